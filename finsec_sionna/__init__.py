@@ -1,0 +1,25 @@
+"""Short-packet physical-layer security for Sionna.
+
+This namespace designs links with NumPy and SciPy, and loads neither Keras nor Sionna. The other
+public namespaces are `finsec_sionna.layers`, `finsec_sionna.paper` and `finsec_sionna.campaign`.
+"""
+
+from .design.allocation import Allocation
+from .design.optimize import Design, optimize
+from .link import WiretapLink
+from .theory.decoding import capacity, dispersion, success_probability
+from .theory.leakage import leakage_probability, redundancy_rate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Allocation",
+    "Design",
+    "WiretapLink",
+    "capacity",
+    "dispersion",
+    "leakage_probability",
+    "optimize",
+    "redundancy_rate",
+    "success_probability",
+]

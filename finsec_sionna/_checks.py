@@ -1,0 +1,82 @@
+"""Input checks. Each error names the field, the rule and the value."""
+
+import difflib
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+
+class InputError(ValueError):
+    """Input that breaks a rule. The command line shows it without a traceback and exits with 2."""
+
+
+def real(name: str, value: Any, low: float, high: float, hint: str = "") -> float:
+    """Return `value` as a float in [low, high]."""
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, Real) or not low <= value <= high:  # type: ignore[operator]
+        raise InputError(f"{name} must be a number {_span(low, high)}, got {value!r}{hint}")
+    return float(value) + 0.0  # turns -0.0 into 0.0
+
+
+def integer(name: str, value: Any, low: float, high: float = math.inf) -> int:
+    """Return `value` as an int in [low, high]. A whole float such as 1e6 counts."""
+    value = _plain(value)
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not whole or not low <= value <= high:
+        raise InputError(f"{name} must be a whole number {_span(low, high)}, got {value!r}")
+    return int(value)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    """Return the option that `value` spells, whatever its case, hyphens and spaces."""
+    if isinstance(value, str):
+        word = "".join(c for c in value.lower() if c not in "-_" and not c.isspace())
+        if word in options:
+            return word
+    listed = ", ".join(map(repr, options))
+    raise InputError(f"{name} must be one of {listed}, got {value!r}{nearest(value, options)}")
+
+
+def nearest(word: Any, options: Collection[str]) -> str:
+    """A clause that suggests the closest option, or nothing when none is close."""
+    close = difflib.get_close_matches(str(word).lower(), options, n=1, cutoff=0.5)
+    return f"; did you mean {close[0]!r}?" if close else ""
+
+
+def array(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> Array:
+    """Return `value` as a float64 array with finite entries in [low, high]."""
+    values = real_array(name, value)
+    reject(name, values, ~(np.isfinite(values) & (values >= low) & (values <= high)), low, high)
+    return values
+
+
+def real_array(name: str, value: Any) -> Array:
+    """Return `value` as a float64 array, refusing text and complex numbers."""
+    try:
+        values = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} must be a regular array of numbers, got {value!r}") from error
+    if values.dtype.kind not in "fiu":
+        raise InputError(f"{name} must hold real numbers, got {value!r}")
+    return values.astype(float)
+
+
+def reject(name: str, values: Array, bad: Array, low: float, high: float) -> None:
+    """Raise for the first entry of `values` that is marked `bad`."""
+    if np.any(bad):
+        first = values[bad].flat[0].item()
+        raise InputError(f"{name} must be a finite number {_span(low, high)}, got {first!r}")
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+
+
+def _span(low: float, high: float) -> str:
+    return f"of at least {low:.10g}" if high == math.inf else f"from {low:.10g} to {high:.10g}"

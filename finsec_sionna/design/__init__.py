@@ -1,0 +1,1 @@
+"""Optimizers: a link in, a design out. Private: `finsec_sionna` exports them."""

@@ -1,0 +1,82 @@
+"""The design of a link: its throughput-optimal threshold, power split and rates."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import _checks as check
+from .._checks import Array
+from ..link import SCHEMES, WiretapLink, check_link
+from ..theory.bob import gain_tail, mean_above
+from ..theory.decoding import success_probability
+from .allocation import Allocation
+from .policy import allocate
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """The result of `optimize`.
+
+    Attributes:
+        link: The link that was designed.
+        scheme: "adaptive" or "nonadaptive".
+        threshold: Alice sends when ‖h_bob‖² is above it.
+        throughput: Correctly decoded secret bits per complex channel use, over all blocks.
+        transmit_probability: The share of blocks in which Alice sends.
+        reason: Why the throughput is zero, if it is.
+    """
+
+    link: WiretapLink
+    scheme: str
+    threshold: float
+    throughput: float
+    transmit_probability: float
+    reason: str | None = None
+
+    def allocate(self, gain: ArrayLike) -> Allocation:
+        """What Alice does at each `gain` = ‖h_bob‖²; the fields have the shape of `gain`."""
+        fields = allocate(self.link, self.scheme, check.array("gain", gain))
+        return Allocation(*map(np.asarray, fields))
+
+
+def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:
+    """Maximize E[R_s·P(Bob decodes)] within `link.max_leakage` and `link.max_error` in every block.
+
+    The "adaptive" scheme sets the power split and rates from each block's gain. The "nonadaptive"
+    scheme fixes them, and only switches Alice on and off.
+
+    >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=3, snr_eve_db=0, blocklength=500,
+    ...                    max_leakage=0.2)
+    >>> round(optimize(link).throughput, 3), round(optimize(link, "nonadaptive").throughput, 3)
+    (1.541, 0.946)
+    """
+    link, scheme = check_link(link), check.choice("scheme", scheme, SCHEMES)
+    threshold = float(allocate(link, scheme, np.zeros(())).threshold)
+
+    def delivered(gain: Array) -> Array:
+        _, _, phi, rate, redundancy = allocate(link, scheme, gain)
+        sinr = phi * gain / link.no_bob
+        return rate * success_probability(sinr, link.blocklength, rate + redundancy)
+
+    throughput = mean_above(link.num_tx_ant, threshold, delivered)
+    reason = None
+    if threshold == math.inf:
+        reason = (
+            f"no secrecy is possible: a noiseless Eve with num_eve_ant = {link.num_eve_ant} ≥ "
+            f"num_tx_ant = {link.num_tx_ant} cancels all artificial noise and decodes any rate"
+        )
+    elif throughput == 0:
+        reason = (
+            f"secrecy needs a gain above {threshold:.4g}, which Bob's channel (mean gain "
+            f"{link.num_tx_ant}) practically never reaches"
+        )
+    return Design(
+        link=link,
+        scheme=scheme,
+        threshold=threshold,
+        throughput=throughput,
+        transmit_probability=float(gain_tail(link.num_tx_ant, threshold)),
+        reason=reason,
+    )

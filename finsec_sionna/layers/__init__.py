@@ -1,0 +1,28 @@
+"""Keras layers that work like Sionna blocks, on Sionna 1 (TensorFlow) and Sionna 2 (PyTorch).
+
+Importing this package loads Keras on the framework of the installed Sionna.
+"""
+
+from .. import backend as _backend
+
+_backend.load()  # before anything imports Keras
+
+from ..design.allocation import Allocation
+from .channel import WiretapChannel
+from .decoding_success import DecodingSuccess
+from .optimizer import SecrecyOptimizer
+from .precoder import ANPrecoder
+from .receivers import LegitimateReceiver, MMSEEavesdropper
+from .secure_link import Outcome, SecureLink
+
+__all__ = [
+    "ANPrecoder",
+    "Allocation",
+    "DecodingSuccess",
+    "LegitimateReceiver",
+    "MMSEEavesdropper",
+    "Outcome",
+    "SecrecyOptimizer",
+    "SecureLink",
+    "WiretapChannel",
+]

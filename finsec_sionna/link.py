@@ -1,0 +1,84 @@
+"""The one description of a link."""
+
+import math
+from dataclasses import dataclass, fields
+from numbers import Real
+from typing import Any
+
+from . import _checks as check
+
+LEAKAGE_MODELS = ("exact", "linearized", "asymptotic")
+SCHEMES = ("adaptive", "nonadaptive")
+
+_COUNTS = {"num_tx_ant": (1, 256), "num_eve_ant": (1, 64), "blocklength": (20, 1e6)}
+_PROBABILITIES = {"max_leakage": (1e-9, 1.0), "max_error": (1e-9, 0.5)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class WiretapLink:
+    """Alice, a one-antenna Bob and Eve in independent Rayleigh block fading, at unit power.
+
+    Attributes:
+        num_tx_ant: Alice's antennas M, 1 to 256.
+        num_eve_ant: Eve's antennas M_e, 1 to 64.
+        snr_bob_db: Bob's mean SNR per antenna Γ_b, −30 to 60 dB.
+        snr_eve_db: Eve's mean SNR per antenna Γ_e, −30 to 60 dB, or `inf` for a noiseless Eve.
+        blocklength: Complex symbols n in a block, 20 to 1e6.
+        max_leakage: Limit δ on the leakage probability of each transmitted block, 1e-9 to 1.
+        max_error: Limit on Bob's error probability in each transmitted block, 1e-9 to 0.5.
+        leakage_model: How the redundancy rate is chosen. Only "exact" keeps the true leakage
+            within δ; "linearized" and "asymptotic" are the paper's approximations.
+
+    >>> WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...             max_leakage=0.01).no_bob
+    0.1
+    """
+
+    num_tx_ant: int
+    num_eve_ant: int = 1
+    snr_bob_db: float
+    snr_eve_db: float
+    blocklength: int
+    max_leakage: float
+    max_error: float = 0.5
+    leakage_model: str = "exact"
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = check_field(field.name, getattr(self, field.name))
+            object.__setattr__(self, field.name, value)
+
+    @property
+    def no_bob(self) -> float:
+        """Bob's noise variance 1/Γ_b."""
+        return 10 ** (-self.snr_bob_db / 10)
+
+    @property
+    def no_eve(self) -> float:
+        """Eve's noise variance 1/Γ_e; 0 when she is noiseless."""
+        return 10 ** (-self.snr_eve_db / 10)
+
+
+def check_field(name: str, value: Any) -> Any:
+    """Return the normal form of one field of `WiretapLink`, or raise."""
+    if name in _COUNTS:
+        return check.integer(name, value, *_COUNTS[name])
+    if name in _PROBABILITIES:
+        hint = ""
+        if isinstance(value, Real) and 1 < value <= 100:  # type: ignore[operator]
+            hint = f"; it is a probability, not a percentage: write {value / 100:g} for {value:g}%"
+        return check.real(name, value, *_PROBABILITIES[name], hint)
+    if name == "leakage_model":
+        return check.choice(name, value, LEAKAGE_MODELS)
+    if name == "snr_bob_db":
+        return check.real(name, value, -30, 60)
+    if isinstance(value, Real) and value == math.inf:
+        return math.inf
+    return check.real(name, value, -30, 60, " (inf, for a noiseless Eve, is allowed too)")
+
+
+def check_link(link: Any) -> WiretapLink:
+    """Return `link` if it is a `WiretapLink`, or raise."""
+    if not isinstance(link, WiretapLink):
+        raise check.InputError(f"link must be a WiretapLink, got {link!r}")
+    return link

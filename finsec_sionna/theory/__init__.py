@@ -1,0 +1,1 @@
+"""Formulas, in NumPy and SciPy. Private: `finsec_sionna` and `finsec_sionna.paper` export them."""

@@ -1,0 +1,103 @@
+"""The normal approximation of Polyanskiy, Poor and Verdú, without its log(n)/2n term.
+
+Functions with an `xp` argument take NumPy or a back end, so layers and design share each formula.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr
+
+from .. import _checks as check
+from .._checks import Array
+from .qam import MODULATIONS, qam_moments
+
+LN2 = math.log(2)
+# Keeps the margin and its gradient finite at zero SNR, also in single precision.
+_MIN_DISPERSION = 1e-24
+
+
+def capacity(snr: ArrayLike, num_bits_per_symbol: int | None = None) -> Array:
+    """Capacity in bits per complex channel use at a linear SNR.
+
+    It is log₂(1 + snr) for Gaussian input (`None`), and the mutual information of uniform square
+    QAM for 2, 4, 6 or 8 bits per symbol.
+
+    >>> float(capacity(3.0)), round(float(capacity(3.0, 2)), 3)
+    (2.0, 1.69)
+    """
+    return moments(_check_snr(snr), check_modulation(num_bits_per_symbol))[0][()]
+
+
+def dispersion(snr: ArrayLike, num_bits_per_symbol: int | None = None) -> Array:
+    """Channel dispersion in bit², with the arguments of `capacity`.
+
+    It is (1 − (1 + snr)⁻²) log₂²e for Gaussian input, and the variance of the information density
+    for QAM.
+    """
+    return moments(_check_snr(snr), check_modulation(num_bits_per_symbol))[1][()]
+
+
+def success_probability(snr: ArrayLike, blocklength: ArrayLike, rate: ArrayLike) -> Array:
+    """Probability 1 − Q((C − rate)/√(V/n)) of decoding n symbols at `rate` bits per symbol.
+
+    The arguments broadcast. Zero rate at zero SNR gives 0.5, the limit of a falling SNR.
+
+    >>> round(float(success_probability(3.0, 200, 1.9)), 4)
+    0.8443
+    """
+    length = check.array("blocklength", blocklength, 1)
+    if np.any(length % 1):
+        check.integer("blocklength", length[length % 1 > 0].flat[0], 1)
+    return ndtr(margin(*moments(_check_snr(snr)), length, check.array("rate", rate)))
+
+
+def moments(snr: Any, num_bits_per_symbol: int | None = None, xp: Any = np) -> tuple[Any, Any]:
+    """Capacity and dispersion, unchecked."""
+    if num_bits_per_symbol is not None:
+        return qam_moments(snr, num_bits_per_symbol)
+    nats = xp.log1p(snr)
+    return nats / LN2, -xp.expm1(-2 * nats) / LN2**2
+
+
+def spread(variance: Any, blocklength: Any, xp: Any = np) -> Any:
+    """√(V/n): the rate that one standard deviation of decoding margin costs."""
+    return xp.sqrt(xp.maximum(variance, _MIN_DISPERSION)) / blocklength**0.5
+
+
+def margin(mean: Any, variance: Any, blocklength: Any, rate: Any, xp: Any = np) -> Any:
+    """z = (C − rate)/√(V/n). Decoding succeeds with probability Φ(z)."""
+    return (mean - rate) / spread(variance, blocklength, xp)
+
+
+def snr_for_margin(z: float, blocklength: int, rate: Array) -> Array:
+    """The SNR at which Gaussian input has margin z ≥ 0 at `rate` ≥ 0."""
+    r, k = rate * LN2, z / math.sqrt(blocklength)
+    if k <= 0:
+        return np.expm1(r)
+    # c = ln(1 + snr) is the zero of the convex c − r − k·v, where v = √(1 − e^(−2c)). Newton's
+    # method descends to it from the bounds that v ≤ 1 and v ≤ √(2c) give.
+    c = np.minimum(r + k, (k + np.sqrt(k * k + 2 * r)) ** 2 / 2)
+    for _ in range(5):
+        v = np.sqrt(-np.expm1(-2 * c))
+        c = c - (c - r - k * v) / (1 - k * (1 - v * v) / v)
+    return np.expm1(c)
+
+
+def check_modulation(num_bits_per_symbol: Any) -> int | None:
+    """Return a supported number of bits per symbol, or `None` for Gaussian input."""
+    if num_bits_per_symbol is None:
+        return None
+    if num_bits_per_symbol not in MODULATIONS:
+        raise check.InputError(
+            f"num_bits_per_symbol must be 2, 4, 6 or 8, got {num_bits_per_symbol!r}"
+        )
+    return int(num_bits_per_symbol)
+
+
+def _check_snr(snr: ArrayLike) -> Array:
+    values = check.real_array("snr", snr)
+    check.reject("snr", values, ~(values >= 0), 0, math.inf)
+    return values

@@ -1,0 +1,216 @@
+"""The information leakage probability and its inverse, the redundancy rate."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
+
+from .. import _checks as check
+from .._checks import Array
+from ..link import LEAKAGE_MODELS, WiretapLink, check_link
+from . import eve
+from .decoding import LN2, check_modulation, margin, moments, spread
+from .numerics import integrate, root
+
+_ORDER = 96  # quadrature nodes
+_NEGLIGIBLE = 1e-11  # the share of an integral that its limits may cut off
+_CHUNK = 1024  # integrals at a time, to stay within the processor's cache
+_HUGE_SINR = 1e150  # stands for an unbounded SINR
+
+
+def leakage_probability(
+    link: WiretapLink,
+    redundancy_rate: ArrayLike,
+    power_fraction: ArrayLike = 1.0,
+    *,
+    signal_share: float = 1.0,
+    num_bits_per_symbol: int | None = None,
+    model: str = "exact",
+) -> Array:
+    """The paper's leakage O_e = E[1 − ε(γ_e, n, R_e)], averaged over Eve's Rayleigh channel.
+
+    It is the probability that Eve's channel could carry `redundancy_rate` bits per symbol, the
+    rate of the randomness that hides the secret. The rate and the power fraction broadcast.
+    Values below about 1e-90 lose their relative accuracy.
+
+    Args:
+        signal_share: The share α of the beam's power that is signal rather than noise.
+        num_bits_per_symbol: `None` for Gaussian input, or 2, 4, 6 or 8 for QAM.
+        model: The result is the true leakage, whatever `link.leakage_model` is, unless one of
+            the paper's approximations is named here.
+    """
+    model = check.choice("model", model, LEAKAGE_MODELS)
+    leakage = _checked(link, model, signal_share, num_bits_per_symbol)
+    rate = check.array("redundancy_rate", redundancy_rate)
+    phi = check.array("power_fraction", power_fraction, 0, 1)
+    return _in_chunks(leakage.probability, rate, phi, link.no_eve)[()]
+
+
+def redundancy_rate(
+    link: WiretapLink,
+    power_fraction: ArrayLike = 1.0,
+    *,
+    signal_share: float = 1.0,
+    num_bits_per_symbol: int | None = None,
+) -> Array:
+    """The least R_e ≥ 0 whose leakage under `link.leakage_model` is at most `link.max_leakage`.
+
+    It is `inf` when no rate is enough. The arguments are those of `leakage_probability`.
+
+    >>> link = WiretapLink(num_tx_ant=1, snr_bob_db=3, snr_eve_db=0, blocklength=100,
+    ...                    max_leakage=0.2)
+    >>> round(float(redundancy_rate(link)), 5)
+    1.39146
+    """
+    leakage = _checked(link, check_link(link).leakage_model, signal_share, num_bits_per_symbol)
+    phi = check.array("power_fraction", power_fraction, 0, 1)
+    return np.maximum(_in_chunks(leakage.rate, phi, link.no_eve), 0)[()]
+
+
+def signed_redundancy_rate(link: WiretapLink, phi: Array, no: Any) -> Array:
+    """`redundancy_rate` at any noise variance, continued below zero so that it has no kink."""
+    return _in_chunks(_Leakage(link, link.leakage_model).rate, phi, no)
+
+
+def linearization(blocklength: int, rate: Any) -> tuple[Any, Any]:
+    """The centre θ² and half-width θ/2β of the SNR ramp that the paper puts in place of Q."""
+    centre = np.expm1(rate * LN2)
+    return centre, math.pi * np.sqrt(centre / blocklength)
+
+
+@dataclass(frozen=True)
+class _Leakage:
+    """One leakage model. SINR arguments are before `signal_share`; arrays are flat."""
+
+    link: WiretapLink
+    model: str
+    signal_share: float = 1.0
+    num_bits_per_symbol: int | None = None
+
+    def probability(self, rate: Array, phi: Array, no: Array) -> Array:
+        fixed, sinr = self._fixed_sinr(phi, no)
+        result = self._success(sinr, rate)
+        rate, phi, no = rate[~fixed], phi[~fixed], no[~fixed]
+        # Tail times success at any one SINR bounds the result from below. The best such bound
+        # says how deep the integral has to reach.
+        probes = phi[:, None] * np.exp(np.arange(-30.0, 60.0, 0.5))
+        bound = eve.tail(self.link, probes, phi[:, None], no[:, None])
+        depth = _NEGLIGIBLE * np.max(bound * self._success(probes, rate[:, None]), axis=-1)
+        depth = np.maximum(depth, 1e-100)
+        result[~fixed] = self._mean_success(rate, phi, no, depth, *self._support(phi, no, depth))
+        return result
+
+    def rate(self, phi: Array, no: Array) -> Array:
+        limit = self.link.max_leakage
+        if limit == 1:
+            return np.zeros_like(phi)
+        fixed, sinr = self._fixed_sinr(phi, no)
+        result = np.where(sinr > 0, self._rate_at(sinr, limit), 0.0)
+        if self.signal_share == 1 and self.num_bits_per_symbol is None:
+            result[sinr > 0] = np.inf
+        elif self.num_bits_per_symbol is not None:
+            result[sinr > 0] *= 1 + 1e-9  # Eve decodes a rate that equals a noiseless capacity
+        if not np.all(fixed):
+            result[~fixed] = self._solve(phi[~fixed], no[~fixed])
+        return result
+
+    def _solve(self, phi: Array, no: Array) -> Array:
+        limit = self.link.max_leakage
+        if self.model == "asymptotic":
+            return self._rate_at(eve.quantile(self.link, limit, phi, no), limit)
+        depth = _NEGLIGIBLE * limit
+        bottom, top = self._support(phi, no, depth)
+        # Eve either is above her δ/2 quantile or decodes at it: a rate that holds each event to
+        # δ/2 is enough.
+        high = self._rate_at(eve.quantile(self.link, limit / 2, phi, no), limit / 2) * (1 + 1e-9)
+        low = np.zeros_like(high)
+        if self.model == "exact" and limit >= 0.5:
+            # No dispersion exceeds the Gaussian one by half, so the margin here is above 9.
+            low -= 12 * spread(moments(np.exp(top))[1], self.link.blocklength)
+
+        def excess(rate: Array, phi: Array, no: Array, bottom: Array, top: Array) -> Array:
+            leakage = self._mean_success(rate, phi, no, depth, bottom, top)
+            return np.log(np.maximum(leakage, depth) / min(limit, 1 - 1e-7))
+
+        return root(excess, low, high, (phi, no, bottom, top))
+
+    def _mean_success(
+        self, rate: Array, phi: Array, no: Array, depth: Any, bottom: Array, top: Array
+    ) -> Array:
+        """E[success] over ln SINR, integrated only where both its density and success vary.
+
+        Either may be far sharper than the other. Their overlap is never wider than the sharper
+        one, so a fixed number of nodes resolves both.
+        """
+        levels = np.stack(np.broadcast_arrays(depth, 1 - _NEGLIGIBLE, rate)[:2])
+        below, above = np.stack([bottom, bottom]), np.stack([top, top])
+        for _ in range(22 if self.model == "exact" else 52):  # a kink has to lie on the limit
+            middle = (below + above) / 2
+            passed = self._success(np.exp(middle), np.maximum(rate, 0)) > levels
+            below, above = np.where(passed, below, middle), np.where(passed, middle, above)
+
+        def integrand(u: Array) -> Array:
+            sinr = np.exp(u)
+            density = eve.log_sinr_density(self.link, sinr, phi[:, None], no[:, None])
+            return density * self._success(sinr, rate[:, None])
+
+        start, end = np.exp(below[0]), np.exp(above[1])
+        outside = eve.tail(self.link, end, phi, no) * self._success(end, rate)
+        outside += np.where(below[0] == bottom, _NEGLIGIBLE * self._success(start, rate), 0)
+        return np.minimum(integrate(integrand, below[0], above[1], _ORDER) + outside, 1)
+
+    def _support(self, phi: Array, no: Array, depth: Any) -> Array:
+        """The range of ln SINR outside which Eve's law has negligible mass."""
+        levels = np.stack(np.broadcast_arrays(1 - _NEGLIGIBLE, depth, phi)[:2])
+        return np.log(eve.quantile(self.link, levels, phi, no))
+
+    def _fixed_sinr(self, phi: Array, no: Array) -> tuple[Array, Array]:
+        """Where the SINR does not depend on Eve's channel, and its value there."""
+        dark = (phi < 1e-100) | (self.signal_share == 0)
+        unbounded = eve.is_unbounded(self.link, phi, no) & ~dark
+        return dark | unbounded, np.where(unbounded, _HUGE_SINR, 0.0)
+
+    def _success(self, sinr: Array, rate: Array) -> Array:
+        sinr = eve.with_signal_share(sinr, self.signal_share)
+        if self.model == "linearized":
+            centre, half = linearization(self.link.blocklength, np.minimum(rate, 900))
+            return np.clip(0.5 + (sinr - centre) / np.maximum(2 * half, 1e-150), 0, 1)
+        mean, variance = moments(sinr, self.num_bits_per_symbol)
+        if self.model == "asymptotic":
+            return (mean > rate).astype(float)
+        return ndtr(margin(mean, variance, self.link.blocklength, rate))
+
+    def _rate_at(self, sinr: Array, success: float) -> Array:
+        """The rate that is decoded with probability `success` at a known SINR."""
+        sinr = eve.with_signal_share(sinr, self.signal_share)
+        if self.model == "linearized":
+            offset = (0.5 - success) * math.pi / math.sqrt(self.link.blocklength)
+            return moments((offset + np.sqrt(offset**2 + sinr)) ** 2)[0]
+        mean, variance = moments(sinr, self.num_bits_per_symbol)
+        if self.model == "asymptotic":
+            return mean
+        return mean - ndtri(success) * spread(variance, self.link.blocklength)
+
+
+def _checked(link: WiretapLink, model: str, signal_share: float, modulation: Any) -> _Leakage:
+    if model == "linearized" and modulation is not None:
+        raise check.InputError(
+            "the 'linearized' leakage model holds for Gaussian input only, "
+            f"got num_bits_per_symbol={modulation!r}"
+        )
+    share = check.real("signal_share", signal_share, 0, 1)
+    return _Leakage(check_link(link), model, share, check_modulation(modulation))
+
+
+def _in_chunks(f: Callable[..., Array], *args: Any) -> Array:
+    arrays = np.broadcast_arrays(*args)
+    flat = [array.ravel() for array in arrays]
+    result = np.empty(flat[0].size)
+    for start in range(0, result.size, _CHUNK):
+        part = slice(start, start + _CHUNK)
+        result[part] = f(*(array[part] for array in flat))
+    return result.reshape(arrays[0].shape)

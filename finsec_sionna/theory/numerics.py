@@ -1,0 +1,54 @@
+"""Root finding, search and quadrature, each over a whole array of problems at once."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.optimize.elementwise import find_root
+
+from .._checks import Array
+
+
+def root(f: Callable[..., Array], low: Any, high: Any, args: tuple[Any, ...] = ()) -> Array:
+    """The zero of f(x, *args), which must change sign between `low` and `high`."""
+    found = find_root(f, (low, high), args=args, tolerances={"xrtol": 1e-11, "fatol": 1e-11})
+    if not np.all(found.success):
+        raise ArithmeticError(
+            f"root finding failed with SciPy status {np.unique(found.status)}; "
+            "please report this together with the link"
+        )
+    return found.x
+
+
+def maximize(f: Callable[[Array], Array], low: Any, high: Any, grids: Sequence[int]) -> Array:
+    """The argument of the largest f in [low, high].
+
+    The first grid spans the whole range, so the highest of several peaks wins. Each later grid
+    spans the two cells around the best point, and a parabola through the last three refines it.
+    `f` gets the candidates along a new last axis.
+    """
+    low, high = np.asarray(low, float)[..., None], np.asarray(high, float)[..., None]
+    for size in grids:
+        step = (high - low) / (size - 1)
+        values = f(low + step * np.arange(size))
+        best = np.argmax(values, axis=-1, keepdims=True)
+        inner = np.clip(best, 1, size - 2)
+        centre = low + step * inner
+        low, high = centre - step, centre + step
+    left, middle, right = (np.take_along_axis(values, inner + i, -1) for i in (-1, 0, 1))
+    bend = 2 * middle - left - right
+    vertex = (right - left) / np.where(bend > 0, 2 * bend, 1.0)
+    return (centre + step * np.where(bend > 0, np.clip(vertex, -1, 1), best - inner))[..., 0]
+
+
+def integrate(f: Callable[[Array], Array], low: Array, high: Array, order: int) -> Array:
+    """∫ f from `low` to `high` by Gauss–Legendre. `f` gets the nodes along a new last axis."""
+    nodes, weights = _legendre(order)
+    half = np.asarray((high - low) / 2)
+    return half * np.sum(weights * f(low[..., None] + half[..., None] * (1 + nodes)), axis=-1)
+
+
+@cache
+def _legendre(order: int) -> tuple[Array, Array]:
+    return np.polynomial.legendre.leggauss(order)

@@ -1,0 +1,45 @@
+"""Mutual information and dispersion of uniform square QAM on the complex AWGN channel."""
+
+from functools import cache
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+from scipy.special import logsumexp
+
+from .._checks import Array
+
+MODULATIONS = (2, 4, 6, 8)
+_LOW_SNR = 1e-6
+
+
+def qam_moments(snr: Array, num_bits_per_symbol: int) -> tuple[Array, Array]:
+    """Mean (bit) and variance (bit²) of the information density of one symbol."""
+    spline, top = _moment_spline(num_bits_per_symbol)
+    logs = spline(np.log(np.clip(snr, _LOW_SNR, top)))
+    linear = np.minimum(snr, _LOW_SNR) / _LOW_SNR  # both moments are proportional to a small SNR
+    mean = num_bits_per_symbol / (1 + np.exp(-logs[..., 0]))
+    return mean * linear, np.where(snr < top, np.exp(logs[..., 1]) * linear, 0.0)
+
+
+@cache
+def _moment_spline(num_bits_per_symbol: int) -> tuple[make_interp_spline, float]:
+    """Log-odds of the mean and log of the variance against log SNR, and the SNR where they end.
+
+    A square QAM symbol is two independent PAM symbols. The variance is unconditional, as it must
+    be for independent uniform symbols.
+    """
+    size = 2 ** (num_bits_per_symbol // 2)
+    points = np.arange(1 - size, size, 2) * np.sqrt(3 / (size**2 - 1))
+    top = 80 * (size**2 - 1) / 3  # both moments are within 1e-17 of their limits from here on
+    log_snr = np.linspace(np.log(_LOW_SNR), np.log(top), 160)
+    noise = np.linspace(-13, 13, 261)
+    weights = np.exp(-(noise**2) / 2)
+    weights /= weights.sum() * size
+    logs = []
+    for amplitude in np.exp(log_snr / 2):
+        distance = amplitude * (points[:, None] - points)[..., None]
+        loss = logsumexp(-distance * (distance / 2 + noise), axis=1) / np.log(2)
+        mean_loss = np.sum(weights * loss)
+        variance = 2 * np.sum(weights * (loss - mean_loss) ** 2)
+        logs.append(np.log([num_bits_per_symbol / (2 * mean_loss) - 1, variance]))
+    return make_interp_spline(log_snr, logs, k=5), top
