@@ -29,7 +29,9 @@ def framework() -> str:
     try:
         version = importlib.import_module("sionna").__version__
     except (ImportError, AttributeError) as error:
-        raise BackendError(f"Simulation needs Sionna, which is missing ({error}). {_INSTALL}") from None
+        raise BackendError(
+            f"Simulation needs Sionna, which is missing ({error}). {_INSTALL}"
+        ) from None
     name = _FRAMEWORKS.get(int(version.split(".")[0]))
     if name is None:
         raise BackendError(f"Sionna {version} is not supported; 1.2 and 2.x are. {_INSTALL}")

@@ -1,12 +1,14 @@
 """Tensor operations for Sionna 1 on TensorFlow. Plain ones behave as their NumPy namesakes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from sionna.phy import config, dtypes, utils
+from tensorflow.compiler.tf2xla.python import xla
 
 NAME = "tensorflow"
 Tensor = Any
@@ -25,6 +27,7 @@ class Context:
     def __init__(self, precision: str) -> None:
         self.precision = precision
         self.block_options = {"precision": precision}
+        self.accelerated = bool(tf.config.get_visible_devices("GPU"))
         self._dtypes = dtypes[precision]["tf"]
         with tf.init_scope():
             config.tf_rng  # noqa: B018 - Sionna makes it on first use, which must not be in a graph
@@ -76,7 +79,7 @@ def host_values(x: Tensor) -> Any:
     if not tf.executing_eagerly():
         return None
     x = tf.convert_to_tensor(x)
-    return np.asarray(memoryview(x)) if "CPU" in x.device and not is_complex(x) else None
+    return np.asarray(x) if "CPU" in x.device else None
 
 
 def placement(x: Tensor) -> Any:
@@ -122,9 +125,10 @@ def irfft(x: Tensor, size: int) -> Tensor:
     return tf.signal.irfft(x, [size])
 
 
-def compiled(f: Callable[..., Any], xla: bool = False) -> Callable[..., Any]:
+def compiled(f: Callable[..., Any], jit: bool = False) -> Callable[..., Any]:
     """`f` as a graph."""
-    return tf.function(f, jit_compile=xla or None, autograph=False)
+    # Given bare closures, TensorFlow would take their first traces for retraces of one function.
+    return tf.function(partial(f), jit_compile=jit or None, autograph=False)
 
 
 def fused(f: Callable[..., Any]) -> Callable[..., Any]:
@@ -135,9 +139,20 @@ def fused(f: Callable[..., Any]) -> Callable[..., Any]:
     """
 
     def call(*args: Any) -> Any:
-        return f(*args) if tf.executing_eagerly() else compiled(lambda *a: f(*a), xla=True)(*args)
+        return f(*args) if tf.executing_eagerly() else compiled(f, jit=True)(*args)
 
     return call
+
+
+def barrier(x: Tensor) -> Tensor:
+    """`x`, computed once. XLA would repeat a table lookup in every kernel that uses its result."""
+    if tf.executing_eagerly() or not tf.__internal__.get_enclosing_xla_context():
+        return x
+    return xla.optimization_barrier(x)[0]
+
+
+with suppress(KeyError):  # unless TensorFlow has one by now
+    tf.RegisterGradient("XlaOptimizationBarrier")(lambda op, *gradients: gradients)
 
 
 def on_host(f: Callable[[Any], Any], x: Tensor, width: int) -> Tensor:

@@ -28,6 +28,7 @@ class Context:
     def __init__(self, precision: str) -> None:
         self.precision, self._device = precision, config.device
         self.block_options = {"precision": precision, "device": self._device}
+        self.accelerated = self._device != "cpu"
         self._dtypes = dtypes[precision]["torch"]
 
     def real(self, x: Any) -> Tensor:
@@ -73,7 +74,7 @@ def to_numpy(x: Tensor) -> Any:
 
 
 def host_values(x: Tensor) -> Any:
-    free = x.device.type == "cpu" and not x.is_complex() and not torch.compiler.is_compiling()
+    free = x.device.type == "cpu" and not torch.compiler.is_compiling()
     return to_numpy(x) if free else None
 
 
@@ -118,13 +119,17 @@ def irfft(x: Tensor, size: int) -> Tensor:
     return torch.fft.irfft(x, size)
 
 
-def compiled(f: Callable[..., Any], xla: bool = False) -> Callable[..., Any]:
+def compiled(f: Callable[..., Any], jit: bool = False) -> Callable[..., Any]:
     """`f` itself: `torch.compile` needs a C++ compiler, and many seconds for each function."""
     return f
 
 
 def fused(f: Callable[..., Any]) -> Callable[..., Any]:
     return f
+
+
+def barrier(x: Tensor) -> Tensor:
+    return x
 
 
 def on_host(f: Callable[[Any], Any], x: Tensor, width: int) -> Tensor:

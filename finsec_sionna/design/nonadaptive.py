@@ -34,7 +34,9 @@ class NonadaptivePolicy:
             # The optimum turns quickly where the adaptive threshold crosses Bob's mean gain, in
             # a band that narrows as 1/√M. Columns crowd there; see `_column`.
             width = math.sqrt(link.num_tx_ant)
-            columns = Axis(-math.asinh(6 * width), math.asinh(42 * width), 41 if cost.any_eve else 97)
+            columns = Axis(
+                -math.asinh(6 * width), math.asinh(42 * width), 41 if cost.any_eve else 97
+            )
             scale = link.num_tx_ant * np.exp(-np.sinh(columns.nodes) / width)
             noise = [scale / (cost.threshold_snr(row) + _MIN_SNR) for row in rows.nodes]
         else:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,8 +10,9 @@ from numpy.typing import ArrayLike
 from .. import _checks as check
 from .._checks import Array
 from ..link import SCHEMES, WiretapLink, check_link
-from ..theory.bob import gain_tail, mean_above
+from ..theory.bob import gain_tail, gains_above
 from ..theory.decoding import success_probability
+from ..theory.leakage import leakage_probability
 from .allocation import Allocation
 from .policy import allocate
 
@@ -40,6 +42,24 @@ class Design:
         fields = allocate(self.link, self.scheme, check.array("gain", gain))
         return Allocation(*map(np.asarray, fields))
 
+    @property
+    def leakage(self) -> float | None:
+        """The true leakage, averaged over transmitted blocks; `None` if there are none."""
+        values, weights = self._leakages
+        return float(np.sum(weights * values) / np.sum(weights)) if len(values) else None
+
+    @property
+    def worst_leakage(self) -> float | None:
+        """The highest true leakage of a block. Only an approximate model lets it exceed δ."""
+        values, _ = self._leakages
+        return float(values.max()) if len(values) else None
+
+    @cached_property
+    def _leakages(self) -> tuple[Array, Array]:
+        gain, weights = gains_above(self.link.num_tx_ant, self.threshold, 161)
+        on, _, phi, _, redundancy = self.allocate(gain)
+        return leakage_probability(self.link, redundancy[on], phi[on]), weights[on]
+
 
 def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:
     """Maximize E[R_s·P(Bob decodes)] within `link.max_leakage` and `link.max_error` in every block.
@@ -54,13 +74,10 @@ def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:
     """
     link, scheme = check_link(link), check.choice("scheme", scheme, SCHEMES)
     threshold = float(allocate(link, scheme, np.zeros(())).threshold)
-
-    def delivered(gain: Array) -> Array:
-        _, _, phi, rate, redundancy = allocate(link, scheme, gain)
-        sinr = phi * gain / link.no_bob
-        return rate * success_probability(sinr, link.blocklength, rate + redundancy)
-
-    throughput = mean_above(link.num_tx_ant, threshold, delivered)
+    gain, weights = gains_above(link.num_tx_ant, threshold, 2401)
+    _, _, phi, rate, redundancy = allocate(link, scheme, gain)
+    success = success_probability(phi * gain / link.no_bob, link.blocklength, rate + redundancy)
+    throughput = float(np.sum(weights * rate * success))
     reason = None
     if threshold == math.inf:
         reason = (

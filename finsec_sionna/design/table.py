@@ -50,11 +50,12 @@ class Table:
         if self.values.size == 1:
             return self.values.item()
         flat = self._flat(row if self.columns.size == 1 else column, xp)
-        columns = self.columns.taps(column, xp)
-        return sum(
+        rows, columns = self.rows.taps(row, xp), self.columns.taps(column, xp)
+        total = sum(
             u * sum(v * xp.take(flat, i * self.columns.size + j) for j, v in columns)
-            for i, u in self.rows.taps(row, xp)
+            for i, u in rows
         )
+        return xp.barrier(total)
 
     def _flat(self, like: Any, xp: Any) -> Any:
         """The values in the type and on the device of `like`, copied there only once."""
@@ -72,6 +73,10 @@ class _NumPyOps:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(np, name)
+
+    @staticmethod
+    def barrier(x: Array) -> Array:
+        return x
 
     @staticmethod
     def placement(x: Any) -> None:

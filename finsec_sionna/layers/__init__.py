@@ -9,15 +9,19 @@ _backend.load()  # before anything imports Keras
 
 from ..design.allocation import Allocation
 from .channel import WiretapChannel
+from .coded_link import CodedLink, CodedOutcome
 from .decoding_success import DecodingSuccess
 from .optimizer import SecrecyOptimizer
 from .precoder import ANPrecoder
 from .receivers import LegitimateReceiver, MMSEEavesdropper
 from .secure_link import Outcome, SecureLink
+from .wiretap_code import WiretapDecoder, WiretapEncoder
 
 __all__ = [
     "ANPrecoder",
     "Allocation",
+    "CodedLink",
+    "CodedOutcome",
     "DecodingSuccess",
     "LegitimateReceiver",
     "MMSEEavesdropper",
@@ -25,4 +29,6 @@ __all__ = [
     "SecrecyOptimizer",
     "SecureLink",
     "WiretapChannel",
+    "WiretapDecoder",
+    "WiretapEncoder",
 ]

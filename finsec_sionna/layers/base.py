@@ -87,10 +87,9 @@ class Inputs:
         """A complex tensor whose axes have the given sizes. A name stands for one shared size."""
         x = self._context.complex(_numeric(name, value))
         self._match(name, x, axes)
-        if xp.host_values(xp.real(x[:0])) is not None and not np.isfinite(xp.to_numpy(xp.sum(x))):
-            values = xp.to_numpy(x)
-            for bad in values[~np.isfinite(values)][:1]:
-                raise check.InputError(f"{name} must be finite, got {bad}")
+        values = xp.host_values(x)
+        if values is not None and not np.isfinite(values).all():
+            raise check.InputError(f"{name} must be finite, got {values[~np.isfinite(values)][0]}")
         return x
 
     def real(self, name: str, value: Any, high: float = math.inf, finite: bool = True) -> Tensor:

@@ -47,7 +47,9 @@ class WiretapChannel(Block):
 
     def call(self, batch_size: Any) -> tuple[Tensor, Tensor]:
         size = check_batch_size(batch_size)
-        inputs = link_inputs(self._context, self._link, **({} if xp.is_tensor(size) else {"B": size}))
+        inputs = link_inputs(
+            self._context, self._link, **({} if xp.is_tensor(size) else {"B": size})
+        )
         return (
             inputs.complex("the output of bob_channel", self._bob(size), "B", 1, "M"),
             inputs.complex("the output of eve_channel", self._eve(size), "B", "Me", "M"),

@@ -7,7 +7,7 @@ from ..design.allocation import Allocation
 from ..design.policy import allocate
 from ..link import SCHEMES, WiretapLink, check_link
 from .base import Block, Inputs, Tensor, saveable, xp
-from .beam import direction
+from .beam import gain
 from .channel import link_inputs
 
 
@@ -40,7 +40,7 @@ class SecrecyOptimizer(Block):
         h_bob = inputs.complex("h_bob", h_bob, "B", 1, "M")
 
         def run(h_bob: Tensor, no_bob: Any, no_eve: Any) -> Allocation:
-            return allocate(self._link, self._scheme, direction(h_bob)[1], no_bob, no_eve, xp)
+            return allocate(self._link, self._scheme, gain(h_bob), no_bob, no_eve, xp)
 
         return xp.fused(run)(h_bob, *optional_noise(inputs, no_bob, no_eve))
 

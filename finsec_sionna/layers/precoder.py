@@ -44,10 +44,9 @@ class ANPrecoder(Block):
         return xp.fused(self._precode)(x, noise, h_bob, phi, on)
 
     def _precode(self, x: Tensor, noise: Tensor, h_bob: Tensor, phi: Tensor, on: Tensor) -> Tensor:
-        unit, gain = direction(h_bob)
-        unit, on = xp.transpose(unit, (1, 0))[:, None], on * xp.ones_like(gain)
+        unit = direction(h_bob)
         signal, along, across = (
-            (on * safe_sqrt(share))[:, None]
+            (on * safe_sqrt(share))[..., None]
             for share in (
                 phi * self._signal_share,
                 phi * (1 - self._signal_share),

@@ -6,7 +6,8 @@ from typing import Any
 from .. import _checks as check
 from ..theory.eve import with_signal_share
 from .base import Block, Inputs, Tensor, saveable, xp
-from .beam import direction, mmse, scale
+from .beam import scale
+from .mmse import mmse
 
 # At a lower SINR the estimate is 0 and its variance 1e12: Sionna's demapper then gives LLRs of 0.
 _MIN_SINR = 1e-12
@@ -37,7 +38,7 @@ class _Receiver(Block):
         return [h, h_bob, inputs.per_block("power_fraction", phi, 1), inputs.per_block("no", no)]
 
     def _solve(self, h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor) -> tuple[Any, Any, Any]:
-        response, make_filter = mmse(h, direction(h_bob)[0], phi, no)
+        response, make_filter = mmse(h, h_bob, phi, no)
         return with_signal_share(phi * response, self._signal_share), response, make_filter
 
     def _equalize(
@@ -47,8 +48,8 @@ class _Receiver(Block):
         dark, ones = sinr < _MIN_SINR, xp.ones_like(sinr)
         bias = xp.where(dark, ones, response) * xp.sqrt(xp.where(dark, ones, phi * ones))
         bias *= math.sqrt(self._signal_share or 1)
-        weights = scale(make_filter(), xp.where(dark, 0 * ones, 1 / bias))
-        x_hat = xp.sum(y * xp.transpose(weights, (1, 0))[:, None], 2)
+        weights = scale(make_filter(), xp.where(dark, 0 * ones, 1 / bias)[:, None])
+        x_hat = xp.sum(y * weights[:, None], 2)
         no_eff = 1 / xp.where(dark, _MIN_SINR * ones, sinr)
         return x_hat, no_eff[:, None] * xp.ones_like(xp.real(x_hat))
 

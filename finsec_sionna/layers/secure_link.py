@@ -6,10 +6,11 @@ from ..design.allocation import Allocation
 from ..design.policy import MIN_NO_BOB, allocate
 from ..link import WiretapLink
 from .base import Tensor, saveable, xp
-from .beam import direction, mmse
+from .beam import gain
 from .channel import WiretapChannel
 from .decoding_success import success
 from .link_model import LinkModel
+from .mmse import mmse
 from .optimizer import optional_noise
 
 
@@ -63,11 +64,11 @@ class SecureLink(LinkModel):
         return xp.fused(self._evaluate)(h_bob, h_eve, *optional_noise(inputs, no_bob, no_eve))
 
     def _evaluate(self, h_bob: Tensor, h_eve: Tensor, no_bob: Any, no_eve: Any) -> Outcome:
-        link, (unit, gain) = self._link, direction(h_bob)
-        allocation = allocate(link, self._scheme, gain, no_bob, no_eve, xp)
+        link, eta = self._link, gain(h_bob)
+        allocation = allocate(link, self._scheme, eta, no_bob, no_eve, xp)
         on, _, phi, rate, redundancy = allocation
-        sinr_bob = phi * gain / (link.no_bob if no_bob is None else xp.maximum(no_bob, MIN_NO_BOB))
-        sinr_eve = phi * mmse(h_eve, unit, phi, link.no_eve if no_eve is None else no_eve)[0]
+        sinr_bob = phi * eta / (link.no_bob if no_bob is None else xp.maximum(no_bob, MIN_NO_BOB))
+        sinr_eve = phi * mmse(h_eve, h_bob, phi, link.no_eve if no_eve is None else no_eve)[0]
         bob = success(sinr_bob, link.blocklength, rate + redundancy)
         eve = success(sinr_eve, link.blocklength, redundancy)
         return Outcome(allocation, sinr_bob, sinr_eve, *(p * xp.cast(on, p) for p in (bob, eve)))

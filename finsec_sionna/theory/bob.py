@@ -1,6 +1,5 @@
 """Bob's side: his gain ‖h‖² is Gamma(M, 1), and his SINR is φ·gain/no."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -17,15 +16,17 @@ def gain_tail(num_tx_ant: int, gain: Any) -> Any:
     return gammaincc(num_tx_ant, gain)
 
 
-def mean_above(num_tx_ant: int, threshold: float, f: Callable[[Array], Array]) -> float:
-    """E[f(gain); gain > threshold], for an f that may have kinks."""
+def gains_above(num_tx_ant: int, threshold: float, size: int) -> tuple[Array, Array]:
+    """Rising nodes and weights for E[f(gain); gain > threshold]; none if that never happens.
+
+    It is the trapezoid rule in the log-odds of the gain's quantile, which tolerates kinks in f.
+    """
     mass = gain_tail(num_tx_ant, threshold)
     if mass < 1e-290:
-        return 0.0
-    share = expit(np.linspace(-24, 24, 2401))
+        return np.empty(0), np.empty(0)
+    share = expit(np.linspace(24, -24, size))
     weights = share * (1 - share)
-    values = f(gain_quantile(num_tx_ant, mass * share))
-    return float(mass * np.sum(weights * values) / np.sum(weights))
+    return gain_quantile(num_tx_ant, mass * share), mass * weights / np.sum(weights)
 
 
 def gain_quantile(num_tx_ant: int, probability: Any) -> Any:

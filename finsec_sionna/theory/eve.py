@@ -22,7 +22,9 @@ def tail(link: WiretapLink, sinr: Array, phi: Array, no: Array) -> Array:
     """P(SINR > sinr)."""
     mean = sinr * no / phi
     terms = _binomial_terms(link, _odds(link, sinr, phi))
-    return np.minimum(sum(np.exp(log) * gammaincc(link.num_eve_ant - k, mean) for k, log in terms), 1)
+    return np.minimum(
+        sum(np.exp(log) * gammaincc(link.num_eve_ant - k, mean) for k, log in terms), 1
+    )
 
 
 def log_sinr_density(link: WiretapLink, sinr: Array, phi: Array, no: Array) -> Array:

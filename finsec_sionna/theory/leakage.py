@@ -112,11 +112,14 @@ class _Leakage:
         result = np.where(sinr > 0, self._rate_at(sinr, limit), 0.0)
         if self.signal_share == 1 and self.num_bits_per_symbol is None:
             result[sinr > 0] = np.inf
-        elif self.num_bits_per_symbol is not None:
-            result[sinr > 0] *= 1 + 1e-9  # Eve decodes a rate that equals a noiseless capacity
         if not np.all(fixed):
             result[~fixed] = self._solve(phi[~fixed], no[~fixed])
-        return result
+        return np.where(result > self._ceiling * (1 - 1e-9), self._ceiling, result)
+
+    @property
+    def _ceiling(self) -> float:
+        """The rate at which every bit of a symbol is random, so that nothing is left to leak."""
+        return self.num_bits_per_symbol or math.inf
 
     def _solve(self, phi: Array, no: Array) -> Array:
         limit = self.link.max_leakage
@@ -129,14 +132,14 @@ class _Leakage:
         high = self._rate_at(eve.quantile(self.link, limit / 2, phi, no), limit / 2) * (1 + 1e-9)
         low = np.zeros_like(high)
         if self.model == "exact" and limit >= 0.5:
-            # No dispersion exceeds the Gaussian one by half, so the margin here is above 9.
+            # Far enough below zero that Eve decodes at any SINR.
             low -= 12 * spread(moments(np.exp(top))[1], self.link.blocklength)
 
         def excess(rate: Array, phi: Array, no: Array, bottom: Array, top: Array) -> Array:
             leakage = self._mean_success(rate, phi, no, depth, bottom, top)
             return np.log(np.maximum(leakage, depth) / min(limit, 1 - 1e-7))
 
-        return root(excess, low, high, (phi, no, bottom, top))
+        return root(excess, low, np.minimum(high, self._ceiling), (phi, no, bottom, top))
 
     def _mean_success(
         self, rate: Array, phi: Array, no: Array, depth: Any, bottom: Array, top: Array
@@ -182,7 +185,7 @@ class _Leakage:
         mean, variance = moments(sinr, self.num_bits_per_symbol)
         if self.model == "asymptotic":
             return (mean > rate).astype(float)
-        return ndtr(margin(mean, variance, self.link.blocklength, rate))
+        return ndtr(margin(mean, variance, self.link.blocklength, rate)) * (rate < self._ceiling)
 
     def _rate_at(self, sinr: Array, success: float) -> Array:
         """The rate that is decoded with probability `success` at a known SINR."""

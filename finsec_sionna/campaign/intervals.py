@@ -1,0 +1,25 @@
+"""Confidence intervals that hold for rare events and for none."""
+
+from scipy.special import betaincinv
+
+
+def mean_interval(count: int, total: float, squares: float, bound: float) -> tuple[float, float]:
+    """A 95% interval for the mean of `count` samples in [0, bound], from their sums.
+
+    For each limit one more sample is placed at that end of the range, as Gaffke's bound does, and
+    the Dirichlet-weighted mean of all samples is matched by a beta law. For samples that are only
+    0 or `bound` this is exactly the Clopper–Pearson interval; for many samples it is the normal one.
+    """
+    if bound == 0:
+        return 0.0, 0.0
+    limits = []
+    for extra, level in ((0.0, 0.025), (1.0, 0.975)):
+        mean = min((total / bound + extra) / (count + 1), 1.0)
+        variance = ((squares / bound**2 + extra) / (count + 1) - mean**2) / (count + 2)
+        limit = mean
+        if variance > 0 and mean < 1:
+            size = max(mean * (1 - mean) / variance - 1, count + 1)
+            limit = float(betaincinv(mean * size, (1 - mean) * size, level))
+        limits.append(bound * limit)
+    # With a mean far below one event, a beta quantile can land on the wrong side of it.
+    return min(limits[0], total / count), max(limits[1], total / count)

@@ -1,0 +1,116 @@
+"""Designs and results as text for a terminal."""
+
+import math
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from ..design.optimize import Design
+from ..theory.bob import gain_quantile
+from .results import Row, swept_columns
+from .scenario import Scenario
+
+_MEANING = "Leakage holds for independent Rayleigh fading, under the normal approximation."
+_MAX_ROWS = 200
+
+
+def design_data(design: Design) -> dict[str, Any]:
+    """A design as JSON data, which has no infinity: a threshold is `None`, an SNR is "inf"."""
+    gains = np.empty(0)
+    if design.throughput:
+        shares = np.array([0.9, 0.5, 0.1] if design.scheme == "adaptive" else [0.5])
+        gains = gain_quantile(design.link.num_tx_ant, design.transmit_probability * shares)
+    settings = {"gain": gains, **design.allocate(gains)._asdict()}
+    del settings["transmit"], settings["threshold"]
+    return {
+        "link": {k: "inf" if v == math.inf else v for k, v in vars(design.link).items()},
+        "scheme": design.scheme,
+        "threshold": None if design.threshold == math.inf else design.threshold,
+        "throughput": design.throughput,
+        "transmit_probability": design.transmit_probability,
+        "leakage": design.leakage,
+        "worst_leakage": design.worst_leakage,
+        "reason": design.reason,
+        "blocks": [{k: float(v[i]) for k, v in settings.items()} for i in range(len(gains))],
+    }
+
+
+def print_design(design: Design) -> None:
+    data = design_data(design)
+    print(f"scheme                {design.scheme}")
+    print(f"throughput            {design.throughput:.6g} secret bits per channel use")
+    print(f"threshold             {design.threshold:.6g} on the gain |h_bob|^2")
+    print(f"transmit probability  {design.transmit_probability:.6g}")
+    if design.reason:
+        print(f"Nothing is sent, because {design.reason}.")
+        return
+    print(f"leakage               {_number(design.leakage)} per transmitted block")
+    if design.scheme == "adaptive":
+        print("\nAt the 10th, 50th and 90th percentile of the transmitted blocks:")
+    else:
+        del data["blocks"][0]["gain"]
+    _print_table(
+        list(data["blocks"][0]), [[f"{v:.5g}" for v in b.values()] for b in data["blocks"]]
+    )
+    if excess := excess_leakage(data["link"], design.leakage, design.worst_leakage):
+        print(f"Warning: {excess}.")
+    print(_MEANING)
+
+
+def print_results(scenario: Scenario, rows: list[Row]) -> None:
+    keys = list(swept_columns(scenario.swept())) or ["scheme"]
+    extra = ["bler_bob", "ber_eve"] if scenario.values["code"] != ["ideal"] else []
+    header = [*keys]
+    for name in ("throughput", "leakage"):
+        header += [f"{name}\npredicted", f"{name} simulated\n[95% interval]"]
+    body, notes = [], []
+    for row in rows[:_MAX_ROWS]:
+        cells = [f"{row[key]:g}" if isinstance(row[key], float) else str(row[key]) for key in keys]
+        where = ", ".join(f"{key} = {cell}" for key, cell in zip(keys, cells, strict=True))
+        notes += [f"At {where}: {note}." for note in _notes(row) if note]
+        for name in ("throughput", "leakage"):
+            mean, low, high = (_number(row[name + end]) for end in ("", "_low", "_high"))
+            cells += [_number(row[f"{name}_predicted"]), mean and f"{mean} [{low}, {high}]"]
+        body.append(cells + [_number(row[name]) for name in extra])
+    if scenario.title:
+        print(scenario.title)
+    _print_table(header + extra, body)
+    if len(rows) > _MAX_ROWS:
+        notes.append(f"These are the first {_MAX_ROWS} of {len(rows)} rows.")
+    print(*notes, "Throughput is in secret bits per channel use.", _MEANING, sep="\n")
+
+
+def _notes(row: Row) -> list[str | None]:
+    return [
+        row["reason"],
+        excess_leakage(row, row["leakage_predicted"], row["worst_leakage_predicted"]),
+        "num_blocks ran out before relative_precision" if row["precision_met"] is False else None,
+    ]
+
+
+def excess_leakage(link: dict[str, Any], mean: float | None, worst: float | None) -> str | None:
+    limit = link["max_leakage"]
+    if mean is None or worst is None or worst <= limit * (1 + 1e-4):
+        return None
+    return (
+        f"the true leakage of this {link['leakage_model']} design exceeds max_leakage = {limit:g}; "
+        f"it is {mean / limit:.4g} times the limit on average ({mean:.4g}), and "
+        f"{worst / limit:.4g} times in the worst block"
+    )
+
+
+def _number(value: float | None) -> str:
+    return "" if value is None else f"{value:#.4g}" if value else "0"
+
+
+def _print_table(header: list[str], body: list[list[str]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for name in header:
+        table.add_column(name, justify="right")
+    for cells in body:
+        table.add_row(*cells)
+    # A narrow terminal would have Rich cut digits off; let the terminal wrap the lines instead.
+    Console(width=1000, markup=False, highlight=False).print(table)

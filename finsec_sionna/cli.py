@@ -1,0 +1,137 @@
+"""The `finsec` command. Exit codes: 0 done, 2 bad input, 1 anything else."""
+
+import io
+import json
+import sys
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import resources
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from . import __version__
+from ._checks import InputError
+from .backend import BackendError
+from .campaign import plot_results, run_scenario
+from .campaign.folder import Folder
+from .campaign.report import design_data, excess_leakage, print_design, print_results
+from .design.optimize import optimize
+from .link import WiretapLink
+
+_app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+
+def main() -> None:
+    """Run the command line on `sys.argv`."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # a title may not fit the terminal's code page
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"  # type: ignore[assignment]
+    _app(prog_name="finsec")
+
+
+@contextmanager
+def _plain_errors(advice: str = "") -> Iterator[None]:
+    try:
+        yield
+    except (InputError, BackendError, OSError, KeyboardInterrupt) as error:
+        resumable = isinstance(error, OSError | KeyboardInterrupt)
+        print(f"error: {str(error) or 'interrupted'}{advice if resumable else ''}", file=sys.stderr)
+        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"finsec-sionna {__version__}")
+        raise typer.Exit
+
+
+@_app.callback()
+def _options(
+    version: Annotated[
+        bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Design short-packet secure links, and confirm them on Sionna's channels."""
+
+
+@_app.command("design")
+def _design(
+    num_tx_ant: Annotated[float, Option(metavar="INT", help="Alice's antennas, 1 to 256.")],
+    snr_bob_db: Annotated[float, Option(help="Bob's mean SNR per antenna, -30 to 60.")],
+    snr_eve_db: Annotated[float, Option(help="Eve's, -30 to 60, or inf for no noise.")],
+    blocklength: Annotated[float, Option(metavar="INT", help="Complex symbols, 20 to 1e6.")],
+    max_leakage: Annotated[float, Option(help="Leakage limit per block, 1e-9 to 1.")],
+    num_eve_ant: Annotated[float, Option(metavar="INT", help="Eve's antennas, 1 to 64.")] = 1,
+    max_error: Annotated[float, Option(help="Bob's error limit per block, 1e-9 to 0.5.")] = 0.5,
+    leakage_model: Annotated[str, Option(help="exact, linearized or asymptotic.")] = "exact",
+    scheme: Annotated[str, Option(help="adaptive or nonadaptive.")] = "adaptive",
+    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+) -> None:
+    """Find the best threshold, power split and rates. Needs no Sionna."""
+    with _plain_errors():
+        # Counts arrive as floats so that 1e6 is accepted; the link refuses a fraction.
+        link = WiretapLink(
+            num_tx_ant=num_tx_ant,  # type: ignore[arg-type]
+            num_eve_ant=num_eve_ant,  # type: ignore[arg-type]
+            snr_bob_db=snr_bob_db,
+            snr_eve_db=snr_eve_db,
+            blocklength=blocklength,  # type: ignore[arg-type]
+            max_leakage=max_leakage,
+            max_error=max_error,
+            leakage_model=leakage_model,
+        )
+        design = optimize(link, scheme)
+        if as_json:
+            print(json.dumps(design_data(design), indent=2, allow_nan=False))
+            if excess := excess_leakage(vars(link), design.leakage, design.worst_leakage):
+                print(f"warning: {excess}", file=sys.stderr)
+        else:
+            print_design(design)
+
+
+@_app.command("run")
+def _run(
+    scenario: Annotated[Path, Argument(help="A TOML file; `finsec init` writes one.")],
+    out: Annotated[
+        Path | None, Option(help="The result folder; results/<file name> by default.")
+    ] = None,
+    workers: Annotated[int | None, Option(help="Start a local Dask cluster of this size.")] = None,
+    scheduler: Annotated[str | None, Option(help="Join the Dask cluster at this address.")] = None,
+) -> None:
+    """Simulate a scenario on Sionna, or go on with an interrupted one."""
+    out = out or Path("results", scenario.stem)
+    with _plain_errors("\nFinished work is kept; the same command goes on from there."):
+        rows = run_scenario(scenario, out, workers=workers, scheduler=scheduler)
+        print_results(Folder.open(out).scenario, rows)
+        print(f"Wrote {out / 'results.csv'} and {out / 'results.png'}")
+
+
+@_app.command("plot")
+def _plot(folder: Annotated[Path, Argument(help="A result folder.")]) -> None:
+    """Redraw the plots of a result folder. Needs no Sionna."""
+    with _plain_errors():
+        print(*plot_results(folder), sep="\n")
+
+
+@_app.command("init")
+def _init(
+    path: Annotated[Path, Argument(help="The file to write.")] = Path("scenario.toml"),
+) -> None:
+    """Write a starter scenario with every field explained."""
+    text = resources.files("finsec_sionna.campaign").joinpath("starter.toml").read_bytes()
+    with _plain_errors():
+        try:
+            with path.open("xb") as file:
+                file.write(text)
+        except FileExistsError:
+            raise InputError(f"{path} exists already; name another file") from None
+        print(f"Wrote {path}. Simulate it with `finsec run`.")

@@ -1,0 +1,64 @@
+"""The built-in codes that fit a link, and how long their error rates must be measured."""
+
+import math
+from typing import Any
+
+from .. import _checks as check
+from ..link import WiretapLink
+
+FAMILIES = ("ldpc", "polar")
+# Bits per symbol that each modulation offers. The largest modulation that fits goes on to the rest.
+_EFFICIENCIES = {
+    2: ((0.45, 0.65, 0.85, 1.1, 1.35), (1.6, 1.8)),
+    4: ((1.6, 1.9, 2.2, 2.5, 2.8, 3.1), (3.35, 3.6)),
+    6: ((3.3, 3.6, 3.9, 4.2, 4.5, 4.8), (5.15, 5.5)),
+    8: ((5.1, 5.5, 5.9, 6.3, 6.8, 7.3), ()),
+}
+_LIMITS = {
+    "ldpc": "5G LDPC codes carry 12 to 8448 bits, which allows a blocklength of up to 9938",
+    "polar": "5G polar codes have at most 1088 bits, which allows a blocklength of up to 544",
+}
+_MIN_TRIALS, _MAX_DEFAULT_TRIALS = 512, 8000
+
+
+def menu(family: str, link: WiretapLink) -> list[tuple[int, int]]:
+    """The information bits and bits per symbol of each code that fills the link's block."""
+    n = link.blocklength
+
+    def fitting(m: int, efficiencies: tuple[float, ...]) -> list[tuple[int, int]]:
+        sizes = (round(efficiency * n) for efficiency in efficiencies)
+        return [(k, m) for k in sizes if _fits(family, k, m * n)]
+
+    codes = [code for m, (usual, _) in _EFFICIENCIES.items() for code in fitting(m, usual)]
+    if not codes:
+        raise check.InputError(f"no {family} code fits blocklength = {n}: {_LIMITS[family]}")
+    top = codes[-1][1]
+    return codes + fitting(top, _EFFICIENCIES[top][1])
+
+
+def measurement_trials(link: WiretapLink, num_trials: Any = None) -> int:
+    """The blocks to send at each SNR, enough to show that a code meets `max_error`."""
+    if link.leakage_model == "linearized":
+        raise check.InputError(
+            "with a real code, leakage_model must be 'exact' or 'asymptotic', got 'linearized', "
+            "which holds for Gaussian input only"
+        )
+    wanted = math.ceil(8 / link.max_error)
+    if num_trials is None:
+        trials, least = max(wanted, _MIN_TRIALS), 8 / _MAX_DEFAULT_TRIALS
+    else:
+        trials = check.integer("num_trials", num_trials, 32)
+        least = 3 / trials  # the 95% upper limit after no error at all
+    if link.max_error < least:
+        raise check.InputError(
+            f"max_error = {link.max_error:g} is below {least:.3g}, the least that the measurement "
+            f"of a code's error rate can support; raise it, or give CodedLink num_trials={wanted}"
+        )
+    return trials
+
+
+def _fits(family: str, k: int, length: int) -> bool:
+    if family == "polar":
+        # Sionna leaves out the parity checks that the standard adds below 20 bits.
+        return 20 <= k <= min(1013, length - 11) and length <= 1088
+    return 12 <= k <= 8448 and k <= 0.925 * length and (k <= 3824 or 3 * k > length)

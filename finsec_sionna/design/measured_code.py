@@ -1,0 +1,46 @@
+"""A code as the design sees it: its size and its measured block error rate."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.optimize import isotonic_regression
+from scipy.special import betaincinv, ndtr, ndtri
+
+from .. import _checks as check
+from .._checks import Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasuredCode:
+    """Raw counts from the AWGN channel.
+
+    Attributes:
+        num_info_bits: k, secret and random bits together.
+        num_bits_per_symbol: 2, 4, 6 or 8.
+        snr_db: The measured values of Es/N0, rising.
+        block_errors, num_blocks: The counts at each of them.
+    """
+
+    num_info_bits: int
+    num_bits_per_symbol: int
+    snr_db: tuple[float, ...]
+    block_errors: tuple[int, ...]
+    num_blocks: tuple[int, ...]
+
+    def block_error_rate(self, snr_db: ArrayLike) -> Array:
+        """A falling fit to the counts: 1 below them, and never lower than their last value."""
+        errors, blocks = np.array(self.block_errors), np.array(self.num_blocks)
+        rates = isotonic_regression((errors + 0.5) / (blocks + 1), weights=blocks, increasing=False)
+        snr_db = check.array("snr_db", snr_db, -1000, 1000)
+        return ndtr(np.interp(snr_db, self.snr_db, ndtri(rates.x), left=np.inf))
+
+
+def least_snr_db(code: MeasuredCode, max_error: float) -> float:
+    """The SNR from which the 95% upper limit on the error rate is within `max_error`."""
+    errors, blocks = np.array(code.block_errors), np.array(code.num_blocks)
+    upper = betaincinv(errors + 1, np.maximum(blocks - errors, 0.5), 0.95)
+    upper = np.maximum.accumulate(upper[::-1])
+    if upper[0] > max_error:
+        return np.inf
+    return float(np.interp(ndtri(max_error), ndtri(upper), code.snr_db[::-1]))

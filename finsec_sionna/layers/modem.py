@@ -1,0 +1,97 @@
+"""A channel code with its scrambler and QAM mapper: bits to symbols and back."""
+
+import math
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.polar import Polar5GEncoder
+from sionna.phy.mapping import Demapper, Mapper
+
+from .._checks import InputError
+from ..theory.qam import MODULATIONS
+from .base import Tensor, xp
+from .polar_list import LIST_SIZE, PolarListDecoder
+
+DECODER_SETTINGS: dict[str, dict[str, Any]] = {
+    "ldpc": {"cn_update": "boxplus", "num_iter": 20},
+    "polar": {"list_size": LIST_SIZE},
+}
+
+
+class Modem:
+    """`batch` is the number of codewords that its decoder should get at a time."""
+
+    def __init__(
+        self, encoder: Any, decoder: Any, blocklength: int, context: Any, family: str | None = None
+    ) -> None:
+        self.num_info_bits, self.num_bits_per_symbol = int(encoder.k), encoder.n // blocklength
+        self.blocklength, self.context = blocklength, context
+        self.batch = 2048 if context.accelerated and family != "polar" else 64
+        self.encoder, self.decoder = encoder, decoder
+        options = context.block_options
+        self._mapper = Mapper("qam", self.num_bits_per_symbol, **options)
+        # The two axes of square QAM are independent PAM, so demapping them apart is exact, and
+        # weighs 32 points in place of 256.
+        self._demapper = Demapper("app", "pam", self.num_bits_per_symbol // 2, **options)
+        encoder(context.real(np.zeros((1, self.num_info_bits))))  # its first call checks its input
+        self.modulate = xp.compiled(self._modulate)
+        self.demodulate = xp.compiled(self._demodulate, jit=family == "ldpc")
+
+    def _modulate(self, bits: Tensor) -> tuple[Tensor, Tensor]:
+        """Symbols [B, n], and the public scrambling sequence that makes them uniform."""
+        codeword = self.context.real(self.encoder(bits))
+        flips = self.context.bits(xp.shape(codeword))
+        return self._mapper(codeword + flips - 2 * codeword * flips), flips
+
+    def _demodulate(self, x_hat: Tensor, no_eff: Tensor, flips: Tensor) -> Tensor:
+        """Information bits [B, k] from symbols [B, n] with error variance [B]."""
+        shape = (-1, self.blocklength * self.num_bits_per_symbol // 2)
+        axes = [
+            self._demapper(xp.complex(math.sqrt(2) * part, 0 * part), 2 * no_eff[:, None])
+            for part in (xp.real(x_hat), xp.imag(x_hat))
+        ]
+        llr = xp.reshape(xp.stack([xp.reshape(x, shape) for x in axes], 2), (-1, 2 * shape[1]))
+        return self.context.real(self.decoder(llr * (1 - 2 * flips)))
+
+
+def builtin_modem(family: str, k: int, m: int, blocklength: int, context: Any) -> Modem:
+    """A 5G code with k bits on m-bit symbols. Links share it, so it is compiled only once."""
+    return _builtin(family, k, m, blocklength, tuple(context.block_options.items()))
+
+
+@lru_cache(maxsize=64)
+def _builtin(family: str, k: int, m: int, blocklength: int, key: Any) -> Modem:
+    options = dict(key)
+    context = xp.Context(options["precision"])
+    if family == "ldpc":
+        encoder = LDPC5GEncoder(k, m * blocklength, num_bits_per_symbol=m, **options)
+        decoder = LDPC5GDecoder(encoder, **DECODER_SETTINGS[family], **options)
+    else:
+        encoder = Polar5GEncoder(k, m * blocklength, **options)
+        decoder = PolarListDecoder(encoder, context)
+    return Modem(encoder, decoder, blocklength, context, family)
+
+
+def user_modem(name: str, pair: Any, blocklength: int, context: Any) -> Modem:
+    """A user's (encoder, decoder), after a check that the two fit the block and each other."""
+    if not isinstance(pair, tuple | list) or len(pair) != 2 or not all(map(callable, pair)):
+        raise InputError(f"{name} must be an (encoder, decoder) pair, got {pair!r}")
+    encoder, decoder = pair
+    k, n = getattr(encoder, "k", None), getattr(encoder, "n", None)
+    lengths = [m * blocklength for m in MODULATIONS]
+    if k is None or n not in lengths:
+        raise InputError(
+            f"the encoder of {name} must have attributes k and n, with n one of {lengths} to fill "
+            f"blocklength = {blocklength} with QAM symbols, got k = {k}, n = {n}"
+        )
+    bits = np.random.default_rng(0).integers(0, 2, (2, k))
+    llr = 20 * context.real(encoder(context.real(bits))) - 10
+    decoded = xp.compiled(lambda llr: decoder(llr))(llr)
+    if not xp.is_tensor(decoded) or not np.array_equal(xp.to_numpy(decoded), bits):
+        raise InputError(
+            f"the decoder of {name} must turn LLRs into the {k} information bits as hard decisions, "
+            "but did not for a noiseless codeword"
+        )
+    return Modem(encoder, decoder, blocklength, context)
