@@ -12,16 +12,12 @@ NAME = "torch"
 Tensor = Any
 
 asinh, exp, expm1, log, log1p = torch.asinh, torch.exp, torch.expm1, torch.log, torch.log1p
-sqrt, floor, erfc, maximum, clip = torch.sqrt, torch.floor, torch.erfc, torch.clamp_min, torch.clamp
+sqrt, floor, erfc, amax = torch.sqrt, torch.floor, torch.erfc, torch.amax
+maximum, clip, matmul, stop_gradient = torch.clamp_min, torch.clamp, torch.matmul, torch.detach
 where, zeros_like, ones_like = torch.where, torch.zeros_like, torch.ones_like
 real, imag, conj, complex = torch.real, torch.imag, torch.conj_physical, torch.complex
 sum, concat, stack, reshape = torch.sum, torch.cat, torch.stack, torch.reshape
-matmul, stop_gradient, is_tensor, is_complex = (
-    torch.matmul,
-    torch.detach,
-    torch.is_tensor,
-    torch.is_complex,
-)
+is_tensor, is_complex = torch.is_tensor, torch.is_complex
 
 
 class Context:
@@ -59,6 +55,10 @@ class Context:
     def _convert(self, x: Any, dtype: Any) -> Tensor:
         # The copy frees an array of negative strides and of a read-only flag.
         return (x if is_tensor(x) else torch.from_numpy(np.array(x))).to(self._device, dtype)
+
+
+def scale(x: Tensor, factor: Tensor) -> Tensor:
+    return x * factor
 
 
 def transpose(x: Tensor, axes: Sequence[int]) -> Tensor:

@@ -95,9 +95,7 @@ def _figure(title: str, x: str, curves: dict[str, list[Row]]) -> Figure:
     else:
         panels[1].set_ylim(0, 1.25 * max(shown))
     if coded:
-        panels[2].set(
-            ylabel="Eve's bit errors (dashed), Bob's block errors (dotted)", ylim=(0, 0.6)
-        )
+        panels[2].set(ylabel="Eve's BER (dashed), Bob's BLER (dotted)", ylim=(0, 0.6))
     for axes in panels:
         axes.set_xlabel(_LABELS.get(x, (x,))[0])
         axes.grid(alpha=0.3)
@@ -135,8 +133,8 @@ def _x_axis(axes: Axes, name: str, values: list[Any]) -> dict[Any, float]:
         return {value: float(i) for i, value in enumerate(values)}
     if not name.endswith("_db") and values[-1] >= 16 * values[0]:
         axes.set_xscale("log")
-    if name.endswith("_ant") and len(values) <= 16:
-        axes.set_xticks(values, [str(value) for value in values])
+    if len(values) <= (16 if name.endswith("_ant") else 7):
+        axes.set_xticks(values, [f"{value:g}" for value in values])
         axes.set_xticks([], minor=True)
     return {value: value for value in values}
 

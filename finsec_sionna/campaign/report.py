@@ -1,6 +1,7 @@
 """Designs and results as text for a terminal."""
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -65,7 +66,7 @@ def print_results(scenario: Scenario, rows: list[Row]) -> None:
     extra = ["bler_bob", "ber_eve"] if scenario.values["code"] != ["ideal"] else []
     header = [*keys]
     for name in ("throughput", "leakage"):
-        header += [f"{name}\npredicted", f"{name} simulated\n[95% interval]"]
+        header += [f"{name}\npredicted", f"simulated\n[95% interval]"]
     body, notes = [], []
     for row in rows[:_MAX_ROWS]:
         cells = [f"{row[key]:g}" if isinstance(row[key], float) else str(row[key]) for key in keys]
@@ -112,5 +113,10 @@ def _print_table(header: list[str], body: list[list[str]]) -> None:
         table.add_column(name, justify="right")
     for cells in body:
         table.add_row(*cells)
-    # A narrow terminal would have Rich cut digits off; let the terminal wrap the lines instead.
-    Console(width=1000, markup=False, highlight=False).print(table)
+    # Rich would cut digits off to fit a narrow terminal, so it is told of a wide one.
+    console = Console(width=1000, markup=False, highlight=False)
+    too_wide = sys.stdout.isatty() and console.measure(table).maximum > Console().width
+    if too_wide and any(" [" in cell for cells in body for cell in cells):
+        _print_table(header, [[cell.replace(" [", "\n[") for cell in cells] for cells in body])
+    else:
+        console.print(table)

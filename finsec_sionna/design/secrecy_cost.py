@@ -93,16 +93,16 @@ class SecrecyCost:
     @cached_property
     def _rates(self) -> Table:
         columns = CONSTANT if self.link.num_tx_ant == 1 else Axis(0.0, 1.0, 129)
-        rates, error = self._solve(columns)
+        rates = self._solve(columns.nodes)
         # Only a kink keeps the error this high. One row is cheap enough to refine.
-        while not self.any_eve and columns.size < 2000 and np.any(error > 1e-6 * _scale(rates)):
+        while not self.any_eve and columns.size < 2000 and not _is_resolved(rates):
             columns = columns.refined(2)
-            rates, error = self._solve(columns)
+            rates = np.insert(rates, range(1, rates.size), self._solve(columns.nodes[1::2])[0], 1)
         # The spline through all nodes is closer than the one through half of them, whose error is
         # known. Adding that error, and the most that the table's cubics can lose, keeps it safe.
         factors = (4, 4 if self.any_eve else 8)
-        fine = _upsample(rates, factors, 5)
-        margin = _upsample(error, factors, 1) + 1e-9 * np.abs(fine)
+        fine = _upsample(rates, factors, 7)
+        margin = _upsample(_spline_error(rates), factors, 1) + 1e-9 * np.abs(fine)
         for axis in np.flatnonzero(np.array(fine.shape) > 1):
             fourth = convolve1d(fine, [1, -4, 6, -4, 1], axis)
             inner = np.clip(np.arange(fine.shape[axis]), 2, fine.shape[axis] - 3)
@@ -110,17 +110,20 @@ class SecrecyCost:
         fine += margin
         return Table(self.rows.refined(factors[0]), columns.refined(factors[1]), fine)
 
-    def _solve(self, columns: Axis) -> tuple[Array, Array]:
-        """Exact rates at the nodes, and the error nearby of a spline through every second one."""
+    def _solve(self, splits: Array) -> Array:
         row = self.rows.nodes[:, None]
-        phi = self.power_fraction(row, columns.nodes + np.zeros_like(row))
-        rates = signed_redundancy_rate(self.link, phi, np.exp(row))
-        error = np.abs(_upsample(rates[::2, ::2], (2, 2), 5) - rates)
-        return rates, maximum_filter(error, 3)
+        phi = self.power_fraction(row, splits + np.zeros_like(row))
+        return signed_redundancy_rate(self.link, phi, np.exp(row))
 
 
-def _scale(rates: Array) -> Array:
-    return maximum_filter(np.abs(rates), (1, rates.shape[1] // 16 + 1))
+def _spline_error(rates: Array) -> Array:
+    """How far a spline through every second node misses, at or next to each node."""
+    return maximum_filter(np.abs(_upsample(rates[::2, ::2], (2, 2), 7) - rates), 3)
+
+
+def _is_resolved(rates: Array) -> bool:
+    nearby = maximum_filter(np.abs(rates), (1, rates.shape[1] // 16 + 1))
+    return bool(np.all(_spline_error(rates) <= 1e-6 * nearby))
 
 
 def _upsample(values: Array, factors: tuple[int, int], degree: int) -> Array:

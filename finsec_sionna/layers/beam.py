@@ -10,9 +10,9 @@ def power(x: Tensor) -> Tensor:
     return xp.real(x) ** 2 + xp.imag(x) ** 2
 
 
-def scale(x: Tensor, factor: Tensor) -> Tensor:
-    """A complex tensor times a real one."""
-    return xp.complex(xp.real(x) * factor, xp.imag(x) * factor)
+def inner(x: Tensor, row: Tensor) -> Tensor:
+    """Σ x·row over antennas: [B, n, A] and [B, 1, A] to [B, n]."""
+    return xp.matmul(x, xp.transpose(row, (0, 2, 1)))[..., 0]
 
 
 def safe_sqrt(x: Tensor) -> Tensor:

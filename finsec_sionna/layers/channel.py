@@ -7,7 +7,7 @@ from sionna.phy.channel import GenerateFlatFadingChannel
 
 from ..link import WiretapLink, check_link
 from .base import Block, Inputs, Tensor, check_batch_size, saveable, xp
-from .beam import safe_sqrt, scale
+from .beam import safe_sqrt
 from .fading import Fading
 
 
@@ -73,7 +73,9 @@ class WiretapChannel(Block):
     def _receive(self, x: Tensor, h: Tensor, no: Tensor) -> Tensor:
         y = xp.matmul(x, xp.transpose(h, (0, 2, 1)))
         noise = self._context.complex_normal(xp.shape(y))
-        return xp.fused(lambda y, z, no: y + scale(z, safe_sqrt(no)[..., None, None]))(y, noise, no)
+        return xp.fused(lambda y, z, no: y + xp.scale(z, safe_sqrt(no)[..., None, None]))(
+            y, noise, no
+        )
 
     def _fading(self, name: str, source: Any, num_rx_ant: int) -> Fading:
         if source is None:

@@ -19,7 +19,6 @@ from .._files import write_atomically
 from ..design.measured_code import MeasuredCode
 from ..theory.decoding import capacity, moments, spread
 from .base import Tensor, xp
-from .beam import scale
 from .modem import DECODER_SETTINGS, Modem, builtin_modem
 
 _ENOUGH_ERRORS = 100
@@ -46,7 +45,7 @@ def measure(modem: Modem, num_trials: int) -> MeasuredCode:
     def count_errors(no: Tensor) -> Tensor:
         bits = context.bits([modem.batch, k])
         x, flips = modem.modulate(bits)
-        y = x + scale(context.complex_normal(x.shape), xp.sqrt(no)[:, None])
+        y = x + xp.scale(context.complex_normal(x.shape), xp.sqrt(no)[:, None])
         return xp.sum(xp.integer(xp.sum((modem.demodulate(y, no, flips) - bits) ** 2, 1) > 0))
 
     first, step = _grid(k / modem.blocklength, m, modem.blocklength)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .base import Tensor, xp
-from .beam import direction, noise_per_dimension, power, scale
+from .beam import direction, noise_per_dimension, power
 
 
 def mmse(h: Tensor, h_bob: Tensor, phi: Tensor, no: Any) -> tuple[Tensor, Callable[[], Tensor]]:
@@ -53,7 +53,7 @@ def mmse(h: Tensor, h_bob: Tensor, phi: Tensor, no: Any) -> tuple[Tensor, Callab
 class _Stacked:
     """A batch of matrices as one tensor [R, M, B], so that sums run along long rows."""
 
-    sum, conj, power, scale = xp.sum, xp.conj, power, scale
+    sum, conj, power, scale = xp.sum, xp.conj, power, xp.scale
     wrap = unwrap = lambda x: x
 
     @staticmethod
@@ -74,7 +74,7 @@ class _Entries:
 
     sum = np.sum
     conj, power = np.frompyfunc(xp.conj, 1, 1), np.frompyfunc(power, 1, 1)
-    scale = np.frompyfunc(scale, 2, 1)
+    scale = np.frompyfunc(xp.scale, 2, 1)
 
     @staticmethod
     def wrap(x: Tensor) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.fec.polar import Polar5GEncoder
-from sionna.phy.mapping import Demapper, Mapper
+from sionna.phy.mapping import Mapper, pam
 
 from .._checks import InputError
 from ..theory.qam import MODULATIONS
@@ -30,30 +30,42 @@ class Modem:
         self.blocklength, self.context = blocklength, context
         self.batch = 2048 if context.accelerated and family != "polar" else 64
         self.encoder, self.decoder = encoder, decoder
-        options = context.block_options
-        self._mapper = Mapper("qam", self.num_bits_per_symbol, **options)
-        # The two axes of square QAM are independent PAM, so demapping them apart is exact, and
-        # weighs 32 points in place of 256.
-        self._demapper = Demapper("app", "pam", self.num_bits_per_symbol // 2, **options)
+        self._mapper = Mapper("qam", self.num_bits_per_symbol, **context.block_options)
         encoder(context.real(np.zeros((1, self.num_info_bits))))  # its first call checks its input
-        self.modulate = xp.compiled(self._modulate)
+        self._encode = xp.compiled(self._to_symbols, jit=family == "ldpc")
         self.demodulate = xp.compiled(self._demodulate, jit=family == "ldpc")
 
-    def _modulate(self, bits: Tensor) -> tuple[Tensor, Tensor]:
+    def modulate(self, bits: Tensor) -> tuple[Tensor, Tensor]:
         """Symbols [B, n], and the public scrambling sequence that makes them uniform."""
+        flips = self.context.bits([bits.shape[0], self.blocklength * self.num_bits_per_symbol])
+        return self._encode(bits, flips), flips
+
+    def _to_symbols(self, bits: Tensor, flips: Tensor) -> Tensor:
         codeword = self.context.real(self.encoder(bits))
-        flips = self.context.bits(xp.shape(codeword))
-        return self._mapper(codeword + flips - 2 * codeword * flips), flips
+        return self._mapper(codeword + flips - 2 * codeword * flips)
 
     def _demodulate(self, x_hat: Tensor, no_eff: Tensor, flips: Tensor) -> Tensor:
         """Information bits [B, k] from symbols [B, n] with error variance [B]."""
-        shape = (-1, self.blocklength * self.num_bits_per_symbol // 2)
-        axes = [
-            self._demapper(xp.complex(math.sqrt(2) * part, 0 * part), 2 * no_eff[:, None])
-            for part in (xp.real(x_hat), xp.imag(x_hat))
-        ]
-        llr = xp.reshape(xp.stack([xp.reshape(x, shape) for x in axes], 2), (-1, 2 * shape[1]))
+        llr = demap(x_hat, no_eff, self.num_bits_per_symbol)
         return self.context.real(self.decoder(llr * (1 - 2 * flips)))
+
+
+def demap(x_hat: Tensor, no_eff: Tensor, num_bits_per_symbol: int) -> Tensor:
+    """The LLRs [B, n·m] of Sionna's "app" `Demapper` for QAM, limited to about ±69.
+
+    The two axes of square QAM are independent, so this weighs 2·16 levels in place of 256 points.
+    Sionna's demapper would take longer than the LDPC decoder.
+    """
+    half = num_bits_per_symbol // 2
+    levels = xp.constant(pam(half, precision="double").real / math.sqrt(2), no_eff)
+    labels = (np.arange(2**half)[:, None] >> np.arange(half)[::-1]) & 1
+    llrs = []
+    for part in (xp.real(x_hat), xp.imag(x_hat)):
+        exponents = -((part[..., None] - levels) ** 2) / no_eff[:, None, None]
+        weights = xp.exp(xp.maximum(exponents - xp.amax(exponents, 2)[..., None], -80.0))
+        one, zero = (xp.matmul(weights, xp.constant(b, no_eff)) for b in (labels, 1 - labels))
+        llrs.append(xp.log(one + 1e-30) - xp.log(zero + 1e-30))
+    return xp.reshape(xp.stack(llrs, 3), (-1, x_hat.shape[1] * num_bits_per_symbol))
 
 
 def builtin_modem(family: str, k: int, m: int, blocklength: int, context: Any) -> Modem:

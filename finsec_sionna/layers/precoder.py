@@ -4,7 +4,7 @@ from typing import Any
 
 from .. import _checks as check
 from .base import Block, Inputs, Tensor, saveable, xp
-from .beam import direction, noise_per_dimension, safe_sqrt, scale
+from .beam import direction, inner, noise_per_dimension, safe_sqrt
 
 
 @saveable
@@ -54,8 +54,8 @@ class ANPrecoder(Block):
             )
         )
         # The part of z that the projection removes is independent of the rest, and serves as v.
-        on_beam = scale(x, signal) + scale(xp.sum(noise * unit, 2), along - across)
-        return scale(noise, across[..., None]) + on_beam[..., None] * xp.conj(unit)
+        on_beam = xp.scale(x, signal) + xp.scale(inner(noise, unit), along - across)
+        return xp.scale(noise, across[..., None]) + on_beam[..., None] * xp.conj(unit)
 
     def _arguments(self) -> dict[str, Any]:
         return {"signal_share": self._signal_share}

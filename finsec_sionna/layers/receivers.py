@@ -6,7 +6,7 @@ from typing import Any
 from .. import _checks as check
 from ..theory.eve import with_signal_share
 from .base import Block, Inputs, Tensor, saveable, xp
-from .beam import scale
+from .beam import inner
 from .mmse import mmse
 
 # At a lower SINR the estimate is 0 and its variance 1e12: Sionna's demapper then gives LLRs of 0.
@@ -48,8 +48,8 @@ class _Receiver(Block):
         dark, ones = sinr < _MIN_SINR, xp.ones_like(sinr)
         bias = xp.where(dark, ones, response) * xp.sqrt(xp.where(dark, ones, phi * ones))
         bias *= math.sqrt(self._signal_share or 1)
-        weights = scale(make_filter(), xp.where(dark, 0 * ones, 1 / bias)[:, None])
-        x_hat = xp.sum(y * weights[:, None], 2)
+        weights = xp.scale(make_filter(), xp.where(dark, 0 * ones, 1 / bias)[:, None])
+        x_hat = inner(y, weights[:, None])
         no_eff = 1 / xp.where(dark, _MIN_SINR * ones, sinr)
         return x_hat, no_eff[:, None] * xp.ones_like(xp.real(x_hat))
 

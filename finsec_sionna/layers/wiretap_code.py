@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import keras
 import numpy as np
+from scipy.fft import next_fast_len
 
 from .. import _checks as check
 from .base import Block, Inputs, Tensor, saveable, xp
@@ -23,7 +24,7 @@ class ToeplitzHash:
 
     def __init__(self, diagonals: Any) -> None:
         self._width = len(diagonals)
-        self._size = 1 << (2 * self._width).bit_length()
+        self._size = 2 * next_fast_len(self._width // 2 + 1, real=True)  # j > i, so nothing wraps
         self._spectrum = np.fft.rfft(diagonals, self._size).conj()
 
     @classmethod

@@ -101,7 +101,9 @@ class _Leakage:
         bound = eve.tail(self.link, probes, phi[:, None], no[:, None])
         depth = _NEGLIGIBLE * np.max(bound * self._success(probes, rate[:, None]), axis=-1)
         depth = np.maximum(depth, 1e-100)
-        result[~fixed] = self._mean_success(rate, phi, no, depth, *self._support(phi, no, depth))
+        levels = np.stack([np.full_like(depth, 1 - _NEGLIGIBLE), depth])
+        bottom, top = np.log(eve.quantile(self.link, levels, phi, no))
+        result[~fixed] = self._mean_success(rate, phi, no, depth, bottom, top)
         return result
 
     def rate(self, phi: Array, no: Array) -> Array:
@@ -126,10 +128,11 @@ class _Leakage:
         if self.model == "asymptotic":
             return self._rate_at(eve.quantile(self.link, limit, phi, no), limit)
         depth = _NEGLIGIBLE * limit
-        bottom, top = self._support(phi, no, depth)
+        levels = np.array([[1 - _NEGLIGIBLE], [limit / 2], [depth]])
+        bottom, middle, top = np.log(eve.quantile(self.link, levels, phi, no))
         # Eve either is above her δ/2 quantile or decodes at it: a rate that holds each event to
         # δ/2 is enough.
-        high = self._rate_at(eve.quantile(self.link, limit / 2, phi, no), limit / 2) * (1 + 1e-9)
+        high = self._rate_at(np.exp(middle), limit / 2) * (1 + 1e-9)
         low = np.zeros_like(high)
         if self.model == "exact" and limit >= 0.5:
             # Far enough below zero that Eve decodes at any SINR.
@@ -147,11 +150,12 @@ class _Leakage:
         """E[success] over ln SINR, integrated only where both its density and success vary.
 
         Either may be far sharper than the other. Their overlap is never wider than the sharper
-        one, so a fixed number of nodes resolves both.
+        one, so a fixed number of nodes resolves both. Outside [bottom, top] the density is
+        negligible, and so is a success probability below `depth`.
         """
         levels = np.stack(np.broadcast_arrays(depth, 1 - _NEGLIGIBLE, rate)[:2])
         below, above = np.stack([bottom, bottom]), np.stack([top, top])
-        for _ in range(22 if self.model == "exact" else 52):  # a kink has to lie on the limit
+        for _ in range(16 if self.model == "exact" else 52):  # a kink has to lie on the limit
             middle = (below + above) / 2
             passed = self._success(np.exp(middle), np.maximum(rate, 0)) > levels
             below, above = np.where(passed, below, middle), np.where(passed, middle, above)
@@ -165,11 +169,6 @@ class _Leakage:
         outside = eve.tail(self.link, end, phi, no) * self._success(end, rate)
         outside += np.where(below[0] == bottom, _NEGLIGIBLE * self._success(start, rate), 0)
         return np.minimum(integrate(integrand, below[0], above[1], _ORDER) + outside, 1)
-
-    def _support(self, phi: Array, no: Array, depth: Any) -> Array:
-        """The range of ln SINR outside which Eve's law has negligible mass."""
-        levels = np.stack(np.broadcast_arrays(1 - _NEGLIGIBLE, depth, phi)[:2])
-        return np.log(eve.quantile(self.link, levels, phi, no))
 
     def _fixed_sinr(self, phi: Array, no: Array) -> tuple[Array, Array]:
         """Where the SINR does not depend on Eve's channel, and its value there."""
