@@ -140,7 +140,13 @@ def irfft(x: Tensor, size: int) -> Tensor:
 def compiled(f: Callable[..., Any], jit: bool = False) -> Callable[..., Any]:
     """`f` as a graph."""
     # Given bare closures, TensorFlow would take their first traces for retraces of one function.
-    return tf.function(partial(f), jit_compile=jit or None, autograph=False)
+    graph = tf.function(partial(f), jit_compile=jit or None, autograph=False)
+    # Under XLA it is inlined: a nested function would hide constants that Sionna's decoder needs.
+    return lambda *args: (f if _in_xla() else graph)(*args)
+
+
+def _in_xla() -> bool:
+    return not tf.executing_eagerly() and bool(tf.__internal__.get_enclosing_xla_context())
 
 
 def fused(f: Callable[..., Any]) -> Callable[..., Any]:
@@ -158,9 +164,7 @@ def fused(f: Callable[..., Any]) -> Callable[..., Any]:
 
 def barrier(x: Tensor) -> Tensor:
     """`x`, computed once. XLA would repeat a table lookup in every kernel that uses its result."""
-    if tf.executing_eagerly() or not tf.__internal__.get_enclosing_xla_context():
-        return x
-    return xla.optimization_barrier(x)[0]
+    return xla.optimization_barrier(x)[0] if _in_xla() else x
 
 
 with suppress(KeyError):  # unless TensorFlow has one by now

@@ -66,7 +66,7 @@ def print_results(scenario: Scenario, rows: list[Row]) -> None:
     extra = ["bler_bob", "ber_eve"] if scenario.values["code"] != ["ideal"] else []
     header = [*keys]
     for name in ("throughput", "leakage"):
-        header += [f"{name}\npredicted", f"simulated\n[95% interval]"]
+        header += [f"{name}\npredicted", "simulated\n[95% interval]"]
     body, notes = [], []
     for row in rows[:_MAX_ROWS]:
         cells = [f"{row[key]:g}" if isinstance(row[key], float) else str(row[key]) for key in keys]

@@ -15,7 +15,7 @@ _EFFICIENCIES = {
     8: ((5.1, 5.5, 5.9, 6.3, 6.8, 7.3), ()),
 }
 _LIMITS = {
-    "ldpc": "5G LDPC codes carry 12 to 8448 bits, which allows a blocklength of up to 9938",
+    "ldpc": "5G LDPC codes carry 12 to 8448 bits, which allows a blocklength of up to 9939",
     "polar": "5G polar codes have at most 1088 bits, which allows a blocklength of up to 544",
 }
 _MIN_TRIALS, _MAX_DEFAULT_TRIALS = 512, 8000

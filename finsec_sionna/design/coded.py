@@ -141,7 +141,8 @@ def _random_bits(link: WiretapLink, num_bits_per_symbol: int) -> tuple[Array, Ar
     """The menu of power fractions, and the random bits that each needs, rounded up."""
     phi = np.ones(1)
     if link.num_tx_ant > 1:
-        # Single-precision numbers, so that the layers use exactly these.
-        phi = np.append(expit(np.linspace(-9, 5, 176)).astype(np.float32), phi)
+        # Falling, so that a tie goes to the split with more margin for Bob, and in single
+        # precision, so that the layers use exactly these numbers.
+        phi = np.append(phi, expit(np.linspace(5, -9, 176)).astype(np.float32))
     rate = redundancy_rate(link, phi, num_bits_per_symbol=num_bits_per_symbol)
     return phi, np.ceil(rate * link.blocklength)

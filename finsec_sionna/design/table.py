@@ -87,6 +87,10 @@ class _NumPyOps:
         return values
 
     @staticmethod
+    def take(values: Array, index: Array) -> Array:
+        return values.take(index, axis=0)
+
+    @staticmethod
     def to_index(x: Array, low: int, high: int) -> Array:
         return x.astype(np.intp)
 

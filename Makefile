@@ -1,0 +1,41 @@
+PYTHON ?= python3
+# The CPU build that the tests are run on. Set TORCH=torch for the latest, with CUDA.
+TORCH ?= torch==2.13.0
+
+.PHONY: run test test-torch bench bench-tf bench-torch lint check-install
+
+run: .venv/installed
+	.venv/bin/finsec run scenarios/quickstart.toml --out results/quickstart
+
+test: .venv/installed
+	.venv/bin/pytest -n 2
+
+test-torch: .venv-torch/installed
+	OMP_NUM_THREADS=1 .venv-torch/bin/pytest -n 2
+
+bench: bench-tf bench-torch
+
+bench-tf: .venv/installed
+	.venv/bin/python benchmarks/run.py
+
+bench-torch: .venv-torch/installed
+	.venv-torch/bin/python benchmarks/run.py
+
+lint: .venv/installed
+	.venv/bin/ruff check .
+	.venv/bin/ruff format --check .
+	.venv/bin/mypy
+
+check-install:
+	PYTHON=$(PYTHON) bash .ci/check-install
+
+.venv/installed: pyproject.toml
+	$(PYTHON) -m venv .venv
+	.venv/bin/pip install --quiet --editable ".[tf,cluster,dev]"
+	touch $@
+
+.venv-torch/installed: pyproject.toml
+	$(PYTHON) -m venv .venv-torch
+	.venv-torch/bin/pip install --quiet "$(TORCH)"
+	.venv-torch/bin/pip install --quiet --editable ".[torch,cluster,dev]"
+	touch $@

@@ -1,0 +1,165 @@
+import csv
+import json
+import shutil
+
+import pandas as pd
+import pytest
+from support import DATA, make_link
+
+import finsec_sionna as fs
+from finsec_sionna.campaign import load_results, plot_results, run_scenario
+from finsec_sionna.campaign.folder import Folder
+from finsec_sionna.campaign.pieces import batch_size
+from finsec_sionna.campaign.plots import figures
+from finsec_sionna.campaign.scenario import Point, load_scenario
+
+STORED = DATA / "format-1"
+
+
+def scenario(link=(), title="", **simulation):
+    return {
+        "title": title,
+        "link": vars(make_link()) | dict(link),
+        "simulation": {"num_blocks": 20_000} | simulation,
+    }
+
+
+def run(data, out):
+    return run_scenario(data, out, progress=False)
+
+
+def read_csv(folder):
+    with (folder / "results.csv").open(encoding="utf-8", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+@pytest.fixture
+def stored(tmp_path):
+    return shutil.copytree(STORED / "results", tmp_path / "results")
+
+
+def test_rows_agree_with_the_design_and_go_straight_into_pandas(tmp_path):
+    rows = run(scenario({"snr_eve_db": [0, "inf"], "num_eve_ant": 4}, num_blocks=150_001), tmp_path)
+    assert rows == load_results(tmp_path)
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(rows).iloc[:, :21].fillna(-1),
+        pd.read_csv(tmp_path / "results.csv").iloc[:, :21].fillna(-1),
+        check_dtype=False,
+    )
+    usual, hopeless = rows
+    assert usual["num_blocks"] == 150_001
+    assert usual["throughput_predicted"] == fs.optimize(make_link(num_eve_ant=4)).throughput
+    for name in ("throughput", "leakage"):
+        assert (
+            abs(usual[name] - usual[f"{name}_predicted"])
+            < usual[f"{name}_high"] - usual[f"{name}_low"]
+        )
+    assert (hopeless["throughput"], hopeless["leakage"]) == (0, None)
+    assert [read_csv(tmp_path)[1][name] for name in ("leakage", "leakage_high", "ber_eve")] == [
+        ""
+    ] * 3
+    manifest = json.loads((tmp_path / "campaign.json").read_text())
+    assert manifest["scenario"]["simulation"]["seed"] == [1]
+    assert manifest["versions"]["finsec-sionna"] == fs.__version__
+
+
+def test_a_point_depends_on_its_seed_and_not_on_the_rest_of_the_sweep(tmp_path):
+    (alone,) = run(scenario(seed=2), tmp_path / "alone")
+    first, second = run(scenario(seed=[1, 2]), tmp_path / "both")
+    assert second == alone
+    assert first["throughput"] != second["throughput"]
+
+
+def test_a_point_stops_at_its_precision_or_at_its_cap(tmp_path):
+    easy, hard = run(
+        scenario({"max_leakage": [0.01, 1e-9]}, relative_precision=0.035, num_blocks=7e5), tmp_path
+    )
+    assert (easy["num_blocks"], easy["precision_met"]) == (300_000, True)
+    assert (hard["num_blocks"], hard["precision_met"]) == (700_000, False)
+    assert hard["leakage_low"] < 1e-9 < hard["leakage_high"] < 1e-4
+
+
+def test_a_real_code_reports_bobs_and_eves_error_rates(tmp_path):
+    link = {"num_tx_ant": 1, "blocklength": 20, "snr_bob_db": -8, "snr_eve_db": -15}
+    ideal, polar = run(
+        scenario(link | {"snr_bob_db": -7}, code=["ideal", "polar"], num_blocks=100),
+        tmp_path / "rare",
+    )
+    assert (ideal["bler_bob"], polar["throughput"], polar["ber_eve"]) == (None, 0, None)
+    (row,) = run(
+        scenario(link | {"snr_bob_db": 8}, code="polar", num_blocks=3000), tmp_path / "usual"
+    )
+    assert row["throughput"] == pytest.approx(row["throughput_predicted"], rel=0.05)
+    assert 0 < row["bler_bob"] < 0.3
+    assert row["ber_eve"] == pytest.approx(0.5, abs=0.02)
+
+
+def test_the_batch_shrinks_to_fit_memory():
+    point = Point(make_link(num_tx_ant=256, num_eve_ant=64), "adaptive", "ideal", 10**6, None, 1)
+    assert 1e6 < batch_size(point) * 256 * 64 * 8 < 1e8
+
+
+def test_a_title_stays_text(tmp_path):
+    title = r'=HYPERLINK("x"), $\undefined{$ [red]'
+    rows = run(scenario(title=title, num_blocks=10), tmp_path)
+    assert read_csv(tmp_path)[0]["title"] == "'" + title
+    (figure,) = figures(Folder.open(tmp_path).scenario, rows)
+    assert figure.get_suptitle() == rows[0]["title"] == title
+
+
+def test_format_1_opens_whole_and_resumes(stored):
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(load_results(stored)).fillna(-1),
+        pd.read_csv(stored / "results.csv").fillna(-1),
+        check_dtype=False,
+    )
+    assert [path.name for path in plot_results(stored)] == ["results.png", "results.pdf"]
+    before = load_results(stored)
+    (stored / "pieces" / "00000-00001.json").write_text('{"counts": {"num_bl')
+    with pytest.raises(ValueError, match="3 of 4 points finished"):
+        load_results(stored)
+    assert load_results(stored, partial=True) == before[1:]
+    after = run(STORED / "scenario.toml", stored)
+    assert after[1:] == before[1:]
+    assert after[0]["throughput"] == pytest.approx(before[0]["throughput"], rel=0.01)
+
+
+def test_a_folder_that_is_not_ours_to_write_is_left_alone(stored, tmp_path):
+    def contents():
+        return {p: p.read_bytes() for p in tmp_path.rglob("*") if p.is_file() and p.name != ".lock"}
+
+    (tmp_path / "results.csv").write_text("mine")
+    before = contents()
+    with pytest.raises(ValueError, match="different scenario, with title"):
+        run(scenario(), stored)
+    with pytest.raises(ValueError, match=r"already holds results\.csv"):
+        run(scenario(), tmp_path)
+    with pytest.raises(ValueError, match="must be a folder"):
+        run(scenario(), tmp_path / "results.csv")
+    with Folder.open(stored).locked(), pytest.raises(ValueError, match="running campaign"):
+        run(STORED / "scenario.toml", stored)
+    assert contents() == before
+
+
+def test_a_newer_folder_is_refused(stored):
+    (stored / "campaign.json").write_text('{"format_version": 2}')
+    with pytest.raises(ValueError, match="newer finsec-sionna"):
+        load_results(stored)
+
+
+@pytest.mark.parametrize(
+    ("sweep", "label", "scale", "pages"),
+    [
+        ({"snr_bob_db": [0, 5], "blocklength": [20, 200, 2000]}, "Blocklength", "log", 1),
+        ({"snr_eve_db": [0, "inf"]}, "Eve's mean SNR", "linear", 1),
+        ({"max_leakage": [1e-4, 1e-2]}, "Leakage limit", "log", 1),
+        ({"leakage_model": ["exact", "asymptotic"]}, "leakage_model", "linear", 1),
+        ({"snr_bob_db": range(10), "num_tx_ant": range(1, 10)}, "Bob's mean SNR", "linear", 2),
+    ],
+)
+def test_axes_follow_the_sweep(sweep, label, scale, pages):
+    loaded, row = load_scenario(scenario(sweep)), load_results(STORED / "results")[0]
+    drawn = list(figures(loaded, [row | vars(point.link) for point in loaded.points()]))
+    assert len(drawn) == pages
+    assert drawn[0].axes[0].get_xlabel().startswith(label)
+    assert drawn[0].axes[0].get_xscale() == scale

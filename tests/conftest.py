@@ -1,0 +1,22 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+from finsec_sionna import backend
+
+settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("quick")
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _empty_cache(tmp_path_factory):
+    """Error rates are measured afresh, and the user's own cache is left alone."""
+    os.environ["FINSEC_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+
+
+def pytest_runtest_setup(item):
+    for name in ("tensorflow", "torch"):
+        if item.get_closest_marker(name) and backend.framework() != name:
+            pytest.skip(f"needs {name}")

@@ -1,0 +1,103 @@
+import json
+import os
+
+import pytest
+from support import ROOT, finsec, make_link, python
+
+import finsec_sionna as fs
+from finsec_sionna import backend
+
+
+def flags(**changes):
+    fields = vars(make_link()) | changes
+    return [
+        text for name, value in fields.items() for text in ("--" + name.replace("_", "-"), value)
+    ]
+
+
+def test_design_prints_strict_json():
+    data = json.loads(
+        finsec("design", *flags(blocklength="2e2"), "--scheme", "Non-Adaptive", "--json").stdout
+    )
+    design = fs.optimize(make_link(), "nonadaptive")
+    assert (data["threshold"], data["throughput"]) == (design.threshold, design.throughput)
+    assert data["blocks"][0]["secrecy_rate"] == design.allocate(100).secrecy_rate
+
+
+def test_design_gives_the_reason_when_no_secrecy_is_possible():
+    hopeless = flags(snr_eve_db="inf", num_eve_ant=4)
+    assert "no secrecy is possible" in finsec("design", *hopeless).stdout
+    data = json.loads(finsec("design", *hopeless, "--json").stdout, parse_constant=pytest.fail)
+    assert (data["threshold"], data["throughput"], data["blocks"]) == (None, 0, [])
+
+
+def test_design_says_by_how_much_an_approximate_model_leaks():
+    weak = {"snr_bob_db": 3, "snr_eve_db": -10, "blocklength": 100, "max_leakage": 1e-3}
+    assert "it is 1.95" in finsec("design", *flags(**weak, leakage_model="asymptotic")).stdout
+    assert "exceeds" not in finsec("design", *flags(**weak)).stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["design", *flags(max_leakage=0)], "max_leakage must be a number from 1e-09 to 1, got 0"),
+        (
+            ["design", *flags(num_tx_ant=2.5)],
+            "num_tx_ant must be a whole number from 1 to 256, got 2.5",
+        ),
+        (["run", "absent.toml"], "absent.toml: cannot read"),
+        (["run", ROOT / "scenarios/quickstart.toml", "--workers", 0], "workers must be"),
+        (["plot", "."], "not a result folder"),
+    ],
+)
+def test_bad_input_exits_with_2_and_writes_nothing(arguments, message, tmp_path):
+    done = finsec(*arguments, cwd=tmp_path)
+    assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
+    assert message in done.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_starter_scenario_runs_quietly_and_is_never_overwritten(tmp_path):
+    assert [finsec("init", cwd=tmp_path).returncode for _ in range(2)] == [0, 2]
+    environment = {k: v for k, v in os.environ.items() if k != "TF_CPP_MIN_LOG_LEVEL"}
+    done = finsec("run", "scenario.toml", cwd=tmp_path, env=environment)
+    assert [line.split()[0] for line in done.stderr.splitlines()] == ["Simulating"]
+    assert (done.stdout.count("adaptive"), done.stdout.count("95% interval")) == (6, 2)
+    plot = tmp_path / "results/scenario/results.png"
+    plot.unlink()
+    assert finsec("plot", plot.parent).returncode == 0
+    assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_design_loads_no_framework():
+    code = "import sys, finsec_sionna.cli, finsec_sionna.paper; print(*sys.modules)"
+    assert not {"keras", "sionna", "tensorflow", "torch", "distributed", "matplotlib"} & set(
+        python(code).split()
+    )
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        ("raise ImportError('none')", "needs Sionna"),
+        ("__version__ = '0.19.2'", "0.19.2 is not supported"),
+    ],
+)
+def test_without_a_fitting_sionna_run_says_what_to_install(source, message, tmp_path):
+    (tmp_path / "sionna.py").write_text(source)
+    done = finsec("run", ROOT / "scenarios/quickstart.toml", cwd=tmp_path)
+    assert (done.returncode, "Traceback" in done.stderr) == (1, False)
+    assert message in done.stderr
+    assert 'pip install "sionna-no-rt' in done.stderr
+
+
+def test_keras_on_the_wrong_back_end_gets_the_command_that_fixes_it():
+    code = """
+import sys, types
+sys.modules["keras"] = types.SimpleNamespace(backend=types.SimpleNamespace(backend=lambda: "jax"))
+try:
+    import finsec_sionna.layers
+except ImportError as error:
+    print(error)
+"""
+    assert f"KERAS_BACKEND={backend.framework()}" in python(code)

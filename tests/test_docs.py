@@ -1,0 +1,102 @@
+"""The examples, the code in the manual and the docstrings all run."""
+
+import doctest
+import importlib
+import re
+import runpy
+import sys
+
+import pytest
+from support import ROOT
+
+from finsec_sionna import backend
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    """Runs an example as a script in an empty folder, and returns its globals and its output."""
+    backend.load()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+    def run(name):
+        monkeypatch.setattr(sys, "argv", [name])
+        return runpy.run_path(
+            str(ROOT / "examples" / name), run_name="__main__"
+        ), capsys.readouterr().out
+
+    return run
+
+
+def test_the_papers_figures_are_drawn(example, tmp_path):
+    example("paper_figures.py")
+    names = [*(f"figure_{i}" for i in range(2, 9)), "true_leakage"]
+    assert {p.name for p in tmp_path.glob("figures/*")} == {
+        f"{n}.{kind}" for n in names for kind in ("png", "pdf")
+    }
+
+
+def test_training_comes_within_one_percent_of_the_optimum_under_the_limit(example):
+    result, _ = example("train_link.py")
+    assert 0.99 < result["throughput"] / result["best"] < 1.002
+    assert result["leakage"] <= result["LINK"].max_leakage
+
+
+def test_in_the_hand_made_chain_artificial_noise_blinds_eve_alone(example):
+    bob, bob_with_noise, eve, eve_with_noise = map(
+        float, re.findall(r"rate (\S+)", example("coded_chain.py")[1])
+    )
+    assert max(bob, bob_with_noise, eve) < 0.05
+    assert eve_with_noise > 0.4
+
+
+def test_correlation_breaks_the_limit_and_a_poor_estimate_costs_throughput(example):
+    measure = example("broken_assumptions.py")[0]["measure"]
+    ideal, correlated, blind = measure(), measure(correlation=0.9), measure(csi_error=0.05)
+    assert correlated[1] > 5 * ideal[1]
+    assert blind[0] < ideal[0] / 2
+    assert blind[1] == pytest.approx(0.01, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text(encoding="utf-8")], ids=lambda p: p.name
+)
+def test_the_code_on_a_page_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
+    """A print line may end in a comment with the start of its output."""
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(
+        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    )
+    exec(compile(code, page.name, "exec"), {"__name__": "docs"})
+    output, promised = (
+        capsys.readouterr().out.splitlines(),
+        re.findall(r"print\(.*\)  # (.*)", code),
+    )
+    assert promised
+    assert [text for text in promised if not any(line.startswith(text) for line in output)] == []
+
+
+def test_links_and_named_tests_exist():
+    tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/*.py"))
+    for page in PAGES:
+        text = page.read_text(encoding="utf-8")
+        assert [
+            t for t in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / t).exists()
+        ] == []
+        assert [
+            name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}" not in tests
+        ] == []
+
+
+def test_docstring_examples():
+    files = [
+        p for p in ROOT.glob("finsec_sionna/**/*.py") if ">>>" in p.read_text(encoding="utf-8")
+    ]
+    modules = [
+        importlib.import_module(".".join(p.relative_to(ROOT).with_suffix("").parts)) for p in files
+    ]
+    results = [doctest.testmod(module) for module in modules]
+    assert sum(r.attempted for r in results) > 10
+    assert sum(r.failed for r in results) == 0

@@ -1,0 +1,59 @@
+import ast
+import importlib.util
+
+from support import ROOT
+
+PACKAGE = ROOT / "finsec_sionna"
+ORDER = ["link", "theory", "paper", "design", "backend", "layers", "campaign", "cli"]
+
+
+def imports():
+    """The part of the package that each import stands in, and the module that it names."""
+    for path in PACKAGE.rglob("*.py"):
+        part, package = (
+            path.relative_to(PACKAGE).parts[0].removesuffix(".py"),
+            ".".join(path.relative_to(ROOT).parent.parts),
+        )
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((part, alias.name.split(".")) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                module = importlib.util.resolve_name(
+                    "." * node.level + (node.module or ""), package
+                )
+                yield from ((part, [*module.split("."), alias.name]) for alias in node.names)
+
+
+def test_imports_point_one_way():
+    inner = {
+        (part, name[1])
+        for part, name in imports()
+        if name[0] == "finsec_sionna" and name[1] in ORDER
+    }
+    assert ("layers", "design") in inner
+    assert [(a, b) for a, b in inner if a in ORDER and ORDER.index(a) < ORDER.index(b)] == []
+
+
+def test_only_the_back_end_imports_a_framework():
+    assert {part for part, name in imports() if name[0] in ("tensorflow", "torch")} == {"backend"}
+    assert {part for part, name in imports() if name[0] in ("keras", "sionna")} == {
+        "backend",
+        "layers",
+    }
+
+
+def test_both_back_ends_define_the_same_names():
+    def names(file):
+        tree = ast.parse((PACKAGE / "backend" / file).read_text(encoding="utf-8"))
+        targets = [
+            n
+            for node in tree.body
+            if isinstance(node, ast.Assign)
+            for n in ast.walk(node.targets[0])
+        ]
+        found = {
+            getattr(node, "name", None) or getattr(node, "id", "_") for node in tree.body + targets
+        }
+        return {name for name in found if not name.startswith("_")}
+
+    assert names("tensorflow_ops.py") == names("torch_ops.py") > {"Context", "exp"}
