@@ -8,10 +8,10 @@ run: .venv/installed
 	.venv/bin/finsec run scenarios/quickstart.toml --out results/quickstart
 
 test: .venv/installed
-	.venv/bin/pytest -n 2
+	.venv/bin/pytest -n 2 --dist worksteal
 
 test-torch: .venv-torch/installed
-	OMP_NUM_THREADS=1 .venv-torch/bin/pytest -n 2
+	OMP_NUM_THREADS=1 .venv-torch/bin/pytest -n 2 --dist worksteal
 
 bench: bench-tf bench-torch
 

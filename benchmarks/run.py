@@ -150,7 +150,8 @@ def campaign():
             scenario.write_text(f"[link]\n{fields}[simulation]\nnum_blocks = {num_blocks}\n")
             # The child reports its own peak: a parent would see at least its own size at the fork.
             code = (
-                "import sys, time; from finsec_sionna import layers; from finsec_sionna.cli import main\n"
+                "import time; from finsec_sionna import layers\n"
+                "from finsec_sionna.cli import main\n"
                 "start = time.perf_counter()\n"
                 "try: main()\n"
                 "except SystemExit as stop: assert not stop.code\n"
@@ -163,7 +164,8 @@ def campaign():
 
     (short, small), (long, large) = run(5e6), run(5e7)
     print(
-        f"finsec run, 5e6 to 5e7 blocks: {long / short:.1f}x the time ({short:.1f} to {long:.1f} s), "
+        f"finsec run, 5e6 to 5e7 blocks: {long / short:.1f}x the time "
+        f"({short:.1f} to {long:.1f} s), "
         f"{large / small:.2f}x the memory ({small / 1024:.0f} to {large / 1024:.0f} MB)"
     )
 

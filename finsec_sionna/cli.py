@@ -15,10 +15,8 @@ from typer import Argument, Option
 
 from . import __version__
 from ._checks import InputError
+from ._report import design_data, excess_leakage, print_design, print_results
 from .backend import BackendError
-from .campaign import plot_results, run_scenario
-from .campaign.folder import Folder
-from .campaign.report import design_data, excess_leakage, print_design, print_results
 from .design.optimize import optimize
 from .link import WiretapLink
 
@@ -34,7 +32,7 @@ def main() -> None:
     """Run the command line on `sys.argv`."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a title may not fit the terminal's code page
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"  # type: ignore[assignment]
+    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
     _app(prog_name="finsec")
 
 
@@ -108,16 +106,21 @@ def _run(
     scheduler: Annotated[str | None, Option(help="Join the Dask cluster at this address.")] = None,
 ) -> None:
     """Simulate a scenario on Sionna, or go on with an interrupted one."""
+    from .campaign import run_scenario  # here, so that `design` starts sooner
+    from .campaign.folder import Folder
+
     out = out or Path("results", scenario.stem)
     with _plain_errors("\nFinished work is kept; the same command goes on from there."):
         rows = run_scenario(scenario, out, workers=workers, scheduler=scheduler)
-        print_results(Folder.open(out).scenario, rows)
+        print_results(rows, list(Folder.open(out).scenario.swept()))
         print(f"Wrote {out / 'results.csv'} and {out / 'results.png'}")
 
 
 @_app.command("plot")
 def _plot(folder: Annotated[Path, Argument(help="A result folder.")]) -> None:
     """Redraw the plots of a result folder. Needs no Sionna."""
+    from .campaign import plot_results
+
     with _plain_errors():
         print(*plot_results(folder), sep="\n")
 

@@ -77,6 +77,11 @@ def check_field(name: str, value: Any) -> Any:
     return check.real(name, value, -30, 60, " (inf, for a noiseless Eve, is allowed too)")
 
 
+def to_json(value: Any) -> Any:
+    """A field's value as JSON can hold it: the infinite SNR of a noiseless Eve becomes "inf"."""
+    return "inf" if value == math.inf else value
+
+
 def check_link(link: Any) -> WiretapLink:
     """Return `link` if it is a `WiretapLink`, or raise."""
     if not isinstance(link, WiretapLink):

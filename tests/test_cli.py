@@ -33,7 +33,10 @@ def test_design_gives_the_reason_when_no_secrecy_is_possible():
 
 def test_design_says_by_how_much_an_approximate_model_leaks():
     weak = {"snr_bob_db": 3, "snr_eve_db": -10, "blocklength": 100, "max_leakage": 1e-3}
-    assert "it is 1.95" in finsec("design", *flags(**weak, leakage_model="asymptotic")).stdout
+    assert (
+        "it is 1.949 times the limit"
+        in finsec("design", *flags(**weak, leakage_model="asymptotic")).stdout
+    )
     assert "exceeds" not in finsec("design", *flags(**weak)).stdout
 
 

@@ -8,7 +8,7 @@ def mean_interval(count: int, total: float, squares: float, bound: float) -> tup
 
     For each limit one more sample is placed at that end of the range, as Gaffke's bound does, and
     the Dirichlet-weighted mean of all samples is matched by a beta law. For samples that are only
-    0 or `bound` this is exactly the Clopper–Pearson interval; for many samples it is the normal one.
+    0 or `bound` this is the Clopper–Pearson interval; for many samples it is the normal one.
     """
     if bound == 0:
         return 0.0, 0.0

@@ -58,7 +58,7 @@ class Piece(_Record):
         return self.model_copy(update={"counts": Counts(**sums)})
 
     def estimates(self) -> dict[str, Any]:
-        """Throughput and leakage with their 95% limits. Without a transmission, leakage is `None`."""
+        """Throughput and leakage with their 95% limits; `None` where there is no sample."""
         c = self.counts
         samples = {
             "throughput": (
@@ -69,7 +69,7 @@ class Piece(_Record):
             ),
             "leakage": (c.num_transmitted, c.leakage_sum, c.leakage_squares, 1.0),
         }
-        result = {}
+        result: dict[str, Any] = {}
         for name, sums in samples.items():
             values = (sums[1] / sums[0], *mean_interval(*sums)) if sums[0] else (None,) * 3
             result |= dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))

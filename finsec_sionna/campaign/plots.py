@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .results import Row, swept_columns
+from .results import Row
 from .scenario import Scenario
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers; markers repeat the difference.
@@ -44,7 +44,7 @@ def render(scenario: Scenario, rows: list[Row]) -> Iterator[tuple[str, bytes]]:
 
 
 def figures(scenario: Scenario, rows: list[Row]) -> Iterator[Figure]:
-    swept = swept_columns(scenario.swept())
+    swept = scenario.swept()
     numeric = [name for name in _LABELS if name in swept]
     x = max(numeric, key=lambda name: len(swept[name])) if numeric else next(iter(swept), "scheme")
     curves: dict[str, list[Row]] = {}

@@ -76,10 +76,3 @@ def _cell(value: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value
-
-
-def swept_columns(swept: dict[str, list[Any]]) -> dict[str, list[Any]]:
-    """Swept fields by their column: the column `num_blocks` is what ran, not what was asked."""
-    return {
-        "max_blocks" if name == "num_blocks" else name: values for name, values in swept.items()
-    }

@@ -16,7 +16,7 @@ import numpy as np
 from .. import _checks as check
 from .._checks import InputError
 from ..design.code_menu import FAMILIES, measurement_trials, menu
-from ..link import SCHEMES, WiretapLink, check_field
+from ..link import SCHEMES, WiretapLink, check_field, to_json
 from .toml_file import COMMA_HINT, read_toml
 
 FORMAT_VERSION = 1
@@ -61,13 +61,18 @@ class Scenario:
             yield Point(link, **rest)
 
     def swept(self) -> dict[str, list[Any]]:
-        return {name: values for name, values in self.values.items() if len(values) > 1}
+        """The swept fields, by their column in the results: `num_blocks` there is what ran."""
+        return {
+            "max_blocks" if name == "num_blocks" else name: values
+            for name, values in self.values.items()
+            if len(values) > 1
+        }
 
     def as_data(self) -> dict[str, Any]:
         """JSON data that `parse_scenario` reads back."""
         tables = {
             table: {
-                name: ["inf" if value == math.inf else value for value in self.values[name]]
+                name: list(map(to_json, self.values[name]))
                 for name in names
                 if self.values[name] != [None]
             }

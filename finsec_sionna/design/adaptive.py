@@ -48,7 +48,7 @@ class AdaptivePolicy:
         return maximize(lambda split: self._score(row, columns, split), 0, 1, SPLIT_GRIDS)
 
     def _sharpened(self, table: Table) -> Table:
-        """A finer row that follows the best split where it has a kink or jumps between two peaks."""
+        """A finer row that follows the best split where it has a kink or jumps between peaks."""
         row, columns = table.rows.low, table.columns.refined(16)
         nodes, cell = table.values[0], np.arange(columns.size) // 16
         options = [table(row, columns.nodes, NUMPY), nodes[cell], nodes.take(cell + 1, mode="clip")]
@@ -71,7 +71,7 @@ class AdaptivePolicy:
 def rates_at(
     cost: SecrecyCost, snr: Any, row: Any, split: Any, xp: Any, adapt: bool
 ) -> tuple[Any, Any, Any, Any]:
-    """φ, R_s, R_e and Bob's margin z at `snr` = gain/no_bob. R_s is negative where none is feasible.
+    """φ, R_s, R_e and Bob's margin z at `snr` = gain/no_bob. R_s < 0 where none is feasible.
 
     R_s is the largest that `max_error` allows or, with `adapt`, the one with the most throughput.
     """

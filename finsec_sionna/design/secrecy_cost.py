@@ -1,7 +1,7 @@
 """What secrecy costs: the redundancy rate of every power split, and the least useful SNR.
 
-A power split is named by its position s in [0, 1], which is linear in ln(φ/(1 − φ + κ)). The rate is
-smooth in s even where a trace of artificial noise blinds a strong Eve, since κ is her noise level.
+A power split is named by its position s in [0, 1], which is linear in ln(φ/(1 − φ + κ)). The rate
+is smooth in s even where a trace of artificial noise blinds a strong Eve: κ is her noise level.
 Tables have a row for each ln(no_eve), or a single row when Eve's noise is fixed.
 """
 

@@ -3,6 +3,7 @@
 Importing this package loads Keras on the framework of the installed Sionna.
 """
 
+# ruff: noqa: E402
 from .. import backend as _backend
 
 _backend.load()  # before anything imports Keras

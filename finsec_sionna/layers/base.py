@@ -1,7 +1,6 @@
 """What makes a Keras layer behave as a Sionna block: precision, checked inputs and saving."""
 
 import math
-from dataclasses import asdict
 from typing import Any, Self
 
 import keras
@@ -10,7 +9,7 @@ from sionna.phy import config
 
 from .. import _checks as check
 from .. import backend
-from ..link import WiretapLink
+from ..link import WiretapLink, to_json
 
 xp = backend.load()
 Tensor = Any
@@ -45,9 +44,7 @@ class Block(keras.layers.Layer):
     def get_config(self) -> dict[str, Any]:
         arguments = self._arguments()
         if "link" in arguments:
-            link = asdict(arguments["link"])
-            # JSON has no infinity.
-            arguments["link"] = {k: "inf" if v == math.inf else v for k, v in link.items()}
+            arguments["link"] = {k: to_json(v) for k, v in vars(arguments["link"]).items()}
         common = {"name": self.name, "trainable": self.trainable, "precision": self.precision}
         return {"format_version": FORMAT_VERSION, **common, **arguments}
 
@@ -61,7 +58,7 @@ class Block(keras.layers.Layer):
                 f"{version!r}; a newer file needs a newer finsec-sionna"
             )
         if "link" in arguments:
-            link = {k: math.inf if v == "inf" else v for k, v in arguments["link"].items()}
+            link = arguments["link"] | {"snr_eve_db": float(arguments["link"]["snr_eve_db"])}
             arguments["link"] = WiretapLink(**link)
         return cls._from_arguments(arguments)
 
@@ -129,7 +126,7 @@ class Inputs:
         if len(shape) != len(axes) or any(
             None not in pair and pair[0] != pair[1] for pair in zip(wanted, shape, strict=True)
         ):
-            known = ", ".join(f"{a} = {self._sizes[a]}" for a in axes if a in self._sizes)  # type: ignore[index]
+            known = ", ".join(f"{a} = {self._sizes[a]}" for a in axes if a in self._sizes)
             rule = f"[{', '.join(map(str, axes))}]" + (f" with {known}" if known else "")
             raise check.InputError(f"{name} must {also}have shape {rule}, got {shape}")
         for axis, size in zip(axes, shape, strict=True):

@@ -8,21 +8,20 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from .. import _checks as check
-from .._progress import progress_bar
 from ..design.allocation import Allocation
-from ..design.code_menu import FAMILIES, measurement_trials, menu
-from ..design.coded import CodedDesign, choose, is_useful, optimize_coded, used_codes
-from ..design.measured_code import MeasuredCode, least_snr_db
+from ..design.code_menu import measurement_trials
+from ..design.coded import CodedDesign, choose, optimize_coded, used_codes
+from ..design.measured_code import MeasuredCode
 from ..design.table import CONSTANT, Axis, Table
 from ..link import WiretapLink
 from ..theory.decoding import margin, moments
 from .base import Tensor, saveable, xp
 from .beam import gain
 from .channel import WiretapChannel
+from .code_set import CodeSet
 from .decoding_success import normal_cdf
 from .link_model import LinkModel
-from .measurement import measure, measure_builtin
-from .modem import Modem, builtin_modem, user_modem
+from .modem import Modem
 from .precoder import ANPrecoder
 from .receivers import LegitimateReceiver, MMSEEavesdropper
 from .wiretap_code import ToeplitzHash
@@ -92,24 +91,15 @@ class CodedLink(LinkModel):
         super().__init__(link, scheme, channel, **kwargs)
         self._num_trials = measurement_trials(link, num_trials)
         self._seed = check.integer("seed", seed, 0)
-        self._family = None
-        if codes is None or isinstance(codes, str):
-            self._family = check.choice("codes", "ldpc" if codes is None else codes, FAMILIES)
         with xp.outside_graph():
-            if self._family is None:
-                modems = self._user_modems(codes)
-                measured = self._measure(modems, measure, progress)
-                modem_of = modems.__getitem__
-            else:
-                measured = self._builtin_codes(self._family, progress, _measured)
-                modem_of = lambda index: self._builtin_modem(measured[index])  # noqa: E731
-            if measured and all(least_snr_db(c, link.max_error) == np.inf for c in measured):
-                raise check.InputError(
-                    f"no code was measured to meet max_error = {link.max_error:g}"
-                )
-            self._design = optimize_coded(link, self._scheme, measured)
+            offer = CodeSet(codes, link, self._context)
+            measured = offer.measure(self._num_trials, progress) if _measured is None else _measured
+            self._family, self._design = offer.family, optimize_coded(link, self._scheme, measured)
             air = self._air()
-            self._chains = {str(i): self._chain(modem_of(i), air) for i in used_codes(self._design)}
+            self._chains = {
+                str(i): self._chain(offer.modem(i, measured[i]), air)
+                for i in used_codes(self._design)
+            }
 
     @property
     def design(self) -> CodedDesign:
@@ -131,7 +121,8 @@ class CodedLink(LinkModel):
 
     def _air(self) -> Callable[..., Any]:
         """Symbols to both receivers' estimates, Bob's above Eve's: one graph for all codes."""
-        link, channel, options = self._link, self._channel, {"precision": self.precision}
+        link, channel = self._link, self._channel
+        options: dict[str, Any] = {"precision": self.precision}
         precoder = ANPrecoder(**options)
         bob, eve = LegitimateReceiver(**options), MMSEEavesdropper(**options)
 
@@ -172,40 +163,6 @@ class CodedLink(LinkModel):
             return xp.stack(columns, 1)
 
         return lambda out, rows, *args: xp.update_rows(out, rows, send, args, modem.batch // 2)
-
-    def _user_modems(self, codes: Any) -> list[Modem]:
-        if not isinstance(codes, list | tuple) or not codes:
-            raise check.InputError(
-                f"codes must be 'ldpc', 'polar' or a list of (encoder, decoder) pairs, got {codes!r}"
-            )
-        n = self._link.blocklength
-        return [user_modem(f"codes[{i}]", pair, n, self._context) for i, pair in enumerate(codes)]
-
-    def _builtin_modem(self, code: MeasuredCode) -> Modem:
-        size = code.num_info_bits, code.num_bits_per_symbol, self._link.blocklength
-        return builtin_modem(str(self._family), *size, self._context)
-
-    def _builtin_codes(
-        self, family: str, progress: bool, saved: list[MeasuredCode] | None
-    ) -> list[MeasuredCode]:
-        if saved is not None:
-            return saved
-        link = self._link
-
-        def lookup(size: tuple[int, int], trials: int) -> MeasuredCode:
-            return measure_builtin(family, *size, link.blocklength, self._context, trials)
-
-        return self._measure(
-            [s for s in menu(family, link) if is_useful(link, *s)], lookup, progress
-        )
-
-    def _measure(self, codes: list[Any], how: Callable[..., Any], show: bool) -> list[MeasuredCode]:
-        measured = []
-        with progress_bar("Measuring codes", len(codes), show) as advance:
-            for code in codes:
-                measured.append(how(code, self._num_trials))
-                advance(1)
-        return measured
 
     def _arguments(self) -> dict[str, Any]:
         if self._family is None:

@@ -53,7 +53,7 @@ class Fading:
         elif isinstance(source, keras.layers.Layer) or ">" in _registered_name(source):
             return {"kind": "keras", "object": keras.saving.serialize_keras_object(source)}
         raise InputError(
-            f"to be saved, {self._name} must be one of Sionna's Rayleigh channels, a Keras layer or "
+            f"to be saved, {self._name} must be a Sionna Rayleigh channel, a Keras layer or "
             f"registered with keras.saving.register_keras_serializable, got {source!r}"
         )
 

@@ -103,7 +103,7 @@ def user_modem(name: str, pair: Any, blocklength: int, context: Any) -> Modem:
     decoded = xp.compiled(lambda llr: decoder(llr))(llr)
     if not xp.is_tensor(decoded) or not np.array_equal(xp.to_numpy(decoded), bits):
         raise InputError(
-            f"the decoder of {name} must turn LLRs into the {k} information bits as hard decisions, "
+            f"the decoder of {name} must turn LLRs into hard decisions on its {k} bits, "
             "but did not for a noiseless codeword"
         )
     return Modem(encoder, decoder, blocklength, context)

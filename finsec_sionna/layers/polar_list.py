@@ -33,7 +33,7 @@ class PolarListDecoder:
     def _decode(self, llr: Array) -> Array:
         # From here on an LLR is log P(0)/P(1). Repeated bits add up; punctured ones stay 0.
         mother = np.zeros((len(llr), len(self._free)), np.float32)
-        np.subtract.at(mother, (slice(None), self._sent), np.clip(llr, -_CERTAIN, _CERTAIN))
+        np.subtract.at(mother.T, self._sent, np.clip(llr, -_CERTAIN, _CERTAIN).T)
         mother[:, self._shortened] = _CERTAIN
         start = np.full((len(llr), LIST_SIZE), np.inf)
         start[:, 0] = 0

@@ -11,7 +11,7 @@ from .decoding import margin, moments, snr_for_margin
 from .numerics import integrate
 
 
-def gain_tail(num_tx_ant: int, gain: Any) -> Any:
+def gain_tail(num_tx_ant: Any, gain: Any) -> Any:
     """P(‖h‖² > gain)."""
     return gammaincc(num_tx_ant, gain)
 

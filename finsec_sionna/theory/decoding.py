@@ -26,7 +26,7 @@ def capacity(snr: ArrayLike, num_bits_per_symbol: int | None = None) -> Array:
     QAM for 2, 4, 6 or 8 bits per symbol.
 
     >>> float(capacity(3.0)), round(float(capacity(3.0, 2)), 3)
-    (2.0, 1.69)
+    (2.0, 1.691)
     """
     return moments(_check_snr(snr), check_modulation(num_bits_per_symbol))[0][()]
 

@@ -17,7 +17,7 @@ def adaptive_secrecy_rate(snr: float, blocklength: int, redundancy_rate: float) 
     Up to `switch_snr` it is C − R_e; above, it is the zero of the throughput's derivative.
 
     >>> round(adaptive_secrecy_rate(7.0, 200, 1.0), 3)
-    1.8
+    1.798
     """
     room, unit = _room(snr, blocklength, redundancy_rate)
     return best_rate(room, unit)

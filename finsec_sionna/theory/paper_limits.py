@@ -54,7 +54,7 @@ def high_snr_throughput(
     (low, high), m = ramp(link, rate, phi, redundancy), link.num_tx_ant
     if not high < 1:
         raise check.InputError(
-            f"snr_bob_db must be high enough for ϱ₂ < 1, got {link.snr_bob_db:g} and ϱ₂ = {high:.4g}"
+            f"snr_bob_db must give ϱ₂ < 1, got {link.snr_bob_db:g} and ϱ₂ = {high:.4g}"
         )
     mean = sum(low**k * high ** (m - k) for k in range(m + 1)) / (m + 1)
     return rate * (1 - (low**m + mean) / 2 * math.exp(-math.lgamma(m + 1)))

@@ -37,7 +37,7 @@ def nonadaptive_throughput(
 
 
 def nonadaptive_secrecy_rate(link: WiretapLink, power_fraction: float = 1.0) -> float:
-    """The R_s that maximizes `nonadaptive_throughput`; for one antenna, the root of G (Theorem 4)."""
+    """The R_s that maximizes `nonadaptive_throughput`: for M = 1, the root of G (Theorem 4)."""
     _, phi, redundancy = setting(link, 0, power_fraction)
     return _best_rate(link, phi, redundancy)
 

@@ -44,10 +44,13 @@ def start():
 
         def start(*command):
             process = subprocess.Popen(
-                list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True,
+                list(map(str, command)),
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.PIPE,
+                text=True,
                 # A background job inherits an ignored SIGINT.
                 preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
-            )  # fmt: skip
+            )
             stack.enter_context(process)
             stack.callback(process.kill)
             return process

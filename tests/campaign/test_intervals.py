@@ -67,9 +67,16 @@ def test_coverage_survives_the_stop_rule():
     def read(_):
         leaks = rng.binomial(size, truth)
         counts = Counts(
-            num_blocks=size, num_transmitted=size, throughput_sum=size, throughput_squares=size,
-            leakage_sum=leaks, leakage_squares=leaks, block_errors_bob=0, bit_errors_eve=0, num_secret_bits=0,
-        )  # fmt: skip
+            num_blocks=size,
+            num_transmitted=size,
+            throughput_sum=size,
+            throughput_squares=size,
+            leakage_sum=leaks,
+            leakage_squares=leaks,
+            block_errors_bob=0,
+            bit_errors_eve=0,
+            num_secret_bits=0,
+        )
         return Piece(counts=counts, prediction=prediction, versions={})
 
     runs = [tally(point, read).total.estimates() for _ in range(3000)]

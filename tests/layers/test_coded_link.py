@@ -54,7 +54,7 @@ def test_polar_codes_deliver_their_prediction_and_survive_saving(tmp_path, monke
     assert array(out.leakage).dtype == np.float64
     keras.saving.save_model(model, tmp_path / "coded.keras")
     monkeypatch.setattr(
-        "finsec_sionna.layers.coded_link.measure_builtin", None
+        "finsec_sionna.layers.code_set.measure_builtin", None
     )  # the file has all it needs
     runs = []
     for layer in (model, keras.saving.load_model(tmp_path / "coded.keras")):

@@ -142,7 +142,8 @@ link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=20, snr_eve_db=0, blocklength=200
 model, strategy = layers.SecureLink(link), tf.distribute.MirroredStrategy(["CPU:0", "CPU:1"])
 @tf.function
 def step(batch_size):  # as sim_ber does it
-    return strategy.gather(strategy.run(lambda size: model(size).sinr_bob, args=(batch_size,)), axis=0)
+    each = strategy.run(lambda size: model(size).sinr_bob, args=(batch_size,))
+    return strategy.gather(each, axis=0)
 sinr = np.concatenate([step(tf.constant(100)) for _ in range(3)])
 print(len(sinr), len(np.unique(sinr)))
 """

@@ -9,10 +9,9 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from ..design.optimize import Design
-from ..theory.bob import gain_quantile
-from .results import Row, swept_columns
-from .scenario import Scenario
+from .design.optimize import Design
+from .link import to_json
+from .theory.bob import gain_quantile
 
 _MEANING = "Leakage holds for independent Rayleigh fading, under the normal approximation."
 _MAX_ROWS = 200
@@ -27,7 +26,7 @@ def design_data(design: Design) -> dict[str, Any]:
     settings = {"gain": gains, **design.allocate(gains)._asdict()}
     del settings["transmit"], settings["threshold"]
     return {
-        "link": {k: "inf" if v == math.inf else v for k, v in vars(design.link).items()},
+        "link": {k: to_json(v) for k, v in vars(design.link).items()},
         "scheme": design.scheme,
         "threshold": None if design.threshold == math.inf else design.threshold,
         "throughput": design.throughput,
@@ -61,9 +60,9 @@ def print_design(design: Design) -> None:
     print(_MEANING)
 
 
-def print_results(scenario: Scenario, rows: list[Row]) -> None:
-    keys = list(swept_columns(scenario.swept())) or ["scheme"]
-    extra = ["bler_bob", "ber_eve"] if scenario.values["code"] != ["ideal"] else []
+def print_results(rows: list[dict[str, Any]], swept: list[str]) -> None:
+    keys = swept or ["scheme"]
+    extra = ["bler_bob", "ber_eve"] if any(row["code"] != "ideal" for row in rows) else []
     header = [*keys]
     for name in ("throughput", "leakage"):
         header += [f"{name}\npredicted", "simulated\n[95% interval]"]
@@ -76,15 +75,15 @@ def print_results(scenario: Scenario, rows: list[Row]) -> None:
             mean, low, high = (_number(row[name + end]) for end in ("", "_low", "_high"))
             cells += [_number(row[f"{name}_predicted"]), mean and f"{mean} [{low}, {high}]"]
         body.append(cells + [_number(row[name]) for name in extra])
-    if scenario.title:
-        print(scenario.title)
+    if rows[0]["title"]:
+        print(rows[0]["title"])
     _print_table(header + extra, body)
     if len(rows) > _MAX_ROWS:
         notes.append(f"These are the first {_MAX_ROWS} of {len(rows)} rows.")
     print(*notes, "Throughput is in secret bits per channel use.", _MEANING, sep="\n")
 
 
-def _notes(row: Row) -> list[str | None]:
+def _notes(row: dict[str, Any]) -> list[str | None]:
     return [
         row["reason"],
         excess_leakage(row, row["leakage_predicted"], row["worst_leakage_predicted"]),
