@@ -33,13 +33,16 @@ def seconds(f):
     return time.perf_counter() - start
 
 
-def fastest(f, *args, xla=True):
+def fastest(f, *args, xla=True, tries=3):
     """`f` in its fastest mode, warmed up. XLA has no complex SVD, so the baseline cannot use it."""
     modes = [f]
     if xp.NAME == "tensorflow":
         modes += [xp.compiled(f), *([xp.compiled(f, jit=True)] if xla else [])]
     calls = [partial(mode, *args) for mode in modes]
-    return min(calls, key=lambda call: min(seconds(call) for _ in range(3)))
+    if len(calls) == 1:
+        calls[0]()
+        return calls[0]
+    return min(calls, key=lambda call: min(seconds(call) for _ in range(tries)))
 
 
 def race(*calls, rounds=15):
@@ -101,7 +104,8 @@ def design():
 
 
 def coded():
-    model, size = layers.CodedLink(ONE_EVE, progress=False), 8000
+    model = layers.CodedLink(ONE_EVE, progress=False)
+    size = 8000 if xp.NAME == "tensorflow" else 2000  # Sionna 2 decodes several times slower
     with CONTEXT.seeded(1):
         out = model(size)
     n, allocation = ONE_EVE.blocklength, out.allocation
@@ -117,18 +121,14 @@ def coded():
                 llr = 4 * modem.encoder(u) - 2
                 return modem.decoder(xp.concat([llr, llr / 8], 0))
 
-            steps.append((count / 32, fastest(bare, CONTEXT.bits([32, bits]))))
-    # Batches of 32 blocks suit the cache best. The baseline is charged for no partly filled one.
-    whole = (
-        fastest(lambda: model(size), xla=False) if xp.NAME == "tensorflow" else lambda: model(size)
+            # Batches of 32 blocks suit the processor's cache best.
+            steps += [fastest(bare, CONTEXT.bits([32, bits]))] * round(count / 32)
+    ours, baseline = race(
+        fastest(lambda: model(size), xla=False, tries=2),
+        lambda: [step() for step in steps],
+        rounds=5,
     )
-    ratios = []
-    for _ in range(3):
-        ours = seconds(whole)
-        ratios.append(sum(batches * race(step, rounds=3)[0] for batches, step in steps) / ours)
-    report(
-        "CodedLink / bare LDPC", round(np.median(ratios), 2), 0.8, f"{size / ours:,.0f} blocks/s"
-    )
+    report("CodedLink / bare LDPC", round(baseline / ours, 2), 0.8, f"{size / ours:,.0f} blocks/s")
 
 
 def precoder():
@@ -162,9 +162,11 @@ def campaign():
             output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
         return map(float, output.split()[-2:])
 
-    (short, small), (long, large) = run(5e6), run(5e7)
+    # The first million blocks carry the fixed costs: the design, compiling and the plot.
+    (fixed, _), (short, small), (long, large) = run(1e6), run(2.1e7), run(2.01e8)
+    short, long = short - fixed, long - fixed
     print(
-        f"finsec run, 5e6 to 5e7 blocks: {long / short:.1f}x the time "
+        f"finsec run, 2e7 to 2e8 more blocks: {long / short:.1f}x the time "
         f"({short:.1f} to {long:.1f} s), "
         f"{large / small:.2f}x the memory ({small / 1024:.0f} to {large / 1024:.0f} MB)"
     )

@@ -24,7 +24,11 @@ def simulate(task: Task, progress: bool = False) -> Piece:
     point = task.point
     with _generator_lock:
         xp = _load_quietly().base.xp
-        model, prediction = _model(point.link, point.scheme, point.code, progress)
+        model, graph, prediction = _model(point.link, point.scheme, point.code, progress)
+        # Compiling costs about as much as eight eager pieces. The piece's number decides, and not
+        # what this process has done, so that the rounding is the same on every worker.
+        if point.code == "ideal" and task.number >= 8:
+            model = graph
         with xp.Context("single").seeded(task.seed):
             outcome = model(task.num_blocks)
 
@@ -54,7 +58,9 @@ def simulate(task: Task, progress: bool = False) -> Piece:
 
 
 @lru_cache(maxsize=4)
-def _model(link: WiretapLink, scheme: str, code: str, progress: bool) -> tuple[Any, Prediction]:
+def _model(
+    link: WiretapLink, scheme: str, code: str, progress: bool
+) -> tuple[Any, Any, Prediction]:
     layers = _load_quietly()
     design: Any
     if code == "ideal":
@@ -67,14 +73,19 @@ def _model(link: WiretapLink, scheme: str, code: str, progress: bool) -> tuple[A
         design = model.design
         most = max((c.num_info_bits for c in design.codes), default=0)
         max_rate = most / link.blocklength if design.throughput else 0
-    return model, Prediction(
-        threshold=None if design.threshold == math.inf else design.threshold,
-        transmit_probability=design.transmit_probability,
-        throughput=design.throughput,
-        leakage=design.leakage,
-        worst_leakage=design.worst_leakage,
-        max_rate=max_rate,
-        reason=design.reason,
+    graph = layers.base.xp.compiled(model)
+    return (
+        model,
+        graph,
+        Prediction(
+            threshold=None if design.threshold == math.inf else design.threshold,
+            transmit_probability=design.transmit_probability,
+            throughput=design.throughput,
+            leakage=design.leakage,
+            worst_leakage=design.worst_leakage,
+            max_rate=max_rate,
+            reason=design.reason,
+        ),
     )
 
 

@@ -34,8 +34,7 @@ class CodeSet:
     def measure(self, num_trials: int, progress: bool) -> list[MeasuredCode]:
         """A user's pairs are never cached: nothing names all that their error rates depend on."""
         link, family, measured = self._link, self.family, []
-        codes: list[Any]
-        codes = [c for c in menu(family, link) if is_useful(link, *c)] if family else self._own
+        codes: Any = [c for c in menu(family, link) if is_useful(link, *c)] if family else self._own
         with progress_bar("Measuring codes", len(codes), progress) as advance:
             for code in codes:
                 if family:
