@@ -135,6 +135,6 @@ def _init(
         try:
             with path.open("xb") as file:
                 file.write(text)
-        except FileExistsError:
-            raise InputError(f"{path} exists already; name another file") from None
+        except (FileExistsError, FileNotFoundError, NotADirectoryError) as error:
+            raise InputError(f"cannot create {path}: {error.strerror}") from None
         print(f"Wrote {path}. Simulate it with `finsec run`.")

@@ -1,7 +1,9 @@
 import ast
 import importlib.util
+import inspect
+import json
 
-from support import ROOT
+from support import DATA, ROOT
 
 PACKAGE = ROOT / "finsec_sionna"
 ORDER = ["link", "theory", "paper", "design", "backend", "layers", "campaign", "cli"]
@@ -57,3 +59,27 @@ def test_both_back_ends_define_the_same_names():
         return {name for name in found if not name.startswith("_")}
 
     assert names("tensorflow_ops.py") == names("torch_ops.py") > {"Context", "exp"}
+
+
+def public_calls():
+    """Each public name, with its parameters in order and their defaults."""
+    for module in ("", ".paper", ".campaign", ".layers"):
+        namespace = importlib.import_module(f"finsec_sionna{module}")
+        for name in namespace.__all__:
+            thing = getattr(namespace, name)
+            calls = {name: thing.__init__ if hasattr(thing, "call") else thing}
+            for method in ("call", "sinr", "propagate", "error", "allocate"):
+                if hasattr(thing, method):
+                    calls[f"{name}.{method}"] = getattr(thing, method)
+            for label, call in calls.items():
+                parameters = inspect.signature(call).parameters.values()
+                public = [
+                    p for p in parameters if p.name not in ("self", "kwargs") and p.name[0] != "_"
+                ]
+                yield f"{module}.{label}", [str(p.replace(annotation=p.empty)) for p in public]
+
+
+def test_released_calls_keep_their_parameters():
+    """New names and new trailing parameters are fine; add them to the file on release."""
+    released, today = json.loads((DATA / "public-api.json").read_text()), dict(public_calls())
+    assert {name: today.get(name, [])[: len(old)] for name, old in released.items()} == released

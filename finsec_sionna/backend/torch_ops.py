@@ -112,11 +112,19 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 
 
 def rfft(x: Tensor, size: int) -> Tensor:
-    return torch.fft.rfft(x, size)
+    return _transform(torch.fft.rfft, x, size)
 
 
 def irfft(x: Tensor, size: int) -> Tensor:
-    return torch.fft.irfft(x, size)
+    return _transform(torch.fft.irfft, x, size)
+
+
+def _transform(fft: Callable[..., Tensor], x: Tensor, size: int) -> Tensor:
+    if x.numel():
+        return fft(x, size)
+    return fft(x.new_zeros(x.shape[-1]), size).expand(
+        *x.shape[:-1], -1
+    )  # MKL refuses an empty batch
 
 
 def compiled(f: Callable[..., Any], jit: bool = False) -> Callable[..., Any]:

@@ -107,7 +107,8 @@ def parse_scenario(data: Mapping[str, Any]) -> Scenario:
         if missing := [name for name, value in entries.items() if value is MISSING]:
             raise InputError(f"[{table}] must set {', '.join(missing)}")
         for name, value in entries.items():
-            many = isinstance(value, list | tuple | range | np.ndarray)
+            value = value.tolist() if isinstance(value, np.ndarray) else value
+            many = isinstance(value, list | tuple | range)
             given[name] = list(value) if many else [value]
     size = math.prod(map(len, given.values()))
     if size > MAX_POINTS:
@@ -141,6 +142,8 @@ def _known_keys(table: Mapping[str, Any], names: tuple[str, ...], where: str) ->
 def _sweep(name: str, values: list[Any]) -> list[Any]:
     if not values:
         raise InputError(f"{name} must have at least one value, got []")
+    if len(values) > 1 and any(value is None for value in values):
+        raise InputError(f"{name} must list numbers only, got {values!r}")
     checked = [_value(name, value) for value in values]
     value, count = Counter(checked).most_common(1)[0]
     if count > 1:

@@ -59,7 +59,9 @@ def _explain(text: str, error: str) -> str:
     code = _TEXT_OR_COMMENT.sub("", line)
     odd = re.search(r"[^\t -~]", code)
     hint = "this is not valid TOML"
-    if odd:
+    if re.search("[\udc80-\udcff]", line.split("#")[0]):
+        hint = "this is in an unknown code page; save the file as UTF-8"
+    elif odd:
         hint = f"replace the {unicodedata.name(odd[0], 'odd character').lower()} with plain ASCII"
     elif re.search(r"\d,\d", code):
         hint = f"a comma inside a number is ambiguous: {COMMA_HINT}"
@@ -79,7 +81,8 @@ def _refuse_ambiguous_numbers(text: str) -> None:
     code = _TEXT_OR_COMMENT.sub("", text)
     for name, value in re.findall(r"(?<![\w-])([\w-]+)[ \t]*=[ \t]*(\[[^\]]*\]|[^\n]*)", code):
         shown = f"{name} = {value.strip()[:80]}"
-        if value.startswith("[") and re.search(r"\d,\d", value) and re.search(r",\s+[-+\d]", value):
+        uneven = re.search(r"\d,\d", value) and re.search(r",[ \t]+[-+\d]", value)
+        if value.startswith("[") and uneven and "." not in value:
             raise InputError(
                 f"{shown} may hold decimal commas: put a space after every comma, and {COMMA_HINT}"
             )

@@ -16,8 +16,9 @@ from .table import CONSTANT, NUMPY, Axis, Table
 # Grids for the split, grids for the threshold, and quadrature nodes. A table needs many solutions
 # but less of each: the optimum is flat, so a small miss costs next to no throughput.
 _PRECISE = (SPLIT_GRIDS, (17, 17, 17), 32)
-_QUICK = ((13, 7, 7), (7, 7, 5), 10)
-_MIN_SNR = 1e-6  # keeps the logarithm of a zero threshold finite
+_QUICK = ((13, 7, 7), (7, 7, 7, 7, 5), 10)
+# From δ = 0.5 up, R_e can reach 0. An optimum on that kink is not flat, and needs a finer search.
+_KINKED = ((25, 7, 7, 7, 7, 7), (7, 7, 7, 7, 5), 10)
 
 
 class NonadaptivePolicy:
@@ -30,18 +31,20 @@ class NonadaptivePolicy:
     def __init__(self, cost: SecrecyCost, no_bob: float | None) -> None:
         self._cost, self._any_bob = cost, no_bob is None
         rows, link = cost.rows, cost.link
+        kinked = link.max_leakage >= 0.5
+        # The threshold can then be 0 too, and the columns need another SNR to centre on.
+        self._floor = 0.03 if kinked else 0.0
         if no_bob is None:
             # The optimum turns quickly where the adaptive threshold crosses Bob's mean gain, in
             # a band that narrows as 1/√M. Columns crowd there; see `_column`.
             width = math.sqrt(link.num_tx_ant)
-            columns = Axis(
-                -math.asinh(6 * width), math.asinh(42 * width), 41 if cost.any_eve else 97
-            )
+            size = 41 if cost.any_eve and not kinked else 97
+            columns = Axis(-math.asinh(6 * width), math.asinh(42 * width), size)
             scale = link.num_tx_ant * np.exp(-np.sinh(columns.nodes) / width)
-            noise = [scale / (cost.threshold_snr(row) + _MIN_SNR) for row in rows.nodes]
+            noise = [scale / (cost.threshold_snr(row) + self._floor) for row in rows.nodes]
         else:
             columns, noise = CONSTANT, [np.array([no_bob])]
-        effort = _QUICK if cost.any_eve else _PRECISE
+        effort = _PRECISE if not cost.any_eve else _KINKED if kinked else _QUICK
         solutions = [_solve(cost, r, no, *effort) for r, no in zip(rows.nodes, noise, strict=True)]
         splits, excesses = np.moveaxis(np.array(solutions), 1, 0)
         self._splits = split_table(rows, columns, splits)
@@ -58,7 +61,7 @@ class NonadaptivePolicy:
 
     def _column(self, least: Any, no_bob: Any, xp: Any) -> Any:
         m = self._cost.link.num_tx_ant
-        return xp.asinh(math.sqrt(m) * (math.log(m) - xp.log((least + _MIN_SNR) * no_bob)))
+        return xp.asinh(math.sqrt(m) * (math.log(m) - xp.log((least + self._floor) * no_bob)))
 
 
 def _solve(

@@ -1,6 +1,8 @@
 """Functions tabulated on uniform grids, read the same way by NumPy and inside a graph."""
 
 from dataclasses import dataclass, field
+from functools import reduce
+from operator import add
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,11 +52,11 @@ class Table:
         if self.values.size == 1:
             return self.values.item()
         flat = self._flat(row if self.columns.size == 1 else column, xp)
-        rows, columns = self.rows.taps(row, xp), self.columns.taps(column, xp)
-        total = sum(
-            u * sum(v * xp.take(flat, i * self.columns.size + j) for j, v in columns)
-            for i, u in rows
-        )
+        taps = self.columns.taps(column, xp)
+        if self.rows.size > 1:
+            rows = self.rows.taps(row, xp)
+            taps = [(i * self.columns.size + j, u * v) for i, u in rows for j, v in taps]
+        total = reduce(add, (weight * xp.take(flat, index) for index, weight in taps))
         return xp.barrier(total)
 
     def _flat(self, like: Any, xp: Any) -> Any:

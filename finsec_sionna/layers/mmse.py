@@ -28,7 +28,7 @@ def mmse(h: Tensor, h_bob: Tensor, phi: Tensor, no: Any) -> tuple[Tensor, Callab
     # Noise below the rounding of the channel cannot be told from none. This floor also keeps a
     # noiseless receiver's SINR finite.
     level = ops.unwrap(ops.sum(ops.power(g), 0)) / rows
-    floor = (2 * xp.epsilon(level)) ** 2 * (level + xp.cast(level < 1e-24, level))
+    floor = (2 * xp.epsilon(level)) ** 2 * (level + xp.cast(level + no < 1e-30, level))
     b, no = ops.wrap(noise_per_dimension(phi, m)), ops.wrap(xp.maximum(floor, no))
 
     steps = []

@@ -93,7 +93,7 @@ class _Leakage:
 
     def probability(self, rate: Array, phi: Array, no: Array) -> Array:
         fixed, sinr = self._fixed_sinr(phi, no)
-        result = self._success(sinr, rate)
+        result = self._success(sinr, rate) * (sinr > 0)  # what is not sent cannot leak
         rate, phi, no = rate[~fixed], phi[~fixed], no[~fixed]
         # Tail times success at any one SINR bounds the result from below. The best such bound
         # says how deep the integral has to reach.

@@ -1,7 +1,8 @@
 import json
 
+import numpy as np
 import pytest
-from support import DATA, ROOT
+from support import DATA, ROOT, make_link
 
 from finsec_sionna.campaign.scenario import load_scenario, parse_scenario
 
@@ -41,7 +42,8 @@ def test_any_encoding_reads_the_same(load, encoding, newline):
     [
         ('"adaptive"', '"Adaptive"'), ('"nonadaptive"', '"non-adaptive"'), ("1000000", "1e6"),
         ("200", "200.0"), ("0.01", '"0.01"'), ("inf", '"Inf"'), ("num_tx_ant", "Num-Tx-Ant"),
-        ("[link]", "[Link]"), ("[0, 5]", "[-0.0,5.0]"), ("= 4", "= [4]  # 1,5 or 2, 3"),
+        ("[link]", "[Link]"), ("[0, 5]", "[\n 0,\n 5,\n]"),
+        ("[0, 5]", "[-0.0,5.0]"), ("= 4", "= [4]  # 1,5 or 2, 3"),
     ],
 )  # fmt: skip
 def test_loose_typing_reads_the_same(load, old, new):
@@ -89,9 +91,10 @@ def test_a_fault_is_named(load, old, new, message):
         load(CLEAN.replace(old, new))
 
 
-def test_a_title_in_a_legacy_code_page_is_not_guessed(load):
+@pytest.mark.parametrize(("title", "encoding"), [("Größe", "cp1252"), ("表", "cp932")])
+def test_a_title_in_a_legacy_code_page_is_not_guessed(load, title, encoding):
     with pytest.raises(ValueError, match=r"title.*UTF-8"):
-        load(CLEAN.replace("Test", "Größe").encode("cp1252"))
+        load(CLEAN.replace("Test", title).encode(encoding, "ignore"))
 
 
 @pytest.mark.parametrize(
@@ -106,3 +109,15 @@ def test_a_title_in_a_legacy_code_page_is_not_guessed(load):
 def test_shipped_scenarios_load_and_survive_storage(path):
     scenario = load_scenario(path)
     assert parse_scenario(json.loads(json.dumps(scenario.as_data(), allow_nan=False))) == scenario
+
+
+@pytest.mark.parametrize("text", ["[\n 0,5,\n 10,15\n]", "[0.0,5.0, 10,15]"])
+def test_a_list_that_can_mean_only_one_thing_is_read(load, text):
+    assert load(CLEAN.replace("[0, 5]", text)).values["snr_bob_db"] == [0, 5, 10, 15]
+
+
+def test_a_mapping_may_hold_arrays_but_no_none_in_a_sweep():
+    link = vars(make_link()) | {"snr_bob_db": np.array(3.0), "num_tx_ant": np.arange(1, 3)}
+    assert load_scenario({"link": link}).swept() == {"num_tx_ant": [1, 2]}
+    with pytest.raises(ValueError, match=r"relative_precision.*None"):
+        load_scenario({"link": link, "simulation": {"relative_precision": [None, 0.1]}})

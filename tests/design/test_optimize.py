@@ -9,6 +9,7 @@ from scipy import optimize, special
 from support import DATA, SCHEMES, any_link, assert_within_limits, block_throughput, make_link
 
 import finsec_sionna as fs
+from finsec_sionna.design.policy import allocate
 
 REFERENCE = json.loads((DATA / "designs.json").read_text())
 SETTINGS = ("power_fraction", "redundancy_rate", "secrecy_rate")
@@ -114,3 +115,17 @@ def test_bad_input():
         fs.optimize(make_link(), "adaptve")
     with pytest.raises(ValueError, match=r"gain.*nan"):
         fs.optimize(make_link()).allocate([1, np.nan])
+
+
+@pytest.mark.parametrize(
+    ("changes", "tolerance"),
+    [
+        ({"num_tx_ant": 64, "snr_bob_db": 3, "snr_eve_db": 14}, 1e-3),  # a cliff in the threshold
+        ({"max_leakage": 0.7, "snr_bob_db": -20, "snr_eve_db": -5}, 0.02),  # an optimum at R_e = 0
+    ],
+)
+def test_the_tables_for_any_snr_resolve_sharp_optima(changes, tolerance):
+    link = make_link(**changes)
+    allocation = allocate(link, "nonadaptive", *np.array([1e4, link.no_bob, link.no_eve]))
+    throughput = oracles.fixed_rate_throughput(link, *allocation[1:])
+    assert throughput == pytest.approx(fs.optimize(link, "nonadaptive").throughput, rel=tolerance)

@@ -122,6 +122,12 @@ def test_zero_rank_deficient_and_noiseless_channels_give_defined_results(precisi
     assert 1e11 < sinr[3] < np.inf  # she sits where Bob does, out of the artificial noise
 
 
+def test_the_sinr_does_not_depend_on_the_scale_of_channel_and_noise():
+    (h_bob, h), eve = channels(4, 4, 2), layers.MMSEEavesdropper(precision="double")
+    sinr = array(eve.sinr(1e-13 * h, h_bob, 0.5, 1e-26))
+    np.testing.assert_allclose(sinr, oracles.mmse_sinr(h, h_bob, 0.5, 1))
+
+
 def test_a_batch_as_long_as_the_block_is_not_mixed_up_with_time():
     (h_bob, h_eve), x = channels(5, 4, 2), oracles.complex_normal(np.random.default_rng(5), 5, 5, 4)
     channel = layers.WiretapChannel(make_link(num_eve_ant=2), precision="double")

@@ -70,6 +70,11 @@ def test_exact_mutual_information_falls_as_random_bits_are_added():
     assert information[-1] < information[0] / 10
 
 
+def test_an_empty_batch_passes():
+    encoder = layers.WiretapEncoder(4, 3)
+    assert layers.WiretapDecoder(encoder)(encoder(np.ones((0, 4)))).shape == (0, 4)
+
+
 def test_random_bits_are_fresh_and_the_seed_picks_the_matrix():
     words = array(layers.WiretapEncoder(8, 40)(np.zeros((2000, 8))))
     assert len(np.unique(words, axis=0)) == 2000

@@ -93,7 +93,7 @@ def test_a_strong_eve_takes_every_bit_of_a_qam_symbol(snr):
 
 def test_no_power_and_no_limit_need_no_redundancy():
     assert fs.redundancy_rate(make_link(), 0) == 0
-    assert fs.leakage_probability(make_link(), 0.1, 0) == 0
+    assert fs.leakage_probability(make_link(), [0, 0.1], 0).tolist() == [0, 0]
     assert fs.redundancy_rate(make_link(max_leakage=1, snr_eve_db=np.inf)) == 0
 
 
