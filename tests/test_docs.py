@@ -64,7 +64,7 @@ def test_correlation_breaks_the_limit_and_a_poor_estimate_costs_throughput(examp
     "page", [p for p in PAGES if "```python" in p.read_text(encoding="utf-8")], ids=lambda p: p.name
 )
 def test_the_code_on_a_page_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
-    """A print line may end in a comment with the start of its output."""
+    """Each print line ends in a comment with the start of its output."""
     monkeypatch.chdir(tmp_path)
     code = "\n".join(
         re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
@@ -74,7 +74,7 @@ def test_the_code_on_a_page_runs_and_prints_what_it_says(page, tmp_path, monkeyp
         capsys.readouterr().out.splitlines(),
         re.findall(r"print\(.*\)  # (.*)", code),
     )
-    assert promised
+    assert len(promised) == code.count("print(")
     assert [text for text in promised if not any(line.startswith(text) for line in output)] == []
 
 

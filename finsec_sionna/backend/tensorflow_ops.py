@@ -130,7 +130,10 @@ def take(values: Tensor, index: Tensor) -> Tensor:
 
 
 def rfft(x: Tensor, size: int) -> Tensor:
-    return tf.signal.rfft(x, [size])
+    # TensorFlow would not pad an empty batch itself.
+    return tf.signal.rfft(
+        tf.pad(x, [[0, 0]] * (len(x.shape) - 1) + [[0, size - x.shape[-1]]]), [size]
+    )
 
 
 def irfft(x: Tensor, size: int) -> Tensor:

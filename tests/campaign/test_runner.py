@@ -33,6 +33,13 @@ def read_csv(folder):
         return list(csv.DictReader(file))
 
 
+def assert_same_as_csv(rows, folder):
+    written = pd.read_csv(folder / "results.csv")
+    frames = (pd.DataFrame(rows)[written.columns], written)
+    ours, theirs = (f.astype(object).where(f.notna(), "").to_dict("records") for f in frames)
+    assert ours == [pytest.approx(row) for row in theirs]
+
+
 @pytest.fixture
 def stored(tmp_path):
     return shutil.copytree(STORED / "results", tmp_path / "results")
@@ -41,11 +48,7 @@ def stored(tmp_path):
 def test_rows_agree_with_the_design_and_go_straight_into_pandas(tmp_path):
     rows = run(scenario({"snr_eve_db": [0, "inf"], "num_eve_ant": 4}, num_blocks=150_001), tmp_path)
     assert rows == load_results(tmp_path)
-    pd.testing.assert_frame_equal(
-        pd.DataFrame(rows).iloc[:, :21].fillna(-1),
-        pd.read_csv(tmp_path / "results.csv").iloc[:, :21].fillna(-1),
-        check_dtype=False,
-    )
+    assert_same_as_csv(rows, tmp_path)
     usual, hopeless = rows
     assert usual["num_blocks"] == 150_001
     assert usual["throughput_predicted"] == fs.optimize(make_link(num_eve_ant=4)).throughput
@@ -108,11 +111,7 @@ def test_a_title_stays_text(tmp_path):
 
 
 def test_format_1_opens_whole_and_resumes(stored):
-    pd.testing.assert_frame_equal(
-        pd.DataFrame(load_results(stored)).fillna(-1),
-        pd.read_csv(stored / "results.csv").fillna(-1),
-        check_dtype=False,
-    )
+    assert_same_as_csv(load_results(stored), stored)
     assert [path.name for path in plot_results(stored)] == ["results.png", "results.pdf"]
     before = load_results(stored)
     (stored / "pieces" / "00000-00001.json").write_text('{"counts": {"num_bl')
