@@ -25,9 +25,9 @@ def simulate(task: Task, progress: bool = False) -> Piece:
     with _generator_lock:
         xp = _load_quietly().base.xp
         model, graph, prediction = _model(point.link, point.scheme, point.code, progress)
-        # Compiling costs about as much as eight eager pieces. The piece's number decides, and not
-        # what this process has done, so that the rounding is the same on every worker.
-        if point.code == "ideal" and task.number >= 8:
+        # Compiling costs about as much as eight eager pieces, or far more if Eve has many antennas.
+        # The task alone decides, so that the rounding is the same on every worker.
+        if point.code == "ideal" and point.link.num_eve_ant <= 8 and task.number >= 8:
             model = graph
         with xp.Context("single").seeded(task.seed):
             outcome = model(task.num_blocks)
