@@ -8,7 +8,7 @@ from sionna.phy.channel import ApplyFlatFadingChannel, GenerateFlatFadingChannel
 from sionna.phy.mimo import lmmse_equalizer
 from sionna.phy.utils import complex_normal
 
-from finsec_sionna.layers.base import xp
+from finsec_sionna.backend.active import xp
 from finsec_sionna.layers.decoding_success import success
 
 PHI, RATE, REDUNDANCY = 0.6, 4.0, 2.0

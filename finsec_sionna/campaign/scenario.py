@@ -15,7 +15,7 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import InputError
-from ..design.code_menu import FAMILIES, measurement_trials, menu
+from ..coding.menu import FAMILIES, measurement_trials, menu
 from ..link import SCHEMES, WiretapLink, check_field, to_json
 from .toml_file import COMMA_HINT, read_toml
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import backend
 from ..design.optimize import optimize
 from ..link import WiretapLink
 from ..theory.bob import gains_above
@@ -23,7 +24,7 @@ _versions = cache(versions)
 def simulate(task: Task, progress: bool = False) -> Piece:
     point = task.point
     with _generator_lock:
-        xp = _load_quietly().base.xp
+        xp = _backend()
         model, graph, prediction = _model(point.link, point.scheme, point.code, progress)
         # Compiling costs about as much as eight eager pieces, or far more if Eve has many antennas.
         # The task alone decides, so that the rounding is the same on every worker.
@@ -73,7 +74,7 @@ def _model(
         design = model.design
         most = max((c.num_info_bits for c in design.codes), default=0)
         max_rate = most / link.blocklength if design.throughput else 0
-    graph = layers.base.xp.compiled(model)
+    graph = _backend().compiled(model)
     return (
         model,
         graph,
@@ -89,6 +90,11 @@ def _model(
     )
 
 
+def _backend() -> Any:
+    _load_quietly()
+    return backend.load()
+
+
 @cache
 def _load_quietly() -> Any:
     """Import the layers with standard error closed to the notices that TensorFlow's C++ prints."""
@@ -99,7 +105,7 @@ def _load_quietly() -> Any:
         with open(os.devnull, "wb") as sink:
             os.dup2(sink.fileno(), 2)
             layers = importlib.import_module("finsec_sionna.layers")
-            layers.base.xp.Context("single")  # looks for devices
+            backend.load().Context("single")  # looks for devices
         return layers
     finally:
         os.dup2(saved, 2)

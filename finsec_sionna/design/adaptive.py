@@ -11,9 +11,9 @@ from scipy.special import ndtr
 from .._checks import Array
 from ..theory.decoding import moments, spread
 from ..theory.numerics import maximize
+from ..theory.table import CONSTANT, NUMPY, Axis, Table
 from .allocation import Allocation, on_off
-from .secrecy_cost import SPLIT_GRIDS, SecrecyCost
-from .table import CONSTANT, NUMPY, Axis, Table
+from .redundancy import SPLIT_GRIDS, SecrecyCost
 
 # Rounding moves a rate by less than this many machine epsilons; rates back off by as much.
 ROUNDING = 32

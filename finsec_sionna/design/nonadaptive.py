@@ -8,10 +8,10 @@ import numpy as np
 from .._checks import Array
 from ..theory.bob import log_mean_success
 from ..theory.numerics import maximize
+from ..theory.table import CONSTANT, NUMPY, Axis, Table
 from .adaptive import rates_at, split_table
 from .allocation import Allocation, on_off
-from .secrecy_cost import SPLIT_GRIDS, SecrecyCost
-from .table import CONSTANT, NUMPY, Axis, Table
+from .redundancy import SPLIT_GRIDS, SecrecyCost
 
 # Grids for the split, grids for the threshold, and quadrature nodes. A table needs many solutions
 # but less of each: the optimum is flat, so a small miss costs next to no throughput.

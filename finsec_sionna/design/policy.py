@@ -6,11 +6,11 @@ from functools import lru_cache
 from typing import Any
 
 from ..link import WiretapLink
+from ..theory.table import NUMPY
 from .adaptive import AdaptivePolicy
 from .allocation import Allocation, on_off
 from .nonadaptive import NonadaptivePolicy
-from .secrecy_cost import EVE_NOISE, SecrecyCost
-from .table import NUMPY
+from .redundancy import EVE_NOISE, SecrecyCost
 
 # Bob's SNR is planned for as no more than 140 dB, which is safe and keeps gain/no_bob finite.
 MIN_NO_BOB = 1e-14

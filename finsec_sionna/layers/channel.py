@@ -5,10 +5,10 @@ from typing import Any, Self
 import keras
 from sionna.phy.channel import GenerateFlatFadingChannel
 
+from ..channels.fading import Fading
 from ..link import WiretapLink, check_link
+from ..theory.beam import safe_sqrt
 from .base import Block, Inputs, Tensor, check_batch_size, saveable, xp
-from .beam import safe_sqrt
-from .fading import Fading
 
 
 @saveable

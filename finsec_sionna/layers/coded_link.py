@@ -8,20 +8,20 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from .. import _checks as check
+from ..coding.code_set import CodeSet
+from ..coding.design import CodedDesign, choose, optimize_coded, used_codes
+from ..coding.measured_code import MeasuredCode
+from ..coding.menu import measurement_trials
+from ..coding.modem import Modem
 from ..design.allocation import Allocation
-from ..design.code_menu import measurement_trials
-from ..design.coded import CodedDesign, choose, optimize_coded, used_codes
-from ..design.measured_code import MeasuredCode
-from ..design.table import CONSTANT, Axis, Table
 from ..link import WiretapLink
+from ..theory.beam import gain
 from ..theory.decoding import margin, moments
+from ..theory.table import CONSTANT, Axis, Table
 from .base import Tensor, saveable, xp
-from .beam import gain
 from .channel import WiretapChannel
-from .code_set import CodeSet
 from .decoding_success import normal_cdf
 from .link_model import LinkModel
-from .modem import Modem
 from .precoder import ANPrecoder
 from .receivers import LegitimateReceiver, MMSEEavesdropper
 from .wiretap_code import ToeplitzHash

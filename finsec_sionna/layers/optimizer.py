@@ -6,8 +6,8 @@ from .. import _checks as check
 from ..design.allocation import Allocation
 from ..design.policy import allocate
 from ..link import SCHEMES, WiretapLink, check_link
+from ..theory.beam import gain
 from .base import Block, Inputs, Tensor, saveable, xp
-from .beam import gain
 from .channel import link_inputs
 
 

@@ -3,8 +3,8 @@
 from typing import Any
 
 from .. import _checks as check
+from ..theory.beam import direction, inner, noise_per_dimension, safe_sqrt
 from .base import Block, Inputs, Tensor, saveable, xp
-from .beam import direction, inner, noise_per_dimension, safe_sqrt
 
 
 @saveable

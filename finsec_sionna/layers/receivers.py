@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 from .. import _checks as check
+from ..theory.beam import inner
 from ..theory.eve import with_signal_share
+from ..theory.mmse import mmse
 from .base import Block, Inputs, Tensor, saveable, xp
-from .beam import inner
-from .mmse import mmse
 
 # At a lower SINR the estimate is 0 and its variance 1e12: Sionna's demapper then gives LLRs of 0.
 _MIN_SINR = 1e-12

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 from ..design.allocation import Allocation
 from ..design.policy import MIN_NO_BOB, allocate
 from ..link import WiretapLink
+from ..theory.beam import gain
+from ..theory.mmse import mmse
 from .base import Tensor, saveable, xp
-from .beam import gain
 from .channel import WiretapChannel
 from .decoding_success import success
 from .link_model import LinkModel
-from .mmse import mmse
 from .optimizer import optional_noise
 
 

@@ -7,7 +7,7 @@ from support import array, assert_mean, make_link
 
 import finsec_sionna as fs
 from finsec_sionna import layers
-from finsec_sionna.layers.base import xp
+from finsec_sionna.backend.active import xp
 
 SHORT = make_link(
     blocklength=32, snr_bob_db=2, snr_eve_db=-10, max_leakage=0.05, max_error=0.1, num_tx_ant=2
@@ -54,7 +54,7 @@ def test_polar_codes_deliver_their_prediction_and_survive_saving(tmp_path, monke
     assert array(out.leakage).dtype == np.float64
     keras.saving.save_model(model, tmp_path / "coded.keras")
     monkeypatch.setattr(
-        "finsec_sionna.layers.code_set.measure_builtin", None
+        "finsec_sionna.coding.code_set.measure_builtin", None
     )  # the file has all it needs
     runs = []
     for layer in (model, keras.saving.load_model(tmp_path / "coded.keras")):

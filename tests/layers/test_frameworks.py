@@ -10,7 +10,7 @@ from support import array, assert_mean, gradients, make_link, python
 
 import finsec_sionna as fs
 from finsec_sionna import layers
-from finsec_sionna.layers.base import xp
+from finsec_sionna.backend.active import xp
 
 LINK = make_link(num_eve_ant=2)
 

@@ -5,8 +5,8 @@ from sionna.phy import config
 from support import SCHEMES, array, gradients, make_link
 
 from finsec_sionna import layers
-from finsec_sionna.layers.base import xp
-from finsec_sionna.layers.beam import power
+from finsec_sionna.backend.active import xp
+from finsec_sionna.theory.beam import power
 
 RNG = np.random.default_rng(1)
 X, H_BOB = oracles.complex_normal(RNG, 3, 5), oracles.complex_normal(RNG, 3, 1, 4)

@@ -15,7 +15,7 @@ from sionna.phy.mimo import lmmse_equalizer
 from support import LEVEL, array, assert_mean, make_link
 
 from finsec_sionna import layers
-from finsec_sionna.layers.base import xp
+from finsec_sionna.backend.active import xp
 
 DOUBLE = xp.Context("double")
 

@@ -8,7 +8,7 @@ from scipy import linalg, special
 from support import array, assert_mean
 
 from finsec_sionna import layers
-from finsec_sionna.layers.base import xp
+from finsec_sionna.backend.active import xp
 from finsec_sionna.layers.wiretap_code import ToeplitzHash
 
 SINGLE = xp.Context("single")

@@ -9,11 +9,11 @@ from sionna.phy.fec.polar import Polar5GDecoder, Polar5GEncoder
 from sionna.phy.mapping import Demapper
 from support import LEVEL, array, make_link
 
-from finsec_sionna.design.code_menu import menu
-from finsec_sionna.layers import measurement
-from finsec_sionna.layers.base import xp
-from finsec_sionna.layers.modem import DECODER_SETTINGS, builtin_modem, demap
-from finsec_sionna.layers.polar_list import PolarListDecoder
+from finsec_sionna.backend.active import xp
+from finsec_sionna.coding import measurement
+from finsec_sionna.coding.menu import menu
+from finsec_sionna.coding.modem import DECODER_SETTINGS, builtin_modem, demap
+from finsec_sionna.coding.polar_list import PolarListDecoder
 
 SINGLE = xp.Context("single")
 

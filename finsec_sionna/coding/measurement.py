@@ -16,9 +16,9 @@ from pydantic import BaseModel, ValidationError
 
 from .. import __version__
 from .._files import write_atomically
-from ..design.measured_code import MeasuredCode
+from ..backend.active import Tensor, xp
 from ..theory.decoding import capacity, moments, spread
-from .base import Tensor, xp
+from .measured_code import MeasuredCode
 from .modem import DECODER_SETTINGS, Modem, builtin_modem
 
 _ENOUGH_ERRORS = 100

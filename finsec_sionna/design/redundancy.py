@@ -20,7 +20,7 @@ from ..link import WiretapLink
 from ..theory.decoding import snr_for_margin
 from ..theory.leakage import signed_redundancy_rate
 from ..theory.numerics import maximize
-from .table import CONSTANT, NUMPY, Axis, Table
+from ..theory.table import CONSTANT, NUMPY, Axis, Table
 
 # Power fractions run from 1e-6 to 1, or to 1 − 1e-6 against a noiseless Eve.
 _LOG_ODDS_LIMIT = math.log(1e6)

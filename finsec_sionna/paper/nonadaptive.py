@@ -12,10 +12,10 @@ from scipy.optimize import minimize_scalar
 
 from .. import _checks as check
 from ..link import WiretapLink
-from .bob import gain_quantile, gain_tail
-from .decoding import LN2
-from .leakage import linearization, redundancy_rate
-from .paper_split import Solution, check_null_space, eve_threshold, require, top_split
+from ..theory.bob import gain_quantile, gain_tail
+from ..theory.decoding import LN2
+from ..theory.leakage import linearization, redundancy_rate
+from .split import Solution, check_null_space, eve_threshold, require, top_split
 
 
 def nonadaptive_threshold(

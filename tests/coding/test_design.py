@@ -6,9 +6,9 @@ from scipy import special, stats
 from support import SCHEMES, assert_mean, make_link
 
 import finsec_sionna as fs
-from finsec_sionna.design.code_menu import measurement_trials, menu
-from finsec_sionna.design.coded import choose, optimize_coded
-from finsec_sionna.design.measured_code import MeasuredCode, least_snr_db
+from finsec_sionna.coding.design import choose, optimize_coded
+from finsec_sionna.coding.measured_code import MeasuredCode, least_snr_db
+from finsec_sionna.coding.menu import measurement_trials, menu
 
 
 def made_up(k, m, centre_db):

@@ -4,21 +4,21 @@ Regime over Fading Channels", with their slips corrected.
 They are plain functions of numbers, for reading beside the paper. To design a link, use `optimize`.
 """
 
-from .theory.paper_adaptive import adaptive_secrecy_rate, secrecy_rate_lower_bound, switch_snr
-from .theory.paper_limits import (
+from .adaptive import adaptive_secrecy_rate, secrecy_rate_lower_bound, switch_snr
+from .limits import (
     high_snr_secrecy_rate,
     high_snr_throughput,
     lambert_secrecy_rate,
     noiseless_power_fraction,
 )
-from .theory.paper_nonadaptive import (
+from .nonadaptive import (
     nonadaptive_optimum,
     nonadaptive_power_fraction,
     nonadaptive_secrecy_rate,
     nonadaptive_threshold,
     nonadaptive_throughput,
 )
-from .theory.paper_split import (
+from .split import (
     Solution,
     alternating_optimization,
     full_power_gain,

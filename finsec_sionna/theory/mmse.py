@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .base import Tensor, xp
+from ..backend.active import Tensor, xp
 from .beam import direction, noise_per_dimension, power
 
 

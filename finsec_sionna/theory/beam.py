@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .base import Tensor, xp
+from ..backend.active import Tensor, xp
 
 
 def power(x: Tensor) -> Tensor:

@@ -6,9 +6,9 @@ from scipy.special import wrightomega
 
 from .. import _checks as check
 from ..link import WiretapLink
-from .decoding import LN2
-from .paper_nonadaptive import ramp, setting
-from .paper_split import check_null_space, noiseless_constant, require
+from ..theory.decoding import LN2
+from .nonadaptive import ramp, setting
+from .split import check_null_space, noiseless_constant, require
 
 
 def lambert_secrecy_rate(link: WiretapLink, expanded: bool = False) -> float:

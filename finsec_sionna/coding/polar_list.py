@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._checks import Array
-from .base import Tensor, xp
+from ..backend.active import Tensor, xp
 
 LIST_SIZE = 8
 _CERTAIN = 100.0  # the LLR of a known bit

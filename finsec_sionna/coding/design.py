@@ -14,8 +14,8 @@ from ..link import WiretapLink
 from ..theory.bob import gain_quantile, gain_tail
 from ..theory.decoding import capacity
 from ..theory.leakage import leakage_probability, redundancy_rate
+from ..theory.table import NUMPY
 from .measured_code import MeasuredCode, least_snr_db
-from .table import NUMPY
 
 _BIN_DB = 0.02  # the width of a gain bin, within which the choice is the same
 

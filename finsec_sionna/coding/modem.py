@@ -10,8 +10,8 @@ from sionna.phy.fec.polar import Polar5GEncoder
 from sionna.phy.mapping import Mapper, pam
 
 from .._checks import InputError
+from ..backend.active import Tensor, xp
 from ..theory.qam import MODULATIONS
-from .base import Tensor, xp
 from .polar_list import LIST_SIZE, PolarListDecoder
 
 DECODER_SETTINGS: dict[str, dict[str, Any]] = {

@@ -11,8 +11,8 @@ from scipy.special import ndtr
 
 from .. import _checks as check
 from ..link import WiretapLink, check_link
-from .decoding import LN2, moments, spread
-from .paper_adaptive import best_rate
+from ..theory.decoding import LN2, moments, spread
+from .adaptive import best_rate
 
 
 class Solution(NamedTuple):

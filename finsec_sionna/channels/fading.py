@@ -7,7 +7,7 @@ import numpy as np
 from sionna.phy import channel as sionna
 
 from .._checks import InputError
-from .base import Tensor, xp
+from ..backend.active import Tensor, xp
 
 _CORRELATIONS = {"KroneckerModel": ("r_tx", "r_rx"), "PerColumnModel": ("r_rx",)}
 

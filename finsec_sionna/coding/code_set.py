@@ -5,11 +5,11 @@ from typing import Any
 
 from .. import _checks as check
 from .._progress import progress_bar
-from ..design.code_menu import FAMILIES, menu
-from ..design.coded import is_useful
-from ..design.measured_code import MeasuredCode, least_snr_db
 from ..link import WiretapLink
+from .design import is_useful
+from .measured_code import MeasuredCode, least_snr_db
 from .measurement import measure, measure_builtin
+from .menu import FAMILIES, menu
 from .modem import Modem, builtin_modem, user_modem
 
 

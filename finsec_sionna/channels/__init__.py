@@ -1,0 +1,1 @@
+"""Sources of channel draws. Private: `WiretapChannel` and scenario files use them."""
