@@ -1,17 +1,21 @@
 """Writing a file so that it is either whole or absent."""
 
 import os
+import uuid
 from pathlib import Path
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """Replace `path` in one step. The caller holds a lock, so one scratch name is enough."""
-    scratch = path.with_name(f".{path.name}.tmp")
+    """Replace `path` in one step, even if a process on another node writes it at the same time."""
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:12]}.tmp")
     try:
-        with scratch.open("wb") as file:
+        with scratch.open("xb") as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:
+        error.filename = error.filename or str(path)  # a full disk names no file
+        raise
     finally:
         scratch.unlink(missing_ok=True)

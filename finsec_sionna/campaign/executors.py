@@ -1,24 +1,35 @@
-"""Where pieces are simulated: in this process, or on a Dask cluster."""
+"""Where jobs run: in this process, or on a Dask cluster."""
 
-import itertools
-import logging
-import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import partial
-from typing import Any
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Protocol, TypeVar
 
 from .. import _checks as check
 from .. import backend
-from .pieces import Piece, Task
-from .simulate import simulate
 
-Executor = Callable[[Iterable[Task]], Iterator[tuple[Task, Piece]]]
-
-_IN_FLIGHT = 1024  # tasks that the scheduler knows of at a time
+R = TypeVar("R")
+R_co = TypeVar("R_co", covariant=True)
 
 
-def check_options(workers: Any, scheduler: Any) -> int | None:
+class Job(Protocol[R_co]):
+    """Work that can be pickled, and done twice without harm.
+
+    A job that carries large arrays gives their size in an attribute `nbytes`.
+    """
+
+    @property
+    def label(self) -> str:
+        """Its name in messages, such as "piece 3 of point 2"."""
+
+    def run(self, progress: bool) -> R_co: ...
+
+
+class Execute(Protocol):
+    def __call__(self, jobs: Iterable[Job[R]], /) -> Iterator[tuple[Job[R], R]]:
+        """Take jobs as there is room for them, and yield each, once, with its result."""
+
+
+def check_options(workers: object, scheduler: object) -> int | None:
     """Return the number of local workers, checked."""
     if workers is not None and scheduler is not None:
         raise check.InputError(
@@ -46,47 +57,21 @@ def check_installed(workers: int | None, scheduler: str | None) -> None:
 
 
 @contextmanager
-def executor(workers: int | None, scheduler: str | None, progress: bool) -> Iterator[Executor]:
+def executor(workers: int | None, scheduler: str | None, progress: bool) -> Iterator[Execute]:
+    """Yield a function that runs jobs, and may be called many times.
+
+    On a cluster, an `InputError` of a job is raised as it is, and whatever else ends the run is an
+    `OSError` that gives the cause. Either comes after the results that were ready.
+    """
     if workers is None and scheduler is None:
-        yield lambda tasks: ((task, simulate(task, progress)) for task in tasks)
+
+        def execute(jobs: Iterable[Job[R]]) -> Iterator[tuple[Job[R], R]]:
+            return ((job, job.run(progress)) for job in jobs)
+
+        yield execute
         return
-    from distributed import Client, LocalCluster
+    from .cluster import connected  # Dask is an extra
+    from .dispatch import Dispatcher
 
-    with ExitStack() as stack:
-        address = scheduler or stack.enter_context(
-            LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            )
-        )
-        try:
-            client = stack.enter_context(Client(address, timeout=15, set_as_default=False))
-        except ValueError as error:
-            raise check.InputError(f"scheduler {scheduler!r} is not an address: {error}") from None
-        if progress and not client.nthreads():
-            print(f"Waiting for workers to join {scheduler}", file=sys.stderr)
-        yield partial(_on_cluster, client)
-
-
-def _on_cluster(client: Any, tasks: Iterable[Task]) -> Iterator[tuple[Task, Piece]]:
-    """Workers write nothing, so they need no shared disk, and Dask redoes a lost worker's task."""
-    from distributed import as_completed
-
-    waiting, pending = iter(tasks), {}
-    stream = as_completed(loop=client.loop)
-
-    def submit(count: int) -> None:
-        for task in itertools.islice(waiting, count):
-            future = client.submit(simulate, task, pure=False)
-            pending[future.key] = task
-            stream.add(future)
-
-    submit(_IN_FLIGHT)
-    for future in stream:
-        yield pending.pop(future.key), future.result()
-        submit(1)
+    with connected(workers, scheduler) as cluster:
+        yield Dispatcher(cluster).execute

@@ -1,0 +1,137 @@
+"""Named arrays in .npz and .mat files: first their headers, and then their values."""
+
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO, NamedTuple, Protocol
+
+import numpy as np
+from scipy import io
+
+from .._checks import Array, InputError
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_MATLAB_TYPES = {"double": np.dtype(np.complex128), "single": np.dtype(np.complex64)}
+
+
+class Header(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: np.dtype | str  # text for what is no array of numbers
+
+
+class Archive(Protocol):
+    names: list[str]
+    is_matlab: bool
+
+    def header(self, name: str) -> Header: ...
+    def load(self, name: str) -> Array: ...
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[Archive]:
+    """The file, read according to its content and not its ending."""
+    with path.open("rb") as file:
+        start = file.read(520)
+        file.seek(0)
+        if start.startswith(b"PK"):
+            with zipfile.ZipFile(file) as archive:
+                yield _Npz(archive)
+        elif start[512:] == _HDF5 and start.startswith(b"MATLAB"):
+            yield _Mat73(file)
+        elif start[124:128] in (b"\0\1IM", b"\1\0MI"):
+            yield _Mat5(file)
+        else:
+            raise InputError(
+                f"{path} must be a .npz file, or a .mat file of version 5 to 7.3, but "
+                f"{_foreign(start)}; save it with numpy.savez, or with save -v7 in MATLAB or Octave"
+            )
+
+
+def _foreign(start: bytes) -> str:
+    if not start:
+        return "it is empty"
+    if start.startswith(b"\x93NUMPY"):
+        return "it is a .npy file, which holds one array and no name"
+    if _HDF5 in (start[:8], start[512:]):
+        return "it is HDF5 without MATLAB's header, so the order of its axes is unknown"
+    if start.startswith(b"MATLAB"):
+        return "its header is damaged or cut short"
+    return f"it starts with {start[:16]!r}"
+
+
+class _Npz:
+    is_matlab = False
+
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+        self._members = {member.removesuffix(".npy"): member for member in archive.namelist()}
+        self.names = list(self._members)
+
+    def header(self, name: str) -> Header:
+        npy = np.lib.format
+        with self._archive.open(self._members[name]) as member:
+            old = npy.read_magic(member) == (1, 0)
+            shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
+                member
+            )
+        return Header(shape, "pickled objects, which are not loaded" if dtype.hasobject else dtype)
+
+    def load(self, name: str) -> Array:
+        with self._archive.open(self._members[name]) as member:
+            return np.lib.format.read_array(member, allow_pickle=False)
+
+
+class _Mat5:
+    """Versions 5, 6 and 7. SciPy's headers do not say which arrays are real."""
+
+    is_matlab = True
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file = file
+        self._headers = {
+            name: Header(shape, _MATLAB_TYPES.get(kind, f"MATLAB's class {kind}"))
+            for name, shape, kind in io.whosmat(file)
+        }
+        self.names = list(self._headers)
+
+    def header(self, name: str) -> Header:
+        return self._headers[name]
+
+    def load(self, name: str) -> Array:
+        return io.loadmat(self._file, variable_names=[name])[name]
+
+
+class _Mat73:
+    """HDF5, with the axes reversed and a complex number as a pair of fields."""
+
+    is_matlab = True
+
+    def __init__(self, file: BinaryIO) -> None:
+        import h5py
+
+        self._root = h5py.File(file, "r")
+        self.names = [name for name in self._root if not name.startswith("#")]
+
+    def header(self, name: str) -> Header:
+        node = self._root[name]
+        kind = node.attrs.get("MATLAB_class", "double")
+        kind = kind.decode() if isinstance(kind, bytes) else kind
+        if "MATLAB_sparse" in node.attrs:
+            return Header((), "MATLAB's class sparse")
+        if kind not in _MATLAB_TYPES or not hasattr(node, "dtype"):
+            return Header((), f"MATLAB's class {'struct' if kind in _MATLAB_TYPES else kind}")
+        if node.attrs.get("MATLAB_empty"):
+            return Header((0,), _MATLAB_TYPES[kind])
+        dtype = node.dtype
+        if set(dtype.names or ()) == {"real", "imag"}:
+            dtype = np.result_type(dtype["real"], dtype["imag"], np.complex64)
+        return Header(node.shape[::-1], dtype)
+
+    def load(self, name: str) -> Array:
+        stored = self._root[name][()]
+        if not stored.dtype.names:
+            return stored.T
+        values = np.empty(stored.shape[::-1], self.header(name).dtype)
+        values.real, values.imag = stored["real"].T, stored["imag"].T
+        return values
