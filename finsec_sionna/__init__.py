@@ -9,8 +9,9 @@ from .design.optimize import Design, optimize
 from .link import WiretapLink
 from .theory.decoding import capacity, dispersion, success_probability
 from .theory.leakage import leakage_probability, redundancy_rate
+from .theory.secrecy_bound import secrecy_bound
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Allocation",
@@ -21,5 +22,6 @@ __all__ = [
     "leakage_probability",
     "optimize",
     "redundancy_rate",
+    "secrecy_bound",
     "success_probability",
 ]

@@ -1,22 +1,28 @@
 """The one description of a link."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
 from . import _checks as check
 
-LEAKAGE_MODELS = ("exact", "linearized", "asymptotic")
+LEAKAGE_MODELS = ("exact", "linearized", "asymptotic", "proven")
 SCHEMES = ("adaptive", "nonadaptive")
 
-_COUNTS = {"num_tx_ant": (1, 256), "num_eve_ant": (1, 64), "blocklength": (20, 1e6)}
+_COUNTS = {
+    "num_tx_ant": (1, 256),
+    "num_eve_ant": (1, 64),
+    "num_eves": (1, 64),
+    "blocklength": (20, 1e6),
+}
 _PROBABILITIES = {"max_leakage": (1e-9, 1.0), "max_error": (1e-9, 0.5)}
 
 
 @dataclass(frozen=True, kw_only=True)
 class WiretapLink:
-    """Alice, a one-antenna Bob and Eve in independent Rayleigh block fading, at unit power.
+    """Alice, a one-antenna Bob and Eve in block fading, at unit power.
 
     Attributes:
         num_tx_ant: Alice's antennas M, 1 to 256.
@@ -26,8 +32,11 @@ class WiretapLink:
         blocklength: Complex symbols n in a block, 20 to 1e6.
         max_leakage: Limit δ on the leakage probability of each transmitted block, 1e-9 to 1.
         max_error: Limit on Bob's error probability in each transmitted block, 1e-9 to 0.5.
-        leakage_model: How the redundancy rate is chosen. Only "exact" keeps the true leakage
-            within δ; "linearized" and "asymptotic" are the paper's approximations.
+        leakage_model: How the redundancy rate is chosen. "exact" keeps the leakage probability
+            within δ, and "proven" the mean of `secrecy_bound` over Eve's fading. "linearized" and
+            "asymptotic" are the paper's approximations, which may leak more.
+        num_eves: Eves K who do not cooperate, 1 to 64; the strongest counts. Eves who do
+            cooperate are one Eve with all their antennas.
 
     >>> WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
     ...             max_leakage=0.01).no_bob
@@ -42,6 +51,7 @@ class WiretapLink:
     max_leakage: float
     max_error: float = 0.5
     leakage_model: str = "exact"
+    num_eves: int = 1
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -59,7 +69,7 @@ class WiretapLink:
         return 10 ** (-self.snr_eve_db / 10)
 
 
-def check_field(name: str, value: Any) -> Any:
+def check_field(name: str, value: object) -> int | float | str:
     """Return the normal form of one field of `WiretapLink`, or raise."""
     if name in _COUNTS:
         return check.integer(name, value, *_COUNTS[name])
@@ -77,12 +87,22 @@ def check_field(name: str, value: Any) -> Any:
     return check.real(name, value, -30, 60, " (inf, for a noiseless Eve, is allowed too)")
 
 
-def to_json(value: Any) -> Any:
+def to_json(value: object) -> object:
     """A field's value as JSON can hold it: the infinite SNR of a noiseless Eve becomes "inf"."""
     return "inf" if value == math.inf else value
 
 
-def check_link(link: Any) -> WiretapLink:
+def link_data(link: WiretapLink) -> dict[str, object]:
+    """The link as JSON data."""
+    return {name: to_json(value) for name, value in vars(link).items()}
+
+
+def link_from_data(data: Mapping[str, Any]) -> WiretapLink:
+    """The link that `link_data` wrote, in this release or an earlier one."""
+    return WiretapLink(**{**data, "snr_eve_db": float(data["snr_eve_db"])})
+
+
+def check_link(link: object) -> WiretapLink:
     """Return `link` if it is a `WiretapLink`, or raise."""
     if not isinstance(link, WiretapLink):
         raise check.InputError(f"link must be a WiretapLink, got {link!r}")

@@ -14,7 +14,7 @@ from ..theory.bob import gain_tail, gains_above
 from ..theory.decoding import success_probability
 from ..theory.leakage import leakage_probability
 from .allocation import Allocation
-from .policy import allocate
+from .rayleigh import RayleighPolicy
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,26 +39,42 @@ class Design:
 
     def allocate(self, gain: ArrayLike) -> Allocation:
         """What Alice does at each `gain` = ‖h_bob‖²; the fields have the shape of `gain`."""
-        fields = allocate(self.link, self.scheme, check.array("gain", gain))
+        fields = RayleighPolicy(self.link, self.scheme).at_gain(check.array("gain", gain))
         return Allocation(*map(np.asarray, fields))
 
     @property
     def leakage(self) -> float | None:
         """The true leakage, averaged over transmitted blocks; `None` if there are none."""
-        values, weights = self._leakages
-        return float(np.sum(weights * values) / np.sum(weights)) if len(values) else None
+        return self._mean(self._leakages)
 
     @property
     def worst_leakage(self) -> float | None:
         """The highest true leakage of a block. Only an approximate model lets it exceed δ."""
-        values, _ = self._leakages
-        return float(values.max()) if len(values) else None
+        return float(self._leakages.max()) if len(self._leakages) else None
 
     @cached_property
-    def _leakages(self) -> tuple[Array, Array]:
+    def secrecy_bound(self) -> float | None:
+        """The proven bound for Gaussian input, averaged over Eve's fading and transmitted blocks.
+
+        It is `None` if there are none. Only `leakage_model="proven"` keeps it within δ.
+        """
+        redundancy, phi, _ = self._blocks
+        return self._mean(leakage_probability(self.link, redundancy, phi, model="proven"))
+
+    @cached_property
+    def _leakages(self) -> Array:
+        redundancy, phi, _ = self._blocks
+        return leakage_probability(self.link, redundancy, phi)
+
+    @cached_property
+    def _blocks(self) -> tuple[Array, Array, Array]:
+        """R_e, φ and the weight of each transmitted block of a quadrature over Bob's gain."""
         gain, weights = gains_above(self.link.num_tx_ant, self.threshold, 161)
-        on, _, phi, _, redundancy = self.allocate(gain)
-        return leakage_probability(self.link, redundancy[on], phi[on]), weights[on]
+        on, _, phi, _, redundancy = map(np.asarray, self.allocate(gain))
+        return redundancy[on], phi[on], weights[on]
+
+    def _mean(self, values: Array) -> float | None:
+        return float(np.average(values, weights=self._blocks[2])) if len(values) else None
 
 
 def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:
@@ -73,9 +89,10 @@ def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:
     (1.541, 0.946)
     """
     link, scheme = check_link(link), check.choice("scheme", scheme, SCHEMES)
-    threshold = float(allocate(link, scheme, np.zeros(())).threshold)
+    policy = RayleighPolicy(link, scheme)
+    threshold = float(np.asarray(policy.at_gain(np.zeros(())).threshold))
     gain, weights = gains_above(link.num_tx_ant, threshold, 2401)
-    _, _, phi, rate, redundancy = allocate(link, scheme, gain)
+    _, _, phi, rate, redundancy = map(np.asarray, policy.at_gain(gain))
     success = success_probability(phi * gain / link.no_bob, link.blocklength, rate + redundancy)
     throughput = float(np.sum(weights * rate * success))
     reason = None

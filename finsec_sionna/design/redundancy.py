@@ -1,14 +1,12 @@
 """What secrecy costs: the redundancy rate of every power split, and the least useful SNR.
 
-A power split is named by its position s in [0, 1], which is linear in ln(φ/(1 − φ + κ)). The rate
-is smooth in s even where a trace of artificial noise blinds a strong Eve: κ is her noise level.
-Tables have a row for each ln(no_eve), or a single row when Eve's noise is fixed.
+A power split is named by its `position` in [0, 1], which is linear in ln(φ/(1 − φ + κ)). The rate
+is smooth in it even where a trace of artificial noise blinds a strong Eve: κ is her noise level.
+Tables have a row for each `log_no_eve`. When Eve's noise is the link's own they have a single row,
+and `log_no_eve` may be `None`.
 """
 
 import math
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
@@ -16,91 +14,92 @@ from scipy.ndimage import convolve1d, maximum_filter
 from scipy.special import ndtri
 
 from .._checks import Array
+from ..backend import NUMPY
+from ..backend.protocol import ArrayOps, T
 from ..link import WiretapLink
 from ..theory.decoding import snr_for_margin
 from ..theory.leakage import signed_redundancy_rate
 from ..theory.numerics import maximize
-from ..theory.table import CONSTANT, NUMPY, Axis, Table
+from ..theory.table import CONSTANT, Axis, Table
 
 # Power fractions run from 1e-6 to 1, or to 1 − 1e-6 against a noiseless Eve.
 _LOG_ODDS_LIMIT = math.log(1e6)
 # Eve's SNR from 100 dB down to −40 dB.
 EVE_NOISE = Axis(math.log(1e-10), math.log(1e4), 113)
-# The grids of the search for the best split.
-SPLIT_GRIDS = (49, 9, 9, 9, 9)
+# The grids of the search for the best position.
+POSITION_GRIDS = (49, 9, 9, 9, 9)
 
 
-@dataclass(frozen=True)
-class SecrecyCost:
-    """The tables of `link`, for its own Eve or, if `any_eve`, for all of `EVE_NOISE`."""
+class RedundancyTable:
+    """The tables of `link`, for its own Eve or, with `eve_per_block`, for all of `EVE_NOISE`."""
 
-    link: WiretapLink
-    any_eve: bool
-
-    @property
-    def rows(self) -> Axis:
-        if self.any_eve:
-            return EVE_NOISE
+    def __init__(self, link: WiretapLink, eve_per_block: bool) -> None:
+        self.link, self.eve_per_block = link, eve_per_block
+        # The decoding margin at which Bob's error probability is `max_error`.
+        self.min_margin = abs(float(ndtri(link.max_error)))
         # Without a leakage limit Eve does not matter, and any finite noise lets φ reach 1.
-        no = 1.0 if self.link.max_leakage == 1 else self.link.no_eve
+        no = 1.0 if link.max_leakage == 1 else link.no_eve
         log_no = math.log(no) if no else -math.inf
-        return Axis(log_no, log_no, 1)
+        self.eve_noise = EVE_NOISE if eve_per_block else Axis(log_no, log_no, 1)
+        self._rates = self._tabulate_rates()
+        self._thresholds = self._tabulate_thresholds()
 
-    @property
-    def min_margin(self) -> float:
-        """The decoding margin at which Bob's error probability is `max_error`."""
-        return abs(float(ndtri(self.link.max_error)))
-
-    def power_fraction(self, row: Any, split: Any, xp: Any = NUMPY) -> Any:
-        """φ at position `split`, rounded down: less power on the beam never leaks more."""
-        ones = xp.ones_like(split)
+    def power_fraction(self, log_no_eve: T | None, position: T, xp: ArrayOps = NUMPY) -> T:
+        """φ at `position`, rounded down: less power on the beam never leaks more."""
+        ones, antennas = xp.ones_like(position), self.link.num_eve_ant
         if self.link.num_tx_ant == 1:
             return ones
-        if self.rows.low == -math.inf:
+        noiseless = self.eve_noise.low == -math.inf
+        kappa: T | float
+        top: T | float
+        if noiseless:
             kappa, top = 0.0, _LOG_ODDS_LIMIT
+        elif self.eve_per_block and log_no_eve is not None:
+            tops = xp.log1p(antennas * xp.exp(-log_no_eve))
+            kappa, top = xp.exp(-tops), tops
         else:
-            # A single row is a plain number, whatever `xp` is.
-            ops, row = (xp, row) if self.any_eve else (math, self.rows.low)
-            top = ops.log1p(self.link.num_eve_ant * ops.exp(-row))
-            kappa = ops.exp(-top)
-        log_odds = split * (top + _LOG_ODDS_LIMIT) - _LOG_ODDS_LIMIT
-        phi = (1 + kappa) * (1 - 4 * xp.epsilon(split)) / (1 + xp.exp(-log_odds))
-        return phi if self.rows.low == -math.inf else xp.where(split < 1, phi, ones)
+            top = math.log1p(antennas * math.exp(-self.eve_noise.low))
+            kappa = math.exp(-top)
+        log_odds = position * (top + _LOG_ODDS_LIMIT) - _LOG_ODDS_LIMIT
+        phi = (1 + kappa) * (1 - 4 * xp.epsilon(position)) / (1 + xp.exp(-log_odds))
+        return phi if noiseless else xp.where(position < 1, phi, ones)
 
-    def redundancy_rate(self, row: Any, split: Any, xp: Any = NUMPY) -> Any:
-        """R_e at position `split`, never below the exact value."""
-        return xp.maximum(self._rates(row, split, xp) + xp.zeros_like(split), 0.0)
+    def redundancy_rate(self, log_no_eve: T | None, position: T, xp: ArrayOps = NUMPY) -> T:
+        """R_e at `position`, never below the exact value."""
+        return xp.maximum(xp.zeros_like(position) + self._rates(log_no_eve, position, xp), 0.0)
 
-    def least_snr(self, row: Any, split: Array) -> Array:
+    def least_snr(self, log_no_eve: Array, position: Array) -> Array:
         """The gain/no_bob above which this split has a positive secrecy rate."""
-        rate = self.redundancy_rate(row, split)
+        rate = self.redundancy_rate(log_no_eve, position)
         snr = snr_for_margin(self.min_margin, self.link.blocklength, rate)
-        return snr / self.power_fraction(row, split)
+        return snr / self.power_fraction(log_no_eve, position)
 
-    def threshold_snr(self, row: Any, xp: Any = NUMPY) -> Any:
+    def threshold_snr(self, log_no_eve: T | None, xp: ArrayOps = NUMPY) -> T | float:
         """The least `least_snr` of any split: the adaptive threshold in units of no_bob."""
-        snr = self._thresholds(row, None, xp)
-        return xp.maximum(snr, 0.0) if self.any_eve else snr
+        snr = self._thresholds(log_no_eve, None, xp)
+        return max(snr, 0.0) if isinstance(snr, float) else xp.maximum(snr, 0.0)
 
-    @cached_property
-    def _thresholds(self) -> Table:
-        rows = self.rows.refined(8)
-        row = rows.nodes
-        zeros = np.zeros_like(row)
-        split = maximize(lambda s: -self.least_snr(row[:, None], s), zeros, 1, (*SPLIT_GRIDS, 9, 9))
-        return Table(rows, CONSTANT, self.least_snr(row, split)[:, None])
+    def _tabulate_thresholds(self) -> Table:
+        rows = self.eve_noise.refined(8)
+        log_no_eve = rows.nodes
+        position = maximize(
+            lambda position: -self.least_snr(log_no_eve[:, None], position),
+            np.zeros_like(log_no_eve),
+            1,
+            (*POSITION_GRIDS, 9, 9),
+        )
+        return Table(rows, CONSTANT, self.least_snr(log_no_eve, position)[:, None])
 
-    @cached_property
-    def _rates(self) -> Table:
-        columns = CONSTANT if self.link.num_tx_ant == 1 else Axis(0.0, 1.0, 129)
-        rates = self._solve(columns.nodes)
+    def _tabulate_rates(self) -> Table:
+        positions = CONSTANT if self.link.num_tx_ant == 1 else Axis(0.0, 1.0, 129)
+        rates = self._solve(positions.nodes)
         # Only a kink keeps the error this high. One row is cheap enough to refine.
-        while not self.any_eve and columns.size < 2000 and not _is_resolved(rates):
-            columns = columns.refined(2)
-            rates = np.insert(rates, range(1, rates.size), self._solve(columns.nodes[1::2])[0], 1)
+        while not self.eve_per_block and positions.size < 2000 and not _is_resolved(rates):
+            positions = positions.refined(2)
+            rates = np.insert(rates, range(1, rates.size), self._solve(positions.nodes[1::2])[0], 1)
         # The spline through all nodes is closer than the one through half of them, whose error is
         # known. Adding that error, and the most that the table's cubics can lose, keeps it safe.
-        factors = (4, 4 if self.any_eve else 8)
+        factors = (4, 4 if self.eve_per_block else 8)
         fine = _upsample(rates, factors, 7)
         margin = _upsample(_spline_error(rates), factors, 1) + 1e-9 * np.abs(fine)
         for axis in np.flatnonzero(np.array(fine.shape) > 1):
@@ -108,12 +107,12 @@ class SecrecyCost:
             inner = np.clip(np.arange(fine.shape[axis]), 2, fine.shape[axis] - 3)
             margin = margin + np.abs(np.take(fourth, inner, axis)) / 16
         fine += margin
-        return Table(self.rows.refined(factors[0]), columns.refined(factors[1]), fine)
+        return Table(self.eve_noise.refined(factors[0]), positions.refined(factors[1]), fine)
 
-    def _solve(self, splits: Array) -> Array:
-        row = self.rows.nodes[:, None]
-        phi = self.power_fraction(row, splits + np.zeros_like(row))
-        return signed_redundancy_rate(self.link, phi, np.exp(row))
+    def _solve(self, positions: Array) -> Array:
+        log_no_eve = self.eve_noise.nodes[:, None]
+        phi = self.power_fraction(log_no_eve, positions + np.zeros_like(log_no_eve))
+        return signed_redundancy_rate(self.link, phi, np.exp(log_no_eve))
 
 
 def _spline_error(rates: Array) -> Array:

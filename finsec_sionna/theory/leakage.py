@@ -1,9 +1,8 @@
 """The information leakage probability and its inverse, the redundancy rate."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,11 +13,12 @@ from .._checks import Array
 from ..link import LEAKAGE_MODELS, WiretapLink, check_link
 from . import eve
 from .decoding import LN2, check_modulation, margin, moments, spread
-from .numerics import integrate, root
+from .numerics import in_chunks, integrate, root
+from .secrecy_bound import FLOOR, bound_at, rate_for_bound
 
 _ORDER = 96  # quadrature nodes
 _NEGLIGIBLE = 1e-11  # the share of an integral that its limits may cut off
-_CHUNK = 1024  # integrals at a time, to stay within the processor's cache
+_SPARE_BITS = 0.02  # added to a proven block, so that integrating again never gives more than δ
 _HUGE_SINR = 1e150  # stands for an unbounded SINR
 
 
@@ -35,19 +35,21 @@ def leakage_probability(
 
     It is the probability that Eve's channel could carry `redundancy_rate` bits per symbol, the
     rate of the randomness that hides the secret. The rate and the power fraction broadcast.
-    Values below about 1e-90 lose their relative accuracy.
+    Values below about 1e-90 lose their relative accuracy; proven ones stop falling near 1e-20.
+    Nothing leaks without power on the beam, or when every bit of a QAM symbol is random.
 
     Args:
         signal_share: The share α of the beam's power that is signal rather than noise.
         num_bits_per_symbol: `None` for Gaussian input, or 2, 4, 6 or 8 for QAM.
-        model: The result is the true leakage, whatever `link.leakage_model` is, unless one of
-            the paper's approximations is named here.
+        model: The result is that leakage, whatever `link.leakage_model` is, unless another
+            model is named here. "proven" gives the mean of `secrecy_bound` over Eve's channel;
+            "linearized" and "asymptotic" are the paper's approximations.
     """
     model = check.choice("model", model, LEAKAGE_MODELS)
     leakage = _checked(link, model, signal_share, num_bits_per_symbol)
     rate = check.array("redundancy_rate", redundancy_rate)
     phi = check.array("power_fraction", power_fraction, 0, 1)
-    return _in_chunks(leakage.probability, rate, phi, link.no_eve)[()]
+    return in_chunks(leakage.probability, rate, phi, link.no_eve)[()]
 
 
 def redundancy_rate(
@@ -68,15 +70,15 @@ def redundancy_rate(
     """
     leakage = _checked(link, check_link(link).leakage_model, signal_share, num_bits_per_symbol)
     phi = check.array("power_fraction", power_fraction, 0, 1)
-    return np.maximum(_in_chunks(leakage.rate, phi, link.no_eve), 0)[()]
+    return np.maximum(in_chunks(leakage.rate, phi, link.no_eve), 0)[()]
 
 
-def signed_redundancy_rate(link: WiretapLink, phi: Array, no: Any) -> Array:
+def signed_redundancy_rate(link: WiretapLink, phi: Array, no: Array) -> Array:
     """`redundancy_rate` at any noise variance, continued below zero so that it has no kink."""
-    return _in_chunks(_Leakage(link, link.leakage_model).rate, phi, no)
+    return in_chunks(_checked(link, link.leakage_model).rate, phi, no)
 
 
-def linearization(blocklength: int, rate: Any) -> tuple[Any, Any]:
+def linearization(blocklength: int, rate: Array | float) -> tuple[Array, Array]:
     """The centre θ² and half-width θ/2β of the SNR ramp that the paper puts in place of Q."""
     centre = np.expm1(rate * LN2)
     return centre, math.pi * np.sqrt(centre / blocklength)
@@ -133,19 +135,23 @@ class _Leakage:
         # Eve either is above her δ/2 quantile or decodes at it: a rate that holds each event to
         # δ/2 is enough.
         high = self._rate_at(np.exp(middle), limit / 2) * (1 + 1e-9)
-        low = np.zeros_like(high)
-        if self.model == "exact" and limit >= 0.5:
-            # Far enough below zero that Eve decodes at any SINR.
-            low -= 12 * spread(moments(np.exp(top))[1], self.link.blocklength)
 
         def excess(rate: Array, phi: Array, no: Array, bottom: Array, top: Array) -> Array:
             leakage = self._mean_success(rate, phi, no, depth, bottom, top)
             return np.log(np.maximum(leakage, depth) / min(limit, 1 - 1e-7))
 
-        return root(excess, low, np.minimum(high, self._ceiling), (phi, no, bottom, top))
+        return root(excess, *self._bracket(top, high), (phi, no, bottom, top))
+
+    def _bracket(self, top: Array, high: Array) -> tuple[Array, Array]:
+        """A rate that leaks more than δ and one that leaks less, given that `high` is enough."""
+        low = np.zeros_like(high)
+        if self.model == "exact" and self.link.max_leakage >= 0.5:
+            # Far enough below zero that Eve decodes at any SINR.
+            low -= 12 * spread(moments(np.exp(top))[1], self.link.blocklength)
+        return low, np.minimum(high, self._ceiling)
 
     def _mean_success(
-        self, rate: Array, phi: Array, no: Array, depth: Any, bottom: Array, top: Array
+        self, rate: Array, phi: Array, no: Array, depth: Array | float, bottom: Array, top: Array
     ) -> Array:
         """E[success] over ln SINR, integrated only where both its density and success vary.
 
@@ -153,22 +159,36 @@ class _Leakage:
         one, so a fixed number of nodes resolves both. Outside [bottom, top] the density is
         negligible, and so is a success probability below `depth`.
         """
-        levels = np.stack(np.broadcast_arrays(depth, 1 - _NEGLIGIBLE, rate)[:2])
+        steps = 16 if self.model == "exact" else 52  # a kink has to lie on the limit
+        low, high = self._limits(np.maximum(rate, 0), (depth, 1 - _NEGLIGIBLE), bottom, top, steps)
+        start, end = np.exp(low), np.exp(high)
+        outside = eve.tail(self.link, end, phi, no) * self._success(end, rate)
+        outside += np.where(low == bottom, _NEGLIGIBLE * self._success(start, rate), 0)
+        return np.minimum(self._integral(rate, phi, no, low, high, _ORDER) + outside, 1)
+
+    def _limits(
+        self, rate: Array, levels: Sequence[Array | float], bottom: Array, top: Array, steps: int
+    ) -> tuple[Array, Array]:
+        """ln SINR just before success passes the first level, and just after the second."""
+        both = np.stack(np.broadcast_arrays(*levels, rate)[:2])
         below, above = np.stack([bottom, bottom]), np.stack([top, top])
-        for _ in range(16 if self.model == "exact" else 52):  # a kink has to lie on the limit
+        for _ in range(steps):
             middle = (below + above) / 2
-            passed = self._success(np.exp(middle), np.maximum(rate, 0)) > levels
+            passed = self._success(np.exp(middle), rate) > both
             below, above = np.where(passed, below, middle), np.where(passed, middle, above)
+        return below[0], above[1]
+
+    def _integral(
+        self, rate: Array, phi: Array, no: Array, low: Array, high: Array, order: int
+    ) -> Array:
+        """E[success; low < ln SINR < high]."""
 
         def integrand(u: Array) -> Array:
             sinr = np.exp(u)
             density = eve.log_sinr_density(self.link, sinr, phi[:, None], no[:, None])
             return density * self._success(sinr, rate[:, None])
 
-        start, end = np.exp(below[0]), np.exp(above[1])
-        outside = eve.tail(self.link, end, phi, no) * self._success(end, rate)
-        outside += np.where(below[0] == bottom, _NEGLIGIBLE * self._success(start, rate), 0)
-        return np.minimum(integrate(integrand, below[0], above[1], _ORDER) + outside, 1)
+        return integrate(integrand, low, high, order)
 
     def _fixed_sinr(self, phi: Array, no: Array) -> tuple[Array, Array]:
         """Where the SINR does not depend on Eve's channel, and its value there."""
@@ -198,21 +218,57 @@ class _Leakage:
         return mean - ndtri(success) * spread(variance, self.link.blocklength)
 
 
-def _checked(link: WiretapLink, model: str, signal_share: float, modulation: Any) -> _Leakage:
+class _Proven(_Leakage):
+    """The mean of the proven bound, which takes the place of Eve's success probability."""
+
+    def rate(self, phi: Array, no: Array) -> Array:
+        rate = super().rate(phi, no)
+        spare = np.where(rate == 0, 0.0, _SPARE_BITS / self.link.blocklength)
+        return np.minimum(rate + spare, self._ceiling)
+
+    def probability(self, rate: Array, phi: Array, no: Array) -> Array:
+        return super().probability(rate, phi, no) * (rate < self._ceiling)
+
+    def _bracket(self, top: Array, high: Array) -> tuple[Array, Array]:
+        return np.full_like(high, -3 / self.link.blocklength), high
+
+    def _mean_success(
+        self, rate: Array, phi: Array, no: Array, depth: Array | float, bottom: Array, top: Array
+    ) -> Array:
+        """The bound need not reach 0 or 1. Outside the limits it counts with its highest value.
+
+        It leaves its least value slowly, so the range far below its rise gets nodes of its own.
+        """
+        highest = self._success(np.exp(top), rate)
+        levels = np.maximum(depth, 2 * FLOOR), (1 - _NEGLIGIBLE) * highest
+        start, end = self._limits(rate, levels, bottom, top, 16)
+        start = np.minimum(start, end)
+        knee = np.maximum(start, end - 5)
+        inside = self._integral(rate, phi, no, start, knee, _ORDER // 2)
+        inside += self._integral(rate, phi, no, knee, end, _ORDER)
+        below = (1 - eve.tail(self.link, np.exp(start), phi, no)) * self._success(
+            np.exp(start), rate
+        )
+        return np.minimum(below + inside + eve.tail(self.link, np.exp(end), phi, no) * highest, 1)
+
+    def _success(self, sinr: Array, rate: Array) -> Array:
+        sinr = eve.with_signal_share(sinr, self.signal_share)
+        sinr = np.where(sinr >= _HUGE_SINR, np.inf, sinr)
+        return bound_at(sinr, self.link.blocklength, rate, self.num_bits_per_symbol)
+
+    def _rate_at(self, sinr: Array, success: float) -> Array:
+        sinr = eve.with_signal_share(sinr, self.signal_share)
+        return rate_for_bound(sinr, self.link.blocklength, success, self.num_bits_per_symbol)
+
+
+def _checked(
+    link: WiretapLink, model: str, signal_share: float = 1.0, modulation: int | None = None
+) -> _Leakage:
     if model == "linearized" and modulation is not None:
         raise check.InputError(
             "the 'linearized' leakage model holds for Gaussian input only, "
             f"got num_bits_per_symbol={modulation!r}"
         )
     share = check.real("signal_share", signal_share, 0, 1)
-    return _Leakage(check_link(link), model, share, check_modulation(modulation))
-
-
-def _in_chunks(f: Callable[..., Array], *args: Any) -> Array:
-    arrays = np.broadcast_arrays(*args)
-    flat = [array.ravel() for array in arrays]
-    result = np.empty(flat[0].size)
-    for start in range(0, result.size, _CHUNK):
-        part = slice(start, start + _CHUNK)
-        result[part] = f(*(array[part] for array in flat))
-    return result.reshape(arrays[0].shape)
+    kind = _Proven if model == "proven" else _Leakage
+    return kind(check_link(link), model, share, check_modulation(modulation))

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.optimize.elementwise import find_root
 
 from .._checks import Array
 
 
-def root(f: Callable[..., Array], low: Any, high: Any, args: tuple[Any, ...] = ()) -> Array:
+def root(
+    f: Callable[..., Array], low: ArrayLike, high: ArrayLike, args: tuple[ArrayLike, ...] = ()
+) -> Array:
     """The zero of f(x, *args), which must change sign between `low` and `high`."""
     found = find_root(f, (low, high), args=args, tolerances={"xrtol": 1e-11, "fatol": 1e-11})
     if not np.all(found.success):
@@ -21,7 +23,9 @@ def root(f: Callable[..., Array], low: Any, high: Any, args: tuple[Any, ...] = (
     return found.x
 
 
-def maximize(f: Callable[[Array], Array], low: Any, high: Any, grids: Sequence[int]) -> Array:
+def maximize(
+    f: Callable[[Array], Array], low: ArrayLike, high: ArrayLike, grids: Sequence[int]
+) -> Array:
     """The argument of the largest f in [low, high].
 
     The first grid spans the whole range, so the highest of several peaks wins. Each later grid
@@ -47,6 +51,17 @@ def integrate(f: Callable[[Array], Array], low: Array, high: Array, order: int) 
     nodes, weights = _legendre(order)
     half = np.asarray((high - low) / 2)
     return half * np.sum(weights * f(low[..., None] + half[..., None] * (1 + nodes)), axis=-1)
+
+
+def in_chunks(f: Callable[..., Array], *args: ArrayLike, size: int = 1024) -> Array:
+    """f over the broadcast arguments, `size` flat entries at a time, to stay within the cache."""
+    arrays = np.broadcast_arrays(*args)
+    flat = [array.ravel() for array in arrays]
+    result = np.empty(flat[0].size)
+    for start in range(0, result.size, size):
+        part = slice(start, start + size)
+        result[part] = f(*(array[part] for array in flat))
+    return result.reshape(arrays[0].shape)
 
 
 @cache

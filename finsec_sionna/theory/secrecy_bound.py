@@ -1,0 +1,186 @@
+"""The proven bound on what Eve learns at a known SINR. docs/secrecy.md has the theorem.
+
+With ι the information density of a block, r = k_r·ln 2 and D(t) = E[e^{−|ι − t|}], the bound is the
+least value over t of E[(1 − e^{t − ι})⁺] + ½·√(e^{t − r}·D(t)). Its derivative vanishes only where
+
+    r = t − ln 4D(t), and there the bound is B(t) = E[min(1, e^{ι − t})].
+
+So t traces the whole curve of the bound against r, and nothing has to be searched. B and D are
+inverse Laplace transforms of ι's moment function times 1/(s(1 − s)) and 2/(1 − s²).
+
+Eve is also given a faint second channel, which adds N(v/2, v) to ι. More information never lowers
+the bound. It makes the transforms converge, and it is the margin that covers every numerical error.
+"""
+
+import math
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import fft, ndimage
+from scipy.interpolate import CubicHermiteSpline
+
+from .. import _checks as check
+from .._checks import Array
+from .decoding import LN2, check_modulation
+from .information_density import cumulants, mean_and_variance
+from .numerics import in_chunks, root
+from .table import Axis
+
+FLOOR = 1e-20  # a smaller bound is rounded up to this
+_MAX_BLOCKLENGTH = 1e6
+_FAINT = 1e-4  # nats in a block that no longer change the shape of the curve
+_CERTAIN = 3e-5  # a bound this close to 1 is rounded up to it
+_ROW_STEP = 0.2
+_COLUMNS = Axis(-6.0, 7.75, 551)  # asinh of r, in deviations of ι from where the bound leaves 1
+
+
+def secrecy_bound(
+    snr: ArrayLike,
+    blocklength: ArrayLike,
+    redundancy_rate: ArrayLike,
+    num_bits_per_symbol: int | None = None,
+) -> Array:
+    """A proven upper bound on the total variation distance between Eve's view and the secret.
+
+    The distance is that between what she sees given the secret and what she sees without it, for
+    a random Toeplitz hash and scrambler in front of any code. docs/secrecy.md has the conditions.
+    The first three arguments broadcast. The result errs upward by about 1% at most, and lies from
+    1e-20 to 1. Each new blocklength builds a table, in a fraction of a second.
+
+    Args:
+        snr: Eve's linear SINR, from 0 to `inf`.
+        blocklength: Complex symbols n in a block, 1 to 1e6.
+        redundancy_rate: Random bits per symbol, k_r/n.
+        num_bits_per_symbol: `None` for Gaussian input, or 2, 4, 6 or 8 for QAM.
+
+    >>> round(float(secrecy_bound(1.0, 100, 1.3)), 3)
+    0.045
+    """
+    modulation = check_modulation(num_bits_per_symbol)
+    sinr = check.real_array("snr", snr)
+    check.reject("snr", sinr, ~(sinr >= 0), 0, math.inf)
+    lengths = check.real_array("blocklength", blocklength)
+    distinct = [check.integer("blocklength", n, 1, _MAX_BLOCKLENGTH) for n in np.unique(lengths)]
+    rate = check.array("redundancy_rate", redundancy_rate)
+    try:
+        sinr, lengths, rate = np.broadcast_arrays(sinr, lengths, rate)
+    except ValueError:
+        raise check.InputError(
+            "snr, blocklength and redundancy_rate must broadcast, "
+            f"got the shapes {sinr.shape}, {lengths.shape} and {rate.shape}"
+        ) from None
+    result = np.empty(sinr.shape)
+    for n in distinct:
+        mine = lengths == n
+        result[mine] = bound_at(sinr[mine], n, rate[mine], modulation)
+    return result[()]
+
+
+def bound_at(sinr: Array, blocklength: int, rate: Array, num_bits_per_symbol: int | None) -> Array:
+    """`secrecy_bound`, unchecked. The rate may be negative: the bound is 1 from −2/n down."""
+    return in_chunks(_table(blocklength, num_bits_per_symbol), sinr, rate, size=16384)
+
+
+def rate_for_bound(
+    sinr: Array, blocklength: int, bound: float, num_bits_per_symbol: int | None
+) -> Array:
+    """The rate at which `bound_at` a finite SINR falls to `bound`, which lies in (FLOOR, 1)."""
+    mean, variance = mean_and_variance(sinr, blocklength, num_bits_per_symbol)
+    high = (mean + 12 * np.sqrt(variance) + 200) / (blocklength * LN2)
+
+    def excess(rate: Array, sinr: Array) -> Array:
+        return np.log(bound_at(sinr, blocklength, rate, num_bits_per_symbol) / bound)
+
+    return root(excess, -3 / blocklength, high, (sinr,))
+
+
+class _BoundTable:
+    """A bicubic spline of the bound's logarithm, in coordinates in which it changes slowly."""
+
+    def __init__(self, blocklength: int, num_bits_per_symbol: int | None) -> None:
+        self._code = blocklength, num_bits_per_symbol
+        self._least_snr = _FAINT / blocklength
+        # Rows are even in ln snr. Once QAM saturates they are even in snr/knee, as its errors
+        # fall like e^{−snr/knee}.
+        self._knee = 2 * (2**num_bits_per_symbol - 1) / 3 if num_bits_per_symbol else 1e9
+        self._top_snr = -self._knee * math.log(self._least_snr) if num_bits_per_symbol else 1e6
+        low, high = self._row(np.array([self._least_snr, self._top_snr]))
+        self._rows = Axis(low, high, math.ceil((high - low) / _ROW_STEP) + 1)
+        snrs = self._knee * np.log1p(np.exp(self._rows.nodes))
+        logs = [_log_bounds(snr, *self._code) for snr in snrs]
+        self._spline = ndimage.spline_filter(np.array(logs), mode="mirror")
+
+    def __call__(self, sinr: Array, rate: Array) -> Array:
+        blocklength, modulation = self._code
+        snr = np.clip(sinr, self._least_snr, self._top_snr if modulation else np.finfo(float).max)
+        mean, variance = mean_and_variance(snr, *self._code)
+        nats = np.minimum(rate, 1e6) * (blocklength * LN2)
+        column = np.arcsinh((nats - mean + 2 * LN2) / _deviation(variance))
+        row = self._row(np.minimum(snr, self._top_snr))
+        where = [_index(self._rows, row), _index(_COLUMNS, column)]
+        log = ndimage.map_coordinates(self._spline, where, mode="mirror", prefilter=False)
+        bound = np.where(log > -_CERTAIN, 1.0, np.maximum(np.exp(log), FLOOR))
+        return bound if modulation else np.where(sinr == np.inf, 1.0, bound)
+
+    def _row(self, snr: Array) -> Array:
+        return np.log(np.expm1(snr / self._knee))
+
+
+_table = lru_cache(maxsize=64)(_BoundTable)
+
+
+def _index(axis: Axis, x: Array) -> Array:
+    return np.clip((x - axis.low) / (axis.high - axis.low), 0, 1) * (axis.size - 1)
+
+
+def _second_channel(variance: Array) -> Array:
+    """The variance v that it adds. It is worth v/2 to v nats: under 0.3 bit at any blocklength."""
+    return 0.01 + 2e-4 * np.sqrt(variance)
+
+
+def _deviation(variance: Array) -> Array:
+    return np.sqrt(variance + _second_channel(variance))
+
+
+def _log_bounds(snr: float, blocklength: int, num_bits_per_symbol: int | None) -> Array:
+    """One row of the table."""
+    variance = mean_and_variance(np.array(snr), blocklength, num_bits_per_symbol)[1]
+    t, bound, closeness = _curve(snr, blocklength, num_bits_per_symbol, variance)
+    # Beyond both ends rounding takes over.
+    end = np.argmax(bound < FLOOR / 1000)
+    unresolved = (bound > 1 - _CERTAIN / 3) | (closeness <= 0)
+    start = np.max(np.flatnonzero(unresolved[:end]), initial=-1) + 1
+    t, bound, closeness = t[start:end], bound[start:end], closeness[start:end]
+    r, slope = t - np.log(closeness), -closeness / (2 * bound)  # r − mean + ln 4, d ln B/dr
+    rising = np.diff(np.maximum.accumulate(r), prepend=-np.inf) > 0
+    spline = CubicHermiteSpline(r[rising], np.log(bound[rising]), slope[rising])
+    nodes = np.sinh(_COLUMNS.nodes) * _deviation(variance)
+    logs = spline(np.clip(nodes, r[0], r[-1])) + slope[-1] * np.maximum(nodes - r[-1], 0)
+    return np.where(nodes < r[0], 0.0, logs)
+
+
+def _curve(
+    snr: float, blocklength: int, num_bits_per_symbol: int | None, variance: Array
+) -> tuple[Array, Array, Array]:
+    """t − mean on an even grid, B(t) and D(t)."""
+    extra, deviation = float(_second_channel(variance)), float(_deviation(variance))
+    first, period = -7 * deviation - 13, 40 * deviation + 110
+    step = 2 * math.pi / period
+    # One contour for the bulk of ι and one for its tail keep the relative accuracy in both.
+    tilts = np.minimum([0.25, 0.75], np.array([1, 6]) / deviation)
+    log_moments = cumulants(snr, blocklength, num_bits_per_symbol)
+    most = math.ceil(6.5 / math.sqrt(extra) / step)  # the second channel damps all beyond
+    for count in (min(81, most), min(324, most), most):
+        s = tilts[:, None] + 1j * step * np.arange(count)
+        logs = log_moments(tilts, step, count) + extra / 2 * s * (1 + s)
+        peak = logs[:, :1].real
+        if np.max(logs[:, -count // 8 :].real - peak) < -30:
+            break
+    size = fft.next_fast_len(max(2 * count + 2, 1024), real=True)
+    t = first + period / size * np.arange(size)
+    spectrum = np.exp(logs - peak - 1j * s.imag * first) * np.stack([1 / s, 2 / (1 + s)]) / (1 - s)
+    log_scale = peak - tilts[:, None] * t  # Chernoff's bound, to which rounding is proportional
+    both = fft.irfft(spectrum.conj(), size) * (size / period * np.exp(log_scale))
+    bound, closeness = np.where(log_scale[0] < log_scale[1], both[:, 0], both[:, 1])
+    return t, bound, closeness
