@@ -1,9 +1,11 @@
 """The versions that a result depends on."""
 
+import hashlib
 import platform
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
+from pathlib import Path
 
 from .. import __version__
 
@@ -18,3 +20,12 @@ def versions() -> dict[str, str]:
         with suppress(metadata.PackageNotFoundError):
             found[name] = metadata.version(name)
     return found
+
+
+@cache
+def source_digest() -> str:
+    """It tells apart two checkouts of this package that have the same version number."""
+    root, digest = Path(__file__).parents[1], hashlib.sha256()
+    for name in sorted(path.relative_to(root).as_posix() for path in root.rglob("[!.]*.py")):
+        digest.update((root / name).read_bytes().replace(b"\r\n", b"\n"))
+    return digest.hexdigest()[:12]
