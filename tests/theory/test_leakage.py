@@ -29,6 +29,25 @@ def test_eves_law_matches_full_matrix_monte_carlo(m, me, snr):
     assert_mean(oracles.success(sinr, 200, 1.5), fs.leakage_probability(link, 1.5, 0.6))
 
 
+@pytest.mark.parametrize(("m", "me", "snr"), [(1, 1, 0), (4, 2, 5), (4, 2, np.inf)])
+def test_the_strongest_of_several_eves_matches_full_matrix_monte_carlo(m, me, snr):
+    link = make_link(num_tx_ant=m, num_eve_ant=me, snr_eve_db=snr, num_eves=5, max_leakage=0.1)
+    sinr = eve_sinr(link, 0.6).reshape(-1, 5).max(axis=1)
+    assert_mean(sinr > 3, eve.tail(link, 3.0, 0.6, link.no_eve))
+    assert_mean(oracles.success(sinr, 200, fs.redundancy_rate(link, 0.6)), 0.1)
+
+
+@pytest.mark.parametrize("eves", [2, 64])
+@pytest.mark.parametrize("limit", [1e-9, 0.01, 0.9])
+def test_several_eves_give_the_limit_by_independent_quadrature(eves, limit):
+    link = make_link(num_eve_ant=2, num_eves=eves, max_leakage=limit)
+    rate, log_sinr = fs.redundancy_rate(link, 0.6), np.linspace(-3, 5, 4001)
+    one = np.array([oracles.eve_tail(link, np.exp(u), 0.6) for u in log_sinr])
+    any_eve = -np.expm1(eves * np.log1p(-one))
+    leakage = integrate.trapezoid(any_eve, oracles.success(np.exp(log_sinr), 200, rate))
+    assert leakage == pytest.approx(limit, rel=1e-3, abs=0)
+
+
 @given(any_link, st.floats(1e-3, 0.999))
 def test_the_redundancy_rate_gives_the_limit_by_independent_quadrature(link, phi):
     rate = fs.redundancy_rate(link, phi)
