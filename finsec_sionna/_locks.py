@@ -96,7 +96,7 @@ def _acquire(
             waited = f", after a wait of {wait:g} s" if wait else ""
             raise (TimeoutError if wait else InputError)(
                 f"{path.parent} is in use by {what}{waited}: {holder} holds the lock {path}. "
-                "Let it finish or stop it, and try again; the lock then frees itself."
+                "Let it finish or stop it, and try again. If its machine is down, delete the lock."
             )
         elif not announced and now - start > 2 * _BEAT_SECONDS:
             announced = True

@@ -8,6 +8,7 @@ from pathlib import Path
 
 from . import framework, load
 
+_DEVICE_FILES = Path("/dev")
 _FIXES = {
     "tensorflow": 'pip install "tensorflow[and-cuda]"  (the extra finsec-sionna[tf-gpu])',
     "torch": "the CUDA build of PyTorch that https://pytorch.org/get-started names for your driver",
@@ -78,4 +79,4 @@ def _count_gpus() -> int:
         listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, timeout=10).stdout
     except (OSError, subprocess.TimeoutExpired):
         listed = b""
-    return len(re.findall(rb"(?m)^GPU \d+:", listed) or list(Path("/dev").glob("nvidia[0-9]*")))
+    return len(re.findall(rb"(?m)^GPU \d+:", listed) or list(_DEVICE_FILES.glob("nvidia[0-9]*")))

@@ -22,7 +22,7 @@ for line in sys.stdin.buffer:
         break
     kept.append(line)
 else:
-    kept.append(b"error: the process ended while it was loading Sionna\n")
+    kept.append(b"\nerror: the process ended while it was loading Sionna\n")
 sys.stderr.buffer.write(b"".join(kept).lstrip())
 """
 

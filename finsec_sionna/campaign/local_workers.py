@@ -3,10 +3,12 @@
 import asyncio
 import logging
 import os
+import signal
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing import resource_tracker
 
 from distributed import LocalCluster, Nanny
 
@@ -25,25 +27,52 @@ def local_cluster(workers: int) -> Iterator[str]:
         _NOTICE_SECONDS,
         lambda: print(f"Simulating: waiting for {workers} local workers to start", file=sys.stderr),
     )
-    notice.start()
-    try:
-        cluster = LocalCluster(
-            n_workers=workers,
-            threads_per_worker=1,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-            scheduler_kwargs={"dashboard": False},
-            memory_limit=0,
-            silence_logs=logging.CRITICAL,
-            worker_class=_nanny_for(gpus) if len(gpus) > 1 else Nanny,
-        )
-    finally:
+    with ExitStack() as stack:
+        stack.callback(notice.cancel)
+        notice.start()
+        with _ctrl_c_put_off():
+            cluster = LocalCluster(
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address="127.0.0.1:0",
+                scheduler_kwargs={"dashboard": False},
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+                worker_class=_nanny_for(gpus) if len(gpus) > 1 else Nanny,
+            )
+            stack.callback(_close, cluster)
         notice.cancel()
-    try:
         yield cluster.scheduler_address
+
+
+def _close(cluster: LocalCluster) -> None:
+    with suppress(Exception):  # workers that are left end with this process
+        cluster.close(timeout=_CLOSE_SECONDS)
+
+
+@contextmanager
+def _ctrl_c_put_off() -> Iterator[None]:
+    """Hold back a first Ctrl-C, since Dask cannot close a cluster that is half started.
+
+    Processes started meanwhile inherit the blocked signal, and so leave Ctrl-C to this one.
+    """
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if os.name != "posix" or not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    resource_tracker.ensure_running()  # now, since starting it unblocks the signal
+    signal.signal(
+        signal.SIGINT, lambda *_: signal.signal(signal.SIGINT, signal.default_int_handler)
+    )
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+    try:
+        yield
     finally:
-        with suppress(Exception):  # a worker that died while starting; its like end with us
-            cluster.close(timeout=_CLOSE_SECONDS)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+        handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    if handler is signal.default_int_handler:
+        raise KeyboardInterrupt
 
 
 def _nanny_for(gpus: list[str]) -> type:

@@ -11,7 +11,7 @@ import uuid
 import warnings
 from typing import NamedTuple
 
-import cloudpickle
+import cloudpickle  # type: ignore[import-untyped, unused-ignore]
 
 from .. import backend
 from .._checks import InputError

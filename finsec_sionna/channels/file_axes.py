@@ -35,6 +35,12 @@ def full_shapes(
         full[name] = tuple(_usual(axes).values())
     if link.num_tx_ant == 1 < subcarriers and len(bob) == 2:
         _check_columns(path, stored, link, is_matlab)
+    if subcarriers > rows and bob != full["h_bob"]:  # the link fixes neither of the two
+        warnings.warn(
+            f"{path}: h_bob of shape {list(bob)} is read as {rows} rows of {subcarriers} "
+            "subcarriers; if it is the other way round, put the rows first in every array",
+            stacklevel=3,
+        )
     return full
 
 
@@ -95,15 +101,15 @@ def _misfit(name: str, shape: Shape, axes: dict[str, int]) -> str:
     else:
         rule = _spelled(axes)
         swapped = sorted(_long(shape)) == sorted(_long(wanted))
-    if swapped:
-        cause = "its axes seem to be in another order, with rows not first or antennas not last"
-    elif shape[0] != axes[_ROWS]:
+    if shape[0] != axes[_ROWS] and not swapped:
         cause = f"it has {shape[0]} rows, but h_bob has {axes[_ROWS]}"
     elif name == "h_bob":
         cause = f"the link has num_tx_ant = {antennas}, and Bob has one antenna"
     else:
         counts = ", ".join(f"{axis} = {n}" for axis, n in axes.items() if axis.startswith("num_"))
         cause = f"the link has {counts}, and h_bob has {axes[_SUBCARRIERS]} subcarrier(s)"
+    if swapped:
+        cause = f"its axes seem to be in another order, as in a transposed array; {cause}"
     return f"must have shape {rule}, got {list(shape)}: {cause}. Axes of length 1 may be left out"
 
 

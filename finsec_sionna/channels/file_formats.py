@@ -12,7 +12,7 @@ from scipy import io
 from .._checks import Array, InputError
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-_MATLAB_TYPES = {"double": np.dtype(np.complex128), "single": np.dtype(np.complex64)}
+_MATLAB_TYPES: dict[str, np.dtype] = {"double": np.dtype("c16"), "single": np.dtype("c8")}
 
 
 class Header(NamedTuple):
@@ -72,9 +72,8 @@ class _Npz:
         npy = np.lib.format
         with self._archive.open(self._members[name]) as member:
             old = npy.read_magic(member) == (1, 0)
-            shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-                member
-            )
+            read = npy.read_array_header_1_0 if old else npy.read_array_header_2_0
+            shape, _, dtype = read(member)
         return Header(shape, "pickled objects, which are not loaded" if dtype.hasobject else dtype)
 
     def load(self, name: str) -> Array:
@@ -108,7 +107,7 @@ class _Mat73:
     is_matlab = True
 
     def __init__(self, file: BinaryIO) -> None:
-        import h5py
+        import h5py  # type: ignore[import-untyped, unused-ignore]
 
         self._root = h5py.File(file, "r")
         self.names = [name for name in self._root if not name.startswith("#")]

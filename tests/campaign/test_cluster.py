@@ -340,3 +340,33 @@ def test_a_scheduler_that_is_no_address_is_bad_input():
         executor(None, "tcp://127.0.0.1:x", False),
     ):
         pass
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("moment", ["starting", "working"])
+def test_ctrl_c_ends_local_workers_without_a_traceback(tmp_path, moment):
+    code = (
+        "import signal, sys, time, types\n"
+        "from finsec_sionna.campaign.executors import executor\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+        "run = lambda _: (open(sys.argv[1], 'w'), time.sleep(1000))\n"
+        "try:\n"
+        "    with executor(1, None, False) as execute:\n"
+        "        list(execute([types.SimpleNamespace(label='job', run=run)]))\n"
+        "except KeyboardInterrupt:\n"
+        "    sys.exit(3)"
+    )
+    mark = tmp_path / "working"
+    process = subprocess.Popen(
+        [sys.executable, "-c", code, mark], stderr=subprocess.PIPE, text=True, process_group=0
+    )
+
+    def workers():
+        children = psutil.Process(process.pid).children()
+        return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+
+    (worker,) = until(workers)
+    until(lambda: moment == "starting" or mark.exists() or process.poll() is not None)
+    os.killpg(process.pid, signal.SIGINT)
+    noise = [line for line in process.communicate()[1].splitlines() if "Simulating" not in line]
+    assert (process.returncode, noise, worker.is_running()) == (3, [], False)
