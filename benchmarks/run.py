@@ -18,7 +18,7 @@ import finsec_sionna as fs
 from finsec_sionna import layers, paper
 from finsec_sionna.backend.active import xp
 from finsec_sionna.coding.modem import builtin_modem
-from finsec_sionna.design.policy import clear_caches
+from finsec_sionna.design.rayleigh import clear_caches
 
 LINK = fs.WiretapLink(
     num_tx_ant=4, num_eve_ant=2, snr_bob_db=10, snr_eve_db=0, blocklength=256, max_leakage=0.01

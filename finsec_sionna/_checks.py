@@ -15,48 +15,58 @@ Array = NDArray[Any]
 class InputError(ValueError):
     """Input that breaks a rule. The command line shows it without a traceback and exits with 2."""
 
+    # Or TensorFlow's AutoGraph would raise it again as something that is no ValueError.
+    __init__ = Exception.__init__
 
-def real(name: str, value: Any, low: float, high: float, hint: str = "") -> float:
+
+def real(name: str, value: object, low: float, high: float, hint: str = "") -> float:
     """Return `value` as a float in [low, high]."""
-    value = _plain(value)
-    if isinstance(value, bool) or not isinstance(value, Real) or not low <= value <= high:  # type: ignore[operator]
-        raise InputError(f"{name} must be a number {_span(low, high)}, got {value!r}{hint}")
-    return float(value) + 0.0  # turns -0.0 into 0.0
+    number = _plain(value)
+    if isinstance(number, bool) or not isinstance(number, Real) or not low <= number <= high:  # type: ignore[operator]
+        raise InputError(f"{name} must be a number {_span(low, high)}, got {number!r}{hint}")
+    return float(number) + 0.0  # turns -0.0 into 0.0
 
 
-def integer(name: str, value: Any, low: float, high: float = math.inf) -> int:
+def integer(name: str, value: object, low: float, high: float = math.inf) -> int:
     """Return `value` as an int in [low, high]. A whole float such as 1e6 counts."""
-    value = _plain(value)
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole or not low <= value <= high:
-        raise InputError(f"{name} must be a whole number {_span(low, high)}, got {value!r}")
-    return int(value)
+    number = _plain(value)
+    whole = isinstance(number, Integral) or (isinstance(number, float) and number.is_integer())
+    if isinstance(number, bool) or not whole or not low <= number <= high:
+        raise InputError(f"{name} must be a whole number {_span(low, high)}, got {number!r}")
+    return int(number)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def flag(name: str, value: object) -> bool:
+    """Return `value` as a bool."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, got {value!r}")
+    return bool(value)
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
     """Return the option that `value` spells, whatever its case, hyphens and spaces."""
     if isinstance(value, str):
-        word = "".join(c for c in value.lower() if c not in "-_" and not c.isspace())
-        if word in options:
-            return word
+        for option in options:
+            if _letters(option) == _letters(value):
+                return option
     listed = ", ".join(map(repr, options))
     raise InputError(f"{name} must be one of {listed}, got {value!r}{nearest(value, options)}")
 
 
-def nearest(word: Any, options: Collection[str]) -> str:
+def nearest(word: object, options: Collection[str]) -> str:
     """A clause that suggests the closest option, or nothing when none is close."""
     close = difflib.get_close_matches(str(word).lower(), options, n=1, cutoff=0.5)
     return f"; did you mean {close[0]!r}?" if close else ""
 
 
-def array(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> Array:
+def array(name: str, value: object, low: float = 0.0, high: float = math.inf) -> Array:
     """Return `value` as a float64 array with finite entries in [low, high]."""
     values = real_array(name, value)
     reject(name, values, ~(np.isfinite(values) & (values >= low) & (values <= high)), low, high)
     return values
 
 
-def real_array(name: str, value: Any) -> Array:
+def real_array(name: str, value: object) -> Array:
     """Return `value` as a float64 array, refusing text and complex numbers."""
     try:
         values = np.asarray(value)
@@ -74,8 +84,12 @@ def reject(name: str, values: Array, bad: Array, low: float, high: float) -> Non
         raise InputError(f"{name} must be a finite number {_span(low, high)}, got {first!r}")
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> Any:
     return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+
+
+def _letters(word: str) -> str:
+    return "".join(c for c in word.lower() if c not in "-_" and not c.isspace())
 
 
 def _span(low: float, high: float) -> str:

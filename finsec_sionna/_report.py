@@ -10,11 +10,20 @@ from rich.console import Console
 from rich.table import Table
 
 from .design.optimize import Design
-from .link import to_json
+from .link import link_data
 from .theory.bob import gain_quantile
 
 _MEANING = "Leakage holds for independent Rayleigh fading, under the normal approximation."
 _MAX_ROWS = 200
+_HOW_TO_READ = (
+    "An interval misses the true value 1 time in 20, so one may lie above the limit by chance; "
+    "doubt a design only if its interval stays there with more blocks."
+)
+_PROMISES = {
+    "every": "the limits hold in each transmitted block, for independent Rayleigh fading",
+    "mean": "the limits hold on average over transmitted blocks, on the stated channel",
+    "none": "the design assumes another channel or only approximates the leakage, so δ is not kept",
+}
 
 
 def design_data(design: Design) -> dict[str, Any]:
@@ -26,7 +35,7 @@ def design_data(design: Design) -> dict[str, Any]:
     settings = {"gain": gains, **design.allocate(gains)._asdict()}
     del settings["transmit"], settings["threshold"]
     return {
-        "link": {k: to_json(v) for k, v in vars(design.link).items()},
+        "link": link_data(design.link),
         "scheme": design.scheme,
         "threshold": None if design.threshold == math.inf else design.threshold,
         "throughput": design.throughput,
@@ -34,7 +43,10 @@ def design_data(design: Design) -> dict[str, Any]:
         "leakage": design.leakage,
         "worst_leakage": design.worst_leakage,
         "reason": design.reason,
-        "blocks": [{k: float(v[i]) for k, v in settings.items()} for i in range(len(gains))],
+        "secrecy_bound": design.secrecy_bound,
+        "blocks": [
+            {k: float(np.asarray(v)[i]) for k, v in settings.items()} for i in range(len(gains))
+        ],
     }
 
 
@@ -48,6 +60,7 @@ def print_design(design: Design) -> None:
         print(f"Nothing is sent, because {design.reason}.")
         return
     print(f"leakage               {_number(design.leakage)} per transmitted block")
+    print(f"secrecy bound         {_number(design.secrecy_bound)} proven, in total variation")
     if design.scheme == "adaptive":
         print("\nAt the 10th, 50th and 90th percentile of the transmitted blocks:")
     else:
@@ -61,34 +74,49 @@ def print_design(design: Design) -> None:
 
 
 def print_results(rows: list[dict[str, Any]], swept: list[str]) -> None:
-    keys = swept or ["scheme"]
-    extra = ["bler_bob", "ber_eve"] if any(row["code"] != "ideal" for row in rows) else []
+    keys, promises = swept or ["scheme"], dict.fromkeys(row["promise"] for row in rows)
+    extra = [name for name in ("ber_eve", "secrecy_bound") if any(row[name] for row in rows)]
     header = [*keys]
     for name in ("throughput", "leakage"):
         header += [f"{name}\npredicted", "simulated\n[95% interval]"]
+    header += ["bler_bob\n[interval]", *(name.replace("secrecy_", "secrecy\n") for name in extra)]
     body, notes = [], []
     for row in rows[:_MAX_ROWS]:
-        cells = [f"{row[key]:g}" if isinstance(row[key], float) else str(row[key]) for key in keys]
+        cells = [_setting(row[key]) for key in keys]
         where = ", ".join(f"{key} = {cell}" for key, cell in zip(keys, cells, strict=True))
         notes += [f"At {where}: {note}." for note in _notes(row) if note]
         for name in ("throughput", "leakage"):
-            mean, low, high = (_number(row[name + end]) for end in ("", "_low", "_high"))
-            cells += [_number(row[f"{name}_predicted"]), mean and f"{mean} [{low}, {high}]"]
-        body.append(cells + [_number(row[name]) for name in extra])
+            cells += [_number(row[f"{name}_predicted"]), _estimate(row, name, 4)]
+        cells += [_estimate(row, "bler_bob", 2), *(_number(row[name], 3) for name in extra)]
+        body.append(cells + [row["promise"]] * (len(promises) > 1))
     if rows[0]["title"]:
         print(rows[0]["title"])
-    _print_table(header + extra, body)
+    _print_table(header + ["promise"] * (len(promises) > 1), body)
     if len(rows) > _MAX_ROWS:
         notes.append(f"These are the first {_MAX_ROWS} of {len(rows)} rows.")
-    print(*notes, "Throughput is in secret bits per channel use.", _MEANING, sep="\n")
+    notes += [f"Promise: {promise}; {_PROMISES[promise.split()[0]]}." for promise in promises]
+    units = "Throughput is in secret bits per channel use. Leakage uses the normal approximation."
+    print(*notes, units, _HOW_TO_READ, sep="\n")
 
 
 def _notes(row: dict[str, Any]) -> list[str | None]:
+    missed = row["precision_met"] is False
+    used_up = row["path"] and row["num_blocks"] < row["max_blocks"] and not row["precision_met"]
     return [
         row["reason"],
         excess_leakage(row, row["leakage_predicted"], row["worst_leakage_predicted"]),
-        "num_blocks ran out before relative_precision" if row["precision_met"] is False else None,
+        "num_blocks ran out before relative_precision" if missed else None,
+        f"the file had {row['num_blocks']} distinct rows to simulate" if used_up else None,
     ]
+
+
+def _setting(value: object) -> str:
+    return "" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def _estimate(row: dict[str, Any], name: str, digits: int) -> str:
+    mean, low, high = (_number(row[name + end], digits) for end in ("", "_low", "_high"))
+    return mean and f"{mean} [{low}, {high}]"
 
 
 def excess_leakage(link: dict[str, Any], mean: float | None, worst: float | None) -> str | None:
@@ -102,8 +130,8 @@ def excess_leakage(link: dict[str, Any], mean: float | None, worst: float | None
     )
 
 
-def _number(value: float | None) -> str:
-    return "" if value is None else f"{value:#.4g}" if value else "0"
+def _number(value: float | None, digits: int = 4) -> str:
+    return "" if value is None else f"{value:#.{digits}g}" if value else "0"
 
 
 def _print_table(header: list[str], body: list[list[str]]) -> None:

@@ -70,8 +70,13 @@ def _design(
     max_leakage: Annotated[float, Option(help="Leakage limit per block, 1e-9 to 1.")],
     num_eve_ant: Annotated[float, Option(metavar="INT", help="Eve's antennas, 1 to 64.")] = 1,
     max_error: Annotated[float, Option(help="Bob's error limit per block, 1e-9 to 0.5.")] = 0.5,
-    leakage_model: Annotated[str, Option(help="exact, linearized or asymptotic.")] = "exact",
+    leakage_model: Annotated[
+        str, Option(help="exact, proven, linearized or asymptotic.")
+    ] = "exact",
     scheme: Annotated[str, Option(help="adaptive or nonadaptive.")] = "adaptive",
+    num_eves: Annotated[
+        float, Option(metavar="INT", help="Eves who do not cooperate, 1 to 64.")
+    ] = 1,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
     """Find the best threshold, power split and rates. Needs no Sionna."""
@@ -86,6 +91,7 @@ def _design(
             max_leakage=max_leakage,
             max_error=max_error,
             leakage_model=leakage_model,
+            num_eves=num_eves,  # type: ignore[arg-type]
         )
         design = optimize(link, scheme)
         if as_json:
@@ -106,13 +112,14 @@ def _run(
     scheduler: Annotated[str | None, Option(help="Join the Dask cluster at this address.")] = None,
 ) -> None:
     """Simulate a scenario on Sionna, or go on with an interrupted one."""
-    from .campaign import run_scenario  # here, so that `design` starts sooner
-    from .campaign.folder import Folder
+    from .campaign.runner import run  # here, so that `design` starts sooner
 
     out = out or Path("results", scenario.stem)
     with _plain_errors("\nFinished work is kept; the same command goes on from there."):
-        rows = run_scenario(scenario, out, workers=workers, scheduler=scheduler)
-        print_results(rows, list(Folder.open(out).scenario.swept()))
+        report = run(scenario, out, workers, scheduler, progress=True)
+        print_results(report.rows, report.swept)
+        if report.devices:
+            print(f"Simulated on {', '.join(report.devices)}.")
         print(f"Wrote {out / 'results.csv'} and {out / 'results.png'}")
 
 

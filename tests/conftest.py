@@ -1,4 +1,5 @@
 import os
+import sys
 
 import pytest
 from hypothesis import settings
@@ -20,3 +21,14 @@ def pytest_runtest_setup(item):
     for name in ("tensorflow", "torch"):
         if item.get_closest_marker(name) and backend.framework() != name:
             pytest.skip(f"needs {name}")
+
+
+@pytest.fixture(autouse=True)
+def _fresh_config():
+    """Sionna's seed and precision, in each test that has loaded it."""
+    phy = sys.modules.get("sionna.phy")
+    if phy:
+        phy.config.seed, phy.config.precision = 1, "single"
+    yield
+    if phy:
+        phy.config.precision = "single"

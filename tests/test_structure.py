@@ -3,10 +3,15 @@ import importlib.util
 import inspect
 import json
 
+import pytest
 from support import DATA, ROOT
 
+from finsec_sionna import backend
+from finsec_sionna.backend import protocol
+
 PACKAGE = ROOT / "finsec_sionna"
-ORDER = ["link", "theory", "paper", "design", "backend", "layers", "campaign", "cli"]
+ORDER = ["link", "backend", "theory", "paper", "design", "channels", "coding", "_stored"]
+ORDER += ["_calibrate", "layers", "campaign", "cli"]
 
 
 def imports():
@@ -40,25 +45,34 @@ def test_only_the_back_end_imports_a_framework():
     assert {part for part, name in imports() if name[0] in ("tensorflow", "torch")} == {"backend"}
     assert {part for part, name in imports() if name[0] in ("keras", "sionna")} == {
         "backend",
+        "channels",
+        "coding",
         "layers",
     }
 
 
-def test_both_back_ends_define_the_same_names():
-    def names(file):
-        tree = ast.parse((PACKAGE / "backend" / file).read_text(encoding="utf-8"))
-        targets = [
-            n
-            for node in tree.body
-            if isinstance(node, ast.Assign)
-            for n in ast.walk(node.targets[0])
-        ]
-        found = {
-            getattr(node, "name", None) or getattr(node, "id", "_") for node in tree.body + targets
-        }
-        return {name for name in found if not name.startswith("_")}
+@pytest.mark.parametrize(
+    ("load", "protocols"),
+    [
+        (lambda: backend.NUMPY, [protocol.ArrayOps]),
+        (backend.load, [protocol.ArrayOps, protocol.Backend]),
+        (lambda: backend.load().Context("single"), [protocol.Context]),
+    ],
+)
+def test_a_back_end_has_all_of_its_protocol(load, protocols):
+    names = {name for p in protocols for name in (*vars(p), *p.__annotations__) if name[0] != "_"}
+    assert len(names) > 8
+    assert [name for name in names if not hasattr(load(), name)] == []
 
-    assert names("tensorflow_ops.py") == names("torch_ops.py") > {"Context", "exp"}
+
+def test_each_file_of_layers_holds_one_layer():
+    for path in set(PACKAGE.glob("layers/*.py")) - {PACKAGE / "layers/__init__.py"}:
+        module = importlib.import_module(f"finsec_sionna.layers.{path.stem}")
+        own = [x for x in vars(module).values() if getattr(x, "__module__", "") == module.__name__]
+        found = [x.__name__ for x in own if hasattr(x, "get_config")]
+        public = set(found) & set(importlib.import_module("finsec_sionna.layers").__all__)
+        assert found, path
+        assert len(public) <= 1, path
 
 
 def public_calls():
@@ -68,7 +82,16 @@ def public_calls():
         for name in namespace.__all__:
             thing = getattr(namespace, name)
             calls = {name: thing.__init__ if hasattr(thing, "call") else thing}
-            for method in ("call", "sinr", "propagate", "error", "allocate"):
+            for method in (
+                "call",
+                "sinr",
+                "propagate",
+                "error",
+                "allocate",
+                "draw",
+                "from_samples",
+                "draw_diagonals",
+            ):
                 if hasattr(thing, method):
                     calls[f"{name}.{method}"] = getattr(thing, method)
             for label, call in calls.items():

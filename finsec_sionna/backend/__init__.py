@@ -1,14 +1,21 @@
-"""The only place that touches TensorFlow or PyTorch. Private.
+"""Array operations on NumPy, TensorFlow and PyTorch, behind one protocol. Private.
 
-`load()` returns the module that fits the installed Sionna. Both modules define the same names.
+This is the only place that touches a framework. `load()` returns the one that fits the installed
+Sionna.
 """
 
 import importlib
 import importlib.util
 import os
-import sys
+from contextlib import suppress
 from functools import cache
-from typing import Any
+from importlib import metadata
+from typing import cast
+
+from . import numpy_ops
+from .protocol import ArrayOps, Backend
+
+NUMPY = cast(ArrayOps, numpy_ops)
 
 _FRAMEWORKS = {1: "tensorflow", 2: "torch"}
 _INSTALL = (
@@ -24,14 +31,26 @@ class BackendError(ImportError):
     """Sionna or Keras is missing or does not fit. The message gives the command that fixes it."""
 
 
+def sionna_version() -> str:
+    """The version of the installed `sionna.phy`, found without loading it."""
+    try:
+        sionna = importlib.import_module("sionna")
+    except ImportError as error:
+        cause = str(error)
+    else:
+        if hasattr(sionna, "__version__"):
+            return str(sionna.__version__)
+        # The ray tracer's package overwrites the file that holds the version.
+        for distribution in ("sionna-no-rt", "sionna"):
+            with suppress(metadata.PackageNotFoundError):
+                return metadata.version(distribution)
+        cause = "sionna.phy is not installed"
+    raise BackendError(f"Simulation needs Sionna, which is missing ({cause}). {_INSTALL}")
+
+
 def framework() -> str:
     """The framework of the installed Sionna, found without loading it."""
-    try:
-        version = importlib.import_module("sionna").__version__
-    except (ImportError, AttributeError) as error:
-        raise BackendError(
-            f"Simulation needs Sionna, which is missing ({error}). {_INSTALL}"
-        ) from None
+    version = sionna_version()
     name = _FRAMEWORKS.get(int(version.split(".")[0]))
     if name is None:
         raise BackendError(f"Sionna {version} is not supported; 1.2 and 2.x are. {_INSTALL}")
@@ -41,7 +60,7 @@ def framework() -> str:
 
 
 @cache
-def load() -> Any:
+def load() -> Backend:
     """Load Keras on Sionna's framework, and return that framework's operations."""
     name, before = framework(), os.environ.get("KERAS_BACKEND")
     os.environ["KERAS_BACKEND"] = name
@@ -53,8 +72,8 @@ def load() -> Any:
             os.environ["KERAS_BACKEND"] = before
     if loaded != name:
         raise BackendError(
-            f"Keras is already loaded on {loaded}, but Sionna {sys.modules['sionna'].__version__} "
+            f"Keras is already loaded on {loaded}, but Sionna {sionna_version()} "
             f"runs on {name}. Import finsec_sionna.layers before keras, or start Python with\n"
             f"    KERAS_BACKEND={name} python ..."
         )
-    return importlib.import_module(f"{__name__}.{name}_ops")
+    return cast(Backend, importlib.import_module(f"{__name__}.{name}_ops"))

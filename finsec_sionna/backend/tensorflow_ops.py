@@ -1,105 +1,148 @@
-"""Tensor operations for Sionna 1 on TensorFlow. Plain ones behave as their NumPy namesakes."""
+"""`Backend` for Sionna 1 on TensorFlow."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import ArrayLike
 from sionna.phy import config, dtypes
+from tensorflow import Tensor
 from tensorflow.compiler.tf2xla.python import xla
 
+from .._checks import Array, InputError
+from .host_generators import seeded_host_generators
+from .protocol import P, R, Size, TensorLike
+
 NAME = "tensorflow"
-Tensor = Any
 
 asinh, exp, expm1, log, log1p = tf.asinh, tf.exp, tf.math.expm1, tf.math.log, tf.math.log1p
 sqrt, floor, erfc, maximum, clip = tf.sqrt, tf.floor, tf.math.erfc, tf.maximum, tf.clip_by_value
-where, zeros_like, ones_like = tf.where, tf.zeros_like, tf.ones_like
+where, zeros_like, ones_like, cos, sin = tf.where, tf.zeros_like, tf.ones_like, tf.cos, tf.sin
 real, imag, conj, complex = tf.math.real, tf.math.imag, tf.math.conj, tf.complex
-sum, concat, stack, reshape = tf.reduce_sum, tf.concat, tf.stack, tf.reshape
-transpose, matmul, shape, stop_gradient = tf.transpose, tf.matmul, tf.shape, tf.stop_gradient
-amax = tf.reduce_max
+sum, amax, argmax, concat, stack = tf.reduce_sum, tf.reduce_max, tf.argmax, tf.concat, tf.stack
+reshape, transpose, matmul, stop_gradient = tf.reshape, tf.transpose, tf.matmul, tf.stop_gradient
+logical_and, is_tensor, take, outside_graph = tf.logical_and, tf.is_tensor, tf.gather, tf.init_scope
+
+
+class LayerMixin:
+    def _adopt(self, name: str, owner: object) -> None:
+        """TensorFlow needs no more than Keras's own record of the variables of `owner`."""
 
 
 class Context:
-    """The precision and device that a layer captures from `sionna.phy.config` when it is made."""
-
-    def __init__(self, precision: str) -> None:
+    def __init__(self, precision: str, device: object = None) -> None:
         self.precision = precision
         self.block_options = {"precision": precision}
         self.accelerated = bool(tf.config.get_visible_devices("GPU"))
+        self.device = "gpu" if self.accelerated else "cpu"
+        if device not in (None, self.device):
+            raise InputError(
+                f"on Sionna 1, device must be left out or {self.device!r}, got {device!r}; "
+                "place a call with tf.device"
+            )
         self._dtypes = dtypes[precision]["tf"]
         with tf.init_scope():
             config.tf_rng  # noqa: B018 - Sionna makes it on first use, which must not be in a graph
 
-    def real(self, x: Any) -> Tensor:
+    def real(self, x: TensorLike) -> Tensor:
         return _convert(x, self._dtypes["rdtype"])
 
-    def complex(self, x: Any) -> Tensor:
+    def complex(self, x: TensorLike) -> Tensor:
         return _convert(x, self._dtypes["cdtype"])
 
-    def complex_normal(self, size: Any) -> Tensor:
-        """CN(0, 1) from Sionna's generator, by the Box–Muller method that TensorFlow uses too.
+    def complex_normal(self, shape: Sequence[Size]) -> Tensor:
+        """By the Box–Muller method that TensorFlow uses too.
 
         Done on whole tensors it is vectorized, and on a CPU takes 60% of the time of `normal`.
         """
-        u, v = (config.tf_rng.uniform(size, dtype=self._dtypes["rdtype"]) for _ in range(2))
+        self.decorrelate()
+        u, v = (config.tf_rng.uniform(shape, dtype=self._dtypes["rdtype"]) for _ in range(2))
         radius, angle = sqrt(-log(1 - u)), (2 * np.pi) * v
-        return complex(radius * tf.cos(angle), radius * tf.sin(angle))
+        return complex(radius * cos(angle), radius * sin(angle))
 
-    def bits(self, size: Any) -> Tensor:
-        return self.real(config.tf_rng.uniform(size, 0, 2, tf.int32))
+    def bits(self, shape: Sequence[Size]) -> Tensor:
+        return self.real(self.integers(2, shape))
+
+    def integers(self, high: int, shape: Sequence[Size]) -> Tensor:
+        self.decorrelate()
+        # From 64 bits, the remainder that TensorFlow takes has no bias to speak of.
+        return integer(config.tf_rng.uniform(shape, 0, high, tf.int64 if high > 2 else tf.int32))
+
+    def decorrelate(self) -> None:
+        """A seed is only the counter at which one stream is entered, so jump far along it."""
+        config.tf_rng.skip(config.tf_rng.uniform([], 0, 2**55, tf.int64))
 
     @contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
-        """Draw from `seed`, reproducibly, then put Sionna's generator back as it was."""
         state = tf.identity(config.tf_rng.state)
         config.tf_rng.reset_from_seed(seed)
         try:
-            yield
+            with seeded_host_generators(config.np_rng, config.py_rng, seed):
+                yield
         finally:
             config.tf_rng.reset(state)
 
 
-def _convert(x: Any, dtype: Any) -> Tensor:
-    x = tf.convert_to_tensor(x)
-    if dtype.is_complex and not x.dtype.is_complex:
-        x = tf.cast(x, dtype.real_dtype)
-    return tf.cast(x, dtype)
+def _convert(x: TensorLike, dtype: tf.DType) -> Tensor:
+    tensor = tf.convert_to_tensor(x)
+    if dtype.is_complex and not tensor.dtype.is_complex:
+        tensor = tf.cast(tensor, dtype.real_dtype)
+    return tf.cast(tensor, dtype)
+
+
+def matmul_adjoint(x: Tensor, y: Tensor) -> Tensor:
+    return tf.matmul(x, y, adjoint_b=True)
+
+
+def solve_positive(matrix: Tensor, columns: Tensor) -> Tensor:
+    return tf.linalg.cholesky_solve(tf.linalg.cholesky(matrix), columns)
+
+
+def shape(x: Tensor) -> list[Size]:
+    return [tf.shape(x)[axis] if size is None else size for axis, size in enumerate(x.shape)]
 
 
 def scale(x: Tensor, factor: Tensor) -> Tensor:
-    """A complex tensor times a real one."""
     return complex(real(x) * factor, imag(x) * factor)
 
 
-def is_tensor(x: Any) -> bool:
-    return tf.is_tensor(x)
+def permute(x: Tensor, order: Array) -> Tensor:
+    return tf.gather(x, order, axis=1)
 
 
 def is_complex(x: Tensor) -> bool:
-    return tf.as_dtype(x.dtype).is_complex
+    return bool(tf.as_dtype(x.dtype).is_complex)
 
 
-def to_numpy(x: Tensor) -> Any:
+def to_numpy(x: Tensor) -> Array:
     return np.asarray(x)
 
 
-def host_values(x: Tensor) -> Any:
-    """The values of `x` if reading them is free: not in a graph, not on an accelerator."""
-    if not tf.executing_eagerly():
+def host_values(x: Tensor) -> Array | None:
+    if isinstance(x, np.ndarray):
+        return x
+    if is_tracing():
         return None
     x = tf.convert_to_tensor(x)
     return np.asarray(x) if "CPU" in x.device else None
 
 
-def placement(x: Tensor) -> Any:
-    """What a cached constant has to share with `x`."""
+def parameters(owner: object) -> list[Tensor]:
+    if type(owner).__module__.startswith("sionna."):  # their variables hold topologies
+        return []
+    if isinstance(owner, tf.Module):
+        return list(owner.trainable_variables)
+    fields = tf.nest.flatten(dict(getattr(owner, "__dict__", {})))
+    return [x for x in fields if isinstance(x, tf.Variable) and x.trainable]
+
+
+def placement(x: Tensor) -> object:
     return x.dtype
 
 
-def constant(values: Any, like: Tensor) -> Tensor:
+def constant(values: ArrayLike, like: Tensor) -> Tensor:
     with tf.init_scope():
         return tf.constant(values, like.dtype)
 
@@ -109,7 +152,7 @@ def cast(x: Tensor, like: Tensor) -> Tensor:
 
 
 def double(x: Tensor) -> Tensor:
-    return tf.cast(x, tf.float64)
+    return tf.cast(x, tf.complex128 if is_complex(x) else tf.float64)
 
 
 def integer(x: Tensor) -> Tensor:
@@ -121,52 +164,53 @@ def epsilon(x: Tensor) -> float:
 
 
 def to_index(x: Tensor, low: int, high: int) -> Tensor:
-    """`x` as an index that is in range even if `x` is NaN."""
     return tf.clip_by_value(integer(x), low, high)
-
-
-def take(values: Tensor, index: Tensor) -> Tensor:
-    return tf.gather(values, index)
 
 
 def rfft(x: Tensor, size: int) -> Tensor:
     # TensorFlow would not pad an empty batch itself.
-    return tf.signal.rfft(
-        tf.pad(x, [[0, 0]] * (len(x.shape) - 1) + [[0, size - x.shape[-1]]]), [size]
-    )
+    padding = [[0, 0]] * (len(x.shape) - 1) + [[0, size - x.shape[-1]]]
+    return tf.signal.rfft(tf.pad(x, padding), [size])
 
 
 def irfft(x: Tensor, size: int) -> Tensor:
     return tf.signal.irfft(x, [size])
 
 
-def compiled(f: Callable[..., Any], jit: bool = False) -> Callable[..., Any]:
-    """`f` as a graph."""
-    # Given bare closures, TensorFlow would take their first traces for retraces of one function.
-    graph = tf.function(partial(f), jit_compile=jit or None, autograph=False)
-    # Under XLA it is inlined: a nested function would hide constants that Sionna's decoder needs.
-    return lambda *args: (f if _in_xla() else graph)(*args)
+def is_tracing() -> bool:
+    return not tf.executing_eagerly()
 
 
 def _in_xla() -> bool:
-    return not tf.executing_eagerly() and bool(tf.__internal__.get_enclosing_xla_context())
+    return is_tracing() and bool(tf.__internal__.get_enclosing_xla_context())
 
 
-def fused(f: Callable[..., Any]) -> Callable[..., Any]:
-    """`f`, as one XLA kernel whenever it is part of a graph.
+def prepare(owner: object, name: str) -> None:
+    getattr(owner, name)
 
-    On a CPU, XLA is faster at arithmetic but slower at random numbers, so the best graph compiles
-    the arithmetic alone. An eager call compiles nothing.
-    """
 
-    def call(*args: Any) -> Any:
-        return f(*args) if tf.executing_eagerly() else compiled(f, jit=True)(*args)
+def compiled(f: Callable[P, R], jit: bool = False, foreign: bool = False) -> Callable[P, R]:
+    # Given bare closures, TensorFlow would take their first traces for retraces of one function.
+    graph = tf.function(partial(f), jit_compile=jit or None, autograph=foreign)
+    # Under XLA it is inlined: a nested function would hide constants that Sionna's decoder needs.
+    inline = tf.autograph.to_graph(_call, recursive=True) if foreign else _call
+
+    @tf.autograph.experimental.do_not_convert
+    def call(*args: P.args, **kwargs: P.kwargs) -> R:
+        return inline(f, args) if _in_xla() else graph(*args)
 
     return call
 
 
+def _call(f: Callable[..., R], args: Sequence[object]) -> R:
+    return f(*args)
+
+
+def fused(f: Callable[P, R]) -> Callable[P, R]:
+    return compiled(f, jit=True) if is_tracing() else f
+
+
 def barrier(x: Tensor) -> Tensor:
-    """`x`, computed once. XLA would repeat a table lookup in every kernel that uses its result."""
     return xla.optimization_barrier(x)[0] if _in_xla() else x
 
 
@@ -174,28 +218,39 @@ with suppress(KeyError):  # unless TensorFlow has one by now
     tf.RegisterGradient("XlaOptimizationBarrier")(lambda op, *gradients: gradients)
 
 
-def on_host(f: Callable[[Any], Any], x: Tensor, width: int) -> Tensor:
-    """Apply a NumPy function from [B, ·] to [B, width]."""
-    y = tf.numpy_function(lambda a: f(a).astype(a.dtype), [x], x.dtype, stateful=False)
-    return tf.ensure_shape(y, [x.shape[0], width])
+def eagerly(
+    what: str, f: Callable[[Size], Tensor], argument: Size, like: Tensor, shape: Sequence[Size]
+) -> Tensor:
+    if not is_tracing():
+        return f(argument)
+    if _in_xla():
+        raise InputError(
+            f"{what} cannot run under XLA, since it needs Python; use a plain tf.function "
+            '(graph_mode="graph" in sim_ber)'
+        )
+    known = [None if is_tensor(size) else size for size in shape]
+    return tf.ensure_shape(tf.py_function(f, [argument], like.dtype), known)
 
 
 def update_rows(
     out: Tensor, selected: Tensor, f: Callable[..., Tensor], args: Sequence[Tensor], size: int
 ) -> Tensor:
-    """`out`, with each selected row replaced by that row of f(*args), `size` rows at a time.
+    """The last call is filled up, so that `f` always sees one shape and is compiled once.
 
-    The last call repeats a row, so `f` always sees one shape and is compiled once.
+    Each filler's result goes to a spare row of its own: a GPU would write to one repeated index in
+    no fixed order.
     """
     order = tf.argsort(integer(~selected), stable=True)
-    count = tf.reduce_sum(integer(selected))
+    count, length = tf.reduce_sum(integer(selected)), shape(out)[0]
 
-    def step(start: Tensor, out: Tensor) -> tuple[Tensor, Tensor]:
-        rows = tf.gather(order, tf.minimum(start + tf.range(size), count - 1))
+    def step(start: Tensor, padded: Tensor) -> tuple[Tensor, Tensor]:
+        places = start + tf.range(size)
+        rows = tf.gather(order, tf.minimum(places, count - 1))
+        targets = tf.where(places < count, rows, length + tf.range(size))
         values = f(*(tf.gather(x, rows) for x in args))
-        return start + size, tf.tensor_scatter_nd_update(out, rows[:, None], values)
+        return start + size, tf.tensor_scatter_nd_update(padded, targets[:, None], values)
 
-    return tf.while_loop(lambda start, _: start < count, step, (0, out), parallel_iterations=1)[1]
-
-
-outside_graph = tf.init_scope
+    start = (0, tf.pad(out, [[0, size], [0, 0]]))
+    return tf.while_loop(lambda done, _: done < count, step, start, parallel_iterations=1)[1][
+        :-size
+    ]

@@ -1,88 +1,175 @@
-"""Tensor operations for Sionna 2 on PyTorch. `tensorflow_ops` documents the names."""
+"""`Backend` for Sionna 2 on PyTorch."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any
 
+import keras
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from sionna.phy import config, dtypes, utils
+from torch import Tensor
+
+from .._checks import Array, InputError
+from .host_generators import seeded_host_generators
+from .protocol import P, R, Size, TensorLike
+from .torch_layer import LayerMixin as LayerMixin
+from .torch_random import draw, seed_fully
 
 NAME = "torch"
-Tensor = Any
 
 asinh, exp, expm1, log, log1p = torch.asinh, torch.exp, torch.expm1, torch.log, torch.log1p
-sqrt, floor, erfc, amax = torch.sqrt, torch.floor, torch.erfc, torch.amax
+sqrt, floor, erfc, cos, sin = torch.sqrt, torch.floor, torch.erfc, torch.cos, torch.sin
 maximum, clip, matmul, stop_gradient = torch.clamp_min, torch.clamp, torch.matmul, torch.detach
 where, zeros_like, ones_like = torch.where, torch.zeros_like, torch.ones_like
-real, imag, conj, complex = torch.real, torch.imag, torch.conj_physical, torch.complex
+real, imag, complex, amax, argmax = torch.real, torch.imag, torch.complex, torch.amax, torch.argmax
 sum, concat, stack, reshape = torch.sum, torch.cat, torch.stack, torch.reshape
-is_tensor, is_complex = torch.is_tensor, torch.is_complex
+is_tensor, is_complex, is_tracing = torch.is_tensor, torch.is_complex, torch.compiler.is_compiling
+logical_and, outside_graph = torch.logical_and, nullcontext
 
 
 class Context:
-    def __init__(self, precision: str) -> None:
-        self.precision, self._device = precision, config.device
-        self.block_options = {"precision": precision, "device": self._device}
-        self.accelerated = self._device != "cpu"
+    def __init__(self, precision: str, device: object = None) -> None:
+        self.precision, self.device = precision, str(config.device if device is None else device)
+        if self.device == "cuda" and torch.cuda.is_available():
+            self.device = f"cuda:{torch.cuda.current_device()}"
+        if self.device not in (known := (*config.available_devices, "meta")):
+            raise InputError(f"device must be one of {list(known)}, got {device!r}")
+        self.block_options = {"precision": precision, "device": self.device}
+        self.accelerated = self.device != "cpu"
         self._dtypes = dtypes[precision]["torch"]
 
-    def real(self, x: Any) -> Tensor:
+    def real(self, x: TensorLike) -> Tensor:
         return self._convert(x, self._dtypes["dtype"])
 
-    def complex(self, x: Any) -> Tensor:
+    def complex(self, x: TensorLike) -> Tensor:
         return self._convert(x, self._dtypes["cdtype"])
 
-    def complex_normal(self, size: Any) -> Tensor:
-        return utils.complex_normal(size, **self.block_options)
+    def complex_normal(self, shape: Sequence[Size]) -> Tensor:
+        if self._current_device == "meta":
+            return torch.empty(shape, dtype=self._dtypes["cdtype"], device="meta")
+        if is_tracing():
+            return torch.view_as_complex(self._compiled_draw([*shape, 2], self._dtypes["dtype"], 0))
+        _refuse_recomputation()
+        return utils.complex_normal(shape, **self.block_options)
 
-    def bits(self, size: Any) -> Tensor:
-        return self.real(utils.randint(0, 2, size, device=self._device))
+    def bits(self, shape: Sequence[Size]) -> Tensor:
+        return self.real(self.integers(2, shape))
+
+    def integers(self, high: int, shape: Sequence[Size]) -> Tensor:
+        if is_tracing() or self._current_device == "meta":
+            return self._compiled_draw(shape, torch.int64, high)
+        _refuse_recomputation()
+        return utils.randint(0, high, shape, device=self.device)
+
+    def decorrelate(self) -> None:
+        """PyTorch's seeds are independent as they are."""
 
     @contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
-        # How work is split among threads changes the last bit of PyTorch's results.
-        generator, threads = config.torch_rng(self._device), torch.get_num_threads()
-        state = generator.get_state()
-        generator.manual_seed(seed)
-        torch.set_num_threads(1)
+        generator = config.torch_rng("cpu" if self.device == "meta" else self.device)
+        state, threads = generator.get_state(), torch.get_num_threads()
+        seed_fully(generator, seed)
+        torch.set_num_threads(1)  # how work is split changes the last bit of PyTorch's results
         try:
-            yield
+            with seeded_host_generators(config.np_rng, config.py_rng, seed):
+                yield
         finally:
             generator.set_state(state)
             torch.set_num_threads(threads)
 
-    def _convert(self, x: Any, dtype: Any) -> Tensor:
+    @property
+    def _current_device(self) -> str:
+        """Keras finds shapes and builds models by a dry run on the "meta" device."""
+        return "meta" if not is_tracing() and keras.ops.zeros(()).is_meta else self.device
+
+    def _compiled_draw(self, shape: Sequence[Size], dtype: torch.dtype, high: int) -> Tensor:
+        out = torch.empty(shape, dtype=dtype, device=self._current_device)
+        draw(out, high)
+        return out
+
+    def _convert(self, x: TensorLike, dtype: torch.dtype) -> Tensor:
+        device = self._current_device
+        if isinstance(x, Tensor):
+            return x.to(device, dtype)
+        if isinstance(x, int | float):
+            return torch.full((), x, dtype=torch.float64, device=device).to(dtype)
         # The copy frees an array of negative strides and of a read-only flag.
-        return (x if is_tensor(x) else torch.from_numpy(np.array(x))).to(self._device, dtype)
+        return torch.from_numpy(np.array(x)).to(device, dtype)
+
+
+def _refuse_recomputation() -> None:
+    if torch._C._current_graph_task_id() != -1:
+        raise InputError(
+            "a layer that draws random numbers cannot run inside torch.utils.checkpoint, which "
+            "does not replay Sionna's generator and would give the gradient of other noise"
+        )
+
+
+def conj(x: Tensor) -> Tensor:
+    return x.conj().resolve_conj()
+
+
+def matmul_adjoint(x: Tensor, y: Tensor) -> Tensor:
+    return x @ y.mH
+
+
+def solve_positive(matrix: Tensor, columns: Tensor) -> Tensor:
+    lower = torch.linalg.cholesky_ex(matrix).L  # unchecked, which spares a GPU a trip to the host
+    half = torch.linalg.solve_triangular(lower, columns, upper=False)
+    return torch.linalg.solve_triangular(lower.mH, half, upper=True)
 
 
 def scale(x: Tensor, factor: Tensor) -> Tensor:
     return x * factor
 
 
+def permute(x: Tensor, order: Array) -> Tensor:
+    return x.index_select(1, torch.as_tensor(order, device=x.device))
+
+
 def transpose(x: Tensor, axes: Sequence[int]) -> Tensor:
     return x.permute(*axes).contiguous()
 
 
-def shape(x: Tensor) -> Any:
-    return x.shape
+def shape(x: Tensor) -> list[Size]:
+    return list(x.shape)
 
 
-def to_numpy(x: Tensor) -> Any:
+def to_numpy(x: Tensor) -> Array:
     return x.numpy(force=True)
 
 
-def host_values(x: Tensor) -> Any:
-    free = x.device.type == "cpu" and not torch.compiler.is_compiling()
-    return to_numpy(x) if free else None
+def _is_plain(x: Tensor) -> bool:
+    """Whether `x` holds real values, rather than standing in for them in a trace or a transform."""
+    return (
+        not is_tracing()
+        and type(x) in (Tensor, torch.nn.Parameter)
+        and not torch.jit.is_tracing()
+        and not torch._C._are_functorch_transforms_active()
+        and not torch._C._len_torch_dispatch_stack()
+    )
 
 
-def placement(x: Tensor) -> Any:
-    return x.dtype, x.device
+def host_values(x: Tensor) -> Array | None:
+    if isinstance(x, np.ndarray):
+        return None if is_tracing() else x
+    return to_numpy(x) if _is_plain(x) and x.device.type == "cpu" else None
 
 
-def constant(values: Any, like: Tensor) -> Tensor:
+def parameters(owner: object) -> list[Tensor]:
+    return list(owner.parameters()) if isinstance(owner, torch.nn.Module) else []
+
+
+def placement(x: Tensor) -> object:
+    return (x.dtype, x.device) if _is_plain(x) else None
+
+
+def constant(values: ArrayLike, like: Tensor) -> Tensor:
+    if is_tracing():
+        if isinstance(values, int | float):
+            return torch.full((), values, dtype=like.dtype, device=like.device)
+        return torch.as_tensor(values).to(like.device, like.dtype)
     with torch.inference_mode(False):  # a cached constant may later meet autograd
         return torch.tensor(values, dtype=like.dtype, device=like.device)
 
@@ -92,7 +179,7 @@ def cast(x: Tensor, like: Tensor) -> Tensor:
 
 
 def double(x: Tensor) -> Tensor:
-    return x.double()
+    return x.to(torch.complex128 if x.is_complex() else torch.float64)
 
 
 def integer(x: Tensor) -> Tensor:
@@ -100,7 +187,7 @@ def integer(x: Tensor) -> Tensor:
 
 
 def epsilon(x: Tensor) -> float:
-    return torch.finfo(x.dtype).eps
+    return float(torch.finfo(x.dtype).eps)
 
 
 def to_index(x: Tensor, low: int, high: int) -> Tensor:
@@ -122,17 +209,25 @@ def irfft(x: Tensor, size: int) -> Tensor:
 def _transform(fft: Callable[..., Tensor], x: Tensor, size: int) -> Tensor:
     if x.numel():
         return fft(x, size)
-    return fft(x.new_zeros(x.shape[-1]), size).expand(
-        *x.shape[:-1], -1
-    )  # MKL refuses an empty batch
+    # MKL refuses an empty batch.
+    return fft(x.new_zeros(x.shape[-1]), size).expand(*x.shape[:-1], -1)
 
 
-def compiled(f: Callable[..., Any], jit: bool = False) -> Callable[..., Any]:
+def prepare(owner: object, name: str) -> None:
+    _prepare(owner, name)
+
+
+@torch.compiler.assume_constant_result
+def _prepare(owner: object, name: str) -> bool:
+    return hasattr(owner, name)
+
+
+def compiled(f: Callable[P, R], jit: bool = False, foreign: bool = False) -> Callable[P, R]:
     """`f` itself: `torch.compile` needs a C++ compiler, and many seconds for each function."""
     return f
 
 
-def fused(f: Callable[..., Any]) -> Callable[..., Any]:
+def fused(f: Callable[P, R]) -> Callable[P, R]:
     return f
 
 
@@ -140,10 +235,14 @@ def barrier(x: Tensor) -> Tensor:
     return x
 
 
-def on_host(f: Callable[[Any], Any], x: Tensor, width: int) -> Tensor:
-    return torch.as_tensor(f(to_numpy(x)), dtype=x.dtype, device=x.device)
+@torch.compiler.disable
+def eagerly(
+    what: str, f: Callable[[Size], Tensor], argument: Size, like: Tensor, shape: Sequence[Size]
+) -> Tensor:
+    return f(argument)
 
 
+@torch.compiler.disable
 def update_rows(
     out: Tensor, selected: Tensor, f: Callable[..., Tensor], args: Sequence[Tensor], size: int
 ) -> Tensor:
@@ -151,6 +250,3 @@ def update_rows(
         if len(rows):
             out = out.index_copy(0, rows, f(*(x[rows] for x in args)))
     return out
-
-
-outside_graph = nullcontext

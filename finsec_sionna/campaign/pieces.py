@@ -3,19 +3,15 @@
 How a point is cut into pieces and when it stops are part of the result folder's format.
 """
 
-import hashlib
-import json
 import math
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
+from typing import Self
 
 from pydantic import BaseModel, ConfigDict
 
-from .intervals import mean_interval
-from .scenario import Point
-
-_MEMORY_BYTES = 2**28  # for the tensors of one batch
+from .intervals import mean_interval, weighted_interval
+from .point import Point
 
 
 class _Record(BaseModel):
@@ -23,7 +19,7 @@ class _Record(BaseModel):
 
 
 class Counts(_Record):
-    """Raw sums. Leakage and errors are summed over transmitted blocks; errors with a real code."""
+    """Raw sums; all but the throughput's are over transmitted blocks. `None` was not measured."""
 
     num_blocks: int
     num_transmitted: int
@@ -31,9 +27,15 @@ class Counts(_Record):
     throughput_squares: float
     leakage_sum: float
     leakage_squares: float
+    # With a real code.
     block_errors_bob: int
-    bit_errors_eve: int
+    bit_errors_eve: int | None
     num_secret_bits: int
+    # Of Bob's error probability, with the ideal code. Format 1 lacks them.
+    error_sum: float | None = None
+    error_squares: float | None = None
+    # Of the proven bound, where the design's own figure is for another channel.
+    bound_sum: float | None = None
 
 
 class Prediction(_Record):
@@ -46,102 +48,116 @@ class Prediction(_Record):
     worst_leakage: float | None
     max_rate: float  # no block delivers more
     reason: str | None
+    secrecy_bound: float | None = None
+    leakage_high: float | None = None
+    error_high: float | None = None
+
+    def agrees_with(self, other: Self) -> bool:
+        """Whether both are of one design, but for the rounding of another machine."""
+        names = "threshold", "transmit_probability", "throughput", "leakage"
+        pairs = ((getattr(self, name) or 0.0, getattr(other, name) or 0.0) for name in names)
+        return all(math.isclose(a, b, rel_tol=1e-6) for a, b in pairs)
 
 
-class Piece(_Record):
-    counts: Counts
+class StoredDesign(_Record):
+    """The one design of a point, as it is stored and sent to workers.
+
+    Attributes:
+        design: Its data.
+        scale: The factor that gives a 3GPP channel a mean power of 1.
+        digest: Of those two.
+    """
+
+    format_version: int = 2
+    design: dict[str, object]
+    scale: float
+    digest: str
     prediction: Prediction
     versions: dict[str, str]
 
-    def plus(self, other: "Piece") -> "Piece":
-        sums = {name: value + getattr(other.counts, name) for name, value in self.counts}
-        return self.model_copy(update={"counts": Counts(**sums)})
 
-    def estimates(self) -> dict[str, Any]:
-        """Throughput and leakage with their 95% limits; `None` where there is no sample."""
-        c = self.counts
+class Piece(_Record):
+    """`design` is the digest of a `StoredDesign`. Format 1 has neither it nor `device`."""
+
+    counts: Counts
+    prediction: Prediction
+    versions: dict[str, str]
+    design: str | None = None
+    device: str | None = None
+    is_weighted: bool = False  # the leakage, by importance sampling
+
+    def is_from(self, digest: str | None, prediction: Prediction) -> bool:
+        same = self.design == digest or None in (self.design, digest)
+        return same and self.prediction.agrees_with(prediction)
+
+    def plus(self, other: Self) -> Self:
+        pairs = {name: (mine, getattr(other.counts, name)) for name, mine in self.counts}
+        sums = {name: None if None in pair else sum(pair) for name, pair in pairs.items()}
+        return self.model_copy(update={"counts": Counts.model_validate(sums)})
+
+    def estimates(self) -> dict[str, float | None]:
+        """Means with their 95% limits; `None` where there is no sample."""
+        c, most = self.counts, self.prediction.max_rate
+        failed = (c.block_errors_bob,) * 2 if c.num_secret_bits else (c.error_sum, c.error_squares)
         samples = {
-            "throughput": (
-                c.num_blocks,
-                c.throughput_sum,
-                c.throughput_squares,
-                self.prediction.max_rate,
-            ),
+            "throughput": (c.num_blocks, c.throughput_sum, c.throughput_squares, most),
             "leakage": (c.num_transmitted, c.leakage_sum, c.leakage_squares, 1.0),
+            "bler_bob": (c.num_transmitted, *failed, 1.0),
         }
-        result: dict[str, Any] = {}
-        for name, sums in samples.items():
-            values = (sums[1] / sums[0], *mean_interval(*sums)) if sums[0] else (None,) * 3
+        result: dict[str, float | None] = {}
+        for name, (count, total, squares, bound) in samples.items():
+            values: tuple[float | None, ...] = (None,) * 3
+            if count and total is not None and squares is not None:
+                values = (total / count, *mean_interval(count, total, squares, bound))
+                if name == "leakage" and self.is_weighted:
+                    values = (total / count, *weighted_interval(count, total, squares))
             result |= dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
         return result
 
     def is_precise(self, target: float) -> bool:
-        """Whether both intervals' half-widths are within `target` of their estimates."""
+        """Whether the half-widths for throughput and leakage are within `target` of the means."""
         if self.prediction.max_rate == 0:  # Alice never sends, so there is nothing to learn
             return True
-        e = self.estimates()
+        e = {name: value or 0.0 for name, value in self.estimates().items()}
         return all(
             e[name] and e[f"{name}_high"] - e[f"{name}_low"] <= 2 * target * e[name]
             for name in ("throughput", "leakage")
         )
 
 
-@dataclass(frozen=True)
-class Task:
-    """The order to simulate piece `number` of point `index`."""
-
-    index: int
-    number: int
-    point: Point
-
-    @property
-    def num_blocks(self) -> int:
-        size = batch_size(self.point)
-        return min(size, self.point.num_blocks - self.number * size)
-
-    @property
-    def seed(self) -> int:
-        """It depends on the point's own fields, so a longer sweep leaves old rows as they were."""
-        p = self.point
-        text = json.dumps([asdict(p.link), p.scheme, p.code, p.seed, self.number], sort_keys=True)
-        return int.from_bytes(hashlib.sha256(text.encode()).digest()[:8]) >> 1
-
-
-@dataclass(frozen=True)
+@dataclass
 class Tally:
-    """The sum of a point's first pieces, and the numbers of those it needs next."""
+    """The sum of a point's first `count` pieces. It is added up in order, whoever finished first.
 
-    total: Piece | None
-    wanted: range
+    A precision target is looked at only each time the count has grown by half: few looks keep the
+    intervals honest.
+    """
+
+    point: Point
+    total: Piece | None = None
+    count: int = 0
+    devices: frozenset[str] = frozenset()
+
+    def __post_init__(self) -> None:
+        self._last = math.ceil(self.point.most_blocks / self.point.batch_size)
+        self._goal = self._last if self.point.relative_precision is None else 1
+
+    @property
+    def wanted(self) -> range:
+        """The numbers of the pieces that are needed next."""
+        return range(self.count, self._goal)
 
     @property
     def finished(self) -> bool:
         return not self.wanted
 
-
-def batch_size(point: Point) -> int:
-    """Blocks in a piece. A fixed memory budget, and not the machine's, keeps results the same."""
-    m, me = point.link.num_tx_ant, point.link.num_eve_ant
-    bytes_per_block = 64 * ((me + 1) * m + me * me) + 512
-    return min(_MEMORY_BYTES // bytes_per_block, 100_000 if point.code == "ideal" else 2048)
-
-
-def tally(point: Point, read: Callable[[int], Piece | None]) -> Tally:
-    """Add up stored pieces in order, so the sum does not depend on who finished first.
-
-    A precision target is looked at only each time the count has grown by half: few looks keep
-    the intervals honest.
-    """
-    last = math.ceil(point.num_blocks / batch_size(point))
-    target = point.relative_precision
-    total, goal = None, last if target is None else 1
-    for number in range(last):
-        piece = read(number)
-        if piece is None:
-            return Tally(total, range(number, goal))
-        total = piece if total is None else total.plus(piece)
-        if target is not None and number + 1 == goal:
-            if total.is_precise(target):
-                break
-            goal = min(math.ceil(1.5 * goal), last)
-    return Tally(total, range(0))
+    def advance(self, read: Callable[[int], Piece | None]) -> Self:
+        """Add stored pieces up to the first that is missing."""
+        while not self.finished and (piece := read(self.count)):
+            self.total = piece if self.total is None else self.total.plus(piece)
+            self.count += 1
+            self.devices |= {piece.device} if piece.device else set()
+            target = self.point.relative_precision
+            if self.finished and target is not None and not self.total.is_precise(target):
+                self._goal = min(math.ceil(1.5 * self._goal), self._last)
+        return self

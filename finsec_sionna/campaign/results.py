@@ -9,8 +9,8 @@ from typing import Any
 
 from .._checks import InputError
 from .folder import Folder
-from .pieces import Piece
-from .scenario import Point
+from .pieces import Piece, Tally
+from .point import Point
 
 Row = dict[str, Any]
 
@@ -22,37 +22,44 @@ def load_results(folder: str | os.PathLike[str], *, partial: bool = False) -> li
     its finished points.
     """
     opened = Folder.open(folder)
-    finished = finished_points(opened)
-    total = math.prod(map(len, opened.scenario.values.values()))
-    if len(finished) < total and not partial:
+    tallies = opened.tallies()
+    rows = finished_rows(opened, tallies)
+    if len(rows) < len(tallies) and not partial:
+        cause = "".join(f", as {p} is from another design" for p in sorted(opened.refused)[:1])
         raise InputError(
-            f"{folder} has {len(finished)} of {total} points finished; run its scenario again to "
-            "complete it, or pass partial=True"
+            f"{folder} has {len(rows)} of {len(tallies)} points finished{cause}; run its scenario "
+            "again to complete it, or pass partial=True"
         )
-    return [make_row(opened.scenario.title, point, piece) for point, piece in finished]
+    opened.warn_of_refusals("and their points left out")
+    return rows
 
 
-def finished_points(folder: Folder) -> list[tuple[Point, Piece]]:
-    tallies = ((p, folder.tally(i, p)) for i, p in enumerate(folder.scenario.points()))
-    return [(point, t.total) for point, t in tallies if t.finished and t.total]
+def finished_rows(folder: Folder, tallies: list[Tally]) -> list[Row]:
+    title = folder.scenario.title
+    return [_row(title, t.point, t.total) for t in tallies if t.finished and t.total]
 
 
-def make_row(title: str, point: Point, total: Piece) -> Row:
-    counts, prediction = total.counts, total.prediction
-    coded = counts.num_secret_bits > 0
-    target = point.relative_precision
+def _row(title: str, point: Point, total: Piece) -> Row:
+    """New columns go at the end."""
+    counts, prediction, estimates = total.counts, total.prediction, total.estimates()
+    link, target = asdict(point.link), point.relative_precision
+    later = {"num_eves": link.pop("num_eves")}
+    later |= {name: estimates.pop(name) for name in ("bler_bob_low", "bler_bob_high")}
+    bler_bob, bound = estimates.pop("bler_bob"), prediction.secrecy_bound
+    if point.design == "rayleigh" and not point.channel.is_rayleigh:
+        bound = _ratio(counts.bound_sum, counts.num_transmitted)
     return {
-        **asdict(point.link),
+        **link,
         "scheme": point.scheme,
         "code": point.code,
         "num_blocks": counts.num_blocks,
         "transmit_probability": counts.num_transmitted / counts.num_blocks,
         "throughput_predicted": prediction.throughput,
-        **total.estimates(),
+        **estimates,
         "leakage_predicted": prediction.leakage,
         "worst_leakage_predicted": prediction.worst_leakage,
-        "bler_bob": counts.block_errors_bob / counts.num_transmitted if coded else None,
-        "ber_eve": counts.bit_errors_eve / counts.num_secret_bits if coded else None,
+        "bler_bob": bler_bob,
+        "ber_eve": _ratio(counts.bit_errors_eve, counts.num_secret_bits),
         "threshold": math.inf if prediction.threshold is None else prediction.threshold,
         "num_transmitted": counts.num_transmitted,
         "max_blocks": point.num_blocks,
@@ -61,7 +68,23 @@ def make_row(title: str, point: Point, total: Piece) -> Row:
         "seed": point.seed,
         "reason": prediction.reason,
         "title": title,
+        **later,
+        "secrecy_bound": bound,
+        "design": point.design,
+        "promise": point.promise,
+        "confidence": point.confidence,
+        "calibration_blocks": point.calibration_blocks,
+        "leakage_certified": prediction.leakage_high,
+        "error_certified": prediction.error_high,
+        "sampling": point.sampling,
+        "num_iter": point.num_iter,
+        "decode_eve": point.decode_eve,
+        **asdict(point.channel),
     }
+
+
+def _ratio(total: float | None, count: int) -> float | None:
+    return total / count if total is not None and count else None
 
 
 def to_csv(rows: list[Row]) -> bytes:
@@ -72,7 +95,7 @@ def to_csv(rows: list[Row]) -> bytes:
     return text.getvalue().encode()
 
 
-def _cell(value: Any) -> Any:
+def _cell(value: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{value}" if is_formula else value

@@ -2,21 +2,34 @@
 
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, cast
 
-from .._checks import InputError
+from .._checks import Array, InputError
 from .._progress import progress_bar
+from ..theory.reception import Blocks
 from . import executors
-from .folder import Folder, versions
-from .pieces import Task
-from .results import Row, load_results, to_csv
+from .channel_file import file_rows
+from .folder import Folder
+from .jobs import DesignJob, PieceJob, piece_rows
+from .pieces import Tally
+from .point import Point
+from .results import Row, finished_rows, to_csv
 from .scenario import load_scenario
+from .versions import versions
+
+
+class Report(NamedTuple):
+    """A finished campaign: its rows, the swept columns, and the devices that simulated it."""
+
+    rows: list[Row]
+    swept: list[str]
+    devices: list[str]
 
 
 def run_scenario(
-    scenario: str | os.PathLike[str] | Mapping[str, Any],
+    scenario: str | os.PathLike[str] | Mapping[str, object],
     out: str | os.PathLike[str],
     *,
     workers: int | None = None,
@@ -35,22 +48,36 @@ def run_scenario(
         scheduler: Join the Dask cluster at this address.
         progress: Whether to show progress on standard error.
     """
+    return run(scenario, Path(out), workers, scheduler, progress).rows
+
+
+def run(
+    scenario: str | os.PathLike[str] | Mapping[str, object],
+    out: Path,
+    workers: int | None,
+    scheduler: str | None,
+    progress: bool,
+) -> Report:
+    """`run_scenario`, with all that the command line prints."""
     loaded, workers = load_scenario(scenario), executors.check_options(workers, scheduler)
-    if not Path(out).exists():  # a finished folder needs no Sionna, and a refusal leaves no folder
+    if not out.exists():  # a finished folder needs no Sionna, and a refusal leaves no folder
         executors.check_installed(workers, scheduler)
-    with Folder.claim(Path(out), loaded) as folder:
-        _simulate(folder, workers, scheduler, progress)
-        rows = load_results(out)
+    with Folder.claim(out, loaded) as folder:
+        tallies = folder.tallies()
+        if not all(tally.finished for tally in tallies):
+            _finish(folder, tallies, workers, scheduler, progress)
+        rows = finished_rows(folder, tallies)
         folder.write("results.csv", to_csv(rows))
         _draw(folder, rows)
-    return rows
+    return Report(rows, list(loaded.swept()), sorted({d for t in tallies for d in t.devices}))
 
 
 def plot_results(folder: str | os.PathLike[str]) -> list[Path]:
     """Redraw the plots of a result folder from its finished points, and return their paths."""
     opened = Folder.open(folder)
     with opened.locked():
-        rows = load_results(folder, partial=True)
+        rows = finished_rows(opened, opened.tallies())
+        opened.warn_of_refusals("and their points left out")
         if not rows:
             raise InputError(f"{folder} has no finished point yet; run its scenario again")
         return _draw(opened, rows)
@@ -65,41 +92,81 @@ def _draw(folder: Folder, rows: list[Row]) -> list[Path]:
     return [folder.path / name for name in files]
 
 
-def _simulate(folder: Folder, workers: int | None, scheduler: str | None, progress: bool) -> None:
-    points = list(folder.scenario.points())
-    tallies = {i: folder.tally(i, point) for i, point in enumerate(points)}
-    if all(t.finished for t in tallies.values()):
-        return
+def _finish(
+    folder: Folder, tallies: list[Tally], workers: int | None, scheduler: str | None, progress: bool
+) -> None:
+    """Make the missing designs, and simulate until every tally is finished."""
     executors.check_installed(workers, scheduler)
-    stored = next((t.total.versions for t in tallies.values() if t.total), None)
+    stored = next((t.total.versions for t in tallies if t.total), None)
     if scheduler is None and stored not in (None, versions()):
         warnings.warn(
             f"{folder.path} was begun with other package versions, {stored}; its results will mix "
             "both, and differ from those of a fresh run",
-            stacklevel=3,
+            stacklevel=4,
         )
     with (
         executors.executor(workers, scheduler, progress) as execute,
-        progress_bar("Simulating", sum(p.num_blocks for p in points), progress) as advance,
+        progress_bar("Simulating", sum(t.point.most_blocks for t in tallies), progress) as advance,
     ):
-        shown = dict.fromkeys(tallies, 0)
+        _make_designs(folder, tallies, execute)
+        folder.warn_of_refusals("kept as *.other-design, and simulated again")
+        _simulate(folder, tallies, execute, advance)
 
-        def show(index: int, blocks: int) -> None:
-            advance(blocks - shown[index])
-            shown[index] = blocks
 
-        # A round does what the stop rules ask for so far; most scenarios need only one.
-        while tallies:
-            for index, t in tallies.items():
-                done = t.total.counts.num_blocks if t.total else 0
-                show(index, points[index].num_blocks if t.finished else done)
-            tasks = (
-                Task(index, number, points[index])
-                for index, t in tallies.items()
-                for number in t.wanted
-                if folder.piece(index, number) is None
-            )
-            for task, piece in execute(tasks):
-                folder.store(task, piece)
-                show(task.index, shown[task.index] + task.num_blocks)
-            tallies = {i: folder.tally(i, points[i]) for i, t in tallies.items() if not t.finished}
+def _make_designs(folder: Folder, tallies: list[Tally], execute: executors.Execute) -> None:
+    points = {t.point.design_name: (i, t.point) for i, t in enumerate(tallies) if not t.finished}
+    missing = {name: entry for name, entry in points.items() if not folder.design(entry[1])}
+    jobs = (
+        DesignJob(index, point, _file_rows(folder, point, range(point.calibration_blocks or 0)))
+        for index, point in missing.values()
+    )
+    for job, design in execute(jobs):
+        folder.store_design(cast(DesignJob, job).point, design)
+    # Pieces that were there before their design have yet to be held against it.
+    for index, tally in enumerate(tallies):
+        if tally.count and tally.point.design_name in missing:
+            folder.refused -= set(folder.path.glob(f"pieces/{index:05d}-*"))
+            tallies[index] = folder.advance(index, Tally(tally.point))
+
+
+def _simulate(
+    folder: Folder, tallies: list[Tally], execute: executors.Execute, advance: Callable[[int], None]
+) -> None:
+    """A round does what the stop rules ask for so far; most scenarios need only one."""
+    shown = [0] * len(tallies)
+
+    def show(index: int, blocks: int) -> None:
+        advance(blocks - shown[index])
+        shown[index] = blocks
+
+    while True:
+        for index, tally in enumerate(tallies):
+            done = tally.total.counts.num_blocks if tally.total else 0
+            show(index, tally.point.most_blocks if tally.finished else done)
+        if all(tally.finished for tally in tallies):
+            return
+        for job, piece in execute(_piece_jobs(folder, tallies)):
+            index, number = cast(PieceJob, job).index, cast(PieceJob, job).number
+            folder.store_piece(index, number, piece)
+            show(index, shown[index] + piece.counts.num_blocks)
+        for index, tally in enumerate(tallies):
+            folder.advance(index, tally)
+
+
+def _piece_jobs(folder: Folder, tallies: list[Tally]) -> Iterator[PieceJob]:
+    for index, tally in enumerate(tallies):
+        if tally.finished:
+            continue
+        point, design = tally.point, folder.design(tally.point)
+        if design is None:
+            raise OSError(f"the design of point {index} has gone from {folder.path}")
+        for number in tally.wanted:
+            if folder.piece(index, point, number) is None:
+                rows, first = piece_rows(point, number), point.calibration_blocks or 0
+                stored = _file_rows(folder, point, range(first + rows.start, first + rows.stop))
+                yield PieceJob(index, point, stored, number, design)
+
+
+def _file_rows(folder: Folder, point: Point, rows: range) -> Blocks[Array] | None:
+    path = point.channel.path
+    return file_rows(folder.scenario.locate(path), point, rows) if path and rows else None

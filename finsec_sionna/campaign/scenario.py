@@ -1,13 +1,10 @@
-"""A scenario: the fields of a link and of a simulation, any of them swept."""
+"""A scenario: the fields of a link, a channel and a simulation, any of them swept."""
 
 import itertools
 import math
 import os
-import re
-import unicodedata
-from collections import Counter
 from collections.abc import Iterator, Mapping
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,50 +12,39 @@ import numpy as np
 
 from .. import _checks as check
 from .._checks import InputError
-from ..coding.menu import FAMILIES, measurement_trials, menu
-from ..link import SCHEMES, WiretapLink, check_field, to_json
-from .toml_file import COMMA_HINT, read_toml
+from ..channels.catalog import ChannelSpec
+from ..coding.menu import DEFAULT_ITERATIONS
+from ..design.calibration import budget
+from ..link import WiretapLink, to_json
+from .channel_file import inspect_file
+from .keys import DEFAULTS, check_title, check_values
+from .point import FileFacts, Point
+from .toml_file import read_toml
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_POINTS = 100_000
-_DEFAULTS: dict[str, dict[str, Any]] = {
-    "link": {field.name: field.default for field in fields(WiretapLink)},
-    "simulation": {
-        "scheme": "adaptive",
-        "code": "ideal",
-        "num_blocks": 100_000,
-        "relative_precision": None,
-        "seed": 1,
-    },
-}
-_TOP_LEVEL = ("format_version", "title", *_DEFAULTS)
-
-
-@dataclass(frozen=True)
-class Point:
-    """One row of the results. With a `relative_precision`, `num_blocks` is only a cap."""
-
-    link: WiretapLink
-    scheme: str
-    code: str
-    num_blocks: int
-    relative_precision: float | None
-    seed: int
+_TOP_LEVEL = ("format_version", "title", *DEFAULTS)
 
 
 @dataclass(frozen=True)
 class Scenario:
-    """`values` has the checked values of every field, defaults included."""
+    """A checked scenario.
+
+    Attributes:
+        values: The values of every key, defaults included.
+        files: The facts of each channel file, by its `path`.
+        base: The folder that a `path` is relative to.
+    """
 
     title: str
     values: dict[str, list[Any]]
+    files: dict[str, FileFacts] = field(default_factory=dict)
+    base: Path = field(default=Path(), compare=False, repr=False)
 
     def points(self) -> Iterator[Point]:
         """Every combination; the last field changes fastest."""
         for combination in itertools.product(*self.values.values()):
-            rest = dict(zip(self.values, combination, strict=True))
-            link = WiretapLink(**{name: rest.pop(name) for name in _DEFAULTS["link"]})
-            yield Point(link, **rest)
+            yield self._point(dict(zip(self.values, combination, strict=True)))
 
     def swept(self) -> dict[str, list[Any]]:
         """The swept fields, by their column in the results: `num_blocks` there is what ran."""
@@ -68,7 +54,7 @@ class Scenario:
             if len(values) > 1
         }
 
-    def as_data(self) -> dict[str, Any]:
+    def as_data(self) -> dict[str, object]:
         """JSON data that `parse_scenario` reads back."""
         tables = {
             table: {
@@ -76,31 +62,50 @@ class Scenario:
                 for name in names
                 if self.values[name] != [None]
             }
-            for table, names in _DEFAULTS.items()
+            for table, names in DEFAULTS.items()
         }
         return {"format_version": FORMAT_VERSION, "title": self.title, **tables}
 
+    def locate(self, path: str) -> Path:
+        return self.base / Path(path).expanduser()
 
-def load_scenario(source: str | os.PathLike[str] | Mapping[str, Any]) -> Scenario:
-    """Read and check a scenario file, or a mapping of the same shape."""
+    def _point(self, given: dict[str, Any]) -> Point:
+        link = WiretapLink(**{name: given.pop(name) for name in DEFAULTS["link"]})
+        channel = ChannelSpec(**{name: given.pop(name) for name in DEFAULTS["channel"]})
+        point = Point(link, **given, channel=channel, file=self.files.get(channel.path or ""))
+        design = point.design or ("rayleigh" if channel.is_rayleigh else "calibrated")
+        calibrated, blocks = design == "calibrated", point.calibration_blocks
+        return replace(
+            point,
+            design=design,
+            calibration_blocks=(blocks or _calibration_blocks(point)) if calibrated else None,
+            confidence=point.confidence if calibrated else None,
+            num_iter=(point.num_iter or DEFAULT_ITERATIONS) if point.code == "ldpc" else None,
+            decode_eve=None if point.code == "ideal" else point.decode_eve,
+        )
+
+
+def load_scenario(source: str | os.PathLike[str] | Mapping[str, object]) -> Scenario:
+    """Read and check a scenario file, or a mapping of the same shape, with its channel files."""
     if isinstance(source, Mapping):
-        return parse_scenario(source)
+        return _completed(parse_scenario(source), Path.cwd())
     try:
-        return parse_scenario(read_toml(Path(source)))
+        return _completed(parse_scenario(read_toml(Path(source))), Path(source).absolute().parent)
     except InputError as error:
         raise InputError(f"{os.fspath(source)}: {error}") from None
 
 
-def parse_scenario(data: Mapping[str, Any]) -> Scenario:
-    data = _known_keys(data, _TOP_LEVEL, "at the top level")
-    if data.get("format_version", FORMAT_VERSION) != FORMAT_VERSION:
+def parse_scenario(data: Mapping[str, object]) -> Scenario:
+    """Each value checked by itself. Format 1 is format 2 without the keys that came later."""
+    top = _known_keys(data, _TOP_LEVEL, "at the top level")
+    if top.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"format_version must be {FORMAT_VERSION}, got {data['format_version']!r}; "
+            f"format_version must be 1 to {FORMAT_VERSION}, got {top['format_version']!r}; "
             "a newer file needs a newer finsec-sionna"
         )
-    given: dict[str, list[Any]] = {}
-    for table, defaults in _DEFAULTS.items():
-        entries = data.get(table, {})
+    given: dict[str, list[object]] = {}
+    for table, defaults in DEFAULTS.items():
+        entries = top.get(table, {})
         if not isinstance(entries, Mapping):
             raise InputError(f"{table} must be one table, headed [{table}], got {entries!r}")
         entries = defaults | _known_keys(entries, tuple(defaults), f"in [{table}]")
@@ -108,22 +113,44 @@ def parse_scenario(data: Mapping[str, Any]) -> Scenario:
             raise InputError(f"[{table}] must set {', '.join(missing)}")
         for name, value in entries.items():
             value = value.tolist() if isinstance(value, np.ndarray) else value
-            many = isinstance(value, list | tuple | range)
-            given[name] = list(value) if many else [value]
+            given[name] = list(value) if isinstance(value, list | tuple | range) else [value]
     size = math.prod(map(len, given.values()))
     if size > MAX_POINTS:
         raise InputError(f"a sweep must have at most {MAX_POINTS:,} points, got {size:,}")
-    scenario = Scenario(_title(data.get("title", "")), {k: _sweep(k, v) for k, v in given.items()})
-    if scenario.values["code"] != ["ideal"]:
-        for point in scenario.points():
-            if point.code != "ideal":
-                menu(point.code, point.link)
-                measurement_trials(point.link)
+    values = {name: check_values(name, each) for name, each in given.items()}
+    return Scenario(check_title(top.get("title", "")), values)
+
+
+def _completed(scenario: Scenario, base: Path) -> Scenario:
+    """With the facts of its files, and after a check that the fields of each point go together."""
+    scenario, values, files, seen = replace(scenario, base=base), scenario.values, {}, set()
+    if values["num_iter"] != [None] and "ldpc" not in values["code"]:
+        raise InputError(f"num_iter is for code = 'ldpc', got code = {values['code']}")
+    for point in scenario.points() if values["path"] != [None] else ():
+        link, path = point.link, point.channel.path or ""
+        if (shapes := (path, link.num_tx_ant, link.num_eve_ant, link.num_eves)) not in seen:
+            seen.add(shapes)
+            files[path] = inspect_file(scenario.locate(path), link, values["csi_error"])
+    scenario = replace(scenario, files=files)
+    for point in scenario.points():
+        point.check()
     return scenario
 
 
-def _known_keys(table: Mapping[str, Any], names: tuple[str, ...], where: str) -> dict[str, Any]:
-    homes = {name: f"in [{home}]" for home, known in _DEFAULTS.items() for name in known}
+def _calibration_blocks(point: Point) -> int:
+    """The default. Of a file it takes half, or more if the limits need it."""
+    link, confidence = point.link, point.confidence or 0.99
+    usual = budget.usual_blocks(link, confidence, point.channel.is_3gpp)
+    usual = min(usual, budget.most_blocks(link, point.num_subcarriers, point.code != "ideal"))
+    if point.file:
+        usual = min(usual, point.file.num_rows // 2)
+    return max(usual, budget.least_blocks(link, confidence))
+
+
+def _known_keys(
+    table: Mapping[str, object], names: tuple[str, ...], where: str
+) -> dict[str, object]:
+    homes = {name: f"in [{home}]" for home, known in DEFAULTS.items() for name in known}
     homes |= dict.fromkeys(_TOP_LEVEL, "at the top of the file")
     entries = {}
     for key, value in table.items():
@@ -137,53 +164,3 @@ def _known_keys(table: Mapping[str, Any], names: tuple[str, ...], where: str) ->
             raise InputError(f"unknown key {key!r} {where}{hint or '; use ' + ', '.join(names)}")
         entries[name] = value
     return entries
-
-
-def _sweep(name: str, values: list[Any]) -> list[Any]:
-    if not values:
-        raise InputError(f"{name} must have at least one value, got []")
-    if len(values) > 1 and any(value is None for value in values):
-        raise InputError(f"{name} must list numbers only, got {values!r}")
-    checked = [_value(name, value) for value in values]
-    value, count = Counter(checked).most_common(1)[0]
-    if count > 1:
-        raise InputError(f"{name} must list each value once, got {value!r} {count} times")
-    return checked
-
-
-def _value(name: str, value: Any) -> Any:
-    if name == "scheme":
-        return check.choice(name, value, SCHEMES)
-    if name == "code":
-        return check.choice(name, value, ("ideal", *FAMILIES))
-    if isinstance(value, str) and name != "leakage_model":
-        value = _quoted_number(name, value)
-    if name == "num_blocks":
-        return check.integer(name, value, 1, 1e12)
-    if name == "seed":
-        return check.integer(name, value, 0, 2**63 - 1)
-    if name == "relative_precision":
-        hint = "; it is a share, so write 0.05 for 5%"
-        return None if value is None else check.real(name, value, 1e-6, 0.5, hint)
-    return check_field(name, value)
-
-
-def _quoted_number(name: str, text: str) -> Any:
-    if re.search(r"\d,\s*\d|^\s*[1-9]\d{0,2}\.\d{3}\s*$", text):
-        raise InputError(f"{name} = {text!r} is ambiguous, as a decimal comma is: {COMMA_HINT}")
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            continue
-    return text
-
-
-def _title(title: Any) -> str:
-    if not isinstance(title, str) or len(title) > 200:
-        raise InputError(f"title must be text of at most 200 characters, got {title!r:.240}")
-    if any(unicodedata.category(c) == "Cs" for c in title):
-        raise InputError(f"title is in an unknown code page, got {title!r}; save the file as UTF-8")
-    if any(unicodedata.category(c) == "Cc" for c in title):
-        raise InputError(f"title must be one line without control characters, got {title!r}")
-    return unicodedata.normalize("NFC", title)

@@ -1,112 +1,149 @@
-"""Simulating one piece, here or on a cluster's worker. The layers load on first use."""
+"""Simulating one piece, here or on a cluster's worker. Importing this loads Sionna."""
 
-import importlib
-import math
-import os
-import sys
-import threading
-from functools import cache, lru_cache
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
 
 import numpy as np
+from scipy.special import ndtr
 
-from .. import backend
-from ..design.optimize import optimize
-from ..link import WiretapLink
-from ..theory.bob import gains_above
-from .folder import versions
-from .pieces import Counts, Piece, Prediction, Task
+from .._checks import Array
+from .._stored import from_data
+from ..backend.active import xp
+from ..backend.devices import device_name
+from ..backend.protocol import Tensor
+from ..coding.chain import CodedChain, CodedOutcome
+from ..coding.code_set import CodeSet
+from ..design.optimize import Design
+from ..design.outcome import Outcome, evaluate
+from ..design.rayleigh import RayleighPolicy
+from ..layers import ImportanceLink
+from ..theory.decoding import codeword_margin
+from ..theory.reception import Blocks
+from ..theory.secrecy_bound import bound_at
+from .draws import draw
+from .jobs import piece_rows, piece_seed
+from .pieces import Counts, Piece, StoredDesign
+from .point import Point
+from .versions import versions
 
-_generator_lock = threading.Lock()  # a worker's threads share Sionna's generator
-_versions = cache(versions)
 
-
-def simulate(task: Task, progress: bool = False) -> Piece:
-    point = task.point
-    with _generator_lock:
-        xp = _backend()
-        model, graph, prediction = _model(point.link, point.scheme, point.code, progress)
-        # Compiling costs about as much as eight eager pieces, or far more if Eve has many antennas.
-        # The task alone decides, so that the rounding is the same on every worker.
-        if point.code == "ideal" and point.link.num_eve_ant <= 8 and task.number >= 8:
-            model = graph
-        with xp.Context("single").seeded(task.seed):
-            outcome = model(task.num_blocks)
-
-    def read(tensor: Any) -> Any:
-        return xp.to_numpy(tensor).astype(float)
-
-    sent, leakage = read(outcome.allocation.transmit), read(outcome.leakage)
-    if point.code == "ideal":
-        delivered = read(outcome.allocation.secrecy_rate) * read(outcome.success)
-        failed = wrong = bits = np.zeros(0)
-    else:
-        bits, wrong = read(outcome.num_secret_bits), read(outcome.bit_errors_eve)
-        failed = read(outcome.bit_errors_bob) > 0
-        delivered = bits * ~failed / point.link.blocklength
-    counts = Counts(
-        num_blocks=task.num_blocks,
-        num_transmitted=int(sent.sum()),
-        throughput_sum=delivered.sum(),
-        throughput_squares=np.square(delivered).sum(),
-        leakage_sum=leakage.sum(),
-        leakage_squares=np.square(leakage).sum(),
-        block_errors_bob=int(failed.sum()),
-        bit_errors_eve=int(wrong.sum()),
-        num_secret_bits=int(bits.sum()),
+def simulate(
+    point: Point, number: int, design: StoredDesign, file_rows: Blocks[Array] | None
+) -> Piece:
+    rows, model = piece_rows(point, number), _model(_Setup(point, design.digest, design))
+    with xp.Context("single").seeded(piece_seed(point, number)):
+        counts = model(
+            number, len(rows), lambda: draw(point, "simulation", rows, design.scale, file_rows)
+        )
+    return Piece(
+        counts=counts,
+        prediction=design.prediction,
+        versions=versions(),
+        design=design.digest,
+        device=device_name(),
+        is_weighted=point.sampling == "importance",
     )
-    return Piece(counts=counts, prediction=prediction, versions=_versions())
+
+
+@dataclass(frozen=True)
+class _Setup:
+    point: Point
+    digest: str
+    stored: StoredDesign = field(compare=False)
+
+
+_Draw = Callable[[], Blocks[Tensor]]
+# From the piece's number, its size and a function that draws its channels.
+_Model = Callable[[int, int, _Draw], Counts]
 
 
 @lru_cache(maxsize=4)
-def _model(
-    link: WiretapLink, scheme: str, code: str, progress: bool
-) -> tuple[Any, Any, Prediction]:
-    layers = _load_quietly()
-    design: Any
-    if code == "ideal":
-        model, design = layers.SecureLink(link, scheme, precision="single"), optimize(link, scheme)
-        # The last node is a gain that fewer than one in 1e10 transmissions exceed.
-        gains, _ = gains_above(link.num_tx_ant, design.threshold, 2)
-        max_rate = np.max(design.allocate(gains).secrecy_rate, initial=0)
-    else:
-        model = layers.CodedLink(link, scheme, code, precision="single", progress=progress)
-        design = model.design
-        most = max((c.num_info_bits for c in design.codes), default=0)
-        max_rate = most / link.blocklength if design.throughput else 0
-    graph = _backend().compiled(model)
-    return (
-        model,
-        graph,
-        Prediction(
-            threshold=None if design.threshold == math.inf else design.threshold,
-            transmit_probability=design.transmit_probability,
-            throughput=design.throughput,
-            leakage=design.leakage,
-            worst_leakage=design.worst_leakage,
-            max_rate=max_rate,
-            reason=design.reason,
-        ),
+def _model(setup: _Setup) -> _Model:
+    point, design, context = setup.point, from_data(setup.stored.design), xp.Context("single")
+    if point.code != "ideal":
+        chain = CodedChain(design, CodeSet.of(design, context), context, 0, bool(point.decode_eve))
+        return lambda number, size, draw: _coded_counts(point, chain(draw()))
+    if point.sampling == "importance":
+        layer = ImportanceLink(point.link, point.scheme, precision="single")
+        return lambda number, size, draw: _weighted_counts(point, *layer(size))
+    policy = RayleighPolicy(point.link, point.scheme) if type(design) is Design else design._policy
+
+    def eager(*channels: Tensor) -> tuple[Outcome, Tensor]:
+        return evaluate(point.link, policy, Blocks(*channels), None, None, xp)
+
+    compiled = xp.compiled(eager, jit=True)
+
+    def run(number: int, size: int, draw: _Draw) -> Counts:
+        # Compiling pays only for many pieces. The piece alone decides, so that the rounding is the
+        # same on every worker.
+        is_long = number >= 8 and size == point.batch_size
+        outcome, error = (compiled if is_long else eager)(*draw().tensors)
+        return _ideal_counts(point, outcome, _read(error))
+
+    return run
+
+
+def _ideal_counts(point: Point, outcome: Outcome, error: Array) -> Counts:
+    delivered = _read(outcome.allocation.secrecy_rate) * _read(outcome.success)
+    return _counts(
+        point, outcome, delivered, error_sum=error.sum(), error_squares=np.square(error).sum()
     )
 
 
-def _backend() -> Any:
-    _load_quietly()
-    return backend.load()
+def _weighted_counts(point: Point, outcome: Outcome, weight: Tensor) -> Counts:
+    on, _, _, rate, redundancy = map(_read, outcome.allocation)
+    z = codeword_margin(_read(outcome.sinr_bob)[:, None], point.link.blocklength, rate + redundancy)
+    weighted = outcome._replace(leakage=xp.double(outcome.leakage) * xp.double(weight))
+    return _ideal_counts(point, weighted, on * ndtr(-z))
 
 
-@cache
-def _load_quietly() -> Any:
-    """Import the layers with standard error closed to the notices that TensorFlow's C++ prints."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-    sys.stderr.flush()
-    saved = os.dup(2)
-    try:
-        with open(os.devnull, "wb") as sink:
-            os.dup2(sink.fileno(), 2)
-            layers = importlib.import_module("finsec_sionna.layers")
-            backend.load().Context("single")  # looks for devices
-        return layers
-    finally:
-        os.dup2(saved, 2)
-        os.close(saved)
+def _coded_counts(point: Point, outcome: CodedOutcome) -> Counts:
+    bits, failed = _read(outcome.num_secret_bits), _read(outcome.bit_errors_bob) > 0
+    wrong = outcome.bit_errors_eve
+    return _counts(
+        point,
+        outcome,
+        bits * ~failed / point.link.blocklength,
+        block_errors_bob=failed.sum(),
+        bit_errors_eve=None if wrong is None else _read(wrong).sum(),
+        num_secret_bits=bits.sum(),
+    )
+
+
+def _counts(
+    point: Point, outcome: Outcome | CodedOutcome, delivered: Array, **more: float | None
+) -> Counts:
+    leakage = _read(outcome.leakage)
+    sums = {
+        "num_blocks": len(delivered),
+        "num_transmitted": _read(outcome.allocation.transmit).sum(),
+        "throughput_sum": delivered.sum(),
+        "throughput_squares": np.square(delivered).sum(),
+        "leakage_sum": leakage.sum(),
+        "leakage_squares": np.square(leakage).sum(),
+        "block_errors_bob": 0,
+        "bit_errors_eve": 0,
+        "num_secret_bits": 0,
+    }
+    off_its_channel = point.design == "rayleigh" and not point.channel.is_rayleigh
+    if off_its_channel and point.num_subcarriers == 1:
+        sums["bound_sum"] = _bound_sum(point, outcome)
+    return Counts.model_validate(
+        {k: x if x is None else float(x) for k, x in (sums | more).items()}
+    )
+
+
+def _bound_sum(point: Point, outcome: Outcome | CodedOutcome) -> float:
+    sinr, rate = _read(outcome.sinr_eve), _read(outcome.allocation.redundancy_rate)
+    on, modulation, total = _read(outcome.allocation.transmit) > 0, np.zeros(len(sinr)), 0.0
+    if isinstance(outcome, CodedOutcome):
+        modulation = _read(outcome.num_bits_per_symbol)
+    for m in np.unique(modulation[on]):
+        mine = on & (modulation == m)
+        total += bound_at(sinr[mine], point.link.blocklength, rate[mine], int(m) or None).sum()
+    return total
+
+
+def _read(tensor: Tensor) -> Array:
+    return xp.to_numpy(tensor).astype(float)

@@ -5,7 +5,6 @@ import re
 import tomllib
 import unicodedata
 from pathlib import Path
-from typing import Any
 
 from .._checks import InputError
 
@@ -17,10 +16,17 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COUNTS = (
+    "num_blocks",
+    "blocklength",
+    "calibration_blocks",
+    "num_subcarriers",
+    "subcarrier_spacing",
+)
 _TEXT_OR_COMMENT = re.compile(r'"""[\s\S]*?"""|"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#[^\n]*')
 
 
-def read_toml(path: Path) -> dict[str, Any]:
+def read_toml(path: Path) -> dict[str, object]:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -61,6 +67,8 @@ def _explain(text: str, error: str) -> str:
     hint = "this is not valid TOML"
     if re.search("[\udc80-\udcff]", line.split("#")[0]):
         hint = "this is in an unknown code page; save the file as UTF-8"
+    elif "\\" in line.split("#")[0]:
+        hint = "a backslash starts an escape in double quotes; write a path with /"
     elif odd:
         hint = f"replace the {unicodedata.name(odd[0], 'odd character').lower()} with plain ASCII"
     elif re.search(r"\d,\d", code):
@@ -69,6 +77,8 @@ def _explain(text: str, error: str) -> str:
         hint = "write a probability, not a percentage: 0.01 for 1%"
     elif re.search(r"\d\s*dB", code, re.IGNORECASE):
         hint = "leave out the unit: a field that ends in _db is in dB"
+    elif re.search(r"\d\s*([kMG]?Hz|[nµu]s)\b", code):
+        hint = "leave out the unit, and write hertz and seconds: 3.5e9, 300e-9"
     elif re.search(r"[=\[,]\s*-?\.\d", code):
         hint = "write a zero before the point: 0.01"
     elif re.search(r"=[\s\[]*(?!inf\b)[A-Za-z]", code):
@@ -86,6 +96,6 @@ def _refuse_ambiguous_numbers(text: str) -> None:
             raise InputError(
                 f"{shown} may hold decimal commas: put a space after every comma, and {COMMA_HINT}"
             )
-        is_count = name.lower().replace("-", "_") in ("num_blocks", "blocklength")
+        is_count = name.lower().replace("-", "_") in _COUNTS
         if is_count and re.search(r"(?<!\d)\d{1,3}\.\d{3}(?![\deE])", value):
             raise InputError(f"{shown} may use the point to mark thousands: {COMMA_HINT}")

@@ -1,31 +1,99 @@
-"""The best code, modulation, power split and number of secret bits from a finite menu."""
+"""The best code, modulation, power split and number of secret bits for Rayleigh fading."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from .._checks import Array
+from .._checks import Array, InputError
+from ..backend.protocol import ArrayOps, T
+from ..design.allocation import Allocation, on_off
+from ..design.calibration.design import CalibratedDesign
 from ..link import WiretapLink
+from ..theory.beam import mean_gain
 from ..theory.bob import gain_quantile, gain_tail
-from ..theory.decoding import capacity
 from ..theory.leakage import leakage_probability, redundancy_rate
-from ..theory.table import NUMPY
+from ..theory.table import Constant
 from .measured_code import MeasuredCode, least_snr_db
+from .menu import Family
 
 _BIN_DB = 0.02  # the width of a gain bin, within which the choice is the same
 
 
+class _Choices(NamedTuple):
+    """Arrays with an entry for each choice."""
+
+    code: Array
+    power_fraction: Array
+    secret_bits: Array
+    random_bits: Array
+
+    def at(self, index: Array) -> "_Choices":
+        return _Choices(*(values[index] for values in self))
+
+
+@dataclass(frozen=True, eq=False)
+class CodeTable:
+    """A policy: `choices` has the columns of `_Choices` for each bin from the threshold up."""
+
+    blocklength: int
+    threshold: float
+    choices: Array
+
+    def allocate(
+        self, h_estimate: T, no_bob: T | None, no_eve: T | None, xp: ArrayOps
+    ) -> Allocation:
+        if no_bob is not None or no_eve is not None:
+            raise InputError("no_bob and no_eve cannot be given with the design of a real code")
+        return self.choose(h_estimate, xp)[0]
+
+    def choose(self, h_estimate: T, xp: ArrayOps) -> tuple[Allocation, T]:
+        """The allocation and the index of the code, for channels [..., F, 1, M]."""
+        xp.prepare(self, "_table")
+        gain, last = mean_gain(h_estimate, xp), len(self.choices) - 1
+        above = xp.log(xp.maximum(gain / self.threshold, 1.0)) * (10 / math.log(10) / _BIN_DB)
+        index = xp.to_index(xp.clip(above, 0.0, float(last)), 0, last)
+        rows = xp.take(self._table.like(gain, xp), index)
+        code, phi, secret_bits, random_bits = (rows[..., i] for i in range(4))
+        rates = secret_bits / self.blocklength, random_bits / self.blocklength
+        return on_off(xp, gain >= self.threshold, self.threshold, gain, phi, *rates), code
+
+    @property
+    def used_codes(self) -> list[int]:
+        return np.unique(self.choices[self.choices[:, 2] > 0, 0]).astype(int).tolist()
+
+    @cached_property
+    def _table(self) -> Constant:
+        return Constant(self.choices)
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
-class CodedDesign:
+class _WithCodes:
+    codes: tuple[MeasuredCode, ...]
+    semantic_security: bool
+    # A family, or a user's pairs, which cannot be stored.
+    _origin: Family | tuple[object, ...] = field(repr=False)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CalibratedCodedDesign(CalibratedDesign, _WithCodes):
+    """A `CalibratedDesign` with the `codes` and `semantic_security` of a `CodedDesign`."""
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class CodedDesign(_WithCodes):
     """What a `CodedLink` does, and the throughput that the measured error rates predict for it.
 
-    The attributes are those of `Design`, and `codes`: the measurement of each code considered.
-    The leakage is that of QAM input.
+    The attributes are those of `Design`, for QAM input, and:
+
+    Attributes:
+        codes: The measurement of each code considered.
+        semantic_security: Whether `secrecy_bound` holds for each secret, which takes
+            `leakage_model="proven"` and linear codes.
     """
 
     link: WiretapLink
@@ -33,106 +101,138 @@ class CodedDesign:
     threshold: float
     throughput: float
     transmit_probability: float
-    leakage: float | None
-    worst_leakage: float | None
     reason: str | None
-    codes: tuple[MeasuredCode, ...]
-    # A row for each gain bin from the threshold up: index into `codes`, φ, secret bits.
-    _choices: Array = field(repr=False)
+    _policy: CodeTable = field(repr=False)
+
+    @cached_property
+    def _leakages(self) -> tuple[Array, Array]:
+        return self._by_choice("exact")
+
+    @property
+    def leakage(self) -> float | None:
+        return _mean(*self._leakages)
+
+    @property
+    def worst_leakage(self) -> float | None:
+        return float(self._leakages[0].max()) if self.throughput else None
+
+    @cached_property
+    def secrecy_bound(self) -> float | None:
+        return _mean(*self._by_choice("proven"))
+
+    def _by_choice(self, model: str) -> tuple[Array, Array]:
+        """The leakage of each distinct choice, and the probability of that choice."""
+        if not self.throughput:
+            return np.empty(0), np.empty(0)
+        table, link = self._policy.choices, self.link
+        edges_db = 10 * math.log10(self.threshold) + _BIN_DB * np.arange(len(table))
+        distinct, back = np.unique(table, axis=0, return_inverse=True)
+        choices, values = _Choices(*distinct.T), np.empty(len(distinct))
+        modulations = np.array([self.codes[int(i)].num_bits_per_symbol for i in choices.code])
+        for m in np.unique(modulations).tolist():
+            mine = choices.at(modulations == m)
+            values[modulations == m] = leakage_probability(
+                link,
+                mine.random_bits / link.blocklength,
+                mine.power_fraction,
+                num_bits_per_symbol=m,
+                model=model,
+            )
+        return values, np.bincount(back.ravel(), _bin_masses(link, edges_db))
 
 
-def choose(design: CodedDesign, gain: Any, xp: Any = NUMPY) -> tuple[Any, Any, Any]:
-    """The code's index, φ and the number of secret bits at each gain; −1, 0 and 0 when silent."""
-    silent = np.array([[-1.0, 0, 0]])
-    table = xp.constant(np.concatenate([silent, design._choices]), gain)
-    last = len(design._choices)
-    above = xp.log(xp.maximum(gain / design.threshold, 0.5)) * (10 / math.log(10) / _BIN_DB)
-    rows = xp.take(table, xp.to_index(xp.clip(xp.floor(above) + 1, 0.0, float(last)), 0, last))
-    return rows[..., 0], rows[..., 1], rows[..., 2]
-
-
-def used_codes(design: CodedDesign) -> list[int]:
-    """The indices of the codes that some gain selects."""
-    return np.unique(design._choices[:, 0]).astype(int).tolist()
-
-
-def is_useful(link: WiretapLink, num_info_bits: int, num_bits_per_symbol: int) -> bool:
-    """Whether a code could carry a secret bit at a gain that Bob has once in a billion blocks."""
-    phi, random_bits = _random_bits(link, num_bits_per_symbol)
-    snr = phi * gain_quantile(link.num_tx_ant, 1e-9) / link.no_bob
-    decodable = capacity(snr, num_bits_per_symbol) * link.blocklength > num_info_bits
-    return bool(np.any(decodable & (random_bits < num_info_bits)))
-
-
-def optimize_coded(link: WiretapLink, scheme: str, codes: Sequence[MeasuredCode]) -> CodedDesign:
+def optimize_coded(
+    link: WiretapLink,
+    scheme: str,
+    codes: Sequence[MeasuredCode],
+    origin: Family | tuple[object, ...],
+    semantic_security: bool = False,
+) -> CodedDesign:
     """Maximize the secret bits that Bob decodes: in each gain bin, or once for all of them."""
-    options = [_options(link, index, code) for index, code in enumerate(codes)]
-    choices, least_db = np.hsplit(np.concatenate([np.empty((0, 4)), *options]), [3])
-    reach_db = 10 * math.log10(gain_quantile(link.num_tx_ant, 1e-9))
-    if not np.any(least_db < reach_db):
-        reason = "no code on the menu carries a secret bit at a gain that Bob's channel reaches"
-        return CodedDesign(
-            link=link,
-            scheme=scheme,
-            threshold=math.inf,
-            throughput=0.0,
-            transmit_probability=0.0,
-            leakage=None,
-            worst_leakage=None,
-            reason=reason,
-            codes=tuple(codes),
-            _choices=choices[:0],
-        )
-    edges_db = np.arange(least_db.min(), reach_db + 3, _BIN_DB)
-    tails = gain_tail(link.num_tx_ant, 10 ** (edges_db / 10))
-    mass = tails - np.append(tails[1:], 0)
-
-    # A choice has to be allowed at a bin's lower edge, and is valued at its centre.
-    allowed, bits = edges_db >= least_db, np.zeros((len(choices), len(edges_db)))
-    for index, code in enumerate(codes):
-        mine = choices[:, 0] == index
-        _, phi, secret_bits = np.hsplit(choices[mine], 3)
-        snr_db = edges_db + _BIN_DB / 2 + link.snr_bob_db + 10 * np.log10(phi)
-        bits[mine] = secret_bits * (1 - code.block_error_rate(snr_db)) * allowed[mine]
-
+    silent = CodedDesign(
+        link=link,
+        scheme=scheme,
+        threshold=math.inf,
+        throughput=0.0,
+        transmit_probability=0.0,
+        reason="no code on the menu carries a secret bit at a gain that Bob's channel reaches",
+        codes=tuple(codes),
+        semantic_security=semantic_security,
+        _origin=origin,
+        _policy=CodeTable(link.blocklength, math.inf, np.zeros((1, 4))),
+    )
+    choices, edges_db, bits = _valued_choices(link, codes)
+    if not bits.size:
+        return silent
+    mass = _bin_masses(link, edges_db)
     if scheme == "adaptive":
         first, best = 0, np.argmax(bits, axis=0)
     else:
-        fixed = np.argmax(np.sum(bits * mass, axis=1))
-        first, best = int(np.argmax(allowed[fixed])), np.full(len(edges_db), fixed)
-    leakage = _leakage(link, codes, choices[best[first:]])
-    return CodedDesign(
-        link=link,
-        scheme=scheme,
-        threshold=float(10 ** (edges_db[first] / 10)),
-        throughput=float(np.sum(bits[best, np.arange(len(best))] * mass)) / link.blocklength,
-        transmit_probability=float(tails[first]),
-        leakage=float(np.average(leakage, weights=mass[first:])),
-        worst_leakage=float(leakage.max()),
+        fixed = np.argmax(np.maximum(bits, 0) @ mass)
+        first, best = int(np.argmax(bits[fixed] >= 0)), np.full(len(edges_db), fixed)
+    threshold, delivered = float(10 ** (edges_db[first] / 10)), bits[best, np.arange(len(best))]
+    return replace(
+        silent,
+        threshold=threshold,
+        throughput=float(delivered[first:] @ mass[first:]) / link.blocklength,
+        transmit_probability=float(gain_tail(link.num_tx_ant, threshold)),
         reason=None,
-        codes=tuple(codes),
-        _choices=choices[best[first:]],
+        _policy=CodeTable(link.blocklength, threshold, np.stack(choices.at(best[first:]), 1)),
     )
 
 
-def _leakage(link: WiretapLink, codes: Sequence[MeasuredCode], choices: Array) -> Array:
-    distinct, back = np.unique(choices, axis=0, return_inverse=True)
-    values = np.empty(len(distinct))
-    for index in np.unique(distinct[:, 0]):
-        code, mine = codes[int(index)], distinct[:, 0] == index
-        rate = (code.num_info_bits - distinct[mine, 2]) / link.blocklength
-        values[mine] = leakage_probability(
-            link, rate, distinct[mine, 1], num_bits_per_symbol=code.num_bits_per_symbol
-        )
-    return values[back.ravel()]
+def code_values(link: WiretapLink, scheme: str, codes: Sequence[MeasuredCode]) -> Array:
+    """What each code alone would deliver in each gain bin, or in all of them: [code, bin]."""
+    choices, edges_db, bits = _valued_choices(link, codes)
+    if not bits.size:
+        return np.zeros((len(codes), 1))
+    values = np.maximum(bits, 0) * _bin_masses(link, edges_db)
+    if scheme == "nonadaptive":
+        values = values.sum(axis=1, keepdims=True)
+    return np.array([values[choices.code == i].max(axis=0, initial=0) for i in range(len(codes))])
+
+
+def _valued_choices(
+    link: WiretapLink, codes: Sequence[MeasuredCode]
+) -> tuple[_Choices, Array, Array]:
+    """The choices, the bins' lower edges, and the secret bits that Bob decodes: [choice, bin].
+
+    Those are −1 where `max_error` forbids the choice. A link without secrecy has none.
+    """
+    options = [_options(link, index, code) for index, code in enumerate(codes)]
+    *columns, least_db = np.concatenate([np.empty((0, 5)), *options]).T
+    choices = _Choices(*columns)
+    # A gain that Bob has once in a billion blocks.
+    reach_db = 10 * math.log10(gain_quantile(link.num_tx_ant, 1e-9))
+    if not np.any(least_db < reach_db):
+        return choices, np.empty(0), np.empty((0, 0))
+    edges_db = np.arange(least_db.min(), reach_db + 3, _BIN_DB)
+    # A choice has to be allowed at a bin's lower edge, and is valued at its centre.
+    bits = np.zeros((len(least_db), len(edges_db)))
+    for index, code in enumerate(codes):
+        mine = choices.at(choices.code == index)
+        lift_db = _BIN_DB / 2 + link.snr_bob_db + 10 * np.log10(mine.power_fraction)
+        success = 1 - code.block_error_rate(edges_db + lift_db[:, None])
+        bits[choices.code == index] = mine.secret_bits[:, None] * success
+    return choices, edges_db, np.where(edges_db >= least_db[:, None], bits, -1)
+
+
+def _bin_masses(link: WiretapLink, edges_db: Array) -> Array:
+    return -np.diff(gain_tail(link.num_tx_ant, 10 ** (edges_db / 10)), append=0)
+
+
+def _mean(values: Array, weights: Array) -> float | None:
+    return float(np.average(values, weights=weights)) if len(values) else None
 
 
 def _options(link: WiretapLink, index: int, code: MeasuredCode) -> Array:
-    """A row for each usable split: the code's index, φ, secret bits, and the least gain in dB."""
-    phi, random_bits = _random_bits(link, code.num_bits_per_symbol)
+    """A row for each usable split: the columns of `_Choices`, and the least gain in dB."""
+    # Eve's needs do not depend on Bob, so a sweep over his SNR shares them.
+    eves_side = replace(link, snr_bob_db=0, max_error=0.5)
+    phi, random_bits = _random_bits(eves_side, code.num_bits_per_symbol)
     secret_bits = code.num_info_bits - random_bits
     least_db = least_snr_db(code, link.max_error) - link.snr_bob_db - 10 * np.log10(phi)
-    rows = np.stack([np.full_like(phi, index), phi, secret_bits, least_db], axis=1)
+    rows = np.stack([np.full_like(phi, index), phi, secret_bits, random_bits, least_db], axis=1)
     return rows[(secret_bits > 0) & np.isfinite(least_db)]
 
 

@@ -35,12 +35,19 @@ class MeasuredCode:
         snr_db = check.array("snr_db", snr_db, -1000, 1000)
         return ndtr(np.interp(snr_db, self.snr_db, ndtri(rates.x), left=np.inf))
 
+    def _block_error_limit(self, snr_db: Array) -> Array:
+        """The 95% upper limit on the error rate, which falls as `block_error_rate` does."""
+        return ndtr(np.interp(snr_db, self.snr_db, ndtri(self._upper_limits()), left=np.inf))
+
+    def _upper_limits(self) -> Array:
+        errors, blocks = np.array(self.block_errors), np.array(self.num_blocks)
+        upper = betaincinv(errors + 1, np.maximum(blocks - errors, 0.5), 0.95)
+        return np.maximum.accumulate(upper[::-1])[::-1]
+
 
 def least_snr_db(code: MeasuredCode, max_error: float) -> float:
     """The SNR from which the 95% upper limit on the error rate is within `max_error`."""
-    errors, blocks = np.array(code.block_errors), np.array(code.num_blocks)
-    upper = betaincinv(errors + 1, np.maximum(blocks - errors, 0.5), 0.95)
-    upper = np.maximum.accumulate(upper[::-1])
+    upper = code._upper_limits()[::-1]
     if upper[0] > max_error:
         return np.inf
     return float(np.interp(ndtri(max_error), ndtri(upper), code.snr_db[::-1]))

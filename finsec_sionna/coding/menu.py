@@ -1,12 +1,13 @@
 """The built-in codes that fit a link, and how long their error rates must be measured."""
 
 import math
-from typing import Any
+from dataclasses import dataclass
 
 from .. import _checks as check
 from ..link import WiretapLink
 
 FAMILIES = ("ldpc", "polar")
+DEFAULT_ITERATIONS = 20
 # Bits per symbol that each modulation offers. The largest modulation that fits goes on to the rest.
 _EFFICIENCIES = {
     2: ((0.45, 0.65, 0.85, 1.1, 1.35), (1.6, 1.8)),
@@ -19,6 +20,31 @@ _LIMITS = {
     "polar": "5G polar codes have at most 1088 bits, which allows a blocklength of up to 544",
 }
 _MIN_TRIALS, _MAX_DEFAULT_TRIALS = 512, 8000
+
+
+@dataclass(frozen=True)
+class Family:
+    """A built-in kind of code. `num_iter` is the LDPC decoder's iterations, and else `None`."""
+
+    name: str
+    num_iter: int | None
+
+
+def check_family(name: object, num_iter: int | None) -> Family:
+    family = check.choice("codes", name, FAMILIES)
+    if family != "ldpc":
+        refuse_iterations(num_iter, repr(family))
+        return Family(family, None)
+    return Family(family, check_iterations(DEFAULT_ITERATIONS if num_iter is None else num_iter))
+
+
+def check_iterations(num_iter: object) -> int:
+    return check.integer("num_iter", num_iter, 1, 1000)
+
+
+def refuse_iterations(num_iter: int | None, codes: str) -> None:
+    if num_iter is not None:
+        raise check.InputError(f"num_iter is for the code 'ldpc', got {num_iter!r} with {codes}")
 
 
 def menu(family: str, link: WiretapLink) -> list[tuple[int, int]]:
@@ -36,12 +62,12 @@ def menu(family: str, link: WiretapLink) -> list[tuple[int, int]]:
     return codes + fitting(top, _EFFICIENCIES[top][1])
 
 
-def measurement_trials(link: WiretapLink, num_trials: Any = None) -> int:
+def measurement_trials(link: WiretapLink, num_trials: int | None = None) -> int:
     """The blocks to send at each SNR, enough to show that a code meets `max_error`."""
     if link.leakage_model == "linearized":
         raise check.InputError(
-            "with a real code, leakage_model must be 'exact' or 'asymptotic', got 'linearized', "
-            "which holds for Gaussian input only"
+            "with a real code, leakage_model must be 'exact', 'proven' or 'asymptotic', got "
+            "'linearized', which holds for Gaussian input only"
         )
     wanted = math.ceil(8 / link.max_error)
     if num_trials is None:
@@ -52,7 +78,7 @@ def measurement_trials(link: WiretapLink, num_trials: Any = None) -> int:
     if link.max_error < least:
         raise check.InputError(
             f"max_error = {link.max_error:g} is below {least:.3g}, the least that the measurement "
-            f"of a code's error rate can support; raise it, or give CodedLink num_trials={wanted}"
+            f"of a code's error rate can support; raise it, or pass num_trials={wanted}"
         )
     return trials
 

@@ -5,12 +5,12 @@ a second at 1024 bits on a CPU. This one passes a permutation up the tree instea
 so runs on the host.
 """
 
-from typing import Any
-
 import numpy as np
+from sionna.phy.fec.polar import Polar5GEncoder
 
 from .._checks import Array
-from ..backend.active import Tensor, xp
+from ..backend.active import xp
+from ..backend.protocol import Context, Tensor
 
 LIST_SIZE = 8
 _CERTAIN = 100.0  # the LLR of a known bit
@@ -19,8 +19,8 @@ _CERTAIN = 100.0  # the LLR of a known bit
 class PolarListDecoder:
     """LLRs [B, n] of an uplink `Polar5GEncoder` to its information bits [B, k]."""
 
-    def __init__(self, encoder: Any, context: Any) -> None:
-        self._k = encoder.k
+    def __init__(self, encoder: Polar5GEncoder, context: Context) -> None:
+        self._k, self._context = encoder.k, context
         self._free = np.ones(encoder.n_polar, bool)
         self._free[encoder.frozen_pos] = False
         self._sent = np.asarray(encoder._ind_rate_matching, int)
@@ -28,7 +28,11 @@ class PolarListDecoder:
         self._crc = xp.to_numpy(encoder.enc_crc(context.real(np.eye(self._k))))[:, self._k :]
 
     def __call__(self, llr: Tensor) -> Tensor:
-        return xp.on_host(self._decode, llr, self._k)
+        def decode(llr: Tensor) -> Tensor:
+            return self._context.real(self._decode(xp.to_numpy(llr)))
+
+        shape = xp.shape(llr)[0], self._k
+        return xp.eagerly("the list decoder of codes='polar'", decode, llr, llr, shape)
 
     def _decode(self, llr: Array) -> Array:
         # From here on an LLR is log P(0)/P(1). Repeated bits add up; punctured ones stay 0.
@@ -70,7 +74,7 @@ def _correction(x: Array) -> Array:
     return np.log1p(np.exp(-np.minimum(np.abs(x), 30)))
 
 
-def _transform(bits: Array, combine: Any) -> Array:
+def _transform(bits: Array, combine: np.ufunc) -> Array:
     """The polar butterfly along the last axis. With XOR it is its own inverse."""
     bits = bits.copy()
     for stage in range(bits.shape[-1].bit_length() - 1):

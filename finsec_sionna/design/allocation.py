@@ -1,6 +1,9 @@
-"""What Alice does in a block."""
+"""What Alice does in a block, and the interface of whatever decides it."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple, Protocol
+
+from ..backend.protocol import ArrayOps, T, Tensor
 
 
 class Allocation(NamedTuple):
@@ -14,16 +17,32 @@ class Allocation(NamedTuple):
         redundancy_rate: Random bits per complex channel use that hide them, R_e.
     """
 
-    transmit: Any
-    threshold: Any
-    power_fraction: Any
-    secrecy_rate: Any
-    redundancy_rate: Any
+    transmit: Tensor
+    threshold: Tensor
+    power_fraction: Tensor
+    secrecy_rate: Tensor
+    redundancy_rate: Tensor
 
 
-def on_off(xp: Any, transmit: Any, threshold: Any, like: Any, *settings: Any) -> Allocation:
+class Policy(Protocol):
+    """An exact or a calibrated design, as the layers run it."""
+
+    def allocate(
+        self, h_estimate: T, no_bob: T | None, no_eve: T | None, xp: ArrayOps
+    ) -> Allocation:
+        """For channels [..., F, 1, M]. A noise variance of `None` is the link's own."""
+
+
+def on_off(
+    xp: ArrayOps, transmit: Tensor, threshold: T | float, like: T, *settings: T | float
+) -> Allocation:
     """The allocation that applies `settings` (φ, R_s, R_e) where `transmit` holds."""
     zeros = xp.zeros_like(like)
     return Allocation(
         transmit, zeros + threshold, *(xp.where(transmit, zeros + x, zeros) for x in settings)
     )
+
+
+def silence(gain: Tensor, xp: ArrayOps) -> Allocation:
+    """The allocation of a link without secrecy."""
+    return on_off(xp, gain < 0, math.inf, gain, 0.0, 0.0, 0.0)

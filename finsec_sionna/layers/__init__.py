@@ -8,28 +8,43 @@ from .. import backend as _backend
 
 _backend.load()  # before anything imports Keras
 
+from .._calibrate import calibrate
+from ..channels.shapes import Channels
+from ..coding.chain import CodedOutcome
 from ..design.allocation import Allocation
+from ..design.calibration.design import CalibratedDesign
+from ..design.outcome import Outcome
 from .channel import WiretapChannel
-from .coded_link import CodedLink, CodedOutcome
+from .coded_link import CodedLink
 from .decoding_success import DecodingSuccess
+from .eavesdropper import MMSEEavesdropper
+from .importance_link import ImportanceLink, WeightedOutcome
+from .legitimate_receiver import LegitimateReceiver
+from .ofdm_precoder import OFDMANPrecoder
 from .optimizer import SecrecyOptimizer
 from .precoder import ANPrecoder
-from .receivers import LegitimateReceiver, MMSEEavesdropper
-from .secure_link import Outcome, SecureLink
-from .wiretap_code import WiretapDecoder, WiretapEncoder
+from .secure_link import SecureLink
+from .wiretap_decoder import WiretapDecoder
+from .wiretap_encoder import WiretapEncoder
 
 __all__ = [
     "ANPrecoder",
     "Allocation",
+    "CalibratedDesign",
+    "Channels",
     "CodedLink",
     "CodedOutcome",
     "DecodingSuccess",
+    "ImportanceLink",
     "LegitimateReceiver",
     "MMSEEavesdropper",
+    "OFDMANPrecoder",
     "Outcome",
     "SecrecyOptimizer",
     "SecureLink",
+    "WeightedOutcome",
     "WiretapChannel",
     "WiretapDecoder",
     "WiretapEncoder",
+    "calibrate",
 ]

@@ -1,39 +1,49 @@
-"""What makes a Keras layer behave as a Sionna block: precision, checked inputs and saving."""
+"""What makes a Keras layer behave as a Sionna block: precision, device, copying and saving."""
 
-import math
-from typing import Any, Self
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, Concatenate, Self, TypeVar, cast
 
 import keras
-import numpy as np
 from sionna.phy import config
 
 from .. import _checks as check
-from .. import backend
-from ..link import WiretapLink, to_json
+from .._stored import from_data, to_data
+from ..backend.active import xp
+from ..backend.protocol import P, R
+from ..link import link_data, link_from_data
 
-xp = backend.load()
-Tensor = Any
-saveable = keras.saving.register_keras_serializable(package="finsec_sionna")
+FORMAT_VERSION = 2  # of a layer's configuration, and so of `.keras` files
+# The arguments that are complex, in whichever layer they occur.
+_COMPLEX = ("x", "y", "h", "h_bob", "h_eve")
 
-FORMAT_VERSION = 1  # of a layer's configuration, and so of `.keras` files
+_Layer = TypeVar("_Layer", bound="Block")
 
 
-class Block(keras.layers.Layer):
+def saveable(layer: type[_Layer]) -> type[_Layer]:
+    """Register a layer under the name that `.keras` files know it by."""
+    keras.saving.register_keras_serializable(package="finsec_sionna")(layer)
+    return layer
+
+
+class Block(xp.LayerMixin, keras.layers.Layer):  # type: ignore[name-defined]
     """Base of all layers. A subclass returns its constructor's arguments from `_arguments`."""
 
-    def __init__(self, *, precision: str | None = None, **kwargs: Any) -> None:
+    def __init__(
+        self, *, precision: str | None = None, device: object = None, **kwargs: Any
+    ) -> None:
         if "dtype" in kwargs:
             raise check.InputError(
                 f"use precision='single' or 'double' in place of dtype, got {kwargs['dtype']!r}"
             )
         precision = config.precision if precision is None else precision
         precision = check.choice("precision", precision, ("single", "double"))
-        dtype = "float32" if precision == "single" else "float64"
-        super().__init__(dtype=dtype, **{**kwargs, "autocast": False})
+        keras.layers.Layer.__init__(self, dtype=_dtype(precision), **{**kwargs, "autocast": False})
         # Keras would refuse Python numbers, and round NumPy's float64 to float32.
         self._allow_non_tensor_positional_args = True
         self._convert_input_args = False
-        self._context = xp.Context(precision)
+        self._context = xp.Context(precision, device)
         self.built = True
 
     @property
@@ -41,115 +51,129 @@ class Block(keras.layers.Layer):
         """ "single" or "double": `sionna.phy.config.precision` at construction, unless given."""
         return self._context.precision
 
+    @property
+    def device(self) -> str:
+        """Where the layer computes: on Sionna 2, `config.device` at construction unless given."""
+        return self._context.device
+
+    def compute_output_spec(self, *args: object, **kwargs: object) -> object:
+        _refuse_real_inputs(inspect.signature(self.call).bind(*args, **kwargs).arguments)
+        return super().compute_output_spec(*args, **kwargs)
+
     def get_config(self) -> dict[str, Any]:
-        arguments = self._arguments()
-        if "link" in arguments:
-            arguments["link"] = {k: to_json(v) for k, v in vars(arguments["link"]).items()}
-        common = {"name": self.name, "trainable": self.trainable, "precision": self.precision}
-        return {"format_version": FORMAT_VERSION, **common, **arguments}
+        stored = {name: self._store(name, value) for name, value in self._arguments().items()}
+        return {"format_version": FORMAT_VERSION, **self._options(), **stored}
 
     @classmethod
-    def from_config(cls, config: dict[str, Any]) -> Self:
-        arguments = dict(config)
-        version = arguments.pop("format_version", None)
-        if version != FORMAT_VERSION:
+    def from_config(cls, config: Mapping[str, Any]) -> Self:
+        stored = dict(config)
+        version = stored.pop("format_version", None)
+        if version not in range(1, FORMAT_VERSION + 1):
             raise check.InputError(
-                f"format_version of a saved {cls.__name__} must be {FORMAT_VERSION}, got "
+                f"format_version of a saved {cls.__name__} must be 1 to {FORMAT_VERSION}, got "
                 f"{version!r}; a newer file needs a newer finsec-sionna"
             )
-        if "link" in arguments:
-            link = arguments["link"] | {"snr_eve_db": float(arguments["link"]["snr_eve_db"])}
-            arguments["link"] = WiretapLink(**link)
-        return cls._from_arguments(arguments)
+        return _rebuild(cls, {name: cls._restore(name, data) for name, data in stored.items()})
 
-    def _arguments(self) -> dict[str, Any]:
+    def __reduce__(self) -> tuple[object, ...]:
+        """Keras copies a layer through a file, which could not hold a user's channel or code."""
+        if not type(self).__module__.startswith("finsec_sionna."):
+            return super().__reduce__()  # a subclass may have more state than its arguments
+        arguments = {**self._arguments(), **self._options()}
+        return _rebuild, (
+            type(self),
+            arguments | {"device": self._context.block_options.get("device")},
+        )
+
+    def _arguments(self) -> dict[str, object]:
         raise NotImplementedError
 
+    def _options(self) -> dict[str, object]:
+        return {"name": self.name, "trainable": self.trainable, "precision": self.precision}
+
+    def _store(self, name: str, value: Any) -> object:
+        """One argument as JSON data."""
+        if name == "link":
+            return link_data(value)
+        if isinstance(value, Block):
+            return keras.saving.serialize_keras_object(value)
+        return to_data(value)
+
     @classmethod
-    def _from_arguments(cls, arguments: dict[str, Any]) -> Self:
-        return cls(**arguments)
+    def _restore(cls, name: str, data: Any) -> object:
+        """The argument that `_store` wrote, in this release or an earlier one."""
+        if name == "link":
+            return link_from_data(data)
+        if isinstance(data, dict) and "class_name" in data:
+            return keras.saving.deserialize_keras_object(data)
+        return from_data(data)
+
+    def _place(self, precision: str, device: object) -> None:
+        """Change precision or device. A subclass remakes what it built from the old context."""
+        self._context = xp.Context(precision, device)
+        self.dtype_policy = _dtype(precision)
 
 
-class Inputs:
-    """Converts the arguments of one call, and checks them against each other.
+@saveable
+class MethodCall(Block):
+    """Stands for a method of `layer` in a Functional model, whose nodes have to be layers."""
 
-    Shapes are always checked. Values are checked where reading them is free, which leaves out
-    tensors in a graph and on an accelerator.
-    """
+    def __init__(self, layer: Block, method: str, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._layer, self._method = layer, check.choice("method", method, _TRACEABLE)
 
-    def __init__(self, context: Any, **sizes: int) -> None:
-        self._context, self._sizes = context, sizes
+    def __call__(self, *arguments: object) -> object:
+        """Keras's own would refuse a list of arguments that mixes tensors and numbers."""
+        if any(isinstance(x, keras.KerasTensor) for x in arguments):
+            return keras.Operation.symbolic_call(self, *arguments)
+        return self.call(*arguments)
 
-    def complex(self, name: str, value: Any, *axes: str | int) -> Tensor:
-        """A complex tensor whose axes have the given sizes. A name stands for one shared size."""
-        x = self._context.complex(_numeric(name, value))
-        self._match(name, x, axes)
-        values = xp.host_values(x)
-        if values is not None and not np.isfinite(values).all():
-            raise check.InputError(f"{name} must be finite, got {values[~np.isfinite(values)][0]}")
-        return x
+    def call(self, *arguments: object) -> object:
+        return getattr(self._layer, self._method)(*arguments)
 
-    def real(self, name: str, value: Any, high: float = math.inf, finite: bool = True) -> Tensor:
-        """A real tensor of any shape with entries from 0 to `high`."""
-        value = _numeric(name, value)
-        if xp.is_complex(value) if xp.is_tensor(value) else np.iscomplexobj(value):
-            raise check.InputError(f"{name} must be real, got dtype {value.dtype}")
-        x = self._context.real(value)
-        values = xp.host_values(x) if xp.is_tensor(value) else value
-        if values is not None:
-            good = (values >= 0) & (values <= high) & (np.isfinite(values) | (not finite))
-            check.reject(name, values, ~good, 0, high)
-        return x
-
-    def per_block(
-        self, name: str, value: Any, high: float = math.inf, finite: bool = True
-    ) -> Tensor:
-        """A number or one value for each block, as a tensor of shape [] or [B]."""
-        x = self.real(name, value, high, finite)
-        if len(x.shape):
-            self._match(name, x, ("B",), "be a number or ")
-        return x
-
-    def bits(self, name: str, value: Any, width: int) -> Tensor:
-        """Zeros and ones of shape [..., width]."""
-        x = self.real(name, value, 1)
-        if not len(x.shape) or x.shape[-1] != width:
-            raise check.InputError(f"{name} must have shape [..., {width}], got {list(x.shape)}")
-        values = xp.host_values(x)
-        if values is not None and np.any(values % 1):
-            raise check.InputError(f"{name} must be 0 or 1, got {values[values % 1 > 0][0]}")
-        return x
-
-    def _match(self, name: str, x: Tensor, axes: tuple[str | int, ...], also: str = "") -> None:
-        wanted = [self._sizes.get(a) if isinstance(a, str) else a for a in axes]
-        shape = list(x.shape)
-        if len(shape) != len(axes) or any(
-            None not in pair and pair[0] != pair[1] for pair in zip(wanted, shape, strict=True)
-        ):
-            known = ", ".join(f"{a} = {self._sizes[a]}" for a in axes if a in self._sizes)
-            rule = f"[{', '.join(map(str, axes))}]" + (f" with {known}" if known else "")
-            raise check.InputError(f"{name} must {also}have shape {rule}, got {shape}")
-        for axis, size in zip(axes, shape, strict=True):
-            if isinstance(axis, str) and size is not None:
-                self._sizes[axis] = size
+    def _arguments(self) -> dict[str, object]:
+        return {"layer": self._layer, "method": self._method}
 
 
-def check_batch_size(value: Any) -> Any:
-    """A batch size as an int, or as a scalar tensor if its value is not at hand."""
-    if not xp.is_tensor(value):
-        return check.integer("batch_size", value, 1)
-    if len(value.shape):
-        raise check.InputError(f"batch_size must be a scalar, got shape {list(value.shape)}")
-    known = xp.host_values(value)
-    return xp.integer(value) if known is None else check.integer("batch_size", known, 1)
+_TRACEABLE: set[str] = set()
 
 
-def _numeric(name: str, value: Any) -> Any:
-    if isinstance(value, keras.Variable):
-        return value.value
-    if xp.is_tensor(value):
-        return value
-    values = np.asarray(value)
-    if values.dtype.kind not in "biufc":
-        raise check.InputError(f"{name} must be a tensor, an array or a number, got {value!r}")
-    return values
+def traceable(
+    method: Callable[Concatenate[_Layer, P], R],
+) -> Callable[Concatenate[_Layer, P], R]:
+    """Let a layer's method take `keras.Input`, as the call of the layer does."""
+    _TRACEABLE.add(method.__name__)
+
+    @functools.wraps(method)
+    def call(self: _Layer, /, *args: P.args, **kwargs: P.kwargs) -> R:
+        if not any(isinstance(x, keras.KerasTensor) for x in (*args, *kwargs.values())):
+            return method(self, *args, **kwargs)
+        bound = inspect.signature(method).bind(self, *args, **kwargs)
+        bound.apply_defaults()
+        _refuse_real_inputs(bound.arguments)
+        node = MethodCall(self, method.__name__, precision=self.precision)
+        return cast(R, node(*bound.args[1:]))
+
+    return call
+
+
+def _refuse_real_inputs(arguments: Mapping[str, Any]) -> None:
+    for name in _COMPLEX:
+        x = arguments.get(name)
+        if not isinstance(x, keras.KerasTensor) or "complex" in x.dtype:
+            continue
+        # Symbols that a model computes may well be real.
+        history = getattr(x, "_keras_history", None)
+        if name != "x" or (history and isinstance(history.operation, keras.layers.InputLayer)):
+            raise check.InputError(
+                f"{name} must be complex, got a Keras tensor of {x.dtype}, which would drop the "
+                "imaginary part; give keras.Input dtype='complex64' or 'complex128'"
+            )
+
+
+def _rebuild(kind: type[_Layer], arguments: dict[str, Any]) -> _Layer:
+    return kind(**arguments)
+
+
+def _dtype(precision: str) -> str:
+    return "float32" if precision == "single" else "float64"

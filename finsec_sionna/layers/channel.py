@@ -1,99 +1,217 @@
 """Bob's and Eve's fading channels."""
 
+from dataclasses import dataclass
 from typing import Any, Self
 
 import keras
-from sionna.phy.channel import GenerateFlatFadingChannel
+import numpy as np
 
-from ..channels.fading import Fading
+from .. import _checks as check
+from .._checks import Array
+from ..backend.active import xp
+from ..backend.inputs import Inputs, check_batch_size
+from ..backend.protocol import Size, Tensor, TensorLike
+from ..channels import storage
+from ..channels.sampler import Sampler, Samples
+from ..channels.shapes import Channels, to_channels
+from ..channels.sources import ChannelSource, IndependentSource, JointSource, Source
 from ..link import WiretapLink, check_link
-from ..theory.beam import safe_sqrt
-from .base import Block, Inputs, Tensor, check_batch_size, saveable, xp
+from ..theory.signals import receive
+from .base import Block, saveable, traceable
+
+_SOURCES = ("bob_channel", "eve_channel", "source")
+
+
+@dataclass(frozen=True)
+class _Given:
+    """The constructor's arguments, in a plain object that Keras leaves alone."""
+
+    bob_channel: ChannelSource | None
+    eve_channel: ChannelSource | None
+    source: ChannelSource | None
+    csi_error: float
+    frequencies: Array | None
+    _samples: tuple[Array, ...] | None
 
 
 @saveable
 class WiretapChannel(Block):
-    """Draws both channels of a link, and sends signals through them.
+    """Draws the channels of a link, and sends signals through them.
+
+    A channel is used as given, path loss included, and is constant over a block. It is tried once
+    here, and refused by name if it cannot be used.
 
     Args:
-        link: Gives the antenna counts and the default noise variances.
-        bob_channel, eve_channel: Sionna's `GenerateFlatFadingChannel` (the default) with any
-            spatial correlation, its `RayleighBlockFading`, or a callable from the batch size to
-            [B, rx, M]. A design's guarantees hold for independent CN(0, 1) entries only.
+        link: Gives the antenna counts, the number of Eves and the default noise variances.
+        bob_channel, eve_channel: Drawn independently; by default independent Rayleigh fading. Each
+            is a Sionna flat channel or `ChannelModel`, a Keras layer, or a callable from the batch
+            size to [B, rx, M] or [B, F, rx, M]. Several Eves are drawn from one `eve_channel`.
+        source: Draws jointly, in their place: a callable from the batch size to `(h_bob, h_eve)` or
+            `(h_bob, h_eve, h_estimate)`, or a `ChannelModel` whose receiver 0 is Bob and whose
+            others are the Eves. Of that receiver's antennas Bob has the first.
+        csi_error: The error variance σ² of Alice's estimate of entries of unit power:
+            `h_estimate` = (1 − σ²)·h_bob + √(σ²(1 − σ²))·CN(0, 1).
+        frequencies: The F subcarriers' offsets from the carrier in Hz, as `subcarrier_frequencies`
+            gives them. Without them a `ChannelModel` is read at the carrier.
 
     Call arguments:
         batch_size: The number of fading blocks B.
 
     Returns:
-        `h_bob` [B, 1, M] and `h_eve` [B, Me, M].
+        `h_bob` [B, 1, M] and `h_eve` [B, Me, M], with the further axes of `Channels`.
+
+    >>> link = WiretapLink(num_tx_ant=4, num_eve_ant=2, num_eves=3, snr_bob_db=10, snr_eve_db=0,
+    ...                    blocklength=200, max_leakage=0.01)
+    >>> [tuple(h.shape) for h in WiretapChannel(link, csi_error=0.05).draw(10)]
+    [(10, 1, 4), (10, 3, 2, 4), (10, 1, 4)]
     """
 
     def __init__(
-        self, link: WiretapLink, bob_channel: Any = None, eve_channel: Any = None, **kwargs: Any
+        self,
+        link: WiretapLink,
+        bob_channel: ChannelSource | None = None,
+        eve_channel: ChannelSource | None = None,
+        *,
+        source: ChannelSource | None = None,
+        csi_error: float = 0.0,
+        frequencies: TensorLike | None = None,
+        _samples: tuple[Array, ...] | None = None,
+        **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
         self._link = check_link(link)
-        self._bob = self._fading("bob_channel", bob_channel, 1)
-        self._eve = self._fading("eve_channel", eve_channel, link.num_eve_ant)
-        # Keras finds the weights of a trainable channel only through an attribute.
-        self._channel_layers = [
-            c for c in (bob_channel, eve_channel) if isinstance(c, keras.layers.Layer)
-        ]
+        if source is not None and not (bob_channel is None and eve_channel is None):
+            raise check.InputError("give source, or bob_channel and eve_channel, not both")
+        csi_error = check.real("csi_error", csi_error, 0, 1)
+        frequencies = None if frequencies is None else _check_frequencies(frequencies)
+        self._given = _Given(bob_channel, eve_channel, source, csi_error, frequencies, _samples)
+        self._sampler = self._make_sampler()
+        self._track_weights()
+
+    @classmethod
+    def from_samples(
+        cls,
+        link: WiretapLink,
+        h_bob: TensorLike,
+        h_eve: TensorLike,
+        h_estimate: TensorLike | None = None,
+        **kwargs: Any,
+    ) -> Self:
+        """A channel of stored rows, such as measured ones, in the shapes of `Channels`.
+
+        A call picks rows at random, with replacement. `calibrate` uses each distinct row once, so
+        keep other rows apart to test its design on. `kwargs` may set `csi_error` or `precision`.
+        """
+        given = (h for h in (h_bob, h_eve, h_estimate) if h is not None)
+        return cls(link, _samples=tuple(map(_on_host, given)), **kwargs)
 
     @property
     def link(self) -> WiretapLink:
         """The link that was passed in."""
         return self._link
 
-    def call(self, batch_size: Any) -> tuple[Tensor, Tensor]:
-        size = check_batch_size(batch_size)
-        inputs = link_inputs(
-            self._context, self._link, **({} if xp.is_tensor(size) else {"B": size})
-        )
-        return (
-            inputs.complex("the output of bob_channel", self._bob(size), "B", 1, "M"),
-            inputs.complex("the output of eve_channel", self._eve(size), "B", "Me", "M"),
-        )
+    def call(self, batch_size: Size) -> tuple[Tensor, Tensor]:
+        return self.draw(batch_size)[:2]
 
+    def draw(self, batch_size: Size) -> Channels:
+        """Both channels, and Alice's estimate of Bob's."""
+        wideband = self._sampler.source.num_subcarriers is not None
+        return to_channels(self._sampler(check_batch_size(batch_size)), wideband)
+
+    @traceable
     def propagate(
-        self, x: Tensor, h_bob: Tensor, h_eve: Tensor, no_bob: Any = None, no_eve: Any = None
+        self,
+        x: TensorLike,
+        h_bob: TensorLike,
+        h_eve: TensorLike,
+        no_bob: TensorLike | None = None,
+        no_eve: TensorLike | None = None,
     ) -> tuple[Tensor, Tensor]:
         """y = h·x + noise at both receivers: x [B, n, M] to y_bob [B, n, 1] and y_eve [B, n, Me].
 
+        B is any number of batch axes, and `y_eve` keeps the axis that `h_eve` has for several Eves.
         A noise variance is a number or [B], and defaults to the link's.
         """
-        link, inputs = self._link, link_inputs(self._context, self._link)
-        x = inputs.complex("x", x, "B", "n", "M")
-        h_bob = inputs.complex("h_bob", h_bob, "B", 1, "M")
-        h_eve = inputs.complex("h_eve", h_eve, "B", "Me", "M")
-        no_bob = inputs.per_block("no_bob", link.no_bob if no_bob is None else no_bob)
-        no_eve = inputs.per_block("no_eve", link.no_eve if no_eve is None else no_eve)
-        return self._receive(x, h_bob, no_bob), self._receive(x, h_eve, no_eve)
-
-    def _receive(self, x: Tensor, h: Tensor, no: Tensor) -> Tensor:
-        y = xp.matmul(x, xp.transpose(h, (0, 2, 1)))
-        noise = self._context.complex_normal(xp.shape(y))
-        return xp.fused(lambda y, z, no: y + xp.scale(z, safe_sqrt(no)[..., None, None]))(
-            y, noise, no
+        link, bob, eve = self._link, self._inputs(), self._inputs()
+        x, h_bob = bob.signals(x=(x, ("n", "M")), h_bob=(h_bob, (1, "M")))
+        no_bob = bob.per_block("no_bob", link.no_bob if no_bob is None else no_bob)
+        h_eve = eve.complex("h_eve", h_eve)
+        has_eves_axis = link.num_eves > 1 and len(h_eve.shape) == len(x.shape) + 1
+        heard, h_eve = eve.signals(
+            x=(x[:, None] if has_eves_axis else x, ("n", "M")), h_eve=(h_eve, ("Me", "M"))
         )
+        no_eve = eve.per_block("no_eve", link.no_eve if no_eve is None else no_eve)
+        context = self._context
+        return receive(x, h_bob, no_bob, context, xp), receive(heard, h_eve, no_eve, context, xp)
 
-    def _fading(self, name: str, source: Any, num_rx_ant: int) -> Fading:
-        if source is None:
-            options = self._context.block_options
-            source = GenerateFlatFadingChannel(self._link.num_tx_ant, num_rx_ant, **options)
-        return Fading(name, source, num_rx_ant, self._link.num_tx_ant)
+    def load_own_variables(self, store: dict[str, Array]) -> None:
+        if len(store.keys()):  # format 1 kept none of a source that is no Keras layer
+            super().load_own_variables(store)
 
-    def _arguments(self) -> dict[str, Any]:
-        sources = {"bob_channel": self._bob.describe(), "eve_channel": self._eve.describe()}
-        return {"link": self._link, **sources}
+    def _inputs(self) -> Inputs:
+        return Inputs(self._context, M=self._link.num_tx_ant, Me=self._link.num_eve_ant)
+
+    def _sampler_for(self, link: WiretapLink) -> Sampler:
+        """The draws for another layer or for `calibrate`, whose `link` has to fit."""
+        for name in ("num_tx_ant", "num_eve_ant", "num_eves"):
+            if getattr(self._link, name) != getattr(link, name):
+                raise check.InputError(
+                    f"{name} of channel must be the link's, {getattr(link, name)}, "
+                    f"got {getattr(self._link, name)}"
+                )
+        if type(self).call is not WiretapChannel.call:  # a subclass has the last word
+            return Sampler(JointSource(link, self, None, self._context), 0.0, self._context)
+        return self._sampler if link == self._link else self._make_sampler(link)
+
+    def _make_sampler(self, link: WiretapLink | None = None) -> Sampler:
+        link, given, context = link or self._link, self._given, self._context
+        source: Source | Samples
+        if given._samples is not None:
+            source = Samples(link, given._samples)
+        elif given.source is not None:
+            source = JointSource(link, given.source, given.frequencies, context)
+        else:
+            bob, eve = given.bob_channel, given.eve_channel
+            source = IndependentSource(link, bob, eve, given.frequencies, context)
+        return Sampler(source, given.csi_error, context)
+
+    def _track_weights(self) -> None:
+        """Let Keras and the framework find the weights of a trainable channel."""
+        sources = {name: getattr(self._given, name) for name in _SOURCES}
+        self._channel_layers = [s for s in sources.values() if isinstance(s, keras.layers.Layer)]
+        seen = set()
+        for name, source in sources.items():
+            is_layer = isinstance(source, keras.layers.Layer)
+            parameters = [] if is_layer else xp.parameters(source)
+            if is_layer or parameters:
+                self._adopt(name, source)
+            for parameter in parameters:
+                if id(parameter) not in seen:
+                    seen.add(id(parameter))
+                    trainable = getattr(parameter, "requires_grad", True)
+                    self._track_variable(keras.Variable(parameter, trainable=trainable))
+
+    def _place(self, precision: str, device: object) -> None:
+        super()._place(precision, device)
+        self._sampler = self._make_sampler()
+
+    def _arguments(self) -> dict[str, object]:
+        return {"link": self._link, **vars(self._given)}
+
+    def _store(self, name: str, value: Any) -> object:
+        return storage.describe(name, value) if name in _SOURCES else super()._store(name, value)
 
     @classmethod
-    def _from_arguments(cls, arguments: dict[str, Any]) -> Self:
-        for name in ("bob_channel", "eve_channel"):
-            arguments[name] = Fading.rebuild(arguments[name])
-        return cls(**arguments)
+    def _restore(cls, name: str, data: Any) -> object:
+        return storage.rebuild(data) if name in _SOURCES else super()._restore(name, data)
 
 
-def link_inputs(context: Any, link: WiretapLink, **sizes: int) -> Inputs:
-    """A checker that knows the link's antenna counts."""
-    return Inputs(context, M=link.num_tx_ant, Me=link.num_eve_ant, **sizes)
+def _on_host(values: Any) -> Array:
+    return np.array(xp.to_numpy(values) if xp.is_tensor(values) else values)
+
+
+def _check_frequencies(frequencies: TensorLike) -> Array:
+    values = check.real_array("frequencies", _on_host(frequencies))
+    if values.ndim != 1 or not values.size:
+        raise check.InputError(f"frequencies must have shape [F], got {list(values.shape)}")
+    return check.array("frequencies", values, -1e12, 1e12)

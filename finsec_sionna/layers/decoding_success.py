@@ -1,11 +1,15 @@
 """The finite-blocklength decoding model."""
 
-import math
-from typing import Any
+from typing import Any, cast
 
+from .. import _checks as check
+from ..backend.active import xp
+from ..backend.inputs import Inputs
+from ..backend.protocol import Tensor, TensorLike
 from ..link import check_field
-from ..theory.decoding import margin, moments
-from .base import Block, Inputs, Tensor, saveable, xp
+from ..theory.decoding import codeword_moments, margin, normal_cdf
+from ..theory.reception import check_spread
+from .base import Block, saveable, traceable
 
 
 @saveable
@@ -16,40 +20,54 @@ class DecodingSuccess(Block):
         blocklength: n, in complex symbols.
 
     Call arguments:
-        sinr: The linear SINR, [B].
+        sinr: The linear SINR, [B], with any number of batch axes.
         rate: Bits per complex channel use, a number or [B].
+        axis: An axis of `sinr` over which one codeword is spread evenly, such as the subcarriers.
+            C and V are then the means along it, and its length has to divide n.
 
     Returns:
         The probability, [B]. Small values keep their relative accuracy.
+
+    >>> decodes = DecodingSuccess(200)
+    >>> round(float(decodes(3.0, 1.9)), 3), round(float(decodes([1.0, 7.0], 1.9, axis=0)), 3)
+    (0.844, 0.853)
     """
 
     def __init__(self, blocklength: int, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self._blocklength = check_field("blocklength", blocklength)
+        self._blocklength = cast(int, check_field("blocklength", blocklength))
 
-    def call(self, sinr: Any, rate: Any) -> Tensor:
-        return self._tail(sinr, rate, 1)
+    def call(self, sinr: TensorLike, rate: TensorLike, axis: int | None = None) -> Tensor:
+        return self._tail(sinr, rate, axis, 1)
 
-    def error(self, sinr: Any, rate: Any) -> Tensor:
+    @traceable
+    def error(self, sinr: TensorLike, rate: TensorLike, axis: int | None = None) -> Tensor:
         """The error probability, accurate also where 1 − success would round to 0."""
-        return self._tail(sinr, rate, -1)
+        return self._tail(sinr, rate, axis, -1)
 
-    def _tail(self, sinr: Any, rate: Any, sign: int) -> Tensor:
+    def _tail(self, sinr: TensorLike, rate: TensorLike, axis: int | None, sign: int) -> Tensor:
         inputs = Inputs(self._context)
-        sinr, rate = inputs.per_block("sinr", sinr, finite=False), inputs.per_block("rate", rate)
+        sinr, rate = inputs.real("sinr", sinr, finite=False), inputs.real("rate", rate)
         # C − rate cancels and is then multiplied by up to 1000, which single precision cannot bear.
-        return xp.cast(success(xp.double(sinr), self._blocklength, xp.double(rate), sign), sinr)
+        spread = xp.double(sinr)[..., None] if axis is None else self._last(xp.double(sinr), axis)
+        mean, variance = codeword_moments(spread, xp=xp)
+        if len(mean.shape):
+            inputs.batch = xp.shape(mean)
+            rate = inputs.per_block("rate", rate)
+        z = margin(mean, variance, self._blocklength, xp.double(rate), xp)
+        return xp.cast(normal_cdf(sign * z, xp), sinr)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _last(self, sinr: Tensor, axis: int) -> Tensor:
+        rank = len(sinr.shape)
+        if type(axis) is not int or not -rank <= axis < rank:
+            axis = check.integer(
+                f"axis, for sinr of shape {list(sinr.shape)},", axis, -rank, rank - 1
+            )
+        axis %= rank
+        if sinr.shape[axis] is None:
+            raise check.InputError(f"axis {axis} of sinr must have a known length, got None")
+        check_spread(self._blocklength, sinr.shape[axis])
+        return xp.transpose(sinr, [*(i for i in range(rank) if i != axis), axis])
+
+    def _arguments(self) -> dict[str, object]:
         return {"blocklength": self._blocklength}
-
-
-def success(sinr: Tensor, blocklength: int, rate: Tensor, sign: int = 1) -> Tensor:
-    """Φ(sign·z), unchecked. An infinite SINR counts as 1e30, which keeps the gradient finite."""
-    z = margin(*moments(xp.clip(sinr, 0.0, 1e30), xp=xp), blocklength, rate, xp)
-    return normal_cdf(sign * z)
-
-
-def normal_cdf(z: Tensor) -> Tensor:
-    """Φ(z). Beyond ±40 it is 0 or 1 in any precision, and z² could overflow in the gradient."""
-    return xp.erfc(xp.clip(z, -40.0, 40.0) * -math.sqrt(0.5)) / 2

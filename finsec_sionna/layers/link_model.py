@@ -1,45 +1,111 @@
-"""What the two link models share: a link, a scheme and a channel."""
+"""What the layers that run a design share."""
 
-from typing import Any, Self
-
-import keras
+import warnings
+from typing import Any
 
 from .. import _checks as check
+from ..backend.active import xp
+from ..backend.inputs import Inputs, check_batch_size
+from ..backend.protocol import Size, Tensor, TensorLike
+from ..coding.design import CodedDesign
+from ..design.allocation import Policy
+from ..design.calibration.design import CalibratedDesign
+from ..design.optimize import Design
+from ..design.rayleigh import RayleighPolicy
 from ..link import SCHEMES, WiretapLink, check_link
-from .base import Block, Inputs, Tensor
-from .channel import WiretapChannel, link_inputs
+from ..theory.reception import Blocks, check_subcarriers
+from .base import Block
+from .channel import WiretapChannel
+
+AnyDesign = Design | CalibratedDesign | CodedDesign
 
 
-class LinkModel(Block):
+class Designed(Block):
+    """A layer with a link, a scheme and perhaps a given design."""
+
     def __init__(
-        self, link: WiretapLink, scheme: str, channel: WiretapChannel | None, **kwargs: Any
+        self, link: WiretapLink, scheme: str, design: AnyDesign | None, **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
         self._link, self._scheme = check_link(link), check.choice("scheme", scheme, SCHEMES)
+        self._design = design
+        self._policy: Policy = RayleighPolicy(link, self._scheme)
+        if design is None:
+            return
+        if not isinstance(design, AnyDesign):
+            raise check.InputError(f"design must be a result of calibrate, got {design!r:.80}")
+        for name, value in vars(design.link).items():
+            if value != getattr(link, name):
+                raise check.InputError(
+                    f"design was made for another link, with {name} = {value!r} in place of "
+                    f"{getattr(link, name)!r}; calibrate this one"
+                )
+        # "adaptive" is the default, which a design overrides.
+        if self._scheme not in ("adaptive", design.scheme):
+            raise check.InputError(
+                f"scheme must be the design's, {design.scheme!r}, got {scheme!r}"
+            )
+        self._scheme = design.scheme
+        exact = isinstance(design, Design)
+        self._policy = RayleighPolicy(link, design.scheme) if exact else design._policy  # type: ignore[union-attr]
+
+    def _arguments(self) -> dict[str, object]:
+        return {"link": self._link, "scheme": self._scheme, "design": self._design}
+
+
+class LinkModel(Designed):
+    """A `Designed` layer that draws its own blocks from a channel."""
+
+    def __init__(
+        self,
+        link: WiretapLink,
+        scheme: str,
+        channel: WiretapChannel | None,
+        design: AnyDesign | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(link, scheme, design, **kwargs)
         if channel is None:
-            channel = WiretapChannel(link, precision=self.precision)
+            if isinstance(design, CalibratedDesign):
+                raise check.InputError(
+                    "with a calibrated design, channel must be given: the one that it was "
+                    "calibrated on, since its certificate holds for no other"
+                )
+            channel = WiretapChannel(link, precision=self.precision, device=self.device)
         if not isinstance(channel, WiretapChannel):
             raise check.InputError(f"channel must be a WiretapChannel, got {channel!r}")
-        for name in ("num_tx_ant", "num_eve_ant"):
-            if getattr(channel.link, name) != getattr(link, name):
-                raise check.InputError(
-                    f"{name} of channel must be the link's, {getattr(link, name)}, "
-                    f"got {getattr(channel.link, name)}"
-                )
-        self._channel = channel
+        self._channel, self._sampler = channel, channel._sampler_for(link)
+        subcarriers = self._sampler.source.num_subcarriers or 1
+        check_subcarriers(link, subcarriers)
+        if isinstance(design, CalibratedDesign):
+            design._policy.check_subcarriers(subcarriers)
+        elif not self._sampler.is_rayleigh:
+            warnings.warn(
+                f"{type(self).__name__} is designed for independent Rayleigh fading that Alice "
+                "knows exactly. On this channel the leakage limit δ (max_leakage) and max_error "
+                "are not kept; pass design=layers.calibrate(link, channel)",
+                stacklevel=3,
+            )
 
-    def _draw(self, batch_size: Any) -> tuple[Inputs, Tensor, Tensor]:
-        """Both channels in this layer's precision, and a checker that knows their batch size."""
-        h_bob, h_eve = map(self._context.complex, self._channel(batch_size))
-        size = h_bob.shape[0]
-        inputs = link_inputs(self._context, self._link, **({} if size is None else {"B": size}))
-        return inputs, h_bob, h_eve
+    def _draw(self, batch_size: Size) -> Blocks[Tensor]:
+        """Blocks in this layer's precision."""
+        blocks = self._sampler(check_batch_size(batch_size))
+        return Blocks(*map(self._context.complex, blocks.tensors))
 
-    def _arguments(self) -> dict[str, Any]:
-        channel = keras.saving.serialize_keras_object(self._channel)
-        return {"link": self._link, "scheme": self._scheme, "channel": channel}
+    def _place(self, precision: str, device: object) -> None:
+        super()._place(precision, device)
+        self._sampler = self._channel._sampler_for(self._link)
 
-    @classmethod
-    def _from_arguments(cls, arguments: dict[str, Any]) -> Self:
-        arguments["channel"] = keras.saving.deserialize_keras_object(arguments["channel"])
-        return cls(**arguments)
+    def _arguments(self) -> dict[str, object]:
+        return {**super()._arguments(), "channel": self._channel}
+
+
+def optional_noise(
+    inputs: Inputs, like: Tensor, no_bob: TensorLike | None, no_eve: TensorLike | None
+) -> tuple[Tensor | None, Tensor | None]:
+    """Both noise variances, checked against channels `like` [..., F, 1, M]. `None` stays `None`."""
+    inputs.batch = xp.shape(like)[:-3]
+    return (
+        None if no_bob is None else inputs.per_block("no_bob", no_bob),
+        None if no_eve is None else inputs.per_block("no_eve", no_eve),
+    )

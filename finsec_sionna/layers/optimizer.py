@@ -2,53 +2,66 @@
 
 from typing import Any
 
-from .. import _checks as check
+from .._checks import InputError
+from ..backend.active import xp
+from ..backend.inputs import Inputs
+from ..backend.protocol import Tensor, TensorLike
 from ..design.allocation import Allocation
-from ..design.policy import allocate
-from ..link import SCHEMES, WiretapLink, check_link
-from ..theory.beam import gain
-from .base import Block, Inputs, Tensor, saveable, xp
-from .channel import link_inputs
+from ..link import WiretapLink
+from .base import saveable
+from .link_model import AnyDesign, Designed, optional_noise
 
 
 @saveable
-class SecrecyOptimizer(Block):
-    """Sets the on-off threshold, power split and rates of every block, as `optimize` does.
+class SecrecyOptimizer(Designed):
+    """Sets the on-off threshold, power split and rates of every block.
 
-    It reads tables inside the graph, and rounds to the safe side: each transmitted block meets
-    `max_leakage` and `max_error` in either precision. The rates carry gradients to `h_bob`.
+    It reads tables inside the graph, and the adaptive rates carry gradients to `h_bob`. Without a
+    `design` it does as `optimize` does, and rounds to the safe side: under independent Rayleigh
+    fading each transmitted block meets `max_leakage` and `max_error` in either precision. On
+    subcarriers it then goes by their mean gain, which promises nothing.
 
     Args:
         link: The link to design for.
-        scheme: "adaptive" or "nonadaptive".
+        scheme: "adaptive" or "nonadaptive"; a `design` has its own.
+        design: A result of `calibrate` for this link.
 
     Call arguments:
-        h_bob: [B, 1, M].
-        no_bob, no_eve: Noise variances that replace the link's, each a number or [B]. The first
-            call with `no_eve` takes some seconds to build tables for −40 to 100 dB.
+        h_bob: Alice's estimate of Bob's channel, [B, 1, M] or [B, F, 1, M].
+        no_bob, no_eve: Noise variances that replace the link's, each a number or [B]; not with a
+            calibrated design. The first call with `no_eve` takes some seconds to build tables.
 
     Returns:
         An `Allocation` of tensors [B].
+
+    >>> link = WiretapLink(num_tx_ant=2, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...                    max_leakage=0.01)
+    >>> allocation = SecrecyOptimizer(link)([[[0.1, 0.1j]], [[1, 2j]]])
+    >>> [round(float(rate), 1) for rate in allocation.secrecy_rate]
+    [0.0, 2.9]
     """
 
-    def __init__(self, link: WiretapLink, scheme: str = "adaptive", **kwargs: Any) -> None:
-        super().__init__(**kwargs)
-        self._link, self._scheme = check_link(link), check.choice("scheme", scheme, SCHEMES)
+    def __init__(
+        self,
+        link: WiretapLink,
+        scheme: str = "adaptive",
+        *,
+        design: AnyDesign | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(link, scheme, design, **kwargs)
 
-    def call(self, h_bob: Tensor, no_bob: Any = None, no_eve: Any = None) -> Allocation:
-        inputs = link_inputs(self._context, self._link)
-        h_bob = inputs.complex("h_bob", h_bob, "B", 1, "M")
+    def call(
+        self, h_bob: TensorLike, no_bob: TensorLike | None = None, no_eve: TensorLike | None = None
+    ) -> Allocation:
+        inputs = Inputs(self._context, M=self._link.num_tx_ant)
+        (h,) = inputs.signals(h_bob=(h_bob, (1, "M")))
+        if len(h.shape) > 4:
+            raise InputError(
+                f"h_bob must have shape [B, 1, M] or [B, F, 1, M], got {list(h.shape)}"
+            )
+        h = h if len(h.shape) == 4 else h[..., None, :, :]
+        return xp.fused(self._allocate)(h, *optional_noise(inputs, h, no_bob, no_eve))
 
-        def run(h_bob: Tensor, no_bob: Any, no_eve: Any) -> Allocation:
-            return allocate(self._link, self._scheme, gain(h_bob), no_bob, no_eve, xp)
-
-        return xp.fused(run)(h_bob, *optional_noise(inputs, no_bob, no_eve))
-
-    def _arguments(self) -> dict[str, Any]:
-        return {"link": self._link, "scheme": self._scheme}
-
-
-def optional_noise(inputs: Inputs, no_bob: Any, no_eve: Any) -> list[Any]:
-    """Both noise variances, checked. `None` stays `None`."""
-    given = {"no_bob": no_bob, "no_eve": no_eve}
-    return [None if no is None else inputs.per_block(name, no) for name, no in given.items()]
+    def _allocate(self, h: Tensor, no_bob: Tensor | None, no_eve: Tensor | None) -> Allocation:
+        return self._policy.allocate(h, no_bob, no_eve, xp)

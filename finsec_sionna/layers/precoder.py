@@ -3,8 +3,11 @@
 from typing import Any
 
 from .. import _checks as check
-from ..theory.beam import direction, inner, noise_per_dimension, safe_sqrt
-from .base import Block, Inputs, Tensor, saveable, xp
+from ..backend.active import xp
+from ..backend.inputs import Inputs
+from ..backend.protocol import Tensor, TensorLike
+from ..theory.signals import precode
+from .base import Block, saveable
 
 
 @saveable
@@ -20,42 +23,41 @@ class ANPrecoder(Block):
         signal_share: α, the share of the beam's power that is signal. 1 is best.
 
     Call arguments:
-        x: Unit-power symbols s, [B, n].
+        x: Unit-power symbols s, [B, n], with any number of batch axes.
         h_bob: The channel that Alice precodes for, [B, 1, M].
         power_fraction: φ, a number or [B].
         transmit: Optional, [B]. Nothing is radiated where it is false.
 
     Returns:
         The signal on the antennas, [B, n, M].
+
+    Bob hears only the first antenna here, so the second carries nothing but noise:
+
+    >>> sent = ANPrecoder()([[1, -1]], [[[2, 0]]], power_fraction=0.25)
+    >>> [round(complex(x).real, 3) for x in sent[0, :, 0]]
+    [0.5, -0.5]
     """
 
     def __init__(self, signal_share: float = 1.0, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self._signal_share = check.real("signal_share", signal_share, 0, 1)
 
-    def call(self, x: Tensor, h_bob: Tensor, power_fraction: Any, transmit: Any = None) -> Tensor:
+    def call(
+        self,
+        x: TensorLike,
+        h_bob: TensorLike,
+        power_fraction: TensorLike,
+        transmit: TensorLike | None = None,
+    ) -> Tensor:
         inputs = Inputs(self._context)
-        h_bob = inputs.complex("h_bob", h_bob, "B", 1, "M")
-        x = inputs.complex("x", x, "B", "n")
+        h_bob, x = inputs.signals(h_bob=(h_bob, (1, "M")), x=(x, ("n",)))
         phi = inputs.per_block("power_fraction", power_fraction, 1)
-        on = inputs.per_block("transmit", True if transmit is None else transmit, 1)
-        size = xp.shape(x)
-        noise = self._context.complex_normal([size[0], size[1], h_bob.shape[2]])
+        on = inputs.per_block("transmit", 1 if transmit is None else transmit, 1)
+        noise = self._context.complex_normal([*inputs.batch, xp.shape(x)[-1], h_bob.shape[-1]])
         return xp.fused(self._precode)(x, noise, h_bob, phi, on)
 
     def _precode(self, x: Tensor, noise: Tensor, h_bob: Tensor, phi: Tensor, on: Tensor) -> Tensor:
-        unit = direction(h_bob)
-        signal, along, across = (
-            (on * safe_sqrt(share))[..., None]
-            for share in (
-                phi * self._signal_share,
-                phi * (1 - self._signal_share),
-                noise_per_dimension(phi, h_bob.shape[2]),
-            )
-        )
-        # The part of z that the projection removes is independent of the rest, and serves as v.
-        on_beam = xp.scale(x, signal) + xp.scale(inner(noise, unit), along - across)
-        return xp.scale(noise, across[..., None]) + on_beam[..., None] * xp.conj(unit)
+        return precode(x, noise, h_bob, phi, on, self._signal_share, xp)
 
-    def _arguments(self) -> dict[str, Any]:
+    def _arguments(self) -> dict[str, object]:
         return {"signal_share": self._signal_share}

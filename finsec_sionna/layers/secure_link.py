@@ -1,46 +1,32 @@
 """A whole link under the normal approximation."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-from ..design.allocation import Allocation
-from ..design.policy import MIN_NO_BOB, allocate
+from .._checks import InputError
+from ..backend.active import xp
+from ..backend.inputs import Inputs
+from ..backend.protocol import Size, Tensor, TensorLike
+from ..coding.design import CalibratedCodedDesign, CodedDesign
+from ..design.outcome import Outcome, evaluate
 from ..link import WiretapLink
-from ..theory.beam import gain
-from ..theory.mmse import mmse
-from .base import Tensor, saveable, xp
+from ..theory.reception import Blocks
+from .base import saveable
 from .channel import WiretapChannel
-from .decoding_success import success
-from .link_model import LinkModel
-from .optimizer import optional_noise
-
-
-class Outcome(NamedTuple):
-    """Tensors [B]. In a silent block the SINRs and both probabilities are 0.
-
-    Attributes:
-        allocation: What Alice did.
-        sinr_bob, sinr_eve: The linear SINRs.
-        success: The probability that Bob decodes. The mean of `secrecy_rate * success` over all
-            blocks is the throughput.
-        leakage: The probability that Eve's channel carries the redundancy rate. Its mean over the
-            transmitted blocks is the figure that `max_leakage` limits.
-    """
-
-    allocation: Allocation
-    sinr_bob: Tensor
-    sinr_eve: Tensor
-    success: Tensor
-    leakage: Tensor
+from .link_model import AnyDesign, LinkModel, optional_noise
 
 
 @saveable
 class SecureLink(LinkModel):
-    """Draws channels, optimizes each block, and finds what Bob and Eve get. No symbols are sent.
+    """Draws channels, allocates for each block, and finds what Bob and Eve get, without symbols.
+
+    On subcarriers one codeword is spread over all of them, with a beam and noise for each.
 
     Args:
         link: The link to design for.
-        scheme: "adaptive" or "nonadaptive".
+        scheme: "adaptive" or "nonadaptive"; a `design` has its own.
         channel: A `WiretapChannel`; by default independent Rayleigh fading.
+        design: A result of `calibrate` for this link and channel. Any channel but the default kind
+            needs one to keep the limits.
 
     Call arguments:
         batch_size: The number of fading blocks B.
@@ -48,6 +34,13 @@ class SecureLink(LinkModel):
 
     Returns:
         An `Outcome`.
+
+    >>> import keras
+    >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...                    max_leakage=0.01)
+    >>> out = SecureLink(link)(100_000)
+    >>> round(float(keras.ops.mean(out.allocation.secrecy_rate * out.success)), 1)
+    2.6
     """
 
     def __init__(
@@ -55,20 +48,24 @@ class SecureLink(LinkModel):
         link: WiretapLink,
         scheme: str = "adaptive",
         channel: WiretapChannel | None = None,
+        *,
+        design: AnyDesign | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(link, scheme, channel, **kwargs)
+        if isinstance(design, CodedDesign | CalibratedCodedDesign):
+            raise InputError(
+                "design was made with codes=, and so is for CodedLink; SecureLink needs one without"
+            )
+        super().__init__(link, scheme, channel, design, **kwargs)
 
-    def call(self, batch_size: Any, no_bob: Any = None, no_eve: Any = None) -> Outcome:
-        inputs, h_bob, h_eve = self._draw(batch_size)
-        return xp.fused(self._evaluate)(h_bob, h_eve, *optional_noise(inputs, no_bob, no_eve))
+    def call(
+        self, batch_size: Size, no_bob: TensorLike | None = None, no_eve: TensorLike | None = None
+    ) -> Outcome:
+        blocks = self._draw(batch_size)
+        noise = optional_noise(Inputs(self._context), blocks.bob, no_bob, no_eve)
+        return xp.fused(self._evaluate)(blocks.tensors, *noise)
 
-    def _evaluate(self, h_bob: Tensor, h_eve: Tensor, no_bob: Any, no_eve: Any) -> Outcome:
-        link, eta = self._link, gain(h_bob)
-        allocation = allocate(link, self._scheme, eta, no_bob, no_eve, xp)
-        on, _, phi, rate, redundancy = allocation
-        sinr_bob = phi * eta / (link.no_bob if no_bob is None else xp.maximum(no_bob, MIN_NO_BOB))
-        sinr_eve = phi * mmse(h_eve, h_bob, phi, link.no_eve if no_eve is None else no_eve)[0]
-        bob = success(sinr_bob, link.blocklength, rate + redundancy)
-        eve = success(sinr_eve, link.blocklength, redundancy)
-        return Outcome(allocation, sinr_bob, sinr_eve, *(p * xp.cast(on, p) for p in (bob, eve)))
+    def _evaluate(
+        self, channels: tuple[Tensor, ...], no_bob: Tensor | None, no_eve: Tensor | None
+    ) -> Outcome:
+        return evaluate(self._link, self._policy, Blocks(*channels), no_bob, no_eve, xp)[0]

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
@@ -28,8 +29,8 @@ def switch_snr(blocklength: int, redundancy_rate: float) -> float:
     n, rate = check.integer("blocklength", blocklength, 1), _rate(redundancy_rate)
 
     def excess(snr: float) -> float:
-        mean, variance = moments(snr)
-        return mean - _SWITCH * spread(variance, n) - rate
+        mean, unit = capacity_and_spread(snr, n)
+        return mean - _SWITCH * unit - rate
 
     low = math.sqrt(0.5 + math.sqrt(0.25 + math.pi / (2 * n))) - 1
     return brentq(excess, low, 2 * math.expm1(_SWITCH / math.sqrt(n) + rate * LN2), xtol=1e-300)
@@ -55,10 +56,16 @@ def best_rate(room: float, unit: float) -> float:
     return room if slope(room) >= 0 else brentq(slope, 0, room)
 
 
+def capacity_and_spread(snr: float, blocklength: int) -> tuple[float, float]:
+    """C and √(V/n)."""
+    mean, variance = moments(np.asarray(snr))
+    return float(mean), float(spread(variance, blocklength))
+
+
 def _room(snr: float, blocklength: int, redundancy_rate: float) -> tuple[float, float]:
-    mean, variance = moments(check.real("snr", snr, 0, 1e30))
-    unit = spread(variance, check.integer("blocklength", blocklength, 1))
-    return max(float(mean) - _rate(redundancy_rate), 0.0), float(unit)
+    snr, n = check.real("snr", snr, 0, 1e30), check.integer("blocklength", blocklength, 1)
+    mean, unit = capacity_and_spread(snr, n)
+    return max(mean - _rate(redundancy_rate), 0.0), unit
 
 
 def _rate(redundancy_rate: float) -> float:

@@ -4,15 +4,15 @@ They rest on the asymptotic leakage of a one-antenna Eve, and refuse any other l
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from .. import _checks as check
 from ..link import WiretapLink, check_link
-from ..theory.decoding import LN2, moments, spread
-from .adaptive import best_rate
+from ..theory.decoding import LN2
+from .adaptive import best_rate, capacity_and_spread
 
 
 class Solution(NamedTuple):
@@ -79,18 +79,18 @@ def alternating_optimization(link: WiretapLink, gain: float, tolerance: float = 
     while True:  # the throughput is bounded, and each further round has to raise it
         phi = _best_split(link, snr, best.secrecy_rate)
         redundancy = math.log2(1 + phi * eve_threshold(link, phi)[0])
-        mean, variance = moments(phi * snr)
-        room, unit = max(float(mean) - redundancy, 0), float(spread(variance, link.blocklength))
+        mean, unit = capacity_and_spread(phi * snr, link.blocklength)
+        room = max(mean - redundancy, 0)
         rate, before = best_rate(room, unit), best.throughput
         best = Solution(phi, rate, redundancy, rate * float(ndtr((room - rate) / unit)))
         if best.throughput - before <= tolerance * before:  # no division: `before` may be 0
             return best
 
 
-def require(link: WiretapLink, **fields: Any) -> None:
+def require(link: WiretapLink, **fields: object) -> None:
     """Raise unless the link has these values, which a formula of the paper assumes."""
     check_link(link)
-    for name, value in {"max_error": 0.5, **fields}.items():
+    for name, value in {"max_error": 0.5, "num_eves": 1, **fields}.items():
         if getattr(link, name) != value:
             raise check.InputError(
                 f"this formula of the paper needs {name} = {value!r}, got {getattr(link, name)!r}; "

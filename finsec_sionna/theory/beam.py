@@ -1,44 +1,72 @@
-"""Bob's beam, and the complex arithmetic around it."""
+"""Bob's beam, and the complex arithmetic around it. Leading axes are batch axes."""
 
 import numpy as np
 
-from ..backend.active import Tensor, xp
+from ..backend.protocol import ArrayOps, T
 
 
-def power(x: Tensor) -> Tensor:
+def power(x: T, xp: ArrayOps) -> T:
     """|x|², with a gradient at zero."""
     return xp.real(x) ** 2 + xp.imag(x) ** 2
 
 
-def inner(x: Tensor, row: Tensor) -> Tensor:
-    """Σ x·row over antennas: [B, n, A] and [B, 1, A] to [B, n]."""
-    return xp.matmul(x, xp.transpose(row, (0, 2, 1)))[..., 0]
+def sum_last(x: T, xp: ArrayOps) -> T:
+    """The sum over the last axis."""
+    size = x.shape[-1]
+    if size is None or size > 8:
+        return xp.sum(x, -1)
+    # On a CPU, adding a few columns is several times faster than reducing a short axis.
+    return sum((x[..., i] for i in range(1, size)), x[..., 0])
 
 
-def safe_sqrt(x: Tensor) -> Tensor:
+def mean_last(x: T, xp: ArrayOps) -> T:
+    """The mean over the last axis."""
+    return x[..., 0] if x.shape[-1] == 1 else sum_last(x, xp) / x.shape[-1]
+
+
+def swap_last(x: T, xp: ArrayOps) -> T:
+    """The transpose of each matrix."""
+    rank = len(x.shape)
+    return xp.transpose(x, (*range(rank - 2), rank - 1, rank - 2))
+
+
+def inner(x: T, row: T, xp: ArrayOps) -> T:
+    """Σ x·row over antennas: [..., n, A] and [..., 1, A] to [..., n]."""
+    return xp.matmul(x, swap_last(row, xp))[..., 0]
+
+
+def safe_sqrt(x: T, xp: ArrayOps) -> T:
     """√x, with a gradient of 0 in place of the infinite one at zero."""
     return xp.where(x > 0, xp.sqrt(xp.where(x > 0, x, xp.ones_like(x))), x * 0)
 
 
-def gain(h_bob: Tensor) -> Tensor:
-    """‖h_bob‖², [B]."""
-    squares, m = power(h_bob[:, 0]), h_bob.shape[2]
-    # On a CPU, adding a few columns is several times faster than reducing a short axis.
-    return sum(squares[:, i] for i in range(m)) if m <= 8 else xp.sum(squares, 1)
+def gain(h_bob: T, xp: ArrayOps) -> T:
+    """‖h_bob‖²: [..., 1, M] to [...]."""
+    return sum_last(power(h_bob[..., 0, :], xp), xp)
 
 
-def direction(h_bob: Tensor) -> Tensor:
-    """h_bob/‖h_bob‖, [B, 1, M]: the conjugate of the beam.
+def mean_gain(h_bob: T, xp: ArrayOps) -> T:
+    """The mean gain of the subcarriers: [..., F, 1, M] to [...]."""
+    return mean_last(gain(h_bob, xp), xp)
+
+
+def direction_parts(h_bob: T, xp: ArrayOps) -> tuple[T, T]:
+    """The real and imaginary part of h_bob/‖h_bob‖, [..., 1, M]: the conjugate of the beam.
 
     A zero channel has no direction, and gets that of the first antenna.
     """
-    square = gain(h_bob)[:, None, None]
+    square = gain(h_bob, xp)[..., None, None]
     zero = xp.cast(square < 1e-24, square)
-    first = xp.constant(np.eye(1, h_bob.shape[2]), square) * zero
+    first = xp.constant(np.eye(1, h_bob.shape[-1]), square) * zero
     norm = 1 / xp.sqrt(square + zero)
-    return xp.complex((xp.real(h_bob) + first) * norm, xp.imag(h_bob) * norm)
+    return (xp.real(h_bob) + first) * norm, xp.imag(h_bob) * norm
 
 
-def noise_per_dimension(phi: Tensor, num_tx_ant: int) -> Tensor:
+def direction(h_bob: T, xp: ArrayOps) -> T:
+    """`direction_parts` as one complex tensor."""
+    return xp.complex(*direction_parts(h_bob, xp))
+
+
+def noise_per_dimension(phi: T, num_tx_ant: int) -> T:
     """The power of artificial noise in each dimension of Bob's null space, if he has one."""
     return (1 - phi) * (1 / (num_tx_ant - 1) if num_tx_ant > 1 else 0.0)

@@ -1,7 +1,5 @@
 """Bob's side: his gain ‖h‖² is Gamma(M, 1), and his SINR is φ·gain/no."""
 
-from typing import Any
-
 import numpy as np
 from scipy.special import expit, gammaincc, gammainccinv, gammaincinv, gammaln, ndtr
 
@@ -11,7 +9,7 @@ from .decoding import margin, moments, snr_for_margin
 from .numerics import integrate
 
 
-def gain_tail(num_tx_ant: Any, gain: Any) -> Any:
+def gain_tail(num_tx_ant: int | Array, gain: Array | float) -> Array:
     """P(‖h‖² > gain)."""
     return gammaincc(num_tx_ant, gain)
 
@@ -29,7 +27,7 @@ def gains_above(num_tx_ant: int, threshold: float, size: int) -> tuple[Array, Ar
     return gain_quantile(num_tx_ant, mass * share), mass * weights / np.sum(weights)
 
 
-def gain_quantile(num_tx_ant: int, probability: Any) -> Any:
+def gain_quantile(num_tx_ant: int, probability: Array | float) -> Array:
     """The gain that is exceeded with `probability`."""
     return gammainccinv(num_tx_ant, probability)
 

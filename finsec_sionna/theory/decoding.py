@@ -4,7 +4,6 @@ Functions with an `xp` argument take NumPy or a back end, so layers and design s
 """
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +11,9 @@ from scipy.special import ndtr
 
 from .. import _checks as check
 from .._checks import Array
+from ..backend import NUMPY
+from ..backend.protocol import ArrayOps, T
+from .beam import mean_last
 from .qam import MODULATIONS, qam_moments
 
 LN2 = math.log(2)
@@ -54,20 +56,53 @@ def success_probability(snr: ArrayLike, blocklength: ArrayLike, rate: ArrayLike)
     return ndtr(margin(*moments(_check_snr(snr)), length, check.array("rate", rate)))
 
 
-def moments(snr: Any, num_bits_per_symbol: int | None = None, xp: Any = np) -> tuple[Any, Any]:
+def moments(snr: T, num_bits_per_symbol: int | None = None, xp: ArrayOps = NUMPY) -> tuple[T, T]:
     """Capacity and dispersion, unchecked."""
     if num_bits_per_symbol is not None:
-        return qam_moments(snr, num_bits_per_symbol)
+        return qam_moments(snr, num_bits_per_symbol, xp)
     nats = xp.log1p(snr)
     return nats / LN2, -xp.expm1(-2 * nats) / LN2**2
 
 
-def spread(variance: Any, blocklength: Any, xp: Any = np) -> Any:
+def codeword_moments(
+    sinr: T, num_bits_per_symbol: int | None = None, xp: ArrayOps = NUMPY
+) -> tuple[T, T]:
+    """`moments` of a codeword that is spread evenly over the last axis: the means along it.
+
+    An infinite SINR counts as 1e30, which keeps the gradient finite.
+    """
+    mean, variance = moments(xp.clip(sinr, 0.0, 1e30), num_bits_per_symbol, xp)
+    return mean_last(mean, xp), mean_last(variance, xp)
+
+
+def codeword_margin(
+    sinr: T,
+    blocklength: int,
+    rate: T,
+    num_bits_per_symbol: int | None = None,
+    xp: ArrayOps = NUMPY,
+) -> T:
+    """The `margin` of a codeword that is spread evenly over the last axis of `sinr`."""
+    mean, variance = codeword_moments(sinr, num_bits_per_symbol, xp)
+    return margin(mean, variance, blocklength, rate, xp)
+
+
+def effective_sinr(sinr: T, xp: ArrayOps = NUMPY) -> T:
+    """The flat SINR whose capacity is the mean of those along the last axis."""
+    return sinr[..., 0] if sinr.shape[-1] == 1 else xp.expm1(mean_last(xp.log1p(sinr), xp))
+
+
+def normal_cdf(z: T, xp: ArrayOps) -> T:
+    """Φ(z). Beyond ±40 it is 0 or 1 in any precision, and z² could overflow in the gradient."""
+    return xp.erfc(xp.clip(z, -40.0, 40.0) * -math.sqrt(0.5)) / 2
+
+
+def spread(variance: T, blocklength: T | int, xp: ArrayOps = NUMPY) -> T:
     """√(V/n): the rate that one standard deviation of decoding margin costs."""
     return xp.sqrt(xp.maximum(variance, _MIN_DISPERSION)) / blocklength**0.5
 
 
-def margin(mean: Any, variance: Any, blocklength: Any, rate: Any, xp: Any = np) -> Any:
+def margin(mean: T, variance: T, blocklength: T | int, rate: T | float, xp: ArrayOps = NUMPY) -> T:
     """z = (C − rate)/√(V/n). Decoding succeeds with probability Φ(z)."""
     return (mean - rate) / spread(variance, blocklength, xp)
 
@@ -86,7 +121,7 @@ def snr_for_margin(z: float, blocklength: int, rate: Array) -> Array:
     return np.expm1(c)
 
 
-def check_modulation(num_bits_per_symbol: Any) -> int | None:
+def check_modulation(num_bits_per_symbol: int | None) -> int | None:
     """Return a supported number of bits per symbol, or `None` for Gaussian input."""
     if num_bits_per_symbol is None:
         return None

@@ -2,16 +2,17 @@
 
 With power fraction φ and ξ = (1/φ − 1)/(M − 1), the SINR exceeds x with probability
 P(Poisson(x·no/φ) + Binomial(M − 1, ξx/(1 + ξx)) < M_e). This is the paper's distribution written as
-a sum of positive terms, so it keeps its relative accuracy far into the tail.
+a sum of positive terms, so it keeps its relative accuracy far into the tail. Of K independent Eves
+the strongest counts, and her tail is 1 − (1 − T)^K, where T is that of one.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from scipy.special import binom, gammaincc, gammaln
+from scipy.special import binom, gammaincc, gammaln, xlog1py
 
 from .._checks import Array
+from ..backend.protocol import T
 from ..link import WiretapLink
 from .numerics import root
 
@@ -20,6 +21,11 @@ _TINY = 1e-300
 
 def tail(link: WiretapLink, sinr: Array, phi: Array, no: Array) -> Array:
     """P(SINR > sinr)."""
+    one = _tail_of_one(link, sinr, phi, no)
+    return one if link.num_eves == 1 else -np.expm1(xlog1py(link.num_eves, -one))
+
+
+def _tail_of_one(link: WiretapLink, sinr: Array, phi: Array, no: Array) -> Array:
     mean = sinr * no / phi
     terms = _binomial_terms(link, _odds(link, sinr, phi))
     return np.minimum(
@@ -37,10 +43,12 @@ def log_sinr_density(link: WiretapLink, sinr: Array, phi: Array, no: Array) -> A
         j = link.num_eve_ant - 1 - k
         steps = mean + (link.num_tx_ant - 1 - k) * share
         total += np.exp(log + j * log_mean - mean - gammaln(j + 1)) * steps
-    return total
+    if link.num_eves == 1:
+        return total
+    return total * link.num_eves * (1 - _tail_of_one(link, sinr, phi, no)) ** (link.num_eves - 1)
 
 
-def quantile(link: WiretapLink, probability: Any, phi: Array, no: Array) -> Array:
+def quantile(link: WiretapLink, probability: Array | float, phi: Array, no: Array) -> Array:
     """The SINR that is exceeded with `probability`. The SINR must be bounded."""
 
     def excess(u: Array, level: Array, phi: Array, no: Array) -> Array:
@@ -50,12 +58,12 @@ def quantile(link: WiretapLink, probability: Any, phi: Array, no: Array) -> Arra
     return phi * np.exp(root(excess, -80.0, 300.0, (level, phi, no)))
 
 
-def is_unbounded(link: WiretapLink, phi: Any, no: Any) -> Any:
+def is_unbounded(link: WiretapLink, phi: Array, no: Array) -> Array:
     """Whether the SINR is infinite: Eve is noiseless, and meets no interference or nulls it all."""
     return (no == 0) & ((phi == 1) | (link.num_eve_ant >= link.num_tx_ant))
 
 
-def with_signal_share(sinr: Any, signal_share: Any) -> Any:
+def with_signal_share(sinr: T, signal_share: float) -> T:
     """The SINR left when only `signal_share` (α) of the beam's power is signal: αγ/((1 − α)γ + 1).
 
     It holds for Bob and for Eve, since noise along the beam arrives as the signal does.

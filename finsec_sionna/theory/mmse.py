@@ -1,98 +1,122 @@
-"""The MMSE solution against null-space noise, accurate in single precision."""
+"""The MMSE solution against null-space noise.
+
+For a channel h [..., R, M], g = h·w is the beam as received, and K = b·(hhᴴ − ggᴴ) + no·I is the
+covariance of all that is off the beam. Against a strong Eve K is nearly singular, and single
+precision would drown her thermal noise in rounding. So K is formed and solved in double precision.
+"""
+
+from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import dataclass
+from typing import Generic
 
 import numpy as np
 
-from ..backend.active import Tensor, xp
-from .beam import direction, noise_per_dimension, power
+from ..backend.protocol import ArrayOps, T
+from .beam import direction_parts, noise_per_dimension, sum_last
+
+_MAX_UNROLLED_ROWS = 4
 
 
-def mmse(h: Tensor, h_bob: Tensor, phi: Tensor, no: Any) -> tuple[Tensor, Callable[[], Tensor]]:
-    """gᴴK⁻¹g [B], and a function that returns the filter gᴴK⁻¹ [B, R], for a channel h [B, R, M].
+@dataclass(frozen=True)
+class Solution(Generic[T]):
+    """`response` is gᴴK⁻¹g [...], the SINR over φ. `make_filter` gives gᴴK⁻¹ [..., R]."""
 
-    g = h·w is the beam as received, and K = b·GGᴴ + no·I the covariance of all that is off the
-    beam, with G = h(I − wwᴴ). Forming K would square its condition number and drown a strong Eve's
-    thermal noise in rounding. So the rows of [G, I] are made orthogonal by modified Gram–Schmidt,
-    under the weights b and no. The same row operations whiten g, and leave the whitening matrix
-    in the place of I.
-    """
-    rows, m = h.shape[1], h.shape[2]
-    ops: Any = _Entries if rows <= 4 and rows * m <= 16 else _Stacked
-    identity = xp.constant(np.eye(rows)[None], h)
-    h, unit, whitener = ops.split(h), ops.split(direction(h_bob))[0], ops.split(identity)
-    g = ops.sum(h * ops.conj(unit), 1)
-    leak = h - g[:, None] * unit
-
-    # Noise below the rounding of the channel cannot be told from none. This floor also keeps a
-    # noiseless receiver's SINR finite.
-    level = ops.unwrap(ops.sum(ops.power(g), 0)) / rows
-    floor = (2 * xp.epsilon(level)) ** 2 * (level + xp.cast(level + no < 1e-30, level))
-    b, no = ops.wrap(noise_per_dimension(phi, m)), ops.wrap(xp.maximum(floor, no))
-
-    steps = []
-    for row in range(rows):
-        variance = b * ops.sum(ops.power(leak[0]), 0) + no * ops.sum(ops.power(whitener[0]), 0)
-        steps.append((g[0], variance, whitener[0]))
-        if row < rows - 1:
-            first, second = (
-                ops.scale(ops.sum(x[1:] * ops.conj(x[0]), 1), weight / variance)
-                for x, weight in ((leak, b), (whitener, no))
-            )
-            overlap = first + second
-            g = g[1:] - overlap * g[0]
-            leak, whitener = (x[1:] - overlap[:, None] * x[0] for x in (leak, whitener))
-
-    def make_filter() -> Tensor:
-        return ops.join(sum(ops.scale(ops.conj(g), 1 / v) * w for g, v, w in steps))
-
-    return ops.unwrap(sum(ops.power(g) / v for g, v, _ in steps)), make_filter
+    response: T
+    make_filter: Callable[[], T]
 
 
-class _Stacked:
-    """A batch of matrices as one tensor [R, M, B], so that sums run along long rows."""
-
-    sum, conj, power, scale = xp.sum, xp.conj, power, xp.scale
-    wrap = unwrap = lambda x: x
-
-    @staticmethod
-    def split(x: Tensor) -> Tensor:
-        return xp.transpose(x, (1, 2, 0))
-
-    @staticmethod
-    def join(x: Tensor) -> Tensor:
-        return xp.transpose(x, (1, 0))
+def mmse(h: T, h_bob: T, phi: T, no: T | float, xp: ArrayOps) -> Solution[T]:
+    """The solution in the precision of `h`. The batch axes of all arguments broadcast."""
+    solve = _solve_by_entries if h.shape[-2] <= _MAX_UNROLLED_ROWS else _solve_by_matrices
+    unit = direction_parts(xp.double(h_bob), xp)
+    b = noise_per_dimension(xp.double(phi), h.shape[-1])
+    exact = solve(h, unit, b, no if isinstance(no, float) else xp.double(no), xp)
+    return Solution(xp.cast(exact.response, xp.real(h)), lambda: xp.cast(exact.make_filter(), h))
 
 
-class _Entries:
-    """A batch of small matrices as a NumPy object array [R, M, 1] of tensors [B].
+def _resolvable(no: T | float, total_power: T, num_tx_ant: int, xp: ArrayOps) -> T:
+    """Noise below the rounding of K cannot be told from none. This keeps every SINR finite."""
+    level = total_power / num_tx_ant
+    return xp.maximum(1e-14 * (level + xp.cast(level + no < 1e-30, level)), no)
 
-    It is indexed and broadcast as `_Stacked` is, but its arithmetic unrolls into operations on
-    single entries. XLA fuses those into a kernel three times as fast.
-    """
 
-    sum = np.sum
-    conj, power = np.frompyfunc(xp.conj, 1, 1), np.frompyfunc(power, 1, 1)
-    scale = np.frompyfunc(xp.scale, 2, 1)
+def _solve_by_matrices(h: T, unit: tuple[T, T], b: T, no: T | float, xp: ArrayOps) -> Solution[T]:
+    rows, m = h.shape[-2:]
+    h = xp.double(h)
+    g, gram = xp.matmul_adjoint(h, xp.complex(*unit)), xp.matmul_adjoint(h, h)
+    identity = xp.constant(np.eye(rows), b)
+    no = _resolvable(no, xp.sum(xp.sum(xp.real(gram) * identity, -1), -1), m, xp)
+    off_beam, b = gram - xp.matmul_adjoint(g, g), b[..., None, None]
+    covariance = xp.complex(
+        xp.real(off_beam) * b + no[..., None, None] * identity, xp.imag(off_beam) * b
+    )
+    g = g + xp.zeros_like(covariance[..., :1])
+    weights = xp.conj(xp.solve_positive(covariance, g))[..., 0]
+    return Solution(xp.sum(xp.real(weights * g[..., 0]), -1), lambda: weights)
 
-    @staticmethod
-    def wrap(x: Tensor) -> Any:
-        box = np.empty(1, object)
-        box[0] = x
-        return box
 
-    @staticmethod
-    def unwrap(box: Any) -> Tensor:
-        return box[0]
+@dataclass(frozen=True)
+class _Complex(Generic[T]):
+    """A complex tensor as two real ones, which is what compilers can fuse."""
 
-    @staticmethod
-    def split(x: Tensor) -> Any:
-        entries = np.empty((x.shape[1], x.shape[2], 1), object)
-        for i, j, k in np.ndindex(entries.shape):
-            entries[i, j, k] = x[:, i, j]
-        return entries
+    re: T
+    im: T
 
-    @staticmethod
-    def join(x: Any) -> Tensor:
-        return xp.stack(list(x[:, 0]), 1)
+    def __sub__(self, other: _Complex[T]) -> _Complex[T]:
+        return _Complex(self.re - other.re, self.im - other.im)
+
+    def scaled(self, factor: T) -> _Complex[T]:
+        return _Complex(self.re * factor, self.im * factor)
+
+    def times(self, other: _Complex[T]) -> _Complex[T]:
+        return _Complex(
+            self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re
+        )
+
+    def times_conj(self, other: _Complex[T]) -> _Complex[T]:
+        return _Complex(
+            self.re * other.re + self.im * other.im, self.im * other.re - self.re * other.im
+        )
+
+    def power(self) -> T:
+        return self.re**2 + self.im**2
+
+
+def _solve_by_entries(h: T, unit: tuple[T, T], b: T, no: T | float, xp: ArrayOps) -> Solution[T]:
+    """K = LDLᴴ, unrolled entry by entry: a library call for each tiny matrix is slow."""
+    size, m = h.shape[-2:]
+    re, im = xp.double(xp.real(h)), xp.double(xp.imag(h))
+    rows = [_Complex(re[..., i, :], im[..., i, :]) for i in range(size)]
+
+    def dot(x: _Complex[T], y: _Complex[T]) -> _Complex[T]:
+        product = x.times_conj(y)
+        return _Complex(sum_last(product.re, xp), sum_last(product.im, xp))
+
+    g = [dot(row, _Complex(unit[0][..., 0, :], unit[1][..., 0, :])) for row in rows]
+    powers = [sum_last(row.power(), xp) for row in rows]
+    no = _resolvable(no, sum(powers[1:], powers[0]), m, xp)
+    diagonal = [(total - beam.power()) * b + no for total, beam in zip(powers, g, strict=True)]
+    lower = [
+        [(dot(rows[i], rows[j]) - g[i].times_conj(g[j])).scaled(b) for j in range(i)]
+        for i in range(size)
+    ]
+    for j in range(size):
+        for i in range(j + 1, size):
+            factor = lower[i][j].scaled(1 / diagonal[j])
+            g[i] = g[i] - factor.times(g[j])
+            diagonal[i] = diagonal[i] - lower[i][j].power() / diagonal[j]
+            for k in range(j + 1, i):
+                lower[i][k] = lower[i][k] - factor.times_conj(lower[k][j])
+
+    def make_filter() -> T:
+        solved = list(g)
+        for j in reversed(range(size)):
+            for i in range(j + 1, size):
+                solved[j] = solved[j] - solved[i].times_conj(lower[i][j])
+            solved[j] = solved[j].scaled(1 / diagonal[j])
+        return xp.stack([xp.complex(x.re, -x.im) for x in solved], -1)
+
+    terms = [beam.power() / d for beam, d in zip(g, diagonal, strict=True)]
+    return Solution(sum(terms[1:], terms[0]), make_filter)

@@ -1,19 +1,58 @@
 """Mutual information and dispersion of uniform square QAM on the complex AWGN channel."""
 
-from functools import cache
+from functools import cache, cached_property
+from typing import cast
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.special import logsumexp
 
 from .._checks import Array
+from ..backend import NUMPY
+from ..backend.protocol import ArrayOps, T
+from .table import Axis, Curve
 
 MODULATIONS = (2, 4, 6, 8)
 _LOW_SNR = 1e-6
 
 
-def qam_moments(snr: Array, num_bits_per_symbol: int) -> tuple[Array, Array]:
+def qam_moments(snr: T, num_bits_per_symbol: int, xp: ArrayOps = NUMPY) -> tuple[T, T]:
     """Mean (bit) and variance (bit²) of the information density of one symbol."""
+    if xp.NAME == "numpy":
+        return cast(tuple[T, T], _exact_moments(np.asarray(snr), num_bits_per_symbol))
+    return TABULATED[num_bits_per_symbol].moments(snr, xp)
+
+
+class _Tabulated:
+    """The moments as tables, for a graph or for millions of SNRs."""
+
+    _LOG_SNR = Axis(-28.0, 10.0, 1521)
+
+    def __init__(self, num_bits_per_symbol: int) -> None:
+        self._num_bits_per_symbol = num_bits_per_symbol
+
+    def moments(self, snr: T, xp: ArrayOps = NUMPY) -> tuple[T, T]:
+        xp.prepare(self, "_curves")
+        log_snr, (mean, variance) = xp.log(xp.maximum(snr, 1e-30)), self._curves
+        return mean(log_snr, xp), variance(log_snr, xp)
+
+    def snr_for_capacity(self, capacity: Array) -> Array:
+        """The inverse of the mean. It stops rising where the constellation is saturated."""
+        log_snr, top = self._LOG_SNR.nodes, self._num_bits_per_symbol * (1 - 1e-6)
+        means = self._curves[0](log_snr)
+        rising, capacity = means < top, np.maximum(capacity, means[0])
+        return np.exp(np.interp(np.log(capacity), np.log(means[rising]), log_snr[rising]))
+
+    @cached_property
+    def _curves(self) -> list[Curve]:
+        both = _exact_moments(np.exp(self._LOG_SNR.nodes), self._num_bits_per_symbol)
+        return [Curve(self._LOG_SNR, values) for values in both]
+
+
+TABULATED = {m: _Tabulated(m) for m in MODULATIONS}
+
+
+def _exact_moments(snr: Array, num_bits_per_symbol: int) -> tuple[Array, Array]:
     spline, top = _moment_spline(num_bits_per_symbol)
     logs = spline(np.log(np.clip(snr, _LOW_SNR, top)))
     linear = np.minimum(snr, _LOW_SNR) / _LOW_SNR  # both moments are proportional to a small SNR

@@ -9,9 +9,9 @@ from support import DATA, make_link
 import finsec_sionna as fs
 from finsec_sionna.campaign import load_results, plot_results, run_scenario
 from finsec_sionna.campaign.folder import Folder
-from finsec_sionna.campaign.pieces import batch_size
 from finsec_sionna.campaign.plots import figures
-from finsec_sionna.campaign.scenario import Point, load_scenario
+from finsec_sionna.campaign.point import Point
+from finsec_sionna.campaign.scenario import load_scenario
 
 STORED = DATA / "format-1"
 
@@ -88,7 +88,7 @@ def test_a_real_code_reports_bobs_and_eves_error_rates(tmp_path):
         scenario(link | {"snr_bob_db": -7}, code=["ideal", "polar"], num_blocks=100),
         tmp_path / "rare",
     )
-    assert (ideal["bler_bob"], polar["throughput"], polar["ber_eve"]) == (None, 0, None)
+    assert (ideal["ber_eve"], polar["throughput"], polar["ber_eve"]) == (None, 0, None)
     (row,) = run(
         scenario(link | {"snr_bob_db": 8}, code="polar", num_blocks=3000), tmp_path / "usual"
     )
@@ -99,7 +99,7 @@ def test_a_real_code_reports_bobs_and_eves_error_rates(tmp_path):
 
 def test_the_batch_shrinks_to_fit_memory():
     point = Point(make_link(num_tx_ant=256, num_eve_ant=64), "adaptive", "ideal", 10**6, None, 1)
-    assert 1e6 < batch_size(point) * 256 * 64 * 8 < 1e8
+    assert 1e6 < point.batch_size * 256 * 64 * 8 < 1e8
 
 
 def test_a_title_stays_text(tmp_path):
@@ -141,7 +141,7 @@ def test_a_folder_that_is_not_ours_to_write_is_left_alone(stored, tmp_path):
 
 
 def test_a_newer_folder_is_refused(stored):
-    (stored / "campaign.json").write_text('{"format_version": 2}')
+    (stored / "campaign.json").write_text('{"format_version": 3}')
     with pytest.raises(ValueError, match="newer finsec-sionna"):
         load_results(stored)
 

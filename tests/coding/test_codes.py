@@ -11,8 +11,8 @@ from support import LEVEL, array, make_link
 
 from finsec_sionna.backend.active import xp
 from finsec_sionna.coding import measurement
-from finsec_sionna.coding.menu import menu
-from finsec_sionna.coding.modem import DECODER_SETTINGS, builtin_modem, demap
+from finsec_sionna.coding.menu import Family, menu
+from finsec_sionna.coding.modem import builtin_modem, demap
 from finsec_sionna.coding.polar_list import PolarListDecoder
 
 SINGLE = xp.Context("single")
@@ -24,7 +24,7 @@ def test_the_demapper_agrees_with_sionnas(m):
     y, no = double.complex_normal([5, 30]), double.real(np.geomspace(1e-3, 10, 5))
     expected = array(Demapper("app", "qam", m, precision="double")(y, no[:, None]))
     np.testing.assert_allclose(
-        array(demap(y, no, m)).clip(-50, 50), expected.clip(-50, 50), atol=1e-5
+        array(demap(y, no[:, None], m)).clip(-50, 50), expected.clip(-50, 50), atol=1e-5
     )
 
 
@@ -51,7 +51,7 @@ def test_the_list_decoder_agrees_with_sionnas(k, n):
 
 def test_the_measured_ldpc_curve_agrees_with_aff3ct():
     """5G LDPC (1024, 512), 20 flooding iterations, from aff3ct/error_rate_references."""
-    code = measurement.measure(builtin_modem("ldpc", 512, 2, 512, SINGLE), 1500)
+    code = measurement.measure(builtin_modem(Family("ldpc", 20), 512, 2, 512, SINGLE), 1500)
     # At one bit per symbol, Eb/N0 equals Es/N0.
     for ebno_db, errors, blocks in [(1.0, 113, 237), (1.5, 101, 1621), (2.0, 100, 35763)]:
         ours = code.num_blocks[np.argmin(np.abs(np.array(code.snr_db) - ebno_db))]
@@ -83,7 +83,7 @@ def test_the_cache_is_keyed_checked_and_leaves_the_generator_alone(tmp_path, mon
     monkeypatch.setattr(measurement, "measure", lambda *args: calls.append(1) or real(*args))
 
     def lookup(trials=64):
-        return measurement.measure_builtin("polar", 20, 2, 32, SINGLE, trials)
+        return measurement.measure_builtin(Family("polar", None), 20, 2, 32, SINGLE, trials)
 
     first, after = lookup(), array(SINGLE.bits([64]))
     config.seed = 1
@@ -100,7 +100,7 @@ def test_the_cache_is_keyed_checked_and_leaves_the_generator_alone(tmp_path, mon
         path.write_text(damage(path.read_text()))
         assert (lookup(), len(calls)) == (first, count)
     lookup(128)
-    monkeypatch.setitem(DECODER_SETTINGS, "polar", {"list_size": 4})
+    monkeypatch.setattr("finsec_sionna.coding.modem.LIST_SIZE", 4)
     lookup()
     assert len(calls) == 5
     monkeypatch.setenv("FINSEC_CACHE_DIR", str(path))  # a file, so nothing can be stored

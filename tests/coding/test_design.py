@@ -6,9 +6,10 @@ from scipy import special, stats
 from support import SCHEMES, assert_mean, make_link
 
 import finsec_sionna as fs
-from finsec_sionna.coding.design import choose, optimize_coded
+from finsec_sionna.backend import NUMPY
+from finsec_sionna.coding.design import optimize_coded
 from finsec_sionna.coding.measured_code import MeasuredCode, least_snr_db
-from finsec_sionna.coding.menu import measurement_trials, menu
+from finsec_sionna.coding.menu import Family, measurement_trials, menu
 
 
 def made_up(k, m, centre_db):
@@ -20,6 +21,15 @@ def made_up(k, m, centre_db):
 
 
 CODES = [made_up(260, 2, 3), made_up(520, 4, 9), made_up(800, 6, 13.5)]
+LDPC = Family("ldpc", 20)
+
+
+def choose(design, gain):
+    """The code's index, φ and the secret bits; the index is −1 in a silent block."""
+    (on, _, phi, rate, _), index = design._policy.choose(
+        np.sqrt(gain)[..., None, None, None], NUMPY
+    )
+    return np.where(on, index, -1), phi, np.rint(rate * design.link.blocklength)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -27,7 +37,7 @@ CODES = [made_up(260, 2, 3), made_up(520, 4, 9), made_up(800, 6, 13.5)]
 def test_the_choices_keep_both_limits_and_deliver_the_prediction(scheme, max_error):
     link = make_link(max_error=max_error)
     design, gain = (
-        optimize_coded(link, scheme, CODES),
+        optimize_coded(link, scheme, CODES, LDPC),
         np.random.default_rng(1).gamma(4, size=10**6),
     )
     index, phi, secret = choose(design, gain)
@@ -51,7 +61,7 @@ def test_the_choices_keep_both_limits_and_deliver_the_prediction(scheme, max_err
 
 def test_the_adaptive_choice_is_as_good_as_brute_force():
     link, phi = make_link(), np.linspace(0.05, 1, 96)
-    design = optimize_coded(link, "adaptive", CODES)
+    design = optimize_coded(link, "adaptive", CODES, LDPC)
 
     def delivered(code, phi, gain):
         rate = fs.redundancy_rate(link, phi, num_bits_per_symbol=code.num_bits_per_symbol)

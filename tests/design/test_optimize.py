@@ -9,7 +9,7 @@ from scipy import optimize, special
 from support import DATA, SCHEMES, any_link, assert_within_limits, block_throughput, make_link
 
 import finsec_sionna as fs
-from finsec_sionna.design.policy import allocate
+from finsec_sionna.design.rayleigh import RayleighPolicy
 
 REFERENCE = json.loads((DATA / "designs.json").read_text())
 SETTINGS = ("power_fraction", "redundancy_rate", "secrecy_rate")
@@ -126,6 +126,8 @@ def test_bad_input():
 )
 def test_the_tables_for_any_snr_resolve_sharp_optima(changes, tolerance):
     link = make_link(**changes)
-    allocation = allocate(link, "nonadaptive", *np.array([1e4, link.no_bob, link.no_eve]))
+    allocation = RayleighPolicy(link, "nonadaptive").at_gain(
+        *np.array([1e4, link.no_bob, link.no_eve])
+    )
     throughput = oracles.fixed_rate_throughput(link, *allocation[1:])
     assert throughput == pytest.approx(fs.optimize(link, "nonadaptive").throughput, rel=tolerance)

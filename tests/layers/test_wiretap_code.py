@@ -9,7 +9,7 @@ from support import array, assert_mean
 
 from finsec_sionna import layers
 from finsec_sionna.backend.active import xp
-from finsec_sionna.layers.wiretap_code import ToeplitzHash
+from finsec_sionna.coding.hash import ToeplitzHash
 
 SINGLE = xp.Context("single")
 

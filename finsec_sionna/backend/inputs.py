@@ -1,0 +1,155 @@
+"""Converting the arguments of one call to tensors, and checking them against each other."""
+
+import math
+from typing import cast
+
+import keras
+import numpy as np
+
+from .. import _checks as check
+from .active import xp
+from .protocol import Context, Size, Tensor, TensorLike
+
+Axes = tuple[str | int, ...]  # of one block. A name stands for a size that arguments share.
+
+
+class Inputs:
+    """Axes in front of those of a block are batch axes, B in a message; sizes of 1 broadcast.
+
+    Shapes are always checked. Values are checked where reading them is free, which leaves out
+    tensors in a graph and on an accelerator.
+    """
+
+    def __init__(self, context: Context, **sizes: int) -> None:
+        self._context, self._sizes = context, sizes
+        self.batch: list[Size] = []
+
+    def signals(self, **arguments: tuple[TensorLike, Axes]) -> list[Tensor]:
+        """Complex tensors, each with the given axes behind the same number of batch axes."""
+        tensors = {name: self.complex(name, value) for name, (value, _) in arguments.items()}
+        ranks = {
+            name: len(tensors[name].shape) - len(axes) for name, (_, axes) in arguments.items()
+        }
+        self.batch = [1] * max(ranks.values())
+        for name, rank in ranks.items():
+            # [B, F] against [B, K, F] could be lined up in two ways.
+            if 1 < rank < len(self.batch):
+                raise check.InputError(
+                    f"{name} must have {len(self.batch)} batch axes, as another argument has, or "
+                    f"only the first, got shape {list(tensors[name].shape)}; insert an axis of "
+                    f"length 1 where it is shared, as in {name}[:, None]"
+                )
+        return [self._joined(name, tensors[name], axes) for name, (_, axes) in arguments.items()]
+
+    def same_shape(self, name: str, x: Tensor, like: Tensor) -> None:
+        if len(x.shape) != len(like.shape) or any(map(_differ, x.shape, like.shape)):
+            raise check.InputError(
+                f"{name} must have shape {list(like.shape)}, got {list(x.shape)}"
+            )
+
+    def per_block(
+        self, name: str, value: TensorLike, high: float = math.inf, finite: bool = True
+    ) -> Tensor:
+        """A number, or a real tensor of the first batch axes that holds along the others."""
+        x = self.real(name, value, high, finite)
+        if len(x.shape) > len(self.batch) or any(
+            size != 1 and _differ(size, mine)
+            for size, mine in zip(x.shape, self.batch, strict=False)
+        ):
+            raise self._refusal(name, x, (), "be a number or ")
+        return self._joined(name, x, ()) if len(x.shape) else x
+
+    def complex(self, name: str, value: TensorLike) -> Tensor:
+        """A finite complex tensor of any shape."""
+        x = self._context.complex(_numeric(name, value))
+        values = xp.host_values(x)
+        if values is not None and not np.isfinite(values).all():
+            raise check.InputError(f"{name} must be finite, got {values[~np.isfinite(values)][0]}")
+        return x
+
+    def real(
+        self, name: str, value: TensorLike, high: float = math.inf, finite: bool = True
+    ) -> Tensor:
+        """A real tensor of any shape with entries from 0 to `high`."""
+        if isinstance(value, int | float) and 0 <= value <= high and value < math.inf:
+            return self._context.real(value)
+        given = _numeric(name, value)
+        if xp.is_complex(given) if xp.is_tensor(given) else np.iscomplexobj(given):
+            raise check.InputError(f"{name} must be real, got dtype {given.dtype}")
+        x = self._context.real(given)
+        values = xp.host_values(x if xp.is_tensor(given) else given)
+        if values is not None:
+            good = (values >= 0) & (values <= high) & (np.isfinite(values) | (not finite))
+            check.reject(name, values, ~good, 0, high)
+        return x
+
+    def bits(self, name: str, value: TensorLike, width: int) -> Tensor:
+        """Zeros and ones of shape [..., width]."""
+        x = self.real(name, value, 1)
+        if not len(x.shape) or x.shape[-1] != width:
+            raise check.InputError(f"{name} must have shape [..., {width}], got {list(x.shape)}")
+        values = xp.host_values(x)
+        if values is not None and np.any(values % 1):
+            raise check.InputError(f"{name} must be 0 or 1, got {values[values % 1 > 0][0]}")
+        return x
+
+    def _joined(self, name: str, x: Tensor, axes: Axes) -> Tensor:
+        """`x` with all batch axes, after which its sizes count as known."""
+        rank, shape = len(x.shape) - len(axes), xp.shape(x)
+        wanted = [self._sizes.get(a) if isinstance(a, str) else a for a in axes]
+        if rank < 0 or any(_differ(a, b) for a, b in zip(wanted, shape[rank:], strict=True)):
+            raise self._refusal(name, x, axes)
+        batch = list(self.batch)
+        for axis, size in enumerate(shape[:rank]):
+            if _is_one(batch[axis]):
+                batch[axis] = size
+            elif not _is_one(size) and _differ(size, batch[axis]):
+                raise self._refusal(name, x, axes)
+        self.batch = batch
+        for label, size in zip(axes, shape[rank:], strict=True):
+            if isinstance(label, str) and not xp.is_tensor(size):
+                self._sizes[label] = cast(int, size)
+        missing = len(batch) - rank
+        return x[(slice(None),) * rank + (None,) * missing] if missing else x
+
+    def _refusal(self, name: str, x: Tensor, axes: Axes, also: str = "") -> check.InputError:
+        known = [f"{a} = {self._sizes[a]}" for a in axes if a in self._sizes]
+        if not all(map(_is_one, self.batch)) or also:
+            sizes = ("any" if xp.is_tensor(size) else str(size) for size in self.batch)
+            known.insert(0, f"B = {' × '.join(sizes) or 'no axis'}")
+        rule = f"[{', '.join(map(str, ('B', *axes)))}]" + (
+            f" with {', '.join(known)}" * bool(known)
+        )
+        return check.InputError(f"{name} must {also}have shape {rule}, got {list(x.shape)}")
+
+
+def check_batch_size(value: Size) -> Size:
+    """A batch size as an int, or as a scalar tensor if its value is not at hand."""
+    if type(value) is int and value >= 1:
+        return value
+    if isinstance(value, int) or not xp.is_tensor(value):
+        return check.integer("batch_size", value, 1)
+    if len(value.shape):
+        raise check.InputError(f"batch_size must be a scalar, got shape {list(value.shape)}")
+    known = xp.host_values(value)
+    return xp.integer(value) if known is None else check.integer("batch_size", known, 1)
+
+
+def _is_one(size: Size) -> bool:
+    return not xp.is_tensor(size) and size == 1
+
+
+def _differ(a: Size | None, b: Size | None) -> bool:
+    """Whether two sizes are both known, and not the same."""
+    return all(x is not None and not xp.is_tensor(x) for x in (a, b)) and a != b
+
+
+def _numeric(name: str, value: object) -> Tensor:
+    if xp.is_tensor(value) and not isinstance(value, keras.Variable):
+        return cast(Tensor, value)
+    if isinstance(value, keras.Variable):
+        return cast(Tensor, value.value)
+    values = np.asarray(value)
+    if xp.host_values(values) is not None and values.dtype.kind not in "biufc":
+        raise check.InputError(f"{name} must be a tensor, an array or a number, got {value!r:.200}")
+    return values

@@ -1,0 +1,60 @@
+"""`ArrayOps` on NumPy, for design without a framework."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from .._checks import Array
+
+NAME = "numpy"
+
+asinh, exp, expm1, log, log1p = np.arcsinh, np.exp, np.expm1, np.log, np.log1p
+sqrt, floor, erfc, maximum, clip = np.sqrt, np.floor, special.erfc, np.maximum, np.clip
+where, logical_and, zeros_like, ones_like = np.where, np.logical_and, np.zeros_like, np.ones_like
+real, imag, conj, sum, amax = np.real, np.imag, np.conj, np.sum, np.max
+concat, stack, reshape, transpose = np.concatenate, np.stack, np.reshape, np.transpose
+matmul, solve_positive = np.matmul, np.linalg.solve
+
+
+def complex(real: Array, imag: Array) -> Array:
+    return real + 1j * imag
+
+
+def matmul_adjoint(x: Array, y: Array) -> Array:
+    return x @ y.conj().swapaxes(-1, -2)
+
+
+def cast(x: Array, like: Array) -> Array:
+    return np.asarray(x, like.dtype)
+
+
+def double(x: Array) -> Array:
+    return np.asarray(x, np.result_type(x, float))
+
+
+def epsilon(x: Array) -> float:
+    return float(np.finfo(float).eps)
+
+
+def to_index(x: Array, low: int, high: int) -> Array:
+    return np.clip(x.astype(np.intp), low, high)
+
+
+def take(values: Array, index: Array) -> Array:
+    return values.take(index, axis=0)
+
+
+def constant(values: ArrayLike, like: Array) -> Array:
+    return np.asarray(values)
+
+
+def placement(x: Array) -> str:
+    return NAME
+
+
+def barrier(x: Array) -> Array:
+    return x
+
+
+def prepare(owner: object, name: str) -> None:
+    getattr(owner, name)

@@ -1,0 +1,51 @@
+"""What makes a Keras layer an ordinary `torch.nn.Module`."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+
+from .._checks import InputError
+
+_PRECISIONS = {torch.float32: "single", torch.float64: "double"}
+
+
+class LayerMixin(torch.nn.Module):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """A compiler is spared Keras's bookkeeping, which it cannot trace."""
+        if torch.compiler.is_compiling():
+            return torch.nn.Module.__call__(self, *args, **kwargs)
+        return super().__call__(*args, **kwargs)
+
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        if torch.compiler.is_compiling():
+            return self.call(*args, **kwargs)
+        return super().forward(*args, **kwargs)
+
+    def _apply(self, fn: Callable[[torch.Tensor], torch.Tensor], recurse: bool = True) -> Self:
+        """`.to`, `.cuda`, `.double` and the like move the layer's context with its parameters."""
+        probe = fn(self._context.real([]))
+        if probe.dtype not in _PRECISIONS:
+            raise InputError(
+                f"{type(self).__name__} must be in float32 or float64, got {probe.dtype}"
+            )
+        super()._apply(fn, recurse)
+        if (_PRECISIONS[probe.dtype], str(probe.device)) != (self.precision, self.device):
+            self._place(_PRECISIONS[probe.dtype], probe.device)
+        return self
+
+    def _adopt(self, name: str, owner: object) -> None:
+        """Make `owner` a submodule, so that its parameters are trained, moved and saved."""
+        self.add_module(name, owner)
+
+    def _track_variables(self) -> None:
+        """Keras would list the parameters of submodules again, under names that change with every
+        instance, and then `load_state_dict` would refuse the state of an equal layer."""
+        theirs = {
+            id(parameter)
+            for name, child in self.named_children()
+            if name != "_torch_params"
+            for parameter in child.parameters()
+        }
+        own = {v.path: v.value for v in self.variables if id(v.value) not in theirs}
+        self._torch_params = torch.nn.ParameterDict(own)

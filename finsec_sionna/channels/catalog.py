@@ -1,0 +1,88 @@
+"""The channels that a scenario can name. Loads neither Keras nor Sionna."""
+
+import unicodedata
+from dataclasses import dataclass
+
+from .. import _checks as check
+
+MAX_SUBCARRIERS = 4096
+
+_GRID = {"num_subcarriers": 24, "subcarrier_spacing": 240e3, "carrier_frequency": 3.5e9}
+_FLAT = {"correlation": 0.0}
+# The keys of each model beside `csi_error`, with their defaults.
+MODELS: dict[str, dict[str, object]] = {
+    "rayleigh": {**_FLAT},
+    "rician": {**_FLAT, "k_factor_db": 6.0, "bob_angle_deg": 0.0, "eve_angle_deg": 30.0},
+    **{
+        f"{kind}-{x}": {**_GRID, "delay_spread": 300e-9} for kind in ("tdl", "cdl") for x in "abcde"
+    },
+    "umi": {**_GRID},
+    "uma": {**_GRID},
+    "file": {"path": None},
+}
+_RANGES = {
+    "csi_error": (0, 1, "; it is a variance, so write 0.05 for 5%"),
+    "correlation": (0, 1, ""),
+    "k_factor_db": (-60, 60, ""),
+    "bob_angle_deg": (-90, 90, ""),
+    "eve_angle_deg": (-90, 90, ""),
+    "subcarrier_spacing": (1e3, 1e8, "; it is in Hz, so write 30e3 for 30 kHz"),
+    "carrier_frequency": (5e8, 1e11, "; it is in Hz, so write 3.5e9 for 3.5 GHz"),
+    "delay_spread": (1e-10, 1e-4, "; it is in seconds, so write 300e-9 for 300 ns"),
+}
+
+
+@dataclass(frozen=True)
+class ChannelSpec:
+    """The `[channel]` table of one point. A key that the model does not use is `None`."""
+
+    model: str = "rayleigh"
+    csi_error: float = 0.0
+    correlation: float | None = None
+    k_factor_db: float | None = None
+    bob_angle_deg: float | None = None
+    eve_angle_deg: float | None = None
+    num_subcarriers: int | None = None
+    subcarrier_spacing: float | None = None
+    carrier_frequency: float | None = None
+    delay_spread: float | None = None
+    path: str | None = None
+
+    def __post_init__(self) -> None:
+        own = MODELS[self.model]
+        for name, value in vars(self).items():
+            if name in own and value is None:
+                object.__setattr__(self, name, own[name])
+            elif name not in (*own, "model", "csi_error") and value is not None:
+                raise check.InputError(
+                    f"model = {self.model!r} does not use {name}, got {name} = {value!r}; its keys "
+                    f"are {', '.join(['csi_error', *own])}"
+                )
+        if self.model == "file" and self.path is None:
+            raise check.InputError("model = 'file' must set path, to an .npz or .mat file")
+
+    @property
+    def is_rayleigh(self) -> bool:
+        """Whether this is the independent Rayleigh fading that `optimize` designs for."""
+        return self.model == "rayleigh" and not self.correlation and not self.csi_error
+
+    @property
+    def is_3gpp(self) -> bool:
+        return self.num_subcarriers is not None
+
+
+def check_key(name: str, value: object) -> object:
+    """Return the normal form of one key of `[channel]`, or raise."""
+    if name == "model":
+        return check.choice(name, value, MODELS)
+    if name == "num_subcarriers":
+        return check.integer(name, value, 1, MAX_SUBCARRIERS)
+    if name != "path":
+        return check.real(name, value, *_RANGES[name])
+    if not isinstance(value, str) or not value.strip():
+        raise check.InputError(f"path must be the name of a file, in quotes, got {value!r}")
+    if any(unicodedata.category(c) in ("Cc", "Cs") for c in value):
+        raise check.InputError(
+            f"path must be UTF-8 without control characters, got {value!r}; write / in place of \\"
+        )
+    return value

@@ -1,0 +1,76 @@
+"""Reading a Sionna `ChannelModel` at the carrier or on subcarriers, for any batch size."""
+
+import math
+
+import numpy as np
+from sionna.phy.channel import ChannelModel, CIRDataset
+
+from .._checks import Array, InputError
+from ..backend.active import xp
+from ..backend.protocol import Context, Size, Tensor
+
+_ROWS_AT_A_TIME = 2000  # a clustered model's rays take far more memory than its result
+
+
+def frequency_response(a: Tensor, tau: Tensor, frequencies: Array | None) -> Tensor:
+    """Path gains [B, rx, ant, M, P] and delays [B, rx, P] to [B, rx, F, ant, M].
+
+    Sionna's `cir_to_ofdm_channel` would hold every path on every subcarrier and antenna at once.
+    """
+    if frequencies is None:
+        return xp.sum(a, -1)[:, :, None]
+    _, receivers, antennas, m, paths = xp.shape(a)
+    angle = xp.constant(-2 * math.pi * frequencies[:, None], tau) * tau[:, :, None]
+    gains = xp.transpose(xp.reshape(a, (-1, receivers, antennas * m, paths)), (0, 1, 3, 2))
+    response = xp.matmul(xp.complex(xp.cos(angle), xp.sin(angle)), gains)
+    return xp.reshape(response, (-1, receivers, len(frequencies), antennas, m))
+
+
+def paths(model: ChannelModel, size: Size, context: Context) -> tuple[Tensor, Tensor]:
+    """One call of a model with one transmitter, in the shapes of `frequency_response`."""
+    a, tau = model(size, 1, 1.0)[:2]
+    if len(a.shape) != 7 or a.shape[3] != 1:
+        raise InputError(
+            "it must give path gains [B, num_rx, num_rx_ant, 1, num_tx_ant, paths, time] for one "
+            f"transmitter, got {list(a.shape)}; a 3GPP model needs direction='downlink'"
+        )
+    return context.complex(a[:, :, :, 0, :, :, 0]), context.real(tau[:, :, 0])
+
+
+class ModelReader:
+    """A function from the batch size to [B, rx, F, ant, M].
+
+    `batch` is the size that a model with a topology or a data set always gives, and else `None`.
+    """
+
+    def __init__(
+        self, name: str, model: ChannelModel, frequencies: Array | None, context: Context
+    ) -> None:
+        self._name, self._model, self._frequencies = name, model, frequencies
+        self._context = context
+        self.probe = self._read(2)
+        self._has_fixed_batch = self.probe.shape[0] != 2 or self._read(3).shape[0] != 3
+        self.batch = self.probe.shape[0] if self._has_fixed_batch else None
+
+    def __call__(self, size: Size) -> Tensor:
+        if xp.is_tracing() and not self._has_fixed_batch:
+            return self._read(size)
+        what, shape = f"{self._name}, with its fixed batch size,", (size, *self.probe.shape[1:])
+        return xp.eagerly(what, self._gather, size, self.probe, shape)
+
+    def _gather(self, size: int) -> Tensor:
+        parts, missing = [], int(size)
+        while missing:
+            part = self._read(min(missing, _ROWS_AT_A_TIME))
+            length = part.shape[0]
+            if length > missing and not isinstance(self._model, CIRDataset):
+                # The first rows of a topology would always be the same few places.
+                start = self._context.integers(length, [1])
+                order = (xp.to_numpy(start) + np.arange(missing)) % length
+                part = xp.take(part, xp.constant(order, start))
+            parts.append(part[:missing])
+            missing -= parts[-1].shape[0]
+        return parts[0] if len(parts) == 1 else xp.concat(parts, 0)
+
+    def _read(self, size: Size) -> Tensor:
+        return frequency_response(*paths(self._model, size, self._context), self._frequencies)

@@ -1,0 +1,40 @@
+"""Stored channels, such as measured or ray-traced ones."""
+
+import hashlib
+
+import numpy as np
+
+from .._checks import Array, InputError
+from ..theory.reception import Blocks
+
+
+def check_samples(name: str, values: Array) -> Array:
+    """`values`, if they are rows of finite complex numbers."""
+    if values.dtype.kind != "c":
+        raise InputError(
+            f"{name} must hold complex numbers, got dtype {values.dtype}; magnitudes or real parts "
+            "alone do not give a beam"
+        )
+    if not values.size or not values.ndim:
+        raise InputError(f"{name} must have at least one row, got shape {list(values.shape)}")
+    bad = np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
+    if len(bad):
+        raise InputError(
+            f"{name} must be finite, got NaN or infinity in {len(bad)} rows, the first at index "
+            f"{bad[0]}; leave those rows out of every array"
+        )
+    return values
+
+
+def select(blocks: Blocks[Array], rows: Array | slice) -> Blocks[Array]:
+    """Some of the rows."""
+    return Blocks(*(h[rows] for h in blocks.tensors))
+
+
+def distinct_rows(blocks: Blocks[Array], seed: int) -> Array:
+    """The index of each distinct row, once, in a random order: a copy is no further evidence."""
+    first: dict[bytes, int] = {}
+    for index, (bob, eves) in enumerate(zip(blocks.bob, blocks.eves, strict=True)):
+        digest = hashlib.blake2b(bob.tobytes() + eves.tobytes(), digest_size=16).digest()
+        first.setdefault(digest, index)
+    return np.random.default_rng(seed).permutation(np.fromiter(first.values(), np.intp))

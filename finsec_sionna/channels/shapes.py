@@ -1,0 +1,65 @@
+"""Between the public shapes of channels, which leave out unused axes, and `Blocks`."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .._checks import InputError
+from ..backend.protocol import T, Tensor
+from ..link import WiretapLink
+from ..theory.reception import Blocks
+
+
+class Channels(NamedTuple):
+    """One draw for each of B blocks. F is there only on subcarriers, and K only for several Eves.
+
+    Attributes:
+        h_bob: [B, F, 1, M].
+        h_eve: [B, K, F, Me, M].
+        h_estimate: What Alice takes `h_bob` to be; `h_bob` itself if she knows it.
+    """
+
+    h_bob: Tensor
+    h_eve: Tensor
+    h_estimate: Tensor
+
+
+def to_blocks(link: WiretapLink, channels: Sequence[T], origin: str = "") -> Blocks[T]:
+    """Check `h_bob`, `h_eve` and perhaps `h_estimate`, and put every axis in place.
+
+    `origin` goes behind a name in a message.
+    """
+    h_bob, h_eve, h_estimate = channels[0], channels[1], channels[2] if channels[2:] else None
+    lead = list(h_bob.shape[:-2])
+    if len(lead) not in (1, 2) or 0 in lead[1:] or list(h_bob.shape[-2:]) != [1, link.num_tx_ant]:
+        raise InputError(
+            f"h_bob{origin} must have shape [B, 1, M] or [B, F, 1, M] with M = num_tx_ant = "
+            f"{link.num_tx_ant}, got {list(h_bob.shape)}"
+        )
+    eves = [link.num_eves] if link.num_eves > 1 else []
+    wanted = [lead[0], *eves, *lead[1:], link.num_eve_ant, link.num_tx_ant]
+    axes = ["B", *["num_eves"] * len(eves), *["F"] * len(lead[1:]), "num_eve_ant", "num_tx_ant"]
+    _require(f"h_eve{origin}", h_eve, wanted, f"[{', '.join(axes)}]")
+    if h_estimate is not None:
+        _require(f"h_estimate{origin}", h_estimate, list(h_bob.shape), "that of h_bob")
+    h_eve = h_eve if eves else h_eve[:, None]
+    if len(lead) == 2:
+        return Blocks(h_bob, h_eve, h_estimate)
+    return Blocks(
+        h_bob[:, None], h_eve[:, :, None], None if h_estimate is None else h_estimate[:, None]
+    )
+
+
+def to_channels(blocks: Blocks[Tensor], wideband: bool) -> Channels:
+    """The public shapes."""
+    bob, eves, known = blocks.bob, blocks.eves, blocks.known
+    if not wideband:
+        bob, eves, known = bob[:, 0], eves[:, :, 0], known[:, 0]
+    return Channels(bob, eves[:, 0] if eves.shape[1] == 1 else eves, known)
+
+
+def _require(name: str, x: Tensor, wanted: list[int], meaning: str) -> None:
+    shape = list(x.shape)
+    if len(shape) != len(wanted) or any(
+        a is not None and b is not None and a != b for a, b in zip(shape, wanted, strict=True)
+    ):
+        raise InputError(f"{name} must have shape {wanted}, which is {meaning}, got {shape}")

@@ -1,0 +1,257 @@
+"""One face for whatever gives a receiver's channel, or the channels of all of them jointly."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, Protocol, TypeAlias
+
+import keras
+import numpy as np
+from sionna.phy import channel as sionna
+
+from .._checks import Array, InputError
+from ..backend.active import xp
+from ..backend.inputs import Inputs
+from ..backend.protocol import Context, Size, Tensor
+from ..link import WiretapLink
+from ..theory.reception import Blocks
+from .models import ModelReader
+from .shapes import to_blocks
+from .storage import correlation_matrices
+
+# A Sionna channel, a Keras layer or a function of the batch size.
+ChannelSource: TypeAlias = Callable[..., Any]
+# Single-precision normals have no tail beyond about 1e-7, which would bias a smaller leakage.
+_LEAST_LEAKAGE_IN_SINGLE = 1e-4
+
+
+class Source(Protocol):
+    """Draws of all channels.
+
+    Attributes:
+        num_subcarriers: F, or `None` if the channels have no such axis.
+        batch: The batch size whose multiples waste no draws.
+        has_estimate: Whether Alice's estimate comes with the draws.
+        is_rayleigh: Whether all entries are known to be independent and CN(0, 1).
+        is_slow: Whether a draw takes long, as those of Sionna's 3GPP models do.
+    """
+
+    num_subcarriers: int | None
+    batch: int
+    has_estimate: bool
+    is_rayleigh: bool
+    is_slow: bool
+
+    def __call__(self, size: Size) -> Blocks[Tensor]: ...
+
+
+class IndependentSource:
+    """Bob's and every Eve's channel, each drawn on its own. A flat one fills all subcarriers."""
+
+    has_estimate = False
+
+    def __init__(
+        self,
+        link: WiretapLink,
+        bob: ChannelSource | None,
+        eve: ChannelSource | None,
+        frequencies: Array | None,
+        context: Context,
+    ) -> None:
+        self._bob = _Receivers("bob_channel", bob, link, frequencies, context)
+        given = self._bob.num_subcarriers if frequencies is None else len(frequencies)
+        self._eves = _Receivers("eve_channel", eve, link, frequencies, context, given is not None)
+        self.num_subcarriers = given or self._eves.num_subcarriers
+        for each in (self._bob, self._eves):
+            _check_subcarrier_count(each.name, each.num_subcarriers, self.num_subcarriers)
+        self.batch = max(self._bob.batch, self._eves.batch)
+        self.is_rayleigh = _is_rayleigh(bob) and _is_rayleigh(eve)
+        self.is_slow = _is_slow(bob) or _is_slow(eve)
+
+    def __call__(self, size: Size) -> Blocks[Tensor]:
+        return Blocks(self._widened(self._bob(size))[:, 0], self._widened(self._eves(size)))
+
+    def _widened(self, h: Tensor) -> Tensor:
+        count = self.num_subcarriers or 1
+        return h if h.shape[2] == count else h + xp.constant(np.zeros((count, 1, 1)), h)
+
+
+class JointSource:
+    """A function that gives all channels, or a model whose receiver 0 is Bob."""
+
+    is_rayleigh = False
+
+    def __init__(
+        self, link: WiretapLink, source: ChannelSource, frequencies: Array | None, context: Context
+    ) -> None:
+        self._link, self._context = link, context
+        self._model = None
+        self.num_subcarriers = None if frequencies is None else len(frequencies)
+        self.batch, self.has_estimate, self.is_slow = 1, False, _is_slow(source)
+        with _trying("source", source, context):
+            if isinstance(source, sionna.ChannelModel):
+                self._model = ModelReader("source", source, frequencies, context)
+                self.batch = self._model.batch or 1
+                _check_counts(self._model.probe, [link.num_eves + 1], link.num_eve_ant, link)
+                return
+            self._function = _of_batch_size(source)
+            parts = self._parts(2)
+            self.has_estimate = to_blocks(link, parts, " of source").estimate is not None
+        found = parts[0].shape[1] if len(parts[0].shape) == 4 else None
+        if frequencies is not None:
+            _check_subcarrier_count("source", found or 1, len(frequencies))
+        self.num_subcarriers = self.num_subcarriers or found
+
+    def __call__(self, size: Size) -> Blocks[Tensor]:
+        if self._model:
+            h = self._model(size)
+            return Blocks(h[:, 0, :, :1], h[:, 1:])
+        parts = self._parts(size)
+        _check_rows("source", parts[0], size)
+        return to_blocks(self._link, parts, " of source")
+
+    def _parts(self, size: Size) -> list[Tensor]:
+        parts = self._function(size)
+        if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
+            raise InputError(
+                "source must return (h_bob, h_eve) or (h_bob, h_eve, h_estimate), got "
+                f"{parts!r:.100}"
+            )
+        named = zip(("h_bob", "h_eve", "h_estimate"), parts, strict=False)
+        inputs = Inputs(self._context)
+        given = [(name, h) for name, h in named if name != "h_estimate" or h is not None]
+        return [inputs.complex(f"{name} of source", h) for name, h in given]
+
+
+class _Receivers:
+    """Bob, or all Eves: a function from the batch size to [B, count, F or 1, antennas, M]."""
+
+    def __init__(
+        self,
+        name: str,
+        source: ChannelSource | None,
+        link: WiretapLink,
+        frequencies: Array | None,
+        context: Context,
+        wideband: bool = False,
+    ) -> None:
+        self.name, self._context, self._wideband = name, context, wideband
+        is_bob = name == "bob_channel"
+        self._count, antennas = (1, 1) if is_bob else (link.num_eves, link.num_eve_ant)
+        self._matrix = [antennas, link.num_tx_ant]
+        self._read: Callable[[Size], Tensor] = self._rayleigh
+        self._draws = context
+        if not is_bob and link.max_leakage < _LEAST_LEAKAGE_IN_SINGLE:
+            self._draws = xp.Context("double", context.device)
+        self.batch = 1
+        with _trying(name, source, context):
+            if isinstance(source, sionna.ChannelModel):
+                self._read = model = ModelReader(name, source, frequencies, context)
+                probe, self.batch = model.probe, model.batch or 1
+                _check_counts(probe, sorted({1, self._count}), antennas, link)
+            else:
+                if source is not None:
+                    _check_correlation(name, source)
+                    self._function, self._read = _of_batch_size(source), self._call
+                probe = self._read(2)
+        self._per_row, width = probe.shape[1:3]
+        self.num_subcarriers = width if width > 1 else None
+
+    def __call__(self, size: Size) -> Tensor:
+        rows = size * (self._count // self._per_row)
+        h = self._read(rows)
+        _check_rows(self.name, h, rows)
+        return (
+            h if self._per_row == self._count else xp.reshape(h, (size, self._count, *h.shape[2:]))
+        )
+
+    def _rayleigh(self, size: Size) -> Tensor:
+        return self._context.complex(self._draws.complex_normal([size, 1, 1, *self._matrix]))
+
+    def _call(self, size: Size) -> Tensor:
+        h = Inputs(self._context).complex(f"the output of {self.name}", self._function(size))
+        middle = list(h.shape[1:-2])
+        if (
+            len(h.shape) not in (3, 4, 5)
+            or list(h.shape[-2:]) != self._matrix
+            or (len(middle) == 2 and (middle[0] != self._count or self._count == 1))
+        ):
+            raise InputError(
+                f"the output of {self.name} must have shape [B, rx, M] or [B, F, rx, M] with "
+                f"rx = {self._matrix[0]} and M = num_tx_ant = {self._matrix[1]}, "
+                f"got {list(h.shape)}"
+            )
+        if middle == [self._count] and self._count > 1 and not self._wideband:
+            return h[:, :, None]
+        return h[(slice(None),) + (None,) * (2 - len(middle))]
+
+
+@contextmanager
+def _trying(name: str, source: object, context: Context) -> Iterator[None]:
+    """Try a source out, leaving Sionna's generator as it was. Whatever fails is refused by name."""
+    if source is not None and not callable(source):
+        hint = "; for arrays, use WiretapChannel.from_samples" if hasattr(source, "shape") else ""
+        raise InputError(f"{name} must be a Sionna channel or a callable, got {source!r:.80}{hint}")
+    if isinstance(source, type):
+        raise InputError(f"{name} must be an instance, got the class {source.__name__}")
+    try:
+        with xp.outside_graph(), context.seeded(0):
+            yield
+    except Exception as error:
+        if isinstance(error, InputError) and name in str(error):
+            raise
+        cause = error if isinstance(error, InputError) else f"a trial draw raised {error!r:.300}"
+        raise InputError(f"{name}, a {type(source).__name__}, cannot be used: {cause}") from error
+
+
+def _of_batch_size(source: ChannelSource) -> ChannelSource:
+    if isinstance(source, sionna.FlatFadingChannel):
+        return source.generate
+    if not isinstance(source, keras.layers.Layer):
+        return source
+    name = next(iter(inspect.signature(source.call).parameters))
+    return lambda size: source(**{name: size})  # Keras takes only tensors by position
+
+
+def _is_rayleigh(source: ChannelSource | None) -> bool:
+    if type(source) in (sionna.GenerateFlatFadingChannel, sionna.FlatFadingChannel):
+        matrices = correlation_matrices(source)
+        known = bool(matrices) or getattr(source, "spatial_corr", None) is None
+        return known and all(np.allclose(r, np.eye(r.shape[-1])) for r in matrices.values())
+    return source is None or type(source) is sionna.RayleighBlockFading
+
+
+def _is_slow(source: ChannelSource | None) -> bool:
+    return isinstance(source, sionna.ChannelModel) and not _is_rayleigh(source)
+
+
+def _check_correlation(name: str, source: ChannelSource) -> None:
+    """Sionna turns a singular correlation matrix into garbage without a word."""
+    for field, matrix in correlation_matrices(source).items():
+        least = np.linalg.eigvalsh(matrix).min()
+        if not least > np.finfo(matrix.dtype).eps * np.abs(matrix).max():
+            raise InputError(
+                f"{field} of {name} must be positive definite, got an eigenvalue of {least:.3g}"
+            )
+
+
+def _check_counts(probe: Tensor, receivers: list[int], antennas: int, link: WiretapLink) -> None:
+    found = probe.shape[1], probe.shape[3], probe.shape[4]
+    if found[0] not in receivers or found[1:] != (antennas, link.num_tx_ant):
+        raise InputError(
+            f"for a link with num_tx_ant = {link.num_tx_ant}, num_eve_ant = {link.num_eve_ant} and "
+            f"num_eves = {link.num_eves} it must have (num_rx, num_rx_ant, num_tx_ant) = "
+            f"({' or '.join(map(str, receivers))}, {antennas}, {link.num_tx_ant}), got {found}"
+        )
+
+
+def _check_rows(name: str, h: Tensor, size: Size) -> None:
+    if isinstance(size, int) and h.shape[0] is not None and h.shape[0] != size:
+        raise InputError(f"the output of {name} must have B = {size} rows, got {list(h.shape)}")
+
+
+def _check_subcarrier_count(name: str, found: int | None, wanted: int | None) -> None:
+    if found is not None and found != wanted:
+        raise InputError(
+            f"{name} must have the {wanted} subcarriers of frequencies or bob_channel, got {found}"
+        )

@@ -1,0 +1,74 @@
+"""Channel sources in a saved file."""
+
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+from sionna.phy import channel as sionna
+
+from .._checks import Array, InputError
+from ..backend.active import xp
+
+_CORRELATIONS = {"KroneckerModel": ("r_tx", "r_rx"), "PerColumnModel": ("r_rx",)}
+
+
+def describe(name: str, source: Any) -> dict[str, Any] | None:
+    """The source as JSON data."""
+    if source is None:
+        return None
+    if type(source) is sionna.FlatFadingChannel:
+        source = source.generate
+    kind = type(source).__name__
+    if type(source) is sionna.RayleighBlockFading:
+        size = [source.num_rx_ant, source.num_tx_ant]
+        return {"kind": kind, "size": size, "precision": source.precision, "num_rx": source.num_rx}
+    if type(source) is sionna.GenerateFlatFadingChannel:
+        size = [source._num_rx_ant, source._num_tx_ant]
+        data = {"kind": kind, "size": size, "precision": source.precision}
+        model = source.spatial_corr
+        if model is None:
+            return data
+        if type(model) in (sionna.KroneckerModel, sionna.PerColumnModel):
+            matrices = correlation_matrices(source)
+            parts = {field: [r.real.tolist(), r.imag.tolist()] for field, r in matrices.items()}
+            return {**data, "correlation": type(model).__name__, "matrices": parts}
+    elif isinstance(source, keras.layers.Layer) or ">" in _registered_name(source):
+        return {"kind": "keras", "object": keras.saving.serialize_keras_object(source)}
+    raise InputError(
+        f"to be saved, {name} must be a Sionna Rayleigh channel, a Keras layer or registered with "
+        f"keras.saving.register_keras_serializable, got {source!r:.80}; a design can be saved "
+        "without its channel, in a SecrecyOptimizer"
+    )
+
+
+def rebuild(data: dict[str, Any] | None) -> Callable[..., Any] | None:
+    """The source that `describe` wrote."""
+    if data is None:
+        return None
+    if data["kind"] == "keras":
+        return keras.saving.deserialize_keras_object(data["object"])
+    (rx, tx), context = data["size"], xp.Context(data["precision"])
+    if data["kind"] == "RayleighBlockFading":
+        return sionna.RayleighBlockFading(data.get("num_rx", 1), rx, 1, tx, **context.block_options)
+    model = None
+    if data.get("correlation") in _CORRELATIONS:
+        matrices = {
+            field: context.complex(np.array(re) + 1j * np.array(im))
+            for field, (re, im) in data["matrices"].items()
+        }
+        model = getattr(sionna, data["correlation"])(**matrices, **context.block_options)
+    return sionna.GenerateFlatFadingChannel(tx, rx, model, **context.block_options)
+
+
+def correlation_matrices(source: object) -> dict[str, Array]:
+    """Those of a Sionna flat channel, by their names."""
+    model = getattr(source, "spatial_corr", None)
+    found = {f: getattr(model, f) for f in _CORRELATIONS.get(type(model).__name__, ())}
+    return {field: xp.to_numpy(r) for field, r in found.items() if r is not None}
+
+
+def _registered_name(source: object) -> str:
+    name = getattr(source, "__name__", None)
+    named = type(source) if name is None else source
+    return "" if name == "<lambda>" else keras.saving.get_registered_name(named)

@@ -1,0 +1,124 @@
+"""A scenario's 3GPP channels, drawn once and reused by all points of a sweep.
+
+Draws are kept as paths, which are few whatever the subcarriers. They come in numbered chunks, each
+from a seed of its own, so a row is the same whether it was kept or is drawn again.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Self, cast
+
+import numpy as np
+from sionna.phy.channel import gen_single_sector_topology, tr38901
+
+from .._checks import Array
+from .._seeds import derive_seed
+from ..backend.active import xp
+from ..backend.protocol import Tensor
+from ..link import WiretapLink
+from ..theory.reception import Blocks
+from .catalog import ChannelSpec
+from .models import frequency_response, paths
+
+_MAX_CHUNK_ROWS = 500
+_CHUNK_ENTRIES = 4000  # antenna pairs in a chunk: Sionna holds some 500 rays for each
+_KEPT_CHUNKS = 512  # of at most 1 MB each, unless one row is larger
+_SCALE_ROWS = 2000
+
+Paths = tuple[Array, Array]  # gains [B, 1 + K, Me, M, P] and delays [B, 1 + K, P]
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """All that the paths depend on."""
+
+    model: str
+    carrier_frequency: float
+    delay_spread: float | None
+    num_tx_ant: int
+    num_eve_ant: int
+    num_eves: int
+
+    @classmethod
+    def of(cls, spec: ChannelSpec, link: WiretapLink) -> Self:
+        antennas = link.num_tx_ant, link.num_eve_ant, link.num_eves
+        return cls(spec.model, cast(float, spec.carrier_frequency), spec.delay_spread, *antennas)
+
+    @property
+    def chunk_rows(self) -> int:
+        entries = (1 + self.num_eves) * self.num_eve_ant * self.num_tx_ant
+        return min(max(_CHUNK_ENTRIES // entries, 1), _MAX_CHUNK_ROWS)
+
+
+def draw_rows(
+    spec: ChannelSpec, link: WiretapLink, stream: tuple[str, int], rows: range, scale: float
+) -> Blocks[Tensor]:
+    """These `rows` of a `stream`, which is named by its purpose and its seed."""
+    geometry, context = Geometry.of(spec, link), xp.Context("single")
+    count, size = cast(int, spec.num_subcarriers), geometry.chunk_rows
+    frequencies = (np.arange(count) - count // 2) * cast(float, spec.subcarrier_spacing)
+    parts = []
+    for number in range(rows.start // size, math.ceil(rows.stop / size)):
+        wanted = slice(max(rows.start - number * size, 0), rows.stop - number * size)
+        a, tau = (x[wanted] for x in _chunk(geometry, stream, number))
+        parts.append(frequency_response(context.complex(a * scale), context.real(tau), frequencies))
+    h = xp.concat(parts, 0)
+    return Blocks(h[:, 0, :, :1], h[:, 1:])
+
+
+def unit_power_scale(spec: ChannelSpec, link: WiretapLink) -> float:
+    """The one factor that gives the entries a mean power of 1, to about 1%."""
+    if spec.model.startswith("tdl"):  # which has no antenna gain
+        return 1.0
+    geometry = Geometry.of(spec, link)
+    numbers = range(math.ceil(_SCALE_ROWS / geometry.chunk_rows))
+    gains = (_chunk(geometry, ("scale", 0), number)[0] for number in numbers)
+    return float(np.mean([np.sum(np.abs(a) ** 2, axis=-1).mean() for a in gains]) ** -0.5)
+
+
+@lru_cache(maxsize=_KEPT_CHUNKS)
+def _chunk(geometry: Geometry, stream: tuple[str, int], number: int) -> Paths:
+    draw = _model(geometry)
+    with xp.Context("single").seeded(derive_seed([vars(geometry), stream, number])):
+        return draw()
+
+
+@lru_cache(maxsize=4)
+def _model(geometry: Geometry) -> Callable[[], Paths]:
+    """Every receiver gets Eve's antennas, of which Bob uses the first."""
+    context, rows, receivers = xp.Context("single"), geometry.chunk_rows, 1 + geometry.num_eves
+    options, carrier = context.block_options, geometry.carrier_frequency
+    kind, _, profile = geometry.model.upper().partition("-")
+    user, station = (
+        tr38901.PanelArray(1, count, "single", "V", pattern, carrier, **options)
+        for count, pattern in ((geometry.num_eve_ant, "omni"), (geometry.num_tx_ant, "38.901"))
+    )
+    if kind == "TDL":
+        sizes = {"num_rx_ant": geometry.num_eve_ant, "num_tx_ant": geometry.num_tx_ant}
+        model = tr38901.TDL(profile, geometry.delay_spread, carrier, **sizes, **options)
+    elif kind == "CDL":
+        model = tr38901.CDL(
+            profile, geometry.delay_spread, carrier, user, station, "downlink", **options
+        )
+    else:
+        model = (tr38901.UMi if kind == "UMI" else tr38901.UMa)(
+            carrier,
+            "low",
+            user,
+            station,
+            "downlink",
+            enable_pathloss=False,
+            enable_shadow_fading=False,
+            **options,
+        )
+
+    def draw() -> Paths:
+        if not profile:  # users of one sector, dropped anew for each row
+            topology = gen_single_sector_topology(rows, receivers, geometry.model, **options)
+            model.set_topology(*topology)
+        a, tau = map(xp.to_numpy, paths(model, rows * receivers, context))
+        return a.reshape(rows, receivers, *a.shape[2:]).copy(), tau.reshape(rows, receivers, -1)
+
+    return draw

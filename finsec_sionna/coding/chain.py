@@ -1,0 +1,160 @@
+"""Secret bits through the hash, a channel code, QAM, the precoder and the channel, and back."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..backend.active import xp
+from ..backend.protocol import Context, Tensor
+from ..design.allocation import Allocation
+from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
+from ..theory.reception import Blocks, bob_sinr, eve_sinr, strongest
+from ..theory.signals import equalize, precode, receive
+from .code_set import CodeSet
+from .design import CalibratedCodedDesign, CodedDesign
+from .hash import seeded_hash
+from .modem import MEMORY_BYTES, Modem
+
+
+class CodedOutcome(NamedTuple):
+    """Tensors [B]. In a silent block every count, SINR and probability is 0.
+
+    Attributes:
+        allocation: What Alice did; the rates are k_s/n and k_r/n.
+        num_bits_per_symbol: The modulation.
+        num_secret_bits: k_s. The throughput counts them in blocks where Bob has no error.
+        bit_errors_bob, bit_errors_eve: Wrong secret bits after decoding. Of several Eves the
+            strongest decodes; with `decode_eve=False` none does, and this is `None`.
+        leakage: The probability that Eve's QAM channel carries the k_r random bits.
+        sinr_bob, sinr_eve: The linear SINRs, as in `Outcome`.
+    """
+
+    allocation: Allocation
+    num_bits_per_symbol: Tensor
+    num_secret_bits: Tensor
+    bit_errors_bob: Tensor
+    bit_errors_eve: Tensor | None
+    leakage: Tensor
+    sinr_bob: Tensor
+    sinr_eve: Tensor
+
+
+class CodedChain:
+    """Runs a design on blocks. Each code sends its own blocks, a few at a time."""
+
+    def __init__(
+        self,
+        design: CodedDesign | CalibratedCodedDesign,
+        codes: CodeSet,
+        context: Context,
+        seed: int,
+        decode_eve: bool,
+    ) -> None:
+        self._link, self._policy, self._context = design.link, design._policy, context
+        self._seed, self._num_receivers = seed, 2 if decode_eve else 1
+        self._modems = {i: codes.modem(i, design.codes[i]) for i in design._policy.used_codes}
+        self._senders = {i: self._sender(modem) for i, modem in self._modems.items()}
+        # One graph of each serves all codes.
+        self._assess, self._air = xp.compiled(self._assessed), xp.compiled(self._through_air)
+        # A fixed shuffle of the symbols, so that no pattern of the code meets one of the fading.
+        self._interleaver = np.random.RandomState(0).permutation(design.link.blocklength)
+
+    def __call__(self, blocks: Blocks[Tensor]) -> CodedOutcome:
+        blocks = Blocks(*map(xp.stop_gradient, blocks.tensors))
+        outcome, code, h_eve = self._assess(*blocks.tensors)
+        on, _, phi, _, _ = outcome.allocation
+        arguments = blocks.bob, h_eve, blocks.known, phi, xp.cast(outcome.num_secret_bits, phi)
+        errors = xp.stack([xp.zeros_like(phi)] * self._num_receivers, 1)
+        for index, send in self._senders.items():
+            selected = xp.logical_and(on, _equals(code, index))
+            size = self._rows_at_a_time(self._modems[index], blocks.bob.shape[1])
+            errors = xp.update_rows(errors, selected, send, arguments, size)
+        eve = xp.integer(errors[:, 1]) if self._num_receivers > 1 else None
+        return outcome._replace(bit_errors_bob=xp.integer(errors[:, 0]), bit_errors_eve=eve)
+
+    def _rows_at_a_time(self, modem: Modem, num_subcarriers: int) -> int:
+        n, m, me = self._link.blocklength, self._link.num_tx_ant, self._link.num_eve_ant
+        entries = 4 * n * (m + me) + 4 * num_subcarriers * me * (m + me)
+        size = 8 if self._context.precision == "single" else 16
+        return max(min(modem.batch // self._num_receivers, MEMORY_BYTES // (size * entries)), 1)
+
+    def _assessed(self, *channels: Tensor) -> tuple[CodedOutcome, Tensor, Tensor]:
+        """All of the outcome that needs no symbols, each block's code, and its strongest Eve."""
+        link, blocks = self._link, Blocks(*channels)
+        allocation, code = self._policy.choose(blocks.known, xp)
+        on, _, phi, rate, redundancy = allocation
+        bob, eves = bob_sinr(blocks, phi, link.no_bob, xp), eve_sinr(blocks, phi, link.no_eve, xp)
+        modulation, z = xp.zeros_like(phi), xp.zeros_like(eves[..., 0])
+        for index, modem in self._modems.items():
+            mine = xp.cast(xp.logical_and(on, _equals(code, index)), phi)
+            modulation = modulation + mine * modem.num_bits_per_symbol
+        for m in sorted({modem.num_bits_per_symbol for modem in self._modems.values()}):
+            margins = codeword_margin(eves, link.blocklength, redundancy[:, None], m, xp)
+            z = xp.where(_equals(modulation, m)[:, None], margins, z)
+        sinr_eves, h_eve = effective_sinr(eves, xp), blocks.eves[:, 0]
+        if link.num_eves > 1:
+            best = xp.cast(xp.argmax(sinr_eves, 1), phi)[:, None]
+            mask = xp.cast(_equals(best, xp.constant(np.arange(link.num_eves), phi)), phi)
+            h_eve = xp.sum(xp.scale(blocks.eves, mask[:, :, None, None, None]), 1)
+        secret_bits = xp.integer(rate * link.blocklength + 0.5)
+        outcome = CodedOutcome(
+            allocation=allocation,
+            num_bits_per_symbol=xp.integer(modulation),
+            num_secret_bits=secret_bits,
+            bit_errors_bob=0 * secret_bits,
+            bit_errors_eve=None,
+            leakage=normal_cdf(strongest(z, xp), xp) * xp.cast(on, phi),
+            sinr_bob=effective_sinr(bob, xp),
+            sinr_eve=strongest(sinr_eves, xp),
+        )
+        return outcome, code, h_eve
+
+    def _sender(self, modem: Modem) -> Callable[..., Tensor]:
+        """A function from the blocks of one code to each receiver's wrong secret bits."""
+        k, count, context = modem.num_info_bits, self._num_receivers, self._context
+        mix = seeded_hash(self._seed, k)
+
+        def send(
+            h_bob: Tensor, h_eve: Tensor, h_estimate: Tensor, phi: Tensor, secret_bits: Tensor
+        ) -> Tensor:
+            size, boundary = phi.shape[0], secret_bits[:, None]
+            word = context.bits([size, k])
+            # The proof averages over matrices, so each block needs its own.
+            matrix = context.bits([size, k]) if self._link.leakage_model == "proven" else None
+            x, flips = modem.modulate(mix(word, boundary, matrix))
+            x_hat, no_eff = self._air(x, h_bob, h_eve, h_estimate, phi)
+            decoded = modem.demodulate(x_hat, no_eff, xp.concat([flips] * count, 0))
+            recovered = mix(xp.reshape(decoded, (count, size, k)), boundary, matrix)
+            wrong = mix.secret_mask(word, boundary) * (recovered - word) ** 2
+            return xp.transpose(xp.sum(wrong, 2), (1, 0))
+
+        return xp.compiled(send)
+
+    def _through_air(
+        self, x: Tensor, h_bob: Tensor, h_eve: Tensor, h_estimate: Tensor, phi: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Symbols [B, n] to their estimates and error variances, Bob's rows above Eve's."""
+        link, context, (size, subcarriers) = self._link, self._context, h_bob.shape[:2]
+        if subcarriers > 1:
+            x = xp.permute(x, self._interleaver)
+        x, phi = xp.reshape(x, (size, subcarriers, -1)), phi[:, None]
+        noise = context.complex_normal([*x.shape, link.num_tx_ant])
+        sent = precode(x, noise, h_estimate, phi, 1.0, 1.0, xp)
+        estimates = []
+        for h, variance in [(h_bob, link.no_bob), (h_eve, link.no_eve)][: self._num_receivers]:
+            no = context.real(variance)
+            y = receive(sent, h, no, context, xp)
+            estimates.append(equalize(y, h, h_estimate, phi, no, 1.0, xp))
+        x_hat, no_eff = (
+            xp.reshape(xp.concat(parts, 0), (-1, link.blocklength))
+            for parts in zip(*estimates, strict=True)
+        )
+        if subcarriers == 1:
+            return x_hat, no_eff
+        back = np.argsort(self._interleaver)
+        return xp.permute(x_hat, back), xp.permute(no_eff, back)
+
+
+def _equals(x: Tensor, whole_number: Tensor | int) -> Tensor:
+    return (x - whole_number) ** 2 < 0.25

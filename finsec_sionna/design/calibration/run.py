@@ -1,0 +1,115 @@
+"""A whole calibration, from draws to a design."""
+
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ..._checks import Array
+from ...link import WiretapLink
+from ...theory.qam import MODULATIONS
+from ...theory.reception import Blocks
+from .budget import least_blocks, round_up, split_grid
+from .certificate import TEST_SHARE, Failure, Trial, certify
+from .confidence import provable_mean
+from .design import CalibratedDesign
+from .offers import Code
+from .plan import Fit, Problem
+from .summary import Summary, summarize
+
+# From a function that values codes in each cell, to the measured codes worth having.
+CodePicker = Callable[[Callable[[Sequence[Code]], Array]], Sequence[Code]]
+# A link that could transmit in fewer of its blocks counts as having no secrecy.
+_LEAST_SHARE = 0.01
+
+
+def calibrate_on(
+    link: WiretapLink,
+    scheme: str,
+    batches: Iterable[Blocks[Array]],
+    *,
+    num_blocks: int,
+    num_subcarriers: int,
+    confidence: float,
+    seed: int,
+    pick_codes: CodePicker | None = None,
+) -> tuple[CalibratedDesign, int | None]:
+    """The design from `num_blocks` draws and, if too few of them were sent, how many are needed."""
+    level, half = TEST_SHARE * (1 - confidence), num_blocks // 2
+    problem = Problem(
+        link=link,
+        scheme=scheme,
+        num_subcarriers=num_subcarriers,
+        splits=split_grid(link, coded=bool(pick_codes)),
+        modulations=MODULATIONS if pick_codes else (None,),
+        max_leakage=provable_mean(link.max_leakage, half, level),
+        max_error=provable_mean(link.max_error, half, level),
+    )
+    # Halves taken at random are alike even if the draws come in the order of a route.
+    is_fitted = np.random.default_rng([seed, 1]).permutation(num_blocks) < half
+    rows, exposure = summarize(link, batches, is_fitted, problem.splits, problem.modulations)
+    _warn_of_repeats(rows)
+    fitted, fresh = rows[np.flatnonzero(is_fitted)], rows[np.flatnonzero(~is_fitted)]
+    del rows
+
+    fit = Fit(problem, fitted, exposure)
+    codes = pick_codes(fit.code_values) if pick_codes else ()
+    plan = fit.plan(codes) if codes or not pick_codes else fit.silence()
+    trial = Trial(plan, codes, fresh)
+    result = certify(plan, Trial(plan, codes, fitted), trial, confidence)
+    silent = CalibratedDesign(
+        link=link,
+        scheme=scheme,
+        confidence=confidence,
+        num_blocks=num_blocks,
+        error=None,
+        _policy=fit.silence().policy(0, 0),
+    )
+    if isinstance(result, Failure):
+        reason, needed = _explain(result, silent, coded=bool(pick_codes))
+        return replace(silent, reason=reason), needed
+    tally, flat = result.tally, num_subcarriers == 1
+    return replace(
+        silent,
+        throughput=tally.throughput,
+        transmit_probability=tally.count / trial.size,
+        leakage=tally.leakage,
+        leakage_high=result.leakage_high,
+        error=tally.error,
+        error_high=result.error_high,
+        secrecy_bound=trial(result.policy, with_bound=True).hidden if flat else None,
+        secrecy_bound_high=result.hidden_high if link.leakage_model == "proven" else None,
+        _policy=result.policy,
+    ), None
+
+
+def _explain(failure: Failure, design: CalibratedDesign, coded: bool) -> tuple[str, int | None]:
+    count = design.num_blocks
+    share = failure.fitted.count / (count // 2)
+    if failure.was_tested:
+        return f"the fresh half of {count} draws did not confirm the limits; use more draws", None
+    if share < _LEAST_SHARE:
+        what = "a code on the menu carries a secret bit" if coded else "secrecy is possible"
+        return (
+            f"no secrecy was found: within the limits, {what} in under {_LEAST_SHARE:.0%} of "
+            f"{count} draws",
+            None,
+        )
+    needed = round_up(max(2 * least_blocks(design.link, design.confidence) / share, 2 * count))
+    return (
+        f"only {share:.1%} of the blocks can be sent, so that a certificate needs about {needed} "
+        f"draws, got {count}",
+        needed,
+    )
+
+
+def _warn_of_repeats(rows: Summary) -> None:
+    count, distinct = len(rows.gain), len(np.unique(rows.gain + 1j * rows.beam_power))
+    if distinct < 0.9 * count:
+        warnings.warn(
+            f"the channel repeats itself: about {distinct} of {count} draws are distinct. The "
+            "certificate holds for those very channels, and not for what they were sampled from; "
+            "for that, pass each once to WiretapChannel.from_samples",
+            stacklevel=2,
+        )

@@ -1,0 +1,49 @@
+"""What Bob and Eve get from a policy, under the normal approximation."""
+
+from typing import NamedTuple
+
+from ..backend.protocol import ArrayOps, Tensor
+from ..link import WiretapLink
+from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
+from ..theory.reception import Blocks, bob_sinr, eve_sinr, strongest
+from .allocation import Allocation, Policy
+
+
+class Outcome(NamedTuple):
+    """Tensors [B]. In a silent block the SINRs and both probabilities are 0.
+
+    Attributes:
+        allocation: What Alice did.
+        sinr_bob, sinr_eve: The linear SINRs; of several Eves, the highest. On subcarriers it is
+            the flat SINR with the same mean capacity.
+        success: The probability that Bob decodes. The mean of `secrecy_rate * success` over all
+            blocks is the throughput.
+        leakage: The probability that Eve's channel carries the redundancy rate. Its mean over the
+            transmitted blocks is the figure that `max_leakage` limits.
+    """
+
+    allocation: Allocation
+    sinr_bob: Tensor
+    sinr_eve: Tensor
+    success: Tensor
+    leakage: Tensor
+
+
+def evaluate(
+    link: WiretapLink,
+    policy: Policy,
+    blocks: Blocks[Tensor],
+    no_bob: Tensor | None,
+    no_eve: Tensor | None,
+    xp: ArrayOps,
+) -> tuple[Outcome, Tensor]:
+    """The outcome, and Bob's error probability, which 1 − `success` would round to 0."""
+    allocation = policy.allocate(blocks.known, no_bob, no_eve, xp)
+    on, _, phi, rate, redundancy = allocation
+    bob = bob_sinr(blocks, phi, link.no_bob if no_bob is None else no_bob, xp)
+    eves = eve_sinr(blocks, phi, link.no_eve if no_eve is None else no_eve, xp)
+    z_bob = codeword_margin(bob, link.blocklength, rate + redundancy, xp=xp)
+    z_eve = strongest(codeword_margin(eves, link.blocklength, redundancy[..., None], xp=xp), xp)
+    success, error, leakage = (normal_cdf(z, xp) * xp.cast(on, z) for z in (z_bob, -z_bob, z_eve))
+    sinrs = effective_sinr(bob, xp), strongest(effective_sinr(eves, xp), xp)
+    return Outcome(allocation, *sinrs, success, leakage), error

@@ -1,0 +1,34 @@
+"""Eve's receiver."""
+
+from .base import saveable
+from .receiver import Receiver
+
+
+@saveable
+class MMSEEavesdropper(Receiver):
+    """Eve's best linear receiver. She knows both channels and the power split.
+
+    With g = h·w and K the covariance of the artificial and thermal noise at her antennas, her SINR
+    is αφ·gᴴK⁻¹g.
+
+    Args:
+        signal_share: The α of the precoder.
+
+    Call arguments:
+        y: What her antennas receive, [B, n, Me], with any number of batch axes.
+        h: Her channel, [B, Me, M].
+        h_bob: The channel that Alice precoded for, [B, 1, M].
+        power_fraction: φ, a number or [B].
+        no: Her noise variance, a number or [B]. 0 is allowed.
+
+    Returns:
+        `x_hat` and its error variance `no_eff`, both [B, n], ready for Sionna's `Demapper`.
+
+    She hears the beam and the noise alike here, so her SINR is 0.5/(0.5 + 0.5):
+
+    >>> sinr = MMSEEavesdropper().sinr([[[1, 1]]], [[[1, 0]]], power_fraction=0.5, no=0.5)
+    >>> round(float(sinr[0]), 3)
+    0.5
+    """
+
+    _ANTENNAS = "Me"

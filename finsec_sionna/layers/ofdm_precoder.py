@@ -1,0 +1,120 @@
+"""The artificial-noise precoder on Sionna's resource grid."""
+
+from typing import Any
+
+import numpy as np
+from sionna.phy.ofdm import PilotPattern, ResourceGrid
+
+from .._checks import InputError
+from .._stored import from_data, to_data
+from ..backend.active import xp
+from ..backend.inputs import Inputs
+from ..backend.protocol import Tensor, TensorLike
+from ..theory.signals import precode
+from ..theory.table import Constant
+from .base import Block, saveable
+
+_DATA, _PILOT = 0, 1  # in `ResourceGrid.build_type_grid`
+_GRID_FIELDS = (
+    "num_ofdm_symbols",
+    "fft_size",
+    "subcarrier_spacing",
+    "cyclic_prefix_length",
+    "num_guard_carriers",
+    "dc_null",
+)
+
+
+@saveable
+class OFDMANPrecoder(Block):
+    """`ANPrecoder` for each element of a resource grid, in the shapes of Sionna's `RZFPrecoder`.
+
+    Each data element has a power of 1. Pilots go on the beam at the data's amplitude √φ and carry
+    no artificial noise, and nulled subcarriers stay empty. So Sionna's own estimator and equalizer
+    work for Bob unchanged.
+
+    Args:
+        resource_grid: A `ResourceGrid` with one transmitter and one stream.
+
+    Call arguments:
+        x: The mapped grid, [B, 1, 1, num_ofdm_symbols, fft_size].
+        h: The channel that Alice precodes for, [B, num_rx, num_rx_ant, 1, M, num_ofdm_symbols,
+            fft_size]. Bob is the first antenna of receiver 0.
+        power_fraction: φ, a number or [B].
+        transmit: Optional, [B]. Nothing is radiated where it is false.
+
+    Returns:
+        The signal on the antennas, [B, 1, M, num_ofdm_symbols, fft_size].
+
+    >>> grid = ResourceGrid(num_ofdm_symbols=3, fft_size=8, subcarrier_spacing=30e3)
+    >>> x, h = np.ones((5, 1, 1, 3, 8)), np.ones((5, 2, 1, 1, 4, 3, 8))
+    >>> tuple(OFDMANPrecoder(grid)(x, h, power_fraction=0.5).shape)
+    (5, 1, 4, 3, 8)
+    """
+
+    def __init__(self, resource_grid: ResourceGrid, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        if not isinstance(resource_grid, ResourceGrid):
+            raise InputError(f"resource_grid must be a Sionna ResourceGrid, got {resource_grid!r}")
+        counts = resource_grid.num_tx, resource_grid.num_streams_per_tx
+        if counts != (1, 1):
+            raise InputError(
+                f"resource_grid must have (num_tx, num_streams_per_tx) = (1, 1), got {counts}"
+            )
+        with xp.outside_graph():
+            kinds = xp.to_numpy(resource_grid.build_type_grid())[0, 0]
+        self._grid = _Grid(resource_grid)
+        self._is_data = Constant((kinds == _DATA).astype(float))
+        self._is_used = Constant((kinds <= _PILOT).astype(float))
+
+    def call(
+        self,
+        x: TensorLike,
+        h: TensorLike,
+        power_fraction: TensorLike,
+        transmit: TensorLike | None = None,
+    ) -> Tensor:
+        symbols, subcarriers = self._is_data.values.shape
+        inputs = Inputs(self._context, num_ofdm_symbols=symbols, fft_size=subcarriers)
+        grid = "num_ofdm_symbols", "fft_size"
+        x, h = inputs.signals(x=(x, (1, 1, *grid)), h=(h, ("num_rx", "num_rx_ant", 1, "M", *grid)))
+        if len(inputs.batch) != 1:
+            raise InputError(
+                f"x and h must have one batch axis, and so 5 and 7 axes, got {list(x.shape)} and "
+                f"{list(h.shape)}"
+            )
+        phi = inputs.per_block("power_fraction", power_fraction, 1)
+        on = inputs.per_block("transmit", 1 if transmit is None else transmit, 1)
+        noise = self._context.complex_normal([*inputs.batch, symbols, subcarriers, 1, h.shape[4]])
+        return xp.fused(self._precode)(x, noise, h, phi, on)
+
+    def _precode(self, x: Tensor, noise: Tensor, h: Tensor, phi: Tensor, on: Tensor) -> Tensor:
+        """Each element is a block of one symbol."""
+        h_bob = xp.transpose(h[:, 0, 0], (0, 3, 4, 1, 2))
+        noise = xp.scale(noise, self._is_data.like(phi, xp)[..., None, None])
+        on = on[..., None, None] * self._is_used.like(phi, xp)
+        sent = precode(x[:, 0, 0, :, :, None], noise, h_bob, phi[..., None, None], on, 1.0, xp)
+        return xp.transpose(sent, (0, 3, 4, 1, 2))
+
+    def _arguments(self) -> dict[str, object]:
+        return {"resource_grid": self._grid.value}
+
+    def _store(self, name: str, value: Any) -> object:
+        pattern = value.pilot_pattern
+        data = {field: np.asarray(getattr(value, field)).tolist() for field in _GRID_FIELDS}
+        return data | {"pilots": to_data([xp.to_numpy(pattern.mask), xp.to_numpy(pattern.pilots)])}
+
+    @classmethod
+    def _restore(cls, name: str, data: Any) -> object:
+        if name != "resource_grid":
+            return super()._restore(name, data)
+        mask, pilots = from_data(data["pilots"])
+        pattern = PilotPattern(mask, pilots) if mask.any() else None
+        return ResourceGrid(**{field: data[field] for field in _GRID_FIELDS}, pilot_pattern=pattern)
+
+
+class _Grid:
+    """On PyTorch a grid is a module, which Keras would wrap and try to save."""
+
+    def __init__(self, value: ResourceGrid) -> None:
+        self.value = value

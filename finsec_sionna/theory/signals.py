@@ -1,0 +1,61 @@
+"""Symbols through the precoder, the channel and an MMSE receiver. Leading axes are batch axes."""
+
+import math
+
+from ..backend.protocol import Backend, Context, Tensor
+from .beam import direction, inner, noise_per_dimension, safe_sqrt, swap_last
+from .eve import with_signal_share
+from .mmse import mmse
+
+# At a lower SINR the estimate is 0 and its variance 1e12: Sionna's demapper then gives LLRs of 0.
+_MIN_SINR = 1e-12
+
+
+def precode(
+    x: Tensor,
+    noise: Tensor,
+    h_bob: Tensor,
+    phi: Tensor,
+    on: Tensor | float,
+    signal_share: float,
+    xp: Backend,
+) -> Tensor:
+    """Symbols [..., n] and CN(0, 1) `noise` [..., n, M] to the signal on the antennas."""
+    unit = direction(h_bob, xp)
+    signal, along, across = (
+        (safe_sqrt(share, xp) * on)[..., None]
+        for share in (
+            phi * signal_share,
+            phi * (1 - signal_share),
+            noise_per_dimension(phi, h_bob.shape[-1]),
+        )
+    )
+    # The part of the noise that the projection removes is independent of the rest, and serves as
+    # the noise along the beam.
+    on_beam = xp.scale(x, signal) + xp.scale(inner(noise, unit, xp), along - across)
+    return xp.scale(noise, across[..., None]) + on_beam[..., None] * xp.conj(unit)
+
+
+def receive(x: Tensor, h: Tensor, no: Tensor, context: Context, xp: Backend) -> Tensor:
+    """y = h·x + noise: x [..., n, M] and h [..., R, M] to [..., n, R]."""
+
+    def add(y: Tensor, noise: Tensor, no: Tensor) -> Tensor:
+        return y + xp.scale(noise, safe_sqrt(no, xp)[..., None, None])
+
+    y = xp.matmul(x, swap_last(h, xp))
+    return xp.fused(add)(y, context.complex_normal(xp.shape(y)), no)
+
+
+def equalize(
+    y: Tensor, h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor, signal_share: float, xp: Backend
+) -> tuple[Tensor, Tensor]:
+    """The unbiased estimate of the symbols and its error variance, both [..., n]."""
+    solution = mmse(h, h_bob, phi, no, xp)
+    sinr = with_signal_share(phi * solution.response, signal_share)
+    dark, ones = sinr < _MIN_SINR, xp.ones_like(sinr)
+    bias = xp.where(dark, ones, solution.response) * xp.sqrt(xp.where(dark, ones, phi * ones))
+    bias = bias * math.sqrt(signal_share or 1)
+    weights = xp.scale(solution.make_filter(), xp.where(dark, 0 * ones, 1 / bias)[..., None])
+    x_hat = inner(y, weights[..., None, :], xp)
+    no_eff = 1 / xp.where(dark, _MIN_SINR * ones, sinr)
+    return x_hat, no_eff[..., None] * xp.ones_like(xp.real(x_hat))
