@@ -2,6 +2,11 @@
 
 from scipy.special import betaincinv
 
+from ..channels.importance import MAX_WEIGHT
+
+_ENOUGH_LEAKS = 10  # equally weighted ones, from which the size of an unseen leak can be judged
+_UNSEEN_LEAK = 4  # its size, in typical leaks
+
 
 def mean_interval(count: int, total: float, squares: float, bound: float) -> tuple[float, float]:
     """A 95% interval for the mean of `count` samples in [0, bound], from their sums.
@@ -23,3 +28,18 @@ def mean_interval(count: int, total: float, squares: float, bound: float) -> tup
         limits.append(bound * limit)
     # With a mean far below one event, a beta quantile can land on the wrong side of it.
     return min(limits[0], total / count), max(limits[1], total / count)
+
+
+def weighted_interval(count: int, total: float, squares: float) -> tuple[float, float]:
+    """A 95% interval for a leakage, from sums of weight·leakage over `count` sent blocks.
+
+    It is `mean_interval`. The largest possible sample, `MAX_WEIGHT`, would hide any rare leakage,
+    so once there are enough leaks a few times their typical size takes its place.
+    """
+    if count == 0:
+        return 0.0, 1.0
+    bound = MAX_WEIGHT
+    if squares > 0 and total**2 >= _ENOUGH_LEAKS * squares:
+        bound = min(bound, _UNSEEN_LEAK * squares / total)
+    low, high = mean_interval(count, total, squares, bound)
+    return min(low, 1.0), min(high, max(1.0, total / count))
