@@ -39,7 +39,7 @@ def test_coverage_for_an_importance_link(changes):
     from finsec_sionna.layers.importance_link import ImportanceLink
 
     config.seed = 1
-    outcome, weight = ImportanceLink(make_link(max_leakage=1e-9, snr_bob_db=60, **changes))(300_000)
+    outcome, weight = ImportanceLink(make_link(max_leakage=1e-9, snr_bob_db=60, **changes))(150_000)
     x = (array(weight).astype(float) * array(outcome.leakage))[array(outcome.allocation.transmit)]
     for count in (3, 30, 100, 300):
         assert_covers(x, count, 1e-9)

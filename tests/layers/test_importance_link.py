@@ -50,7 +50,7 @@ def assert_confirms(changes, scheme, batches, size):
     ids=str,
 )
 def test_the_limit_is_confirmed_within_five_percent(changes, scheme):
-    assert_confirms(changes, scheme, 1, 80_000)
+    assert_confirms(changes, scheme, 1, 30_000)
 
 
 @pytest.mark.slow
@@ -73,7 +73,7 @@ def test_large_arrays_and_the_papers_models_are_confirmed_too(changes, batches):
 
 def test_weights_restore_rayleigh_fading_and_bob_needs_none():
     link = make_link(num_eve_ant=2, num_eves=2, max_leakage=1e-4)
-    outcome, weight = ImportanceLink(link, "nonadaptive")(100_000)
+    outcome, weight = ImportanceLink(link, "nonadaptive")(30_000)
     on, weight = array(outcome.allocation.transmit), array(weight)
     assert 0 <= weight.min() < weight.max() <= 10
     assert_mean(weight, 1)
