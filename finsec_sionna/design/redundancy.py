@@ -94,7 +94,7 @@ class RedundancyTable:
         positions = CONSTANT if self.link.num_tx_ant == 1 else Axis(0.0, 1.0, 129)
         rates = self._solve(positions.nodes)
         # Only a kink keeps the error this high. One row is cheap enough to refine.
-        while not self.eve_per_block and positions.size < 2000 and not _is_resolved(rates):
+        while not self.eve_per_block and positions.size < 2000 and not self._is_resolved(rates):
             positions = positions.refined(2)
             rates = np.insert(rates, range(1, rates.size), self._solve(positions.nodes[1::2])[0], 1)
         # The spline through all nodes is closer than the one through half of them, whose error is
@@ -109,6 +109,12 @@ class RedundancyTable:
         fine += margin
         return Table(self.eve_noise.refined(factors[0]), positions.refined(factors[1]), fine)
 
+    def _is_resolved(self, rates: Array) -> bool:
+        nearby = maximum_filter(np.abs(rates), (1, rates.shape[1] // 16 + 1))
+        # A proven rate has a margin of its own, which dwarfs a thousandth of a bit in a block.
+        slack = 1e-3 / self.link.blocklength if self.link.leakage_model == "proven" else 0.0
+        return bool(np.all(_spline_error(rates) <= 1e-6 * nearby + slack))
+
     def _solve(self, positions: Array) -> Array:
         log_no_eve = self.eve_noise.nodes[:, None]
         phi = self.power_fraction(log_no_eve, positions + np.zeros_like(log_no_eve))
@@ -118,11 +124,6 @@ class RedundancyTable:
 def _spline_error(rates: Array) -> Array:
     """How far a spline through every second node misses, at or next to each node."""
     return maximum_filter(np.abs(_upsample(rates[::2, ::2], (2, 2), 7) - rates), 3)
-
-
-def _is_resolved(rates: Array) -> bool:
-    nearby = maximum_filter(np.abs(rates), (1, rates.shape[1] // 16 + 1))
-    return bool(np.all(_spline_error(rates) <= 1e-6 * nearby))
 
 
 def _upsample(values: Array, factors: tuple[int, int], degree: int) -> Array:
