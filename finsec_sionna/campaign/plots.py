@@ -90,7 +90,7 @@ def _figure(title: str, x: str, curves: dict[str, list[Row]]) -> Figure:
     rows = list(itertools.chain(*curves.values()))
     # With the ideal code on a known channel, Bob's error holds no surprise.
     errors = any(row["code"] != "ideal" or row["csi_error"] or row["path"] for row in rows)
-    figure = Figure(figsize=(14 if errors else 10, 4.8), layout="constrained")
+    figure = Figure(figsize=(14 if errors else 10, 5.2), layout="constrained")
     panels = figure.subplots(1, 3 if errors else 2, sharex=True)
     place = _x_axis(panels[0], x, sorted({row[x] for row in rows}))
     handles = []
@@ -107,7 +107,7 @@ def _figure(title: str, x: str, curves: dict[str, list[Row]]) -> Figure:
 
     _leakage_axis(panels[1], x, rows)
     panels[0].set_ylabel("Secrecy throughput (bit per channel use)")
-    panels[0].set_ylim(bottom=0)
+    panels[0].set_ylim(0, 1.05 * panels[0].get_ylim()[1])
     if errors:
         eve = any(row["ber_eve"] is not None for row in rows)
         panels[2].set_ylabel("Bob's block error rate" + ", Eve's bit error rate (×)" * eve)
@@ -127,7 +127,7 @@ def _leakage_axis(axes: Axes, x: str, rows: list[Row]) -> None:
     else:
         for value in limits:
             axes.axhline(value, **_LIMIT)
-    axes.set_ylabel("Leakage probability per transmitted block")
+    axes.set_ylabel("Leakage per transmitted block")
     shown = limits + [row["leakage_high"] or limits[0] for row in rows]
     if max(shown) > 5 * min(shown):
         axes.set_yscale("log")

@@ -76,13 +76,15 @@ class OFDMANPrecoder(Block):
     ) -> Tensor:
         symbols, subcarriers = self._is_data.values.shape
         inputs = Inputs(self._context, num_ofdm_symbols=symbols, fft_size=subcarriers)
-        grid = "num_ofdm_symbols", "fft_size"
-        x, h = inputs.signals(x=(x, (1, 1, *grid)), h=(h, ("num_rx", "num_rx_ant", 1, "M", *grid)))
-        if len(inputs.batch) != 1:
+        x, h = inputs.complex("x", x), inputs.complex("h", h)
+        # With an axis missing, the blocks of h would pass for receivers and all get the first beam.
+        if (len(x.shape), len(h.shape)) != (5, 7):
             raise InputError(
                 f"x and h must have one batch axis, and so 5 and 7 axes, got {list(x.shape)} and "
                 f"{list(h.shape)}"
             )
+        grid = "num_ofdm_symbols", "fft_size"
+        x, h = inputs.signals(x=(x, (1, 1, *grid)), h=(h, ("num_rx", "num_rx_ant", 1, "M", *grid)))
         phi = inputs.per_block("power_fraction", power_fraction, 1)
         on = inputs.per_block("transmit", 1 if transmit is None else transmit, 1)
         noise = self._context.complex_normal([*inputs.batch, symbols, subcarriers, 1, h.shape[4]])

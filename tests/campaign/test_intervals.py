@@ -5,8 +5,8 @@ from scipy import stats
 from support import LEVEL, make_link
 
 from finsec_sionna.campaign.intervals import mean_interval
-from finsec_sionna.campaign.pieces import Counts, Piece, Prediction, batch_size, tally
-from finsec_sionna.campaign.scenario import Point
+from finsec_sionna.campaign.pieces import Counts, Piece, Prediction, Tally
+from finsec_sionna.campaign.point import Point
 
 
 def assert_covers(hits):
@@ -53,7 +53,7 @@ def test_coverage_survives_the_stop_rule():
         np.random.default_rng(4),
         5e-5,
     )
-    size = batch_size(point)
+    size = point.batch_size
     prediction = Prediction(
         threshold=0,
         transmit_probability=1,
@@ -79,6 +79,6 @@ def test_coverage_survives_the_stop_rule():
         )
         return Piece(counts=counts, prediction=prediction, versions={})
 
-    runs = [tally(point, read).total.estimates() for _ in range(3000)]
+    runs = [Tally(point).advance(read).total.estimates() for _ in range(3000)]
     assert all(e["leakage_high"] - e["leakage_low"] <= 0.6 * e["leakage"] for e in runs)
     assert_covers([e["leakage_low"] <= truth <= e["leakage_high"] for e in runs])

@@ -47,6 +47,11 @@ class Tally:
     error: float = 0.0
     worst_error: float = 0.0
 
+    @property
+    def limited(self) -> tuple[float, float, float]:
+        """The means that are held against δ, δ and `max_error`."""
+        return self.leakage, self.hidden, self.worst_error
+
 
 class Trial:
     """Runs policies on a set of draws."""
@@ -108,15 +113,19 @@ def certify(plan: Plan, fitted: Trial, fresh: Trial, confidence: float) -> Certi
     limits = link.max_leakage, link.max_leakage, link.max_error
 
     def passes(tally: Tally) -> bool:
-        means = tally.leakage, tally.hidden, tally.worst_error
-        return all(p_value(x, tally.count, y) <= level for x, y in zip(means, limits, strict=True))
-
-    def is_promising(shifts: Array) -> bool:
-        tally = fitted(plan.policy(*shifts))
-        return tally.count >= 1.3 * least_count(min(limits), level) and passes(tally)
+        return _doubt(tally, limits) <= level
 
     line, aim = _line(plan, fitted, level)
-    candidates = list(itertools.dropwhile(lambda shifts: not is_promising(shifts), line))
+    # The first test must not fail by bad luck, as it could where few blocks are sent.
+    start, least = len(line), np.inf
+    for index in range(0, len(line), 2):
+        tally = fitted(plan.policy(*line[index]))
+        enough = tally.count >= 1.3 * least_count(min(limits), level) and passes(tally)
+        if enough and (doubt := _doubt(tally, limits, unlucky=True)) < least:
+            start, least = index, doubt
+        if least <= level:
+            break
+    candidates = line[start:]
     best = None
     for shifts in candidates:
         policy = plan.policy(*shifts)
@@ -125,14 +134,21 @@ def certify(plan: Plan, fitted: Trial, fresh: Trial, confidence: float) -> Certi
             break
         best = policy, tally
     if best is None:
-        return Failure(fitted(plan.policy(*aim)), bool(candidates))
+        return Failure(fitted(plan.policy(*aim)), bool(len(candidates)))
     policy, tally = best
     shared = (1 - TEST_SHARE) * (1 - confidence) / (len(limits) * len(candidates))
-    means = tally.leakage, tally.hidden, tally.worst_error
     highs = (
-        min(upper_limit(x, tally.count, shared), y) for x, y in zip(means, limits, strict=True)
+        min(upper_limit(x, tally.count, shared), y) for x, y in zip(tally.limited, limits, strict=True)
     )
     return Certificate(policy, tally, *highs)
+
+
+def _doubt(tally: Tally, limits: Sequence[float], unlucky: bool = False) -> float:
+    """The p-value for all limits; if `unlucky`, that of a like number of draws that go worse."""
+    count = max(tally.count, 1)
+    sums = np.array(tally.limited) * count
+    sums += unlucky * (1 + 3 * np.sqrt(sums))
+    return max(p_value(x / count, tally.count, y) for x, y in zip(sums, limits, strict=True))
 
 
 def _line(plan: Plan, fitted: Trial, level: float) -> tuple[Array, Array]:

@@ -105,7 +105,8 @@ def _explain(failure: Failure, design: CalibratedDesign, coded: bool) -> tuple[s
 
 
 def _warn_of_repeats(rows: Summary) -> None:
-    count, distinct = len(rows.gain), len(np.unique(rows.gain + 1j * rows.beam_power))
+    marks = (rows.gain + 1j * rows.beam_power)[rows.gain > 0]  # a dead channel is never sent on
+    count, distinct = len(marks), len(np.unique(marks))
     if distinct < 0.9 * count:
         warnings.warn(
             f"the channel repeats itself: about {distinct} of {count} draws are distinct. The "
