@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
 FINSEC = [sys.executable, "-m", "finsec_sionna"]
 SCHEMES = ["adaptive", "nonadaptive"]
-# Every statistical test is two-sided at this level.
+# Every statistical test is at this level.
 LEVEL = 1e-4
 
 
@@ -58,6 +58,12 @@ def assert_mean(samples, expected):
         samples.mean(),
         error,
     )
+
+
+def assert_at_most(samples, limit):
+    """A one-sided normal test at `LEVEL` that the samples' mean is within `limit`."""
+    samples = np.asarray(samples, float)
+    assert samples.mean() <= limit + stats.norm.isf(LEVEL) * stats.sem(samples)
 
 
 def assert_within_limits(link, gain, allocation, no_bob=None):

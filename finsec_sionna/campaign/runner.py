@@ -17,7 +17,6 @@ from .pieces import Tally
 from .point import Point
 from .results import Row, finished_rows, to_csv
 from .scenario import load_scenario
-from .versions import versions
 
 
 class Report(NamedTuple):
@@ -97,13 +96,6 @@ def _finish(
 ) -> None:
     """Make the missing designs, and simulate until every tally is finished."""
     executors.check_installed(workers, scheduler)
-    stored = next((t.total.versions for t in tallies if t.total), None)
-    if scheduler is None and stored not in (None, versions()):
-        warnings.warn(
-            f"{folder.path} was begun with other package versions, {stored}; its results will mix "
-            "both, and differ from those of a fresh run",
-            stacklevel=4,
-        )
     with (
         executors.executor(workers, scheduler, progress) as execute,
         progress_bar("Simulating", sum(t.point.most_blocks for t in tallies), progress) as advance,
@@ -134,6 +126,7 @@ def _simulate(
 ) -> None:
     """A round does what the stop rules ask for so far; most scenarios need only one."""
     shown = [0] * len(tallies)
+    begun_with = next((t.total.versions for t in tallies if t.total), None)
 
     def show(index: int, blocks: int) -> None:
         advance(blocks - shown[index])
@@ -147,6 +140,13 @@ def _simulate(
             return
         for job, piece in execute(_piece_jobs(folder, tallies)):
             index, number = cast(PieceJob, job).index, cast(PieceJob, job).number
+            if begun_with not in (None, piece.versions):
+                warnings.warn(
+                    f"{folder.path} was begun with other package versions, {begun_with}; its "
+                    "results will mix both, and differ from those of a fresh run",
+                    stacklevel=5,
+                )
+                begun_with = None
             folder.store_piece(index, number, piece)
             show(index, shown[index] + piece.counts.num_blocks)
         for index, tally in enumerate(tallies):

@@ -191,7 +191,9 @@ def _trying(name: str, source: object, context: Context) -> Iterator[None]:
     """Try a source out, leaving Sionna's generator as it was. Whatever fails is refused by name."""
     if source is not None and not callable(source):
         hint = "; for arrays, use WiretapChannel.from_samples" if hasattr(source, "shape") else ""
-        raise InputError(f"{name} must be a Sionna channel or a callable, got {source!r:.80}{hint}")
+        raise InputError(
+            f"{name} must be a Sionna channel or a callable, got {type(source).__name__}{hint}"
+        )
     if isinstance(source, type):
         raise InputError(f"{name} must be an instance, got the class {source.__name__}")
     try:
@@ -201,7 +203,7 @@ def _trying(name: str, source: object, context: Context) -> Iterator[None]:
         if isinstance(error, InputError) and name in str(error):
             raise
         cause = error if isinstance(error, InputError) else f"a trial draw raised {error!r:.300}"
-        raise InputError(f"{name}, a {type(source).__name__}, cannot be used: {cause}") from error
+        raise InputError(f"{name} ({type(source).__name__}) cannot be used: {cause}") from error
 
 
 def _of_batch_size(source: ChannelSource) -> ChannelSource:

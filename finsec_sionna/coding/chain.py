@@ -8,6 +8,7 @@ import numpy as np
 from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
 from ..design.allocation import Allocation
+from ..link import WiretapLink
 from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
 from ..theory.reception import Blocks, bob_sinr, eve_sinr, strongest
 from ..theory.signals import equalize, precode, receive
@@ -68,16 +69,10 @@ class CodedChain:
         errors = xp.stack([xp.zeros_like(phi)] * self._num_receivers, 1)
         for index, send in self._senders.items():
             selected = xp.logical_and(on, _equals(code, index))
-            size = self._rows_at_a_time(self._modems[index], blocks.bob.shape[1])
+            size = rows_at_a_time(self._link, self._modems[index], blocks.bob.shape[1], self._num_receivers)
             errors = xp.update_rows(errors, selected, send, arguments, size)
         eve = xp.integer(errors[:, 1]) if self._num_receivers > 1 else None
         return outcome._replace(bit_errors_bob=xp.integer(errors[:, 0]), bit_errors_eve=eve)
-
-    def _rows_at_a_time(self, modem: Modem, num_subcarriers: int) -> int:
-        n, m, me = self._link.blocklength, self._link.num_tx_ant, self._link.num_eve_ant
-        entries = 4 * n * (m + me) + 4 * num_subcarriers * me * (m + me)
-        size = 8 if self._context.precision == "single" else 16
-        return max(min(modem.batch // self._num_receivers, MEMORY_BYTES // (size * entries)), 1)
 
     def _assessed(self, *channels: Tensor) -> tuple[CodedOutcome, Tensor, Tensor]:
         """All of the outcome that needs no symbols, each block's code, and its strongest Eve."""
@@ -154,6 +149,14 @@ class CodedChain:
             return x_hat, no_eff
         back = np.argsort(self._interleaver)
         return xp.permute(x_hat, back), xp.permute(no_eff, back)
+
+
+def rows_at_a_time(link: WiretapLink, modem: Modem, num_subcarriers: int, decoders: int) -> int:
+    """As many blocks as the decoder likes, if their signals fit the memory budget."""
+    n, m, me = link.blocklength, link.num_tx_ant, link.num_eve_ant
+    entries = 4 * (m + me) * (n + num_subcarriers * me)
+    size = 8 if modem.context.precision == "single" else 16
+    return max(min(modem.batch // decoders, MEMORY_BYTES // (size * entries)), 1)
 
 
 def _equals(x: Tensor, whole_number: Tensor | int) -> Tensor:

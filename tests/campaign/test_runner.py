@@ -123,6 +123,17 @@ def test_format_1_opens_whole_and_resumes(stored):
     assert after[0]["throughput"] == pytest.approx(before[0]["throughput"], rel=0.01)
 
 
+def test_format_2_opens_whole_and_resumes_from_its_stored_design(tmp_path):
+    folder = shutil.copytree(DATA / "format-2", tmp_path / "copy")
+    before = load_results(folder / "results")
+    assert_same_as_csv(before, folder / "results")
+    (folder / "results" / "pieces" / "00001-00000.json").unlink()
+    after = run(folder / "scenario.toml", folder / "results")
+    assert after[0] == before[0]
+    for name in ("throughput", "leakage"):  # a file's rows are no random draws
+        assert after[1][name] == pytest.approx(before[1][name], rel=1e-3)
+
+
 def test_a_folder_that_is_not_ours_to_write_is_left_alone(stored, tmp_path):
     def contents():
         return {p: p.read_bytes() for p in tmp_path.rglob("*") if p.is_file() and p.name != ".lock"}

@@ -6,12 +6,13 @@ import oracles
 import pytest
 from sionna.phy import config
 from sionna.phy.channel import (
+    FlatFadingChannel,
     GenerateFlatFadingChannel,
     KroneckerModel,
     RayleighBlockFading,
     exp_corr_mat,
 )
-from support import DATA, array, make_link, python
+from support import DATA, array, assert_mean, make_link, python
 
 from finsec_sionna import layers
 
@@ -71,6 +72,47 @@ def test_format_1_opens_and_both_back_ends_agree_within_rounding():
     with np.load(DATA / "format-1" / "model-outputs.npz") as stored:
         for output, expected in zip(model(fixed_inputs()), stored.values(), strict=True):
             np.testing.assert_allclose(array(output), expected, rtol=1e-7, atol=1e-12)
+
+
+def test_the_link_models_of_format_1_open_with_their_channel_and_their_design():
+    with pytest.warns(UserWarning, match="independent Rayleigh"):
+        secure = keras.saving.load_model(DATA / "format-1" / "secure-link.keras")
+    h_bob = array(secure._channel(20_000)[0])[:, 0]
+    assert_mean((h_bob[:, 0] * h_bob[:, 1].conj()).real, 0.5)
+    coded = keras.saving.load_model(DATA / "format-1" / "coded-link.keras")
+    design = coded.design
+    assert (
+        design.throughput,
+        design.threshold,
+        design.leakage,
+        len(design.codes),
+    ) == pytest.approx((1.11795443564, 0.41772088577, 0.04886151917, 20))
+    assert coded.get_config()["seed"] == 3
+
+
+@pytest.mark.parametrize("name", ["calibrated", "calibrated-polar"])
+def test_format_2_opens_with_its_samples_and_its_certificate(name):
+    model = keras.saving.load_model(DATA / "format-2" / f"{name}.keras")
+    design, out = model._design, model(3000)
+    assert (design.num_blocks, design.confidence, design.leakage_high) == (1000, 0.9, 0.1)
+    with np.load(DATA / "format-2" / "outputs.npz") as stored:
+        allocation = layers.SecrecyOptimizer(design.link, design=design)(stored["h_bob"])
+        np.testing.assert_allclose([array(x) for x in allocation], stored[name], rtol=1e-5)
+    assert 0.03 < array(out.leakage)[array(out.allocation.transmit)].mean() < 0.12
+
+
+def test_a_calibrated_link_on_subcarriers_survives_saving(tmp_path):
+    link = make_link(num_eves=2, max_leakage=0.1)
+    options = {"csi_error": 0.02, "frequencies": [0, 1e6]}
+    channel = layers.WiretapChannel(link, FlatFadingChannel(4, 1), **options)
+    design = layers.calibrate(link, channel, num_blocks=2000, progress=False)
+    model, runs = layers.SecureLink(link, channel=channel, design=design), []
+    json.dumps(model.get_config(), allow_nan=False)
+    keras.saving.save_model(model, tmp_path / "link.keras")
+    for layer in (model, keras.saving.load_model(tmp_path / "link.keras")):
+        config.seed = 2
+        runs.append(array(layer(50).leakage))
+    np.testing.assert_array_equal(*runs)
 
 
 @pytest.mark.parametrize(

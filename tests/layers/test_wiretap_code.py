@@ -70,6 +70,19 @@ def test_exact_mutual_information_falls_as_random_bits_are_added():
     assert information[-1] < information[0] / 10
 
 
+def test_each_block_can_have_a_matrix_of_its_own():
+    encoder, bits = layers.WiretapEncoder(3, 5), SINGLE.bits([50, 3])
+    diagonals = encoder.draw_diagonals(50)
+    words = encoder(bits, diagonals)
+    for secret, word, row in zip(*map(array, (bits, words, diagonals)), strict=True):
+        matrix = linalg.toeplitz(row[3:0:-1], row[3:])
+        np.testing.assert_array_equal(word[:3], (secret + matrix @ word[3:]) % 2)
+    np.testing.assert_array_equal(array(layers.WiretapDecoder(encoder)(words, diagonals)), bits)
+    assert_mean(array(diagonals), 0.5)
+    with pytest.raises(ValueError, match=r"diagonals must have shape \[50, 8\], got \[7, 8\]"):
+        encoder(bits, diagonals[:7])
+
+
 def test_an_empty_batch_passes():
     encoder = layers.WiretapEncoder(4, 3)
     assert layers.WiretapDecoder(encoder)(encoder(np.ones((0, 4)))).shape == (0, 4)

@@ -1,0 +1,229 @@
+"""Scenarios with a `[channel]`, and the one design of each point."""
+
+import csv
+import json
+import shutil
+import tracemalloc
+
+import numpy as np
+import oracles
+import pytest
+from scipy import io, linalg
+from support import DATA, array, assert_mean, make_link
+
+from finsec_sionna.campaign import designs, load_results, run_scenario, runner
+from finsec_sionna.campaign.draws import draw
+from finsec_sionna.campaign.folder import Folder
+from finsec_sionna.campaign.jobs import piece_seed
+from finsec_sionna.campaign.plots import figures
+from finsec_sionna.campaign.scenario import load_scenario
+from finsec_sionna.channels import tr38901
+
+
+def scenario(channel, link=(), **simulation):
+    link = vars(make_link(blocklength=288, max_leakage=0.05)) | dict(link)
+    return {"link": link, "channel": channel, "simulation": {"num_blocks": 20_000} | simulation}
+
+
+def run(data, out):
+    return run_scenario(data, out, progress=False)
+
+
+def point_of(*args, **options):
+    return next(load_scenario(scenario(*args, **options)).points())
+
+
+def measured(rows=6000, seed=0):
+    h_bob, h_eve = oracles.complex_normal(np.random.default_rng(seed), 2, rows, 1, 4)
+    return {"h_bob": h_bob, "h_eve": 0.6 * h_bob + 0.8 * h_eve}
+
+
+def test_a_sweep_shows_the_damage_and_the_cure_and_names_each_promise(tmp_path):
+    data = scenario({"correlation": [0, 0.9]}, design=["rayleigh", "calibrated"])
+    plain, _, broken, cured = rows = run(data, tmp_path)
+    mean = "mean at 99% confidence"
+    assert [row["promise"] for row in rows] == ["every block", mean, "none", mean]
+    assert broken["secrecy_bound"] > broken["leakage_low"] > 5 * 0.05
+    assert cured["leakage_low"] < cured["leakage_certified"] <= 0.05
+    assert cured["throughput"] == pytest.approx(cured["throughput_predicted"], rel=0.03)
+    assert 0.05 < plain["secrecy_bound"] < 0.06
+    (figure,) = figures(Folder.open(tmp_path).scenario, rows)
+    assert figure.axes[0].get_xlabel().startswith("Correlation")
+    assert sum("promise" in text.get_text() for text in figure.legends[0].get_texts()) == 3
+    with (
+        (tmp_path / "results.csv").open() as new,
+        (DATA / "format-1/results/results.csv").open() as old,
+    ):
+        header, released = next(csv.reader(new)), next(csv.reader(old))
+    assert header[: len(released)] == released
+    assert "correlation" in header
+
+
+def test_a_poor_estimate_shows_in_bobs_error_and_calibration_is_the_default(tmp_path):
+    (blind,) = run(scenario({"csi_error": 0.05}, design="rayleigh"), tmp_path / "a")
+    (aware,) = run(scenario({"csi_error": 0.05}), tmp_path / "b")
+    assert 0.4 < blind["bler_bob_low"] < blind["bler_bob"] < blind["bler_bob_high"] < 0.6
+    assert (aware["design"], aware["bler_bob_high"] < 0.15) == ("calibrated", True)
+
+
+def test_the_flat_models_have_the_stated_law():
+    channel = {"model": "rician", "k_factor_db": 3, "eve_angle_deg": 30, "correlation": 0.7}
+    h_eve = array(draw(point_of(channel), "simulation", range(40_000), 1, None).eves)[:, 0, 0, 0]
+    k = 10**0.3
+    scattered = h_eve - (k / (k + 1)) ** 0.5 * 1j ** np.arange(4)
+    expected = linalg.toeplitz(0.7 ** np.arange(4)) / (k + 1)
+    np.testing.assert_allclose(scattered.conj().T @ scattered / 40_000, expected, atol=0.01)
+    assert_mean(np.mean(np.abs(h_eve) ** 2, axis=1), 1)
+
+
+def test_a_sweep_draws_its_3gpp_channels_once_and_a_row_does_not_depend_on_that(tmp_path):
+    channel = {"model": "tdl-a", "num_subcarriers": [6, 12]}
+    options = {"num_blocks": 1000, "calibration_blocks": 1000}
+    tr38901._chunk.cache_clear()
+    rows = run(scenario(channel, {"snr_bob_db": [10, 20]}, **options), tmp_path / "sweep")
+    assert tr38901._chunk.cache_info().misses == 4
+    tr38901._chunk.cache_clear()
+    alone = scenario(channel | {"num_subcarriers": 12}, {"snr_bob_db": 20}, **options)
+    assert run(alone, tmp_path / "alone") == rows[-1:]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["cdl-d", "umi", "uma"])
+def test_a_3gpp_channel_is_scaled_by_one_constant_to_unit_power(model):
+    point = point_of({"model": model, "num_subcarriers": 4})
+    scale = tr38901.unit_power_scale(point.channel, point.link)
+    for h in draw(point, "simulation", range(1000), scale, None).tensors:
+        powers = np.mean(np.abs(array(h).reshape(1000, -1)) ** 2, axis=1)
+        assert powers.mean() == pytest.approx(1, abs=0.12)
+        assert powers.std() > 0.1
+
+
+@pytest.mark.slow
+def test_tdl_gains_from_frequency_diversity_as_an_independent_prototype_did(tmp_path):
+    data = scenario({"model": "tdl-a"}, {"max_leakage": 0.01}, num_blocks=6000)
+    (row,) = run(data, tmp_path)
+    assert (row["calibration_blocks"], row["secrecy_bound"]) == (20_000, None)
+    assert row["throughput"] > 0.95 * 3.07
+    assert row["leakage_low"] < 0.01
+
+
+@pytest.mark.slow
+def test_3300_subcarriers_keep_to_the_memory_budget(tmp_path):
+    channel = {"model": "tdl-a", "num_subcarriers": 3300, "subcarrier_spacing": 30e3}
+    data = scenario(
+        channel, {"blocklength": 3300, "max_leakage": 0.1}, num_blocks=300, calibration_blocks=1000
+    )
+    assert point_of(channel, {"blocklength": 3300}).batch_size * 3300 * 8 * 8 < 2**28 / 8
+    tracemalloc.start()
+    (row,) = run(data, tmp_path)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 2**28
+    assert row["throughput"] == pytest.approx(row["throughput_predicted"], rel=0.03)
+
+
+def test_a_file_gives_the_same_rows_however_it_was_saved(tmp_path):
+    arrays = measured()
+    np.savez(tmp_path / "a.npz", **arrays)
+    io.savemat(
+        tmp_path / "=$b$.mat",
+        {k: 2.0**-20 * np.vstack([h, h[:50]])[:, 0] for k, h in arrays.items()},
+    )
+    text = "[link]\n" + "".join(f"{k} = {v!r}\n" for k, v in scenario({})["link"].items())
+    (tmp_path / "s.toml").write_text(
+        f'{text}[channel]\nmodel = "file"\npath = ["a.npz", "=$b$.mat"]'
+    )
+    first, second = run(tmp_path / "s.toml", tmp_path / "out")
+    assert first | {"path": "=$b$.mat"} == pytest.approx(second)
+    assert (first["calibration_blocks"], first["num_blocks"]) == (3000, 3000)
+    assert first["leakage_low"] < 0.05
+    assert "'=$b$.mat" in (tmp_path / "out" / "results.csv").read_text()
+
+
+def test_calibration_and_simulation_share_no_row_and_a_changed_file_is_noticed(
+    tmp_path, monkeypatch
+):
+    np.savez(tmp_path / "h.npz", **measured())
+    data, used, pick = scenario({"model": "file", "path": tmp_path / "h.npz"}), [], runner.file_rows
+    monkeypatch.setattr(runner, "file_rows", lambda *a: used.append(pick(*a)) or used[-1])
+    rows = run(data, tmp_path / "out")
+    marks = np.concatenate([blocks.bob[:, 0, 0, 0] for blocks in used])
+    assert len(marks) == len(np.unique(marks)) == 6000
+    np.savez(tmp_path / "h.npz", **measured(seed=1))
+    with pytest.raises(ValueError, match=r"h\.npz has changed since"):
+        run(data, tmp_path / "out")
+    (tmp_path / "h.npz").unlink()
+    assert load_results(tmp_path / "out") == rows
+
+
+def test_a_design_is_made_once_and_a_piece_from_another_is_refused(tmp_path, monkeypatch):
+    made, make = [], designs.make_design
+    monkeypatch.setattr(designs, "make_design", lambda *a: made.append(1) or make(*a))
+    data = scenario({"correlation": 0.5}, num_blocks=[150_000, 10], calibration_blocks=4000)
+    rows, piece = run(data, tmp_path), tmp_path / "pieces" / "00000-00001.json"
+    for change in ({"design": "another"}, {"prediction": {"throughput": 1.0}}):
+        stored = json.loads(piece.read_text())
+        assert stored["device"] == "CPU"
+        for key, value in change.items():
+            stored[key] = stored[key] | value if isinstance(value, dict) else value
+        piece.write_text(json.dumps(stored))
+        with pytest.raises(ValueError, match=r"00000-00001\.json is from another design"):
+            load_results(tmp_path)
+        with pytest.warns(UserWarning, match="another design"):
+            assert run(data, tmp_path) == rows
+        assert json.loads(piece.with_suffix(".other-design").read_text()) == stored
+    assert len(made) == 1
+
+
+def test_pieces_of_format_1_from_a_design_that_cannot_be_made_again_are_redone(tmp_path):
+    out = shutil.copytree(DATA / "format-1" / "results", tmp_path / "out")
+    (out / "pieces" / "00000-00001.json").unlink()
+    first = out / "pieces" / "00000-00000.json"
+    first.write_text(first.read_text().replace('"throughput":2.58', '"throughput":2.48'))
+    with pytest.warns(UserWarning, match="another design|other package versions") as seen:
+        row = run(DATA / "format-1" / "scenario.toml", out)[0]
+    assert any("00000-00000.json was made from another design" in str(w.message) for w in seen)
+    assert row["throughput_predicted"] == pytest.approx(2.5807675)
+
+
+def test_a_point_of_format_1_keeps_its_seed():
+    point = next(load_scenario(DATA / "format-1" / "scenario.toml").points())
+    assert piece_seed(point, 1) == 396677464685064569  # as version 0.1.0 gave it
+
+
+def test_importance_sampling_confirms_one_in_a_billion(tmp_path):
+    data = scenario({}, {"max_leakage": 1e-9}, sampling="importance", num_blocks=50_000)
+    (row,) = run(data, tmp_path)
+    assert 0.95e-9 < row["leakage_low"] < row["leakage_high"] < 1.05e-9
+    assert row["throughput"] == pytest.approx(row["throughput_predicted"], rel=0.02)
+    assert 0.01 < row["bler_bob"] < 0.2
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (scenario({"model": "cdl-c", "correlation": 0.5}), "'cdl-c' does not use correlation"),
+        (scenario({"model": ["tdl-a", "umi"], "delay_spread": 1e-7}), "'umi' does not use delay"),
+        (scenario({"k_factor_db": 6}), "'rayleigh' does not use k_factor_db"),
+        (scenario({"model": "cdl-f"}), "model must be one of.*'cdl-f'"),
+        (scenario({"model": "umi", "carrier_frequency": 3.5}), "carrier_frequency.*in Hz"),
+        (scenario({"model": "umi", "num_subcarriers": 100}), "blocklength = 288.*subcarriers, 100"),
+        (scenario({"model": "umi", "num_subcarriers": 5000}), "num_subcarriers.*1 to 4096"),
+        (
+            scenario(
+                {"model": "umi", "num_subcarriers": 288}, {"num_tx_ant": 256, "num_eve_ant": 64}
+            ),
+            "one block must fit",
+        ),
+        (scenario({"model": "file"}), "must set path"),
+        (scenario({"model": "file", "path": "absent.npz"}), "absent.npz"),
+        (scenario({"correlation": 0.5}, calibration_blocks=100), "at least 380 draws, got 100"),
+        (scenario({}, num_iter=50), "num_iter is for code = 'ldpc'"),
+        (scenario({}, design="calibrated", sampling="importance"), "needs design = 'rayleigh'"),
+        (scenario({}, decode_eve="no"), "decode_eve must be true or false"),
+    ],
+    ids=lambda x: x[:30] if isinstance(x, str) else "",
+)
+def test_a_fault_is_named_before_any_work(data, message):
+    with pytest.raises(ValueError, match=message):
+        load_scenario(data)
