@@ -8,6 +8,7 @@ mean over both regions: not at each spot, nor outside Eve's region.
 It needs the ray tracer, which is the package sionna-rt and the extra `rt`.
 """
 
+# ruff: noqa: E402
 import sys
 
 NEEDS_LLVM = (
