@@ -6,7 +6,6 @@ noise she does not. An error rate near 0.5 is no proof of secrecy: see docs/codi
 
 import matplotlib.pyplot as plt
 import numpy as np
-import sionna
 from common import COLOURS, array, output_folder, save
 from sionna.phy import Block, config
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
@@ -15,6 +14,9 @@ from sionna.phy.utils import ebnodb2no, sim_ber
 
 import finsec_sionna as fs
 from finsec_sionna import layers
+
+# isort: split
+import keras  # after the layers, which choose its back end
 
 LINK = fs.WiretapLink(num_tx_ant=4, snr_bob_db=0, snr_eve_db=0, blocklength=64, max_leakage=0.1)
 SECRET_BITS, RANDOM_BITS, BITS_PER_SYMBOL = 40, 120, 4
@@ -52,7 +54,7 @@ class Chain(Block):
 if __name__ == "__main__":
     folder, config.seed = output_folder(__doc__), 1
     ebno_dbs = np.arange(0.0, 31.0, 3.0)
-    mode = {"graph_mode": "graph"} if sionna.__version__ < "2" else {}
+    mode = {"graph_mode": "graph"} if keras.backend.backend() == "tensorflow" else {}
     figure, axes = plt.subplots(figsize=(6.4, 4.4))
     for listener, colour in zip(("Bob", "Eve"), COLOURS, strict=False):
         for phi, style, text in (

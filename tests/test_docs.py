@@ -30,6 +30,8 @@ def example(tmp_path, monkeypatch, capsys):
     return run
 
 
+@pytest.mark.slow
+@pytest.mark.tensorflow
 def test_the_papers_figures_are_drawn(example, tmp_path):
     example("paper_figures.py")
     names = [*(f"figure_{i}" for i in range(2, 9)), "true_leakage"]
@@ -38,12 +40,14 @@ def test_the_papers_figures_are_drawn(example, tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_training_comes_within_one_percent_of_the_optimum_under_the_limit(example):
     result, _ = example("train_link.py")
     assert 0.99 < result["throughput"] / result["best"] < 1.002
     assert result["leakage"] <= result["LINK"].max_leakage
 
 
+@pytest.mark.slow
 def test_in_the_hand_made_chain_artificial_noise_blinds_eve_alone(example):
     bob, bob_with_noise, eve, eve_with_noise = map(
         float, re.findall(r"rate (\S+)", example("coded_chain.py")[1])
@@ -52,12 +56,20 @@ def test_in_the_hand_made_chain_artificial_noise_blinds_eve_alone(example):
     assert eve_with_noise > 0.4
 
 
-def test_correlation_breaks_the_limit_and_a_poor_estimate_costs_throughput(example):
-    measure = example("broken_assumptions.py")[0]["measure"]
-    ideal, correlated, blind = measure(), measure(correlation=0.9), measure(csi_error=0.05)
-    assert correlated[1] > 5 * ideal[1]
-    assert blind[0] < ideal[0] / 2
-    assert blind[1] == pytest.approx(0.01, rel=0.1)
+@pytest.mark.slow
+def test_calibration_cures_what_correlation_and_a_poor_estimate_break(example):
+    results = example("broken_assumptions.py")[0]["results"]
+    (broken, cured), (blind, aware) = results["correlation"][-1], results["csi_error"][-1]
+    assert broken[1] > 0.2 > 0.01 > cured[1]
+    assert blind[0] < aware[0] / 1.5
+    assert blind[1] == pytest.approx(0.01, rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.tensorflow
+def test_the_cost_of_the_proof_is_drawn(example, tmp_path):
+    example("proof_cost.py")
+    assert (tmp_path / "figures" / "proof-cost.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(
@@ -88,6 +100,13 @@ def test_links_and_named_tests_exist():
         assert [
             name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}" not in tests
         ] == []
+
+
+def test_each_public_layer_has_an_example():
+    layers = importlib.import_module("finsec_sionna.layers")
+    kinds = [x for x in map(vars(layers).get, layers.__all__) if hasattr(x, "get_config")]
+    assert len(kinds) > 10
+    assert [kind for kind in kinds if ">>>" not in kind.__doc__] == []
 
 
 def test_docstring_examples():

@@ -37,6 +37,11 @@ def sionna_version() -> str:
         sionna = importlib.import_module("sionna")
     except ImportError as error:
         cause = str(error)
+        if "llvm" in cause.lower():
+            raise BackendError(
+                f"Sionna's ray tracer needs libLLVM on a CPU, and without it no part of Sionna "
+                f"loads ({cause}). Install libLLVM, or uninstall sionna-rt and reinstall Sionna."
+            ) from None
     else:
         if hasattr(sionna, "__version__"):
             return str(sionna.__version__)

@@ -1,10 +1,13 @@
 """`ArrayOps` on NumPy, for design without a framework."""
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
 from .._checks import Array
+from .protocol import P, R
 
 NAME = "numpy"
 
@@ -12,8 +15,12 @@ asinh, exp, expm1, log, log1p = np.arcsinh, np.exp, np.expm1, np.log, np.log1p
 sqrt, floor, erfc, maximum, clip = np.sqrt, np.floor, special.erfc, np.maximum, np.clip
 where, logical_and, zeros_like, ones_like = np.where, np.logical_and, np.zeros_like, np.ones_like
 real, imag, conj, sum, amax = np.real, np.imag, np.conj, np.sum, np.max
-concat, stack, reshape, transpose = np.concatenate, np.stack, np.reshape, np.transpose
+concat, stack, reshape = np.concatenate, np.stack, np.reshape
 matmul, solve_positive = np.matmul, np.linalg.solve
+
+
+def transpose(x: Array, axes: Sequence[int]) -> Array:
+    return x.transpose(axes).copy()
 
 
 def complex(real: Array, imag: Array) -> Array:
@@ -54,6 +61,14 @@ def placement(x: Array) -> str:
 
 def barrier(x: Array) -> Array:
     return x
+
+
+def fused(f: Callable[P, R]) -> Callable[P, R]:
+    return f
+
+
+def shape(x: Array) -> list[int]:
+    return list(x.shape)
 
 
 def prepare(owner: object, name: str) -> None:

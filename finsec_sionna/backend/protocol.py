@@ -102,6 +102,16 @@ class ArrayOps(Protocol):
     def barrier(self, x: T, /) -> T:
         """`x`, computed once. XLA would repeat a table lookup in every kernel that uses it."""
 
+    def fused(self, f: Callable[P, R], /) -> Callable[P, R]:
+        """`f`, as one XLA kernel whenever it is part of a TensorFlow graph.
+
+        On a CPU, XLA is faster at arithmetic but slower at random numbers, so the best graph
+        compiles the arithmetic alone. An eager call compiles nothing.
+        """
+
+    def shape(self, x: Tensor, /) -> list[Size]:
+        """The size of each axis: a number wherever it is known."""
+
     def prepare(self, owner: object, name: str, /) -> None:
         """Compute a cached property of `owner` in plain Python, unseen by any compiler."""
 
@@ -152,9 +162,6 @@ class Backend(ArrayOps, Protocol):
     def is_complex(self, x: Tensor, /) -> bool: ...
     def to_numpy(self, x: Tensor, /) -> Array: ...
 
-    def shape(self, x: Tensor, /) -> list[Size]:
-        """The size of each axis: a number wherever it is known."""
-
     def scale(self, x: T, factor: T, /) -> T:
         """A complex tensor times a real one."""
 
@@ -174,13 +181,6 @@ class Backend(ArrayOps, Protocol):
         self, f: Callable[P, R], jit: bool = False, foreign: bool = False
     ) -> Callable[P, R]:
         """`f` as a graph, where that is cheap. `foreign` code may branch on tensors."""
-
-    def fused(self, f: Callable[P, R], /) -> Callable[P, R]:
-        """`f`, as one XLA kernel whenever it is part of a TensorFlow graph.
-
-        On a CPU, XLA is faster at arithmetic but slower at random numbers, so the best graph
-        compiles the arithmetic alone. An eager call compiles nothing.
-        """
 
     def eagerly(
         self, what: str, f: Callable[[Any], T], argument: Size, like: T, shape: Sequence[Size]

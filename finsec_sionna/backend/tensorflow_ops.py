@@ -86,7 +86,8 @@ class Context:
 
 
 def _convert(x: TensorLike, dtype: tf.DType) -> Tensor:
-    tensor = tf.convert_to_tensor(x)
+    # TensorFlow would round a Python float to single precision.
+    tensor = tf.convert_to_tensor(x if is_tensor(x) else np.asarray(x))
     if dtype.is_complex and not tensor.dtype.is_complex:
         tensor = tf.cast(tensor, dtype.real_dtype)
     return tf.cast(tensor, dtype)
@@ -207,7 +208,7 @@ def _call(f: Callable[..., R], args: Sequence[object]) -> R:
 
 
 def fused(f: Callable[P, R]) -> Callable[P, R]:
-    return compiled(f, jit=True) if is_tracing() else f
+    return compiled(f, jit=True) if is_tracing() and not _in_xla() else f
 
 
 def barrier(x: Tensor) -> Tensor:

@@ -72,7 +72,7 @@ def _model(setup: _Setup) -> _Model:
     def eager(*channels: Tensor) -> tuple[Outcome, Tensor]:
         return evaluate(point.link, policy, Blocks(*channels), None, None, xp)
 
-    compiled = xp.compiled(eager, jit=True)
+    compiled = xp.compiled(eager)
 
     def run(number: int, size: int, draw: _Draw) -> Counts:
         # Compiling pays only for many pieces. The piece alone decides, so that the rounding is the

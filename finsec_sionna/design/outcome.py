@@ -5,6 +5,7 @@ from typing import NamedTuple
 from ..backend.protocol import ArrayOps, Tensor
 from ..link import WiretapLink
 from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
+from ..theory.mmse import fused_if_small
 from ..theory.reception import Blocks, bob_sinr, eve_sinr, strongest
 from .allocation import Allocation, Policy
 
@@ -38,12 +39,28 @@ def evaluate(
     xp: ArrayOps,
 ) -> tuple[Outcome, Tensor]:
     """The outcome, and Bob's error probability, which 1 − `success` would round to 0."""
-    allocation = policy.allocate(blocks.known, no_bob, no_eve, xp)
-    on, _, phi, rate, redundancy = allocation
-    bob = bob_sinr(blocks, phi, link.no_bob if no_bob is None else no_bob, xp)
-    eves = eve_sinr(blocks, phi, link.no_eve if no_eve is None else no_eve, xp)
-    z_bob = codeword_margin(bob, link.blocklength, rate + redundancy, xp=xp)
-    z_eve = strongest(codeword_margin(eves, link.blocklength, redundancy[..., None], xp=xp), xp)
-    success, error, leakage = (normal_cdf(z, xp) * xp.cast(on, z) for z in (z_bob, -z_bob, z_eve))
-    sinrs = effective_sinr(bob, xp), strongest(effective_sinr(eves, xp), xp)
-    return Outcome(allocation, *sinrs, success, leakage), error
+
+    def allocate(known: Tensor, no_bob: Tensor | None, no_eve: Tensor | None) -> Allocation:
+        return policy.allocate(known, no_bob, no_eve, xp)
+
+    def judge(
+        allocation: Allocation, channels: tuple[Tensor, ...], eves: Tensor, no: Tensor | float
+    ) -> tuple[Outcome, Tensor]:
+        on, _, phi, rate, redundancy = allocation
+        bob = bob_sinr(Blocks(*channels), phi, no, xp)
+        z_bob = codeword_margin(bob, link.blocklength, rate + redundancy, xp=xp)
+        z_eve = strongest(codeword_margin(eves, link.blocklength, redundancy[..., None], xp=xp), xp)
+        success, error, leakage = (normal_cdf(z, xp) * xp.cast(on, z) for z in (z_bob, -z_bob, z_eve))
+        sinrs = effective_sinr(bob, xp), strongest(effective_sinr(eves, xp), xp)
+        return Outcome(allocation, *sinrs, success, leakage), error
+
+    def run(
+        channels: tuple[Tensor, ...], no_bob: Tensor | None, no_eve: Tensor | None
+    ) -> tuple[Outcome, Tensor]:
+        blocks = Blocks(*channels)
+        allocation = xp.fused(allocate)(blocks.known, no_bob, no_eve)
+        no = link.no_eve if no_eve is None else no_eve
+        eves = eve_sinr(blocks, allocation.power_fraction, no, xp)
+        return xp.fused(judge)(allocation, channels, eves, link.no_bob if no_bob is None else no_bob)
+
+    return fused_if_small(run, link.num_eve_ant, xp)(blocks.tensors, no_bob, no_eve)

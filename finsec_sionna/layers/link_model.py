@@ -49,6 +49,11 @@ class Designed(Block):
         exact = isinstance(design, Design)
         self._policy = RayleighPolicy(link, design.scheme) if exact else design._policy  # type: ignore[union-attr]
 
+    @property
+    def design(self) -> AnyDesign | None:
+        """The design that was given, also after loading from a file."""
+        return self._design
+
     def _arguments(self) -> dict[str, object]:
         return {"link": self._link, "scheme": self._scheme, "design": self._design}
 

@@ -7,7 +7,7 @@ from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
 from ..theory.eve import with_signal_share
-from ..theory.mmse import mmse
+from ..theory.mmse import fused_if_small, mmse
 from ..theory.signals import equalize
 from .base import Block, traceable
 
@@ -31,7 +31,7 @@ class Receiver(Block):
         h_bob, h, y = inputs.signals(
             h_bob=(h_bob, (1, "M")), h=(h, (self._ANTENNAS, "M")), y=(y, ("n", self._ANTENNAS))
         )
-        return xp.fused(self._equalize)(y, h, h_bob, *_levels(inputs, power_fraction, no))
+        return fused_if_small(self._equalize, h.shape[-2], xp)(y, h, h_bob, *_levels(inputs, power_fraction, no))
 
     @traceable
     def sinr(
@@ -40,7 +40,7 @@ class Receiver(Block):
         """The SINR of each block, [B], without any symbols. It is 1/`no_eff`."""
         inputs = Inputs(self._context)
         h_bob, h = inputs.signals(h_bob=(h_bob, (1, "M")), h=(h, (self._ANTENNAS, "M")))
-        return xp.fused(self._sinr)(h, h_bob, *_levels(inputs, power_fraction, no))
+        return fused_if_small(self._sinr, h.shape[-2], xp)(h, h_bob, *_levels(inputs, power_fraction, no))
 
     def _sinr(self, h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor) -> Tensor:
         return with_signal_share(phi * mmse(h, h_bob, phi, no, xp).response, self._signal_share)

@@ -5,11 +5,10 @@ from typing import Any
 from .._checks import InputError
 from ..backend.active import xp
 from ..backend.inputs import Inputs
-from ..backend.protocol import Size, Tensor, TensorLike
+from ..backend.protocol import Size, TensorLike
 from ..coding.design import CalibratedCodedDesign, CodedDesign
 from ..design.outcome import Outcome, evaluate
 from ..link import WiretapLink
-from ..theory.reception import Blocks
 from .base import saveable
 from .channel import WiretapChannel
 from .link_model import AnyDesign, LinkModel, optional_noise
@@ -63,9 +62,4 @@ class SecureLink(LinkModel):
     ) -> Outcome:
         blocks = self._draw(batch_size)
         noise = optional_noise(Inputs(self._context), blocks.bob, no_bob, no_eve)
-        return xp.fused(self._evaluate)(blocks.tensors, *noise)
-
-    def _evaluate(
-        self, channels: tuple[Tensor, ...], no_bob: Tensor | None, no_eve: Tensor | None
-    ) -> Outcome:
-        return evaluate(self._link, self._policy, Blocks(*channels), no_bob, no_eve, xp)[0]
+        return evaluate(self._link, self._policy, blocks, *noise, xp)[0]

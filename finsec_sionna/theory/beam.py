@@ -50,16 +50,19 @@ def mean_gain(h_bob: T, xp: ArrayOps) -> T:
     return mean_last(gain(h_bob, xp), xp)
 
 
-def direction_parts(h_bob: T, xp: ArrayOps) -> tuple[T, T]:
+def direction_parts(h_bob: T, xp: ArrayOps, double: bool = False) -> tuple[T, T]:
     """The real and imaginary part of h_bob/‖h_bob‖, [..., 1, M]: the conjugate of the beam.
 
     A zero channel has no direction, and gets that of the first antenna.
     """
-    square = gain(h_bob, xp)[..., None, None]
+    re, im = xp.real(h_bob), xp.imag(h_bob)
+    if double:
+        re, im = xp.double(re), xp.double(im)
+    square = sum_last(re**2 + im**2, xp)[..., None]
     zero = xp.cast(square < 1e-24, square)
     first = xp.constant(np.eye(1, h_bob.shape[-1]), square) * zero
     norm = 1 / xp.sqrt(square + zero)
-    return (xp.real(h_bob) + first) * norm, xp.imag(h_bob) * norm
+    return (re + first) * norm, im * norm
 
 
 def direction(h_bob: T, xp: ArrayOps) -> T:

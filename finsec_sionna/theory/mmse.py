@@ -13,8 +13,8 @@ from typing import Generic
 
 import numpy as np
 
-from ..backend.protocol import ArrayOps, T
-from .beam import direction_parts, noise_per_dimension, sum_last
+from ..backend.protocol import ArrayOps, P, R, T
+from .beam import direction_parts, noise_per_dimension
 
 _MAX_UNROLLED_ROWS = 4
 
@@ -30,10 +30,15 @@ class Solution(Generic[T]):
 def mmse(h: T, h_bob: T, phi: T, no: T | float, xp: ArrayOps) -> Solution[T]:
     """The solution in the precision of `h`. The batch axes of all arguments broadcast."""
     solve = _solve_by_entries if h.shape[-2] <= _MAX_UNROLLED_ROWS else _solve_by_matrices
-    unit = direction_parts(xp.double(h_bob), xp)
+    unit = xp.fused(lambda h: direction_parts(h, xp, double=True))(h_bob)
     b = noise_per_dimension(xp.double(phi), h.shape[-1])
     exact = solve(h, unit, b, no if isinstance(no, float) else xp.double(no), xp)
-    return Solution(xp.cast(exact.response, xp.real(h)), lambda: xp.cast(exact.make_filter(), h))
+    return Solution(xp.cast(exact.response, phi), lambda: xp.cast(exact.make_filter(), h))
+
+
+def fused_if_small(f: Callable[P, R], num_rx_ant: int, xp: ArrayOps) -> Callable[P, R]:
+    """`xp.fused` for a function that calls `mmse`. On a CPU, XLA's matrix routines are the slower."""
+    return xp.fused(f) if num_rx_ant <= _MAX_UNROLLED_ROWS else f
 
 
 def _resolvable(no: T | float, total_power: T, num_tx_ant: int, xp: ArrayOps) -> T:
@@ -44,17 +49,19 @@ def _resolvable(no: T | float, total_power: T, num_tx_ant: int, xp: ArrayOps) ->
 
 def _solve_by_matrices(h: T, unit: tuple[T, T], b: T, no: T | float, xp: ArrayOps) -> Solution[T]:
     rows, m = h.shape[-2:]
+
+    def covariance(gram: T, g: T, b: T, no: T | float) -> T:
+        diagonal = xp.real(xp.reshape(gram, (*xp.shape(gram)[:-2], rows * rows))[..., :: rows + 1])
+        noise = _resolvable(no, xp.sum(diagonal, -1), m, xp)[..., None, None]
+        off_beam, b = gram - g * xp.conj(g[..., None, :, 0]), b[..., None, None]
+        thermal = noise * xp.constant(np.eye(rows), b)
+        return xp.complex(xp.real(off_beam) * b + thermal, xp.imag(off_beam) * b)
+
     h = xp.double(h)
     g, gram = xp.matmul_adjoint(h, xp.complex(*unit)), xp.matmul_adjoint(h, h)
-    identity = xp.constant(np.eye(rows), b)
-    no = _resolvable(no, xp.sum(xp.sum(xp.real(gram) * identity, -1), -1), m, xp)
-    off_beam, b = gram - xp.matmul_adjoint(g, g), b[..., None, None]
-    covariance = xp.complex(
-        xp.real(off_beam) * b + no[..., None, None] * identity, xp.imag(off_beam) * b
-    )
-    g = g + xp.zeros_like(covariance[..., :1])
-    weights = xp.conj(xp.solve_positive(covariance, g))[..., 0]
-    return Solution(xp.sum(xp.real(weights * g[..., 0]), -1), lambda: weights)
+    solved = xp.solve_positive(xp.fused(covariance)(gram, g, b, no), g)[..., 0]
+    response = xp.fused(lambda v, g: xp.sum(xp.real(xp.conj(v) * g[..., 0]), -1))(solved, g)
+    return Solution(response, lambda: xp.conj(solved))
 
 
 @dataclass(frozen=True)
@@ -87,17 +94,25 @@ class _Complex(Generic[T]):
 def _solve_by_entries(h: T, unit: tuple[T, T], b: T, no: T | float, xp: ArrayOps) -> Solution[T]:
     """K = LDLᴴ, unrolled entry by entry: a library call for each tiny matrix is slow."""
     size, m = h.shape[-2:]
-    re, im = xp.double(xp.real(h)), xp.double(xp.imag(h))
-    rows = [_Complex(re[..., i, :], im[..., i, :]) for i in range(size)]
+    rank = len(h.shape)
+    # With the batch axes last, every operation runs along long contiguous rows.
+    re, im, unit_re, unit_im = (
+        xp.double(xp.transpose(x, (rank - 2, rank - 1, *range(rank - 2))))
+        for x in (xp.real(h), xp.imag(h), *unit)
+    )
+    rows = [_Complex(re[i], im[i]) for i in range(size)]
+
+    def total(x: T) -> T:
+        return sum((x[i] for i in range(1, m)), x[0]) if m <= 8 else xp.sum(x, 0)
 
     def dot(x: _Complex[T], y: _Complex[T]) -> _Complex[T]:
         product = x.times_conj(y)
-        return _Complex(sum_last(product.re, xp), sum_last(product.im, xp))
+        return _Complex(total(product.re), total(product.im))
 
-    g = [dot(row, _Complex(unit[0][..., 0, :], unit[1][..., 0, :])) for row in rows]
-    powers = [sum_last(row.power(), xp) for row in rows]
+    g = [dot(row, _Complex(unit_re[0], unit_im[0])) for row in rows]
+    powers = [total(row.power()) for row in rows]
     no = _resolvable(no, sum(powers[1:], powers[0]), m, xp)
-    diagonal = [(total - beam.power()) * b + no for total, beam in zip(powers, g, strict=True)]
+    diagonal = [(whole - beam.power()) * b + no for whole, beam in zip(powers, g, strict=True)]
     lower = [
         [(dot(rows[i], rows[j]) - g[i].times_conj(g[j])).scaled(b) for j in range(i)]
         for i in range(size)

@@ -61,6 +61,8 @@ def test_layers_follow_the_precision_and_seed_of_sionna(precision, real, complex
 def test_double_stays_double_for_python_numbers():
     success = layers.DecodingSuccess(200, precision="double")(3.1, 1.9)
     assert array(success) == pytest.approx(oracles.success(3.1, 200, 1.9), rel=1e-14)
+    sinr = layers.MMSEEavesdropper(precision="double").sinr([[[1, 0]]], [[[1, 0]]], 0.9, 0.05)
+    assert array(sinr) == pytest.approx(18, rel=1e-13)
 
 
 def test_artificial_noise_is_no_copy_of_the_channel():

@@ -93,7 +93,7 @@ def test_the_link_models_of_format_1_open_with_their_channel_and_their_design():
 @pytest.mark.parametrize("name", ["calibrated", "calibrated-polar"])
 def test_format_2_opens_with_its_samples_and_its_certificate(name):
     model = keras.saving.load_model(DATA / "format-2" / f"{name}.keras")
-    design, out = model._design, model(3000)
+    design, out = model.design, model(3000)
     assert (design.num_blocks, design.confidence, design.leakage_high) == (1000, 0.9, 0.1)
     with np.load(DATA / "format-2" / "outputs.npz") as stored:
         allocation = layers.SecrecyOptimizer(design.link, design=design)(stored["h_bob"])

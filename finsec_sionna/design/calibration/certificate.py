@@ -102,9 +102,9 @@ class Certificate:
 
 @dataclass(frozen=True)
 class Failure:
-    """No policy passed. `fitted` is the tally of the one that the fit aimed at."""
+    """No policy passed. More draws would let about `num_sendable` of the fitted ones be sent."""
 
-    fitted: Tally
+    num_sendable: int
     was_tested: bool
 
 
@@ -115,7 +115,7 @@ def certify(plan: Plan, fitted: Trial, fresh: Trial, confidence: float) -> Certi
     def passes(tally: Tally) -> bool:
         return _doubt(tally, limits) <= level
 
-    line, aim = _line(plan, fitted, level)
+    line = _line(plan, fitted, level)
     # The first test must not fail by bad luck, as it could where few blocks are sent.
     start, least = len(line), np.inf
     for index in range(0, len(line), 2):
@@ -134,7 +134,7 @@ def certify(plan: Plan, fitted: Trial, fresh: Trial, confidence: float) -> Certi
             break
         best = policy, tally
     if best is None:
-        return Failure(fitted(plan.policy(*aim)), bool(len(candidates)))
+        return Failure(fitted(plan.policy(*_shifts(plan, fitted, 0.8))).count, bool(len(candidates)))
     policy, tally = best
     shared = (1 - TEST_SHARE) * (1 - confidence) / (len(limits) * len(candidates))
     highs = (
@@ -151,32 +151,42 @@ def _doubt(tally: Tally, limits: Sequence[float], unlucky: bool = False) -> floa
     return max(p_value(x / count, tally.count, y) for x, y in zip(sums, limits, strict=True))
 
 
-def _line(plan: Plan, fitted: Trial, level: float) -> tuple[Array, Array]:
-    """Pairs of shifts from safe to bold, and the pair that is expected to be the last to pass."""
+def _shifts(
+    plan: Plan, fitted: Trial, multiple: float, level: float | None = None
+) -> tuple[float, float]:
+    """The least shifts that hold the fitted means to a multiple of their limits.
+
+    With a `level`, it is a multiple of what the blocks that are then sent could prove.
+    """
     link = plan.fit.problem.link
 
-    def least_shift(is_enough: Callable[[float], bool], low: float) -> float:
-        if is_enough(low):
-            return low
-        # On this scale the search is as fine near 0 as the sharpest link needs.
-        start, end = np.arcsinh(np.array([low, 8.0]) * 300)
-        found = bisect(lambda x: is_enough(float(np.sinh(x)) / 300), start, end, 11)[1]
-        return float(np.sinh(found)) / 300
+    def aim(limit: float, tally: Tally) -> float:
+        return multiple * (provable_mean(limit, tally.count, level) if level else limit)
 
-    def knot(multiple: float) -> tuple[float, float]:
-        def hides(shift: float) -> bool:
-            tally = fitted(plan.policy(shift, 0))
-            aim = multiple * provable_mean(link.max_leakage, tally.count, level)
-            return max(tally.leakage, tally.hidden) <= aim
+    def hides(shift: float) -> bool:
+        tally = fitted(plan.policy(shift, 0))
+        return max(tally.leakage, tally.hidden) <= aim(link.max_leakage, tally)
 
-        def decodes(shift: float) -> bool:
-            tally = fitted(plan.policy(eve_shift, shift))
-            return tally.worst_error <= multiple * provable_mean(link.max_error, tally.count, level)
+    def decodes(shift: float) -> bool:
+        tally = fitted(plan.policy(eve_shift, shift))
+        return tally.worst_error <= aim(link.max_error, tally)
 
-        eve_shift = least_shift(hides, -4.0) if link.max_leakage < 1 else 0.0
-        return eve_shift, least_shift(decodes, 0.0)
+    eve_shift = _least_shift(hides, -4.0) if link.max_leakage < 1 else 0.0
+    return eve_shift, _least_shift(decodes, 0.0)
 
-    knots = np.array([knot(multiple) for multiple in _MULTIPLES])
+
+def _least_shift(is_enough: Callable[[float], bool], low: float) -> float:
+    if is_enough(low):
+        return low
+    # On this scale the search is as fine near 0 as the sharpest link needs.
+    start, end = np.arcsinh(np.array([low, 8.0]) * 300)
+    found = bisect(lambda x: is_enough(float(np.sinh(x)) / 300), start, end, 11)[1]
+    return float(np.sinh(found)) / 300
+
+
+def _line(plan: Plan, fitted: Trial, level: float) -> Array:
+    """Pairs of shifts, from safe to bold."""
+    knots = np.array([_shifts(plan, fitted, multiple, level) for multiple in _MULTIPLES])
     knots = np.maximum.accumulate(knots[::-1])[::-1]
     # Fresh draws reach beyond the fitted ones, so the line starts well on the safe side.
     safest = knots[0] + np.maximum(knots[0] - knots[2], [1.0, float(knots[0, 1] > 0)])
@@ -188,7 +198,7 @@ def _line(plan: Plan, fitted: Trial, level: float) -> tuple[Array, Array]:
         )
     )
     first = knots[0] + (first - knots[0]) * np.linspace(1, 0, len(first), endpoint=False)[:, None]
-    return np.concatenate([first, *legs]), knots[2]
+    return np.concatenate([first, *legs])
 
 
 def _margin(sinr: Array, variance: Array | None, m: int | None, n: int, rate: Array) -> Array:

@@ -67,7 +67,7 @@ def calibrate_on(
         _policy=fit.silence().policy(0, 0),
     )
     if isinstance(result, Failure):
-        reason, needed = _explain(result, silent, coded=bool(pick_codes))
+        reason, needed = _explain(result, silent, fitted, coded=bool(pick_codes))
         return replace(silent, reason=reason), needed
     tally, flat = result.tally, num_subcarriers == 1
     return replace(
@@ -84,16 +84,16 @@ def calibrate_on(
     ), None
 
 
-def _explain(failure: Failure, design: CalibratedDesign, coded: bool) -> tuple[str, int | None]:
+def _explain(failure: Failure, design: CalibratedDesign, fitted: Summary, coded: bool) -> tuple[str, int | None]:
     count = design.num_blocks
-    share = failure.fitted.count / (count // 2)
+    share = failure.num_sendable / len(fitted.gain)
     if failure.was_tested:
         return f"the fresh half of {count} draws did not confirm the limits; use more draws", None
     if share < _LEAST_SHARE:
         what = "a code on the menu carries a secret bit" if coded else "secrecy is possible"
         return (
             f"no secrecy was found: within the limits, {what} in under {_LEAST_SHARE:.0%} of "
-            f"{count} draws",
+            f"{count} draws, with a mean gain of {fitted.gain.mean():.3g} for Bob",
             None,
         )
     needed = round_up(max(2 * least_blocks(design.link, design.confidence) / share, 2 * count))
@@ -105,12 +105,14 @@ def _explain(failure: Failure, design: CalibratedDesign, coded: bool) -> tuple[s
 
 
 def _warn_of_repeats(rows: Summary) -> None:
-    marks = (rows.gain + 1j * rows.beam_power)[rows.gain > 0]  # a dead channel is never sent on
-    count, distinct = len(marks), len(np.unique(marks))
-    if distinct < 0.9 * count:
-        warnings.warn(
-            f"the channel repeats itself: about {distinct} of {count} draws are distinct. The "
-            "certificate holds for those very channels, and not for what they were sampled from; "
-            "for that, pass each once to WiretapChannel.from_samples",
-            stacklevel=2,
-        )
+    """Crossing a few places of Bob's with a few of Eve's makes many rows, but little evidence."""
+    for name, marks in zip(("Bob's", "Eve's"), rows.marks.T, strict=True):
+        marks = marks[marks != 0]  # a ray tracer finds no path to many places
+        count, distinct = len(marks), len(np.unique(marks))
+        if 1 < distinct < 0.9 * count:  # a single channel is fixed on purpose
+            warnings.warn(
+                f"{name} channel repeats itself: about {distinct} of {count} draws are distinct. "
+                "The certificate holds for those very channels, and not for what they were sampled "
+                "from; for that, give each to WiretapChannel.from_samples in one row only",
+                stacklevel=2,
+            )

@@ -54,11 +54,17 @@ class Reception:
 
 @dataclass(frozen=True)
 class Summary:
-    """One entry for each draw. `beam_power` is what an antenna of an Eve gets of a full beam."""
+    """One entry for each draw.
+
+    Attributes:
+        beam_power: What an antenna of an Eve gets of a full beam.
+        marks: [row, 2]. Numbers that tell one channel of Bob's, and one of Eve's, from another.
+    """
 
     gain: Array
     exposure: Array
     beam_power: Array
+    marks: Array
     bob: Reception
     eves: Reception
 
@@ -68,7 +74,7 @@ class Summary:
 
 def bytes_per_row(link: WiretapLink, subcarriers: int, splits: int, modulations: int) -> int:
     """The size of a row of a `Summary`."""
-    return 4 * splits * (2 if subcarriers == 1 else 2 * modulations * (1 + link.num_eves)) + 24
+    return 4 * splits * (2 if subcarriers == 1 else 2 * modulations * (1 + link.num_eves)) + 56
 
 
 def summarize(
@@ -91,13 +97,12 @@ def summarize(
         for batch in itertools.chain(pilot, stream)
         for part in _in_parts(batch, len(splits))
     ]
-    features = (
-        np.concatenate([getattr(part, name) for part in parts])
-        for name in ("gain", "exposure", "beam_power")
-    )
-    gain, exposures, beam_power = features
+    features = {
+        name: np.concatenate([getattr(part, name) for part in parts])
+        for name in ("gain", "exposure", "beam_power", "marks")
+    }
     bob, eves = _joined([p.bob for p in parts]), _joined([p.eves for p in parts])
-    return Summary(gain, exposures, beam_power, bob, eves), exposure
+    return Summary(**features, bob=bob, eves=eves), exposure
 
 
 def _fit_exposure(pilot: Sequence[Blocks[Array]], is_fitted: Array) -> Exposure:
@@ -131,6 +136,7 @@ def _summarize(
         gain=effective_gain(link, blocks.known, NUMPY),
         exposure=np.maximum(exposure(blocks.known, NUMPY), TINY),
         beam_power=power(inner(blocks.eves, beam, NUMPY), NUMPY).mean(axis=(1, 2, 3)),
+        marks=np.stack([blocks.bob.sum(axis=(1, 2, 3)), blocks.eves.sum(axis=(1, 2, 3, 4))], 1),
         bob=_receive(bob_sinr(for_each_split, splits, link.no_bob, NUMPY)[:, :, None], modulations),
         eves=_receive(eve_sinr(for_each_split, splits, link.no_eve, NUMPY), modulations),
     )
