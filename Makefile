@@ -1,17 +1,22 @@
 PYTHON ?= python3
 # The CPU build that the tests are run on. Set TORCH=torch for the latest, with CUDA.
 TORCH ?= torch==2.13.0
+PARALLEL = -n 2 --dist worksteal
 
-.PHONY: run test test-torch bench bench-tf bench-torch lint check-install
+.PHONY: run test test-torch test-slow bench bench-tf bench-torch lint check-install
 
 run: .venv/installed
 	.venv/bin/finsec run scenarios/quickstart.toml --out results/quickstart
 
 test: .venv/installed
-	.venv/bin/pytest -n 2 --dist worksteal
+	.venv/bin/pytest $(PARALLEL) -m "not slow"
 
 test-torch: .venv-torch/installed
-	OMP_NUM_THREADS=1 .venv-torch/bin/pytest -n 2 --dist worksteal
+	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "not slow"
+
+test-slow: .venv/installed .venv-torch/installed
+	.venv/bin/pytest $(PARALLEL) -m slow
+	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "slow and not tensorflow"
 
 bench: bench-tf bench-torch
 

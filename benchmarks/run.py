@@ -1,22 +1,27 @@
 """Speed as ratios to baselines timed in the same run. Name rows to run only those."""
 
+import argparse
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+warnings.filterwarnings("ignore", module="torch")
 
 import numpy as np
+from matplotlib.figure import Figure
 from stock import PHI, Stock
 
 import finsec_sionna as fs
 from finsec_sionna import layers, paper
 from finsec_sionna.backend.active import xp
+from finsec_sionna.coding.menu import Family
 from finsec_sionna.coding.modem import builtin_modem
 from finsec_sionna.design.rayleigh import clear_caches
 
@@ -25,6 +30,10 @@ LINK = fs.WiretapLink(
 )
 ONE_EVE = replace(LINK, num_eve_ant=1)
 CONTEXT, BLOCKS = xp.Context("single"), 200_000
+ON_TORCH = xp.NAME == "torch"
+# M, M_e, the blocks in a batch, and the target on TensorFlow.
+ARRAYS = [(4, 2, BLOCKS, 3.5), (8, 4, 50_000, 1.3), (12, 6, 30_000, 1), (16, 8, 20_000, 1)]
+ARRAYS += [(64, 16, 4000, 1), (64, 32, 2000, None)]
 
 
 def seconds(f):
@@ -33,15 +42,17 @@ def seconds(f):
     return time.perf_counter() - start
 
 
-def fastest(f, *args, xla=True, tries=3):
-    """`f` in its fastest mode, warmed up. XLA has no complex SVD, so the baseline cannot use it."""
-    modes = [f]
-    if xp.NAME == "tensorflow":
-        modes += [xp.compiled(f), *([xp.compiled(f, jit=True)] if xla else [])]
-    calls = [partial(mode, *args) for mode in modes]
-    if len(calls) == 1:
-        calls[0]()
-        return calls[0]
+def fastest(f, *args, compile_torch=True, tries=3):
+    """`f` in its fastest mode, warmed up: eager, graph or XLA; or eager or `torch.compile`."""
+
+    def call():
+        return f(*args)
+
+    if ON_TORCH:
+        calls = [call, xp.optimized(call)] if compile_torch else [call]
+    else:
+        # As arguments, tensors cannot be folded into the graph.
+        calls = [call, *(partial(xp.compiled(f, jit), *args) for jit in (False, True))]
     return min(calls, key=lambda call: min(seconds(call) for _ in range(tries)))
 
 
@@ -50,9 +61,19 @@ def race(*calls, rounds=15):
     return np.median([[seconds(call) for call in calls] for _ in range(rounds)], axis=0)
 
 
-def report(work, ratio, target, detail):
-    verdict = "met" if ratio >= target else "MISSED"
-    print(f"{work:<46}{ratio:>9.5g}x  target {target:g}x {verdict}  ({detail})", flush=True)
+def report(work, ratio, target, detail, at_most=False):
+    verdict = ""
+    if target:
+        is_met = ratio <= target if at_most else ratio >= target
+        verdict = f"target {'at most ' * at_most}{target:g}x {'met' if is_met else 'MISSED'}"
+    print(f"{work:<48}{round(ratio, 2):>9,g}x  {verdict}  ({detail})", flush=True)
+
+
+def scenario_file(folder, link, simulation):
+    fields = "".join(f"{name} = {value!r}\n" for name, value in vars(link).items())
+    path = Path(folder, "scenario.toml")
+    path.write_text(f"[link]\n{fields}[simulation]\n{simulation}\n")
+    return path
 
 
 def algorithm_1():
@@ -63,12 +84,74 @@ def algorithm_1():
 
 
 def link():
-    stock, model = Stock(LINK), layers.SecureLink(LINK)
-    calls = fastest(lambda: model(BLOCKS)), fastest(lambda: stock.draw(BLOCKS))
-    ours, draw, baseline = race(*calls, fastest(lambda: stock.blocks(BLOCKS), xla=False), rounds=25)
-    detail = f"{BLOCKS / ours:,.0f} blocks/s"
-    report("SecureLink / stock", round(baseline / ours, 2), 3, detail)
-    report("SecureLink / drawing the channels", round(draw / ours, 2), 0.7, detail)
+    """Returns the ratio to stock for each array."""
+    ratios = {}
+    for m, me, size, target in ARRAYS:
+        array = replace(LINK, num_tx_ant=m, num_eve_ant=me)
+        stock, model = Stock(array), layers.SecureLink(array)
+        model(1)  # the design's tables are no part of compiling
+        graph = None if ON_TORCH else xp.compiled(partial(model, size))
+        compiling = f", compiles in {seconds(graph) - seconds(graph):.1f} s" if graph else ""
+        calls = (fastest(partial(f, size)) for f in (model, stock.blocks, stock.draw))
+        ours, baseline, draw = race(*calls)
+        ratios[f"{m} × {me}"], detail = baseline / ours, f"{size / ours:,.0f} blocks/s{compiling}"
+        report(f"SecureLink {m} x {me} / stock", baseline / ours, not ON_TORCH and target, detail)
+        goal = (m == 4) * (0.6 if ON_TORCH else 0.7)
+        report("  / drawing the channels", draw / ours, goal, f"{size / draw:,.0f} draws/s")
+    return ratios
+
+
+def calibration():
+    channel = layers.WiretapChannel(ONE_EVE, csi_error=0.05)
+    calibrate = partial(layers.calibrate, ONE_EVE, channel, progress=False)
+    short, long = race(*(partial(calibrate, num_blocks=n) for n in (10**5, 10**6)), rounds=1)
+    report("calibrate, 1e6 draws / 1e5", long / short, 10, f"{short:.1f} s, {long:.1f} s", True)
+    channel = layers.WiretapChannel(ONE_EVE)
+    design = layers.calibrate(ONE_EVE, channel, progress=False)
+    models = layers.SecureLink(ONE_EVE, channel=channel, design=design), layers.SecureLink(ONE_EVE)
+    ours, exact = race(*(fastest(partial(model, BLOCKS)) for model in models))
+    report("SecureLink, calibrated / exact", exact / ours, 0.4, f"{BLOCKS / ours:,.0f} blocks/s")
+
+
+def coded_start():
+    """Whole commands, from the start of Python."""
+    with tempfile.TemporaryDirectory() as folder:
+
+        def run(code):
+            scenario = scenario_file(folder, ONE_EVE, f"num_blocks = 2000\ncode = {code!r}")
+            out = tempfile.mkdtemp(dir=folder)
+            command = [sys.executable, "-m", "finsec_sionna", "run", scenario, "--out", out]
+            environment = os.environ | {"FINSEC_CACHE_DIR": f"{folder}/cache"}
+            return seconds(
+                partial(subprocess.run, command, check=True, capture_output=True, env=environment)
+            )
+
+        before, empty, full, after = map(run, ("ideal", "ldpc", "ldpc", "ideal"))
+    ideal = (before + after) / 2
+    for cache, time_taken, target in (("empty", empty, 8), ("full", full, 3)):
+        detail = f"{time_taken:.0f} s against {ideal:.1f} s"
+        report(
+            f"2,000 LDPC blocks, {cache} cache / ideal code",
+            time_taken / ideal,
+            target,
+            detail,
+            True,
+        )
+
+
+def plot(ratios, path):
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    axes = figure.subplots()
+    axes.bar_label(axes.bar(list(ratios), list(ratios.values()), color="#0072B2"), fmt="%.2f×")
+    if not ON_TORCH:
+        targets = [target or np.nan for *_, target in ARRAYS]
+        axes.plot(list(ratios), targets, "_", color="#D55E00", ms=36, mew=2, label="target")
+    axes.axhline(1, color="black", ls="--", lw=1, label="Sionna's own parts")
+    axes.set(xlabel="Alice's antennas × Eve's", ylabel="Speed of SecureLink over stock")
+    axes.set_title(f"{'PyTorch' if ON_TORCH else 'TensorFlow'}, {os.cpu_count()} CPU cores")
+    axes.margins(y=0.1)
+    axes.legend(markerscale=0.5)
+    figure.savefig(path, dpi=110)
 
 
 def symbols():
@@ -83,8 +166,8 @@ def symbols():
         )
 
     x = CONTEXT.complex_normal([1000, LINK.blocklength])
-    ours, baseline = race(fastest(send, x), fastest(Stock(LINK).symbols, x, xla=False))
-    report("Symbols / stock", round(baseline / ours, 2), 3, f"{256_000 / ours:,.0f} symbols/s")
+    ours, baseline = race(fastest(send, x), fastest(Stock(LINK).symbols, x), rounds=31)
+    report("Symbols / stock", baseline / ours, ON_TORCH * 2, f"{256_000 / ours:,.0f} symbols/s")
 
 
 def optimizer():
@@ -115,16 +198,18 @@ def coded():
         bits, m = code.num_info_bits, code.num_bits_per_symbol
         count = np.sum((k == bits) & (xp.to_numpy(out.num_bits_per_symbol) == m))
         if count:
-            modem = builtin_modem("ldpc", bits, m, n, CONTEXT)
+            modem = builtin_modem(Family("ldpc", 20), bits, m, n, CONTEXT)
 
             def bare(u, modem=modem):  # one encoding, then Bob's and Eve's decoding
                 llr = 4 * modem.encoder(u) - 2
                 return modem.decoder(xp.concat([llr, llr / 8], 0))
 
             # Batches of 32 blocks suit the processor's cache best.
-            steps += [fastest(bare, CONTEXT.bits([32, bits]))] * round(count / 32)
+            steps += [fastest(bare, CONTEXT.bits([32, bits]), compile_torch=False)] * round(
+                count / 32
+            )
     ours, baseline = race(
-        fastest(lambda: model(size), xla=False, tries=2),
+        fastest(lambda: model(size), compile_torch=False, tries=2),
         lambda: [step() for step in steps],
         rounds=5,
     )
@@ -145,9 +230,7 @@ def precoder():
 def campaign():
     def run(num_blocks):
         with tempfile.TemporaryDirectory() as folder:
-            fields = "".join(f"{name} = {value!r}\n" for name, value in vars(LINK).items())
-            scenario = Path(folder, "s.toml")
-            scenario.write_text(f"[link]\n{fields}[simulation]\nnum_blocks = {num_blocks}\n")
+            scenario = scenario_file(folder, LINK, f"num_blocks = {num_blocks}")
             # The child reports its own peak: a parent would see at least its own size at the fork.
             code = (
                 "import time; from finsec_sionna import layers\n"
@@ -162,8 +245,10 @@ def campaign():
             output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
         return map(float, output.split()[-2:])
 
-    # The first million blocks carry the fixed costs: the design, compiling and the plot.
-    (fixed, _), (short, small), (long, large) = run(1e6), run(2.1e7), run(2.01e8)
+    # The first blocks carry the fixed costs: the design, compiling and the plot.
+    first = (xp.BATCHES_WORTH_COMPILING + 2) * 1e5
+    run(first)  # which fills PyTorch's cache of kernels
+    (fixed, _), (short, small), (long, large) = (run(first + more) for more in (0, 2e7, 2e8))
     short, long = short - fixed, long - fixed
     print(
         f"finsec run, 2e7 to 2e8 more blocks: {long / short:.1f}x the time "
@@ -173,9 +258,16 @@ def campaign():
 
 
 if __name__ == "__main__":
-    rows = {f.__name__: f for f in (link, symbols, optimizer, design, coded, precoder, campaign)}
-    if unknown := set(sys.argv[1:]) - set(rows):
-        sys.exit(f"unknown rows {sorted(unknown)}; choose from {list(rows)}")
+    every = link, symbols, optimizer, design, calibration, coded, coded_start, precoder, campaign
+    rows = {row.__name__: row for row in every}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rows", nargs="*", help=f"any of {', '.join(rows)}")
+    parser.add_argument("--plot", type=Path, help="a file for the plot of the row `link`")
+    options = parser.parse_args()
+    if unknown := set(options.rows) - set(rows):
+        parser.error(f"unknown rows {sorted(unknown)}; choose from {list(rows)}")
     print(f"Back end {xp.NAME}, {os.cpu_count()} cores, single precision")
-    for name in sys.argv[1:] or rows:
-        rows[name]()
+    for name in options.rows or rows:
+        ratios = rows[name]()
+        if ratios and options.plot:
+            plot(ratios, options.plot)

@@ -63,6 +63,10 @@ def barrier(x: Array) -> Array:
     return x
 
 
+def is_tracing() -> bool:
+    return False
+
+
 def fused(f: Callable[P, R]) -> Callable[P, R]:
     return f
 

@@ -100,7 +100,10 @@ class ArrayOps(Protocol):
         """What a cached constant has to share with `x`, or `None` if none may be cached now."""
 
     def barrier(self, x: T, /) -> T:
-        """`x`, computed once. XLA would repeat a table lookup in every kernel that uses it."""
+        """`x`, computed by itself. Fused into its users, a lookup or strided read slows them."""
+
+    def is_tracing(self) -> bool:
+        """Whether a graph is being built."""
 
     def fused(self, f: Callable[P, R], /) -> Callable[P, R]:
         """`f`, as one XLA kernel whenever it is part of a TensorFlow graph.
@@ -146,6 +149,7 @@ class Context(Protocol):
 class Backend(ArrayOps, Protocol):
     """A framework that Sionna runs on."""
 
+    BATCHES_WORTH_COMPILING: int  # about as many as run eagerly in the time that `optimized` takes
     LayerMixin: type  # makes a Keras layer a good citizen of the framework
 
     def Context(self, precision: str, device: object = None) -> Context:
@@ -165,6 +169,9 @@ class Backend(ArrayOps, Protocol):
     def scale(self, x: T, factor: T, /) -> T:
         """A complex tensor times a real one."""
 
+    def multiply_add(self, x: T, y: T, z: T, factor: T, /) -> T:
+        """x·y + z·factor, of which only `factor` is real."""
+
     def permute(self, x: T, order: Array, /) -> T:
         """x[:, order]."""
 
@@ -174,13 +181,13 @@ class Backend(ArrayOps, Protocol):
     def parameters(self, owner: object, /) -> list[Tensor]:
         """The framework's own trainable variables in an object that Keras knows nothing of."""
 
-    def is_tracing(self) -> bool:
-        """Whether a graph is being built."""
-
     def compiled(
         self, f: Callable[P, R], jit: bool = False, foreign: bool = False
     ) -> Callable[P, R]:
         """`f` as a graph, where that is cheap. `foreign` code may branch on tensors."""
+
+    def optimized(self, f: Callable[P, R], /) -> Callable[P, R]:
+        """`f` compiled, even where that takes many seconds."""
 
     def eagerly(
         self, what: str, f: Callable[[Any], T], argument: Size, like: T, shape: Sequence[Size]

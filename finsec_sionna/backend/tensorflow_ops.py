@@ -16,6 +16,7 @@ from .host_generators import seeded_host_generators
 from .protocol import P, R, Size, TensorLike
 
 NAME = "tensorflow"
+BATCHES_WORTH_COMPILING = 8
 
 asinh, exp, expm1, log, log1p = tf.asinh, tf.exp, tf.math.expm1, tf.math.log, tf.math.log1p
 sqrt, floor, erfc, maximum, clip = tf.sqrt, tf.floor, tf.math.erfc, tf.maximum, tf.clip_by_value
@@ -107,6 +108,10 @@ def shape(x: Tensor) -> list[Size]:
 
 def scale(x: Tensor, factor: Tensor) -> Tensor:
     return complex(real(x) * factor, imag(x) * factor)
+
+
+def multiply_add(x: Tensor, y: Tensor, z: Tensor, factor: Tensor) -> Tensor:
+    return x * y + scale(z, factor)
 
 
 def permute(x: Tensor, order: Array) -> Tensor:
@@ -201,6 +206,10 @@ def compiled(f: Callable[P, R], jit: bool = False, foreign: bool = False) -> Cal
         return inline(f, args) if _in_xla() else graph(*args)
 
     return call
+
+
+def optimized(f: Callable[P, R]) -> Callable[P, R]:
+    return compiled(f)
 
 
 def _call(f: Callable[..., R], args: Sequence[object]) -> R:

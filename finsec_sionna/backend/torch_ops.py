@@ -13,19 +13,26 @@ from torch import Tensor
 from .._checks import Array, InputError
 from .host_generators import seeded_host_generators
 from .protocol import P, R, Size, TensorLike
+from .torch_compile import (
+    compiled_if_possible,
+    opaque_copy,
+    real_matmul,
+    real_multiply_add,
+    uniform,
+)
 from .torch_layer import LayerMixin as LayerMixin
-from .torch_random import draw, seed_fully
 
 NAME = "torch"
+BATCHES_WORTH_COMPILING = 128
 
 asinh, exp, expm1, log, log1p = torch.asinh, torch.exp, torch.expm1, torch.log, torch.log1p
 sqrt, floor, erfc, cos, sin = torch.sqrt, torch.floor, torch.erfc, torch.cos, torch.sin
-maximum, clip, matmul, stop_gradient = torch.clamp_min, torch.clamp, torch.matmul, torch.detach
+maximum, clip, stop_gradient = torch.clamp_min, torch.clamp, torch.detach
 where, zeros_like, ones_like = torch.where, torch.zeros_like, torch.ones_like
 real, imag, complex, amax, argmax = torch.real, torch.imag, torch.complex, torch.amax, torch.argmax
 sum, concat, stack, reshape = torch.sum, torch.cat, torch.stack, torch.reshape
 is_tensor, is_complex, is_tracing = torch.is_tensor, torch.is_complex, torch.compiler.is_compiling
-logical_and, outside_graph = torch.logical_and, nullcontext
+logical_and, outside_graph, optimized = torch.logical_and, nullcontext, compiled_if_possible
 
 
 class Context:
@@ -46,10 +53,10 @@ class Context:
         return self._convert(x, self._dtypes["cdtype"])
 
     def complex_normal(self, shape: Sequence[Size]) -> Tensor:
-        if self._current_device == "meta":
-            return torch.empty(shape, dtype=self._dtypes["cdtype"], device="meta")
-        if is_tracing():
-            return torch.view_as_complex(self._compiled_draw([*shape, 2], self._dtypes["dtype"], 0))
+        if is_tracing() or self._current_device == "meta":
+            u, v = uniform([2, *shape], self._dtypes["dtype"], self._current_device)
+            radius, angle = sqrt(-log(1 - u)), (2 * np.pi) * v  # Box–Muller, which Inductor fuses
+            return complex(radius * cos(angle), radius * sin(angle))
         _refuse_recomputation()
         return utils.complex_normal(shape, **self.block_options)
 
@@ -58,7 +65,7 @@ class Context:
 
     def integers(self, high: int, shape: Sequence[Size]) -> Tensor:
         if is_tracing() or self._current_device == "meta":
-            return self._compiled_draw(shape, torch.int64, high)
+            return (uniform(list(shape), torch.float64, self._current_device) * high).long()
         _refuse_recomputation()
         return utils.randint(0, high, shape, device=self.device)
 
@@ -69,7 +76,7 @@ class Context:
     def seeded(self, seed: int) -> Iterator[None]:
         generator = config.torch_rng("cpu" if self.device == "meta" else self.device)
         state, threads = generator.get_state(), torch.get_num_threads()
-        seed_fully(generator, seed)
+        _seed_fully(generator, seed)
         torch.set_num_threads(1)  # how work is split changes the last bit of PyTorch's results
         try:
             with seeded_host_generators(config.np_rng, config.py_rng, seed):
@@ -83,11 +90,6 @@ class Context:
         """Keras finds shapes and builds models by a dry run on the "meta" device."""
         return "meta" if not is_tracing() and keras.ops.zeros(()).is_meta else self.device
 
-    def _compiled_draw(self, shape: Sequence[Size], dtype: torch.dtype, high: int) -> Tensor:
-        out = torch.empty(shape, dtype=dtype, device=self._current_device)
-        draw(out, high)
-        return out
-
     def _convert(self, x: TensorLike, dtype: torch.dtype) -> Tensor:
         device = self._current_device
         if isinstance(x, Tensor):
@@ -96,6 +98,16 @@ class Context:
             return torch.full((), x, dtype=torch.float64, device=device).to(dtype)
         # The copy frees an array of negative strides and of a read-only flag.
         return torch.from_numpy(np.array(x)).to(device, dtype)
+
+
+def _seed_fully(generator: torch.Generator, seed: int) -> None:
+    """`manual_seed`, but with every bit: the CPU generator would keep only 32 of them."""
+    generator.manual_seed(seed)
+    if generator.device.type == "cpu":
+        state = generator.get_state()
+        # As 64-bit numbers, the state has its Mersenne twister's 624 words from the fourth on.
+        state.numpy().view(np.uint64)[3:627] = np.random.SeedSequence(seed).generate_state(624)
+        generator.set_state(state)
 
 
 def _refuse_recomputation() -> None:
@@ -110,6 +122,15 @@ def conj(x: Tensor) -> Tensor:
     return x.conj().resolve_conj()
 
 
+def matmul(x: Tensor, y: Tensor) -> Tensor:
+    small = is_tracing() and x.is_complex() and max(y.shape[-2:]) <= 8
+    return real_matmul(x, y) if small else x @ y
+
+
+def multiply_add(x: Tensor, y: Tensor, z: Tensor, factor: Tensor) -> Tensor:
+    return real_multiply_add(x, y, z, factor) if is_tracing() else torch.addcmul(z * factor, x, y)
+
+
 def matmul_adjoint(x: Tensor, y: Tensor) -> Tensor:
     return x @ y.mH
 
@@ -121,6 +142,8 @@ def solve_positive(matrix: Tensor, columns: Tensor) -> Tensor:
 
 
 def scale(x: Tensor, factor: Tensor) -> Tensor:
+    if is_tracing():
+        return torch.view_as_complex(torch.view_as_real(x) * factor[..., None])
     return x * factor
 
 
@@ -232,7 +255,9 @@ def fused(f: Callable[P, R]) -> Callable[P, R]:
 
 
 def barrier(x: Tensor) -> Tensor:
-    return x
+    if not is_tracing() or x.device.type != "cpu" or torch.compiler.is_exporting():
+        return x
+    return x if torch._C._are_functorch_transforms_active() else opaque_copy(x)
 
 
 @torch.compiler.disable

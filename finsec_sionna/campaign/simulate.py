@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 from scipy.special import ndtr
@@ -72,13 +72,13 @@ def _model(setup: _Setup) -> _Model:
     def eager(*channels: Tensor) -> tuple[Outcome, Tensor]:
         return evaluate(point.link, policy, Blocks(*channels), None, None, xp)
 
-    compiled = xp.compiled(eager)
+    compiled = cache(lambda: xp.optimized(eager))
 
     def run(number: int, size: int, draw: _Draw) -> Counts:
         # Compiling pays only for many pieces. The piece alone decides, so that the rounding is the
         # same on every worker.
-        is_long = number >= 8 and size == point.batch_size
-        outcome, error = (compiled if is_long else eager)(*draw().tensors)
+        is_long = number >= xp.BATCHES_WORTH_COMPILING and size == point.batch_size
+        outcome, error = (compiled() if is_long else eager)(*draw().tensors)
         return _ideal_counts(point, outcome, _read(error))
 
     return run

@@ -69,7 +69,9 @@ class CodedChain:
         errors = xp.stack([xp.zeros_like(phi)] * self._num_receivers, 1)
         for index, send in self._senders.items():
             selected = xp.logical_and(on, _equals(code, index))
-            size = rows_at_a_time(self._link, self._modems[index], blocks.bob.shape[1], self._num_receivers)
+            size = rows_at_a_time(
+                self._link, self._modems[index], blocks.bob.shape[1], self._num_receivers
+            )
             errors = xp.update_rows(errors, selected, send, arguments, size)
         eve = xp.integer(errors[:, 1]) if self._num_receivers > 1 else None
         return outcome._replace(bit_errors_bob=xp.integer(errors[:, 0]), bit_errors_eve=eve)

@@ -50,7 +50,9 @@ def evaluate(
         bob = bob_sinr(Blocks(*channels), phi, no, xp)
         z_bob = codeword_margin(bob, link.blocklength, rate + redundancy, xp=xp)
         z_eve = strongest(codeword_margin(eves, link.blocklength, redundancy[..., None], xp=xp), xp)
-        success, error, leakage = (normal_cdf(z, xp) * xp.cast(on, z) for z in (z_bob, -z_bob, z_eve))
+        success, error, leakage = (
+            normal_cdf(z, xp) * xp.cast(on, z) for z in (z_bob, -z_bob, z_eve)
+        )
         sinrs = effective_sinr(bob, xp), strongest(effective_sinr(eves, xp), xp)
         return Outcome(allocation, *sinrs, success, leakage), error
 
@@ -61,6 +63,8 @@ def evaluate(
         allocation = xp.fused(allocate)(blocks.known, no_bob, no_eve)
         no = link.no_eve if no_eve is None else no_eve
         eves = eve_sinr(blocks, allocation.power_fraction, no, xp)
-        return xp.fused(judge)(allocation, channels, eves, link.no_bob if no_bob is None else no_bob)
+        return xp.fused(judge)(
+            allocation, channels, eves, link.no_bob if no_bob is None else no_bob
+        )
 
-    return fused_if_small(run, link.num_eve_ant, xp)(blocks.tensors, no_bob, no_eve)
+    return fused_if_small(run, blocks.eves, xp)(blocks.tensors, no_bob, no_eve)

@@ -31,7 +31,9 @@ class Receiver(Block):
         h_bob, h, y = inputs.signals(
             h_bob=(h_bob, (1, "M")), h=(h, (self._ANTENNAS, "M")), y=(y, ("n", self._ANTENNAS))
         )
-        return fused_if_small(self._equalize, h.shape[-2], xp)(y, h, h_bob, *_levels(inputs, power_fraction, no))
+        return fused_if_small(self._equalize, h, xp)(
+            y, h, h_bob, *_levels(inputs, power_fraction, no)
+        )
 
     @traceable
     def sinr(
@@ -40,7 +42,7 @@ class Receiver(Block):
         """The SINR of each block, [B], without any symbols. It is 1/`no_eff`."""
         inputs = Inputs(self._context)
         h_bob, h = inputs.signals(h_bob=(h_bob, (1, "M")), h=(h, (self._ANTENNAS, "M")))
-        return fused_if_small(self._sinr, h.shape[-2], xp)(h, h_bob, *_levels(inputs, power_fraction, no))
+        return fused_if_small(self._sinr, h, xp)(h, h_bob, *_levels(inputs, power_fraction, no))
 
     def _sinr(self, h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor) -> Tensor:
         return with_signal_share(phi * mmse(h, h_bob, phi, no, xp).response, self._signal_share)

@@ -6,8 +6,9 @@ from ..backend.protocol import ArrayOps, T
 
 
 def power(x: T, xp: ArrayOps) -> T:
-    """|x|², with a gradient at zero."""
-    return xp.real(x) ** 2 + xp.imag(x) ** 2
+    """|x|², with a gradient at zero. Eagerly, TensorFlow's `**` is many times slower than `*`."""
+    re, im = xp.real(x), xp.imag(x)
+    return re * re + im * im
 
 
 def sum_last(x: T, xp: ArrayOps) -> T:
@@ -42,7 +43,7 @@ def safe_sqrt(x: T, xp: ArrayOps) -> T:
 
 def gain(h_bob: T, xp: ArrayOps) -> T:
     """‖h_bob‖²: [..., 1, M] to [...]."""
-    return sum_last(power(h_bob[..., 0, :], xp), xp)
+    return xp.barrier(sum_last(power(h_bob[..., 0, :], xp), xp))
 
 
 def mean_gain(h_bob: T, xp: ArrayOps) -> T:
@@ -58,11 +59,15 @@ def direction_parts(h_bob: T, xp: ArrayOps, double: bool = False) -> tuple[T, T]
     re, im = xp.real(h_bob), xp.imag(h_bob)
     if double:
         re, im = xp.double(re), xp.double(im)
-    square = sum_last(re**2 + im**2, xp)[..., None]
-    zero = xp.cast(square < 1e-24, square)
-    first = xp.constant(np.eye(1, h_bob.shape[-1]), square) * zero
-    norm = 1 / xp.sqrt(square + zero)
-    return (re + first) * norm, im * norm
+    square = sum_last(re * re + im * im, xp)[..., None]
+    is_zero, norm = normalizer(square, xp)
+    return (re + xp.constant(np.eye(1, h_bob.shape[-1]), square) * is_zero) * norm, im * norm
+
+
+def normalizer(gain: T, xp: ArrayOps) -> tuple[T, T]:
+    """What to add to the first entry of a channel of this gain, and what then to multiply it by."""
+    is_zero = xp.cast(gain < 1e-24, gain)
+    return is_zero, 1 / xp.sqrt(gain + is_zero)
 
 
 def direction(h_bob: T, xp: ArrayOps) -> T:

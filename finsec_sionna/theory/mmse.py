@@ -13,10 +13,8 @@ from typing import Generic
 
 import numpy as np
 
-from ..backend.protocol import ArrayOps, P, R, T
-from .beam import direction_parts, noise_per_dimension
-
-_MAX_UNROLLED_ROWS = 4
+from ..backend.protocol import ArrayOps, P, R, T, Tensor
+from .beam import direction_parts, noise_per_dimension, normalizer
 
 
 @dataclass(frozen=True)
@@ -29,16 +27,21 @@ class Solution(Generic[T]):
 
 def mmse(h: T, h_bob: T, phi: T, no: T | float, xp: ArrayOps) -> Solution[T]:
     """The solution in the precision of `h`. The batch axes of all arguments broadcast."""
-    solve = _solve_by_entries if h.shape[-2] <= _MAX_UNROLLED_ROWS else _solve_by_matrices
-    unit = xp.fused(lambda h: direction_parts(h, xp, double=True))(h_bob)
+    solve = _solve_by_entries if _is_small(h, xp) else _solve_by_matrices
     b = noise_per_dimension(xp.double(phi), h.shape[-1])
-    exact = solve(h, unit, b, no if isinstance(no, float) else xp.double(no), xp)
+    exact = solve(h, h_bob, b, no if isinstance(no, float) else xp.double(no), xp)
     return Solution(xp.cast(exact.response, phi), lambda: xp.cast(exact.make_filter(), h))
 
 
-def fused_if_small(f: Callable[P, R], num_rx_ant: int, xp: ArrayOps) -> Callable[P, R]:
-    """`xp.fused` for a function that calls `mmse`. On a CPU, XLA's matrix routines are the slower."""
-    return xp.fused(f) if num_rx_ant <= _MAX_UNROLLED_ROWS else f
+def fused_if_small(f: Callable[P, R], h: Tensor, xp: ArrayOps) -> Callable[P, R]:
+    """`xp.fused` for a function that solves for `h`. On a CPU, XLA's matrix routines are slow."""
+    return xp.fused(f) if _is_small(h, xp) else f
+
+
+def _is_small(h: Tensor, xp: ArrayOps) -> bool:
+    """Whether unrolling pays, which it does for longer where a compiler fuses the result."""
+    rows, m = h.shape[-2:]
+    return rows <= 4 and rows * m <= (32 if xp.is_tracing() else 8)
 
 
 def _resolvable(no: T | float, total_power: T, num_tx_ant: int, xp: ArrayOps) -> T:
@@ -47,7 +50,7 @@ def _resolvable(no: T | float, total_power: T, num_tx_ant: int, xp: ArrayOps) ->
     return xp.maximum(1e-14 * (level + xp.cast(level + no < 1e-30, level)), no)
 
 
-def _solve_by_matrices(h: T, unit: tuple[T, T], b: T, no: T | float, xp: ArrayOps) -> Solution[T]:
+def _solve_by_matrices(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Solution[T]:
     rows, m = h.shape[-2:]
 
     def covariance(gram: T, g: T, b: T, no: T | float) -> T:
@@ -57,7 +60,7 @@ def _solve_by_matrices(h: T, unit: tuple[T, T], b: T, no: T | float, xp: ArrayOp
         thermal = noise * xp.constant(np.eye(rows), b)
         return xp.complex(xp.real(off_beam) * b + thermal, xp.imag(off_beam) * b)
 
-    h = xp.double(h)
+    h, unit = xp.double(h), xp.fused(lambda h: direction_parts(h, xp, double=True))(h_bob)
     g, gram = xp.matmul_adjoint(h, xp.complex(*unit)), xp.matmul_adjoint(h, h)
     solved = xp.solve_positive(xp.fused(covariance)(gram, g, b, no), g)[..., 0]
     response = xp.fused(lambda v, g: xp.sum(xp.real(xp.conj(v) * g[..., 0]), -1))(solved, g)
@@ -88,28 +91,30 @@ class _Complex(Generic[T]):
         )
 
     def power(self) -> T:
-        return self.re**2 + self.im**2
+        return self.re * self.re + self.im * self.im
 
 
-def _solve_by_entries(h: T, unit: tuple[T, T], b: T, no: T | float, xp: ArrayOps) -> Solution[T]:
+def _solve_by_entries(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Solution[T]:
     """K = LDLᴴ, unrolled entry by entry: a library call for each tiny matrix is slow."""
     size, m = h.shape[-2:]
     rank = len(h.shape)
     # With the batch axes last, every operation runs along long contiguous rows.
-    re, im, unit_re, unit_im = (
-        xp.double(xp.transpose(x, (rank - 2, rank - 1, *range(rank - 2))))
-        for x in (xp.real(h), xp.imag(h), *unit)
+    re, im, bob_re, bob_im = (
+        xp.double(xp.barrier(xp.transpose(part(x), (rank - 2, rank - 1, *range(rank - 2)))))
+        for x in (h, h_bob)
+        for part in (xp.real, xp.imag)
     )
-    rows = [_Complex(re[i], im[i]) for i in range(size)]
+    rows, bob = [_Complex(re[i], im[i]) for i in range(size)], _Complex(bob_re[0], bob_im[0])
 
     def total(x: T) -> T:
-        return sum((x[i] for i in range(1, m)), x[0]) if m <= 8 else xp.sum(x, 0)
+        return sum((x[i] for i in range(1, m)), x[0])
 
     def dot(x: _Complex[T], y: _Complex[T]) -> _Complex[T]:
         product = x.times_conj(y)
         return _Complex(total(product.re), total(product.im))
 
-    g = [dot(row, _Complex(unit_re[0], unit_im[0])) for row in rows]
+    is_zero, norm = normalizer(total(bob.power()), xp)
+    g = [(dot(x, bob) - _Complex(x.re[0], x.im[0]).scaled(-is_zero)).scaled(norm) for x in rows]
     powers = [total(row.power()) for row in rows]
     no = _resolvable(no, sum(powers[1:], powers[0]), m, xp)
     diagonal = [(whole - beam.power()) * b + no for whole, beam in zip(powers, g, strict=True)]

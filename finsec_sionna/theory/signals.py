@@ -33,7 +33,7 @@ def precode(
     # The part of the noise that the projection removes is independent of the rest, and serves as
     # the noise along the beam.
     on_beam = xp.scale(x, signal) + xp.scale(inner(noise, unit, xp), along - across)
-    return xp.scale(noise, across[..., None]) + on_beam[..., None] * xp.conj(unit)
+    return xp.multiply_add(on_beam[..., None], xp.conj(unit), noise, across[..., None])
 
 
 def receive(x: Tensor, h: Tensor, no: Tensor, context: Context, xp: Backend) -> Tensor:

@@ -34,7 +34,7 @@ class Axis(NamedTuple):
         """The indices and weights of the cubic through the four nodes nearest to x."""
         if self.size == 1 or x is None:
             return [(0, 1.0)]
-        position = self._position(x, xp)
+        position = xp.barrier(self._position(x, xp))
         base = xp.clip(xp.floor(position), 1.0, self.size - 3.0)
         t, index = position - base, xp.to_index(base, 1, self.size - 3)
         outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2

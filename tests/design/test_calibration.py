@@ -183,7 +183,9 @@ def test_a_row_counts_once_and_the_order_of_rows_does_not_mislead():
     with pytest.warns(UserWarning, match="repeats itself"):
         calibrate(LINK, layers.WiretapChannel(LINK, source=thrice), num_blocks=6000)
     with pytest.warns(UserWarning, match="Eve's channel repeats itself: about 20 of 6000"):
-        calibrate(LINK, layers.WiretapChannel.from_samples(LINK, h_bob, h_eve[np.arange(6000) % 20]))
+        calibrate(
+            LINK, layers.WiretapChannel.from_samples(LINK, h_bob, h_eve[np.arange(6000) % 20])
+        )
 
 
 def test_too_few_draws_is_an_error_whose_number_is_enough():

@@ -134,11 +134,14 @@ def certify(plan: Plan, fitted: Trial, fresh: Trial, confidence: float) -> Certi
             break
         best = policy, tally
     if best is None:
-        return Failure(fitted(plan.policy(*_shifts(plan, fitted, 0.8))).count, bool(len(candidates)))
+        return Failure(
+            fitted(plan.policy(*_shifts(plan, fitted, 0.8))).count, bool(len(candidates))
+        )
     policy, tally = best
     shared = (1 - TEST_SHARE) * (1 - confidence) / (len(limits) * len(candidates))
     highs = (
-        min(upper_limit(x, tally.count, shared), y) for x, y in zip(tally.limited, limits, strict=True)
+        min(upper_limit(x, tally.count, shared), y)
+        for x, y in zip(tally.limited, limits, strict=True)
     )
     return Certificate(policy, tally, *highs)
 

@@ -84,7 +84,9 @@ def calibrate_on(
     ), None
 
 
-def _explain(failure: Failure, design: CalibratedDesign, fitted: Summary, coded: bool) -> tuple[str, int | None]:
+def _explain(
+    failure: Failure, design: CalibratedDesign, fitted: Summary, coded: bool
+) -> tuple[str, int | None]:
     count = design.num_blocks
     share = failure.num_sendable / len(fitted.gain)
     if failure.was_tested:
