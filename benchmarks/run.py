@@ -12,7 +12,6 @@ from functools import partial
 from pathlib import Path
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
-warnings.filterwarnings("ignore", module="torch")
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -263,6 +262,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(rows)}")
     parser.add_argument("--plot", type=Path, help="a file for the plot of the row `link`")
+    warnings.filterwarnings("ignore", module="torch")
     options = parser.parse_args()
     if unknown := set(options.rows) - set(rows):
         parser.error(f"unknown rows {sorted(unknown)}; choose from {list(rows)}")

@@ -10,11 +10,11 @@ import torch
 from sionna.phy import config
 from torch import Tensor
 
-from .protocol import P, R
+from .protocol import P, R, Size
 
 
 def compiled_if_possible(f: Callable[P, R]) -> Callable[P, R]:
-    """`f` under `torch.compile`, or as it is on a machine where that fails for want of a compiler."""
+    """`f` under `torch.compile`, or as it is where that fails for want of a compiler."""
     # PyTorch gives up on a code object after eight variants, so each function gets its own.
     code = f.__code__.replace(co_name=f"{f.__name__}_{id(f)}")
     own = types.FunctionType(code, f.__globals__, closure=f.__closure__)
@@ -49,7 +49,7 @@ def _product(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
     return x.real * y.real - x.imag * y.imag, x.real * y.imag + x.imag * y.real
 
 
-def uniform(shape: list[int], dtype: torch.dtype, device: str) -> Tensor:
+def uniform(shape: list[Size], dtype: torch.dtype, device: str) -> Tensor:
     """Numbers from [0, 1), for compiled code."""
     integers, bits = (torch.int32, 24) if dtype == torch.float32 else (torch.int64, 53)
     words = _random_words(torch.empty(1, dtype=integers, device=device), shape)

@@ -62,7 +62,8 @@ _Model = Callable[[int, int, _Draw], Counts]
 def _model(setup: _Setup) -> _Model:
     point, design, context = setup.point, from_data(setup.stored.design), xp.Context("single")
     if point.code != "ideal":
-        chain = CodedChain(design, CodeSet.of(design, context), context, 0, bool(point.decode_eve))
+        codes, is_brief = CodeSet.of(design, context), point.most_blocks <= point.batch_size
+        chain = CodedChain(design, codes, context, 0, bool(point.decode_eve), is_brief)
         return lambda number, size, draw: _coded_counts(point, chain(draw()))
     if point.sampling == "importance":
         layer = ImportanceLink(point.link, point.scheme, precision="single")

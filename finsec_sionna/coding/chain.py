@@ -42,7 +42,10 @@ class CodedOutcome(NamedTuple):
 
 
 class CodedChain:
-    """Runs a design on blocks. Each code sends its own blocks, a few at a time."""
+    """Runs a design on blocks. Each code sends its own blocks, a few at a time.
+
+    A chain that `is_brief` will see too few blocks to repay compiling its decoders.
+    """
 
     def __init__(
         self,
@@ -51,10 +54,13 @@ class CodedChain:
         context: Context,
         seed: int,
         decode_eve: bool,
+        is_brief: bool = False,
     ) -> None:
         self._link, self._policy, self._context = design.link, design._policy, context
         self._seed, self._num_receivers = seed, 2 if decode_eve else 1
         self._modems = {i: codes.modem(i, design.codes[i]) for i in design._policy.used_codes}
+        if is_brief:
+            self._modems = {i: modem.without_xla() for i, modem in self._modems.items()}
         self._senders = {i: self._sender(modem) for i, modem in self._modems.items()}
         # One graph of each serves all codes.
         self._assess, self._air = xp.compiled(self._assessed), xp.compiled(self._through_air)

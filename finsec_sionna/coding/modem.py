@@ -1,8 +1,10 @@
 """A channel code with its scrambler and QAM mapper: bits to symbols and back."""
 
+import copy
 import math
 from collections.abc import Callable
 from functools import lru_cache
+from typing import Self
 
 import numpy as np
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
@@ -41,13 +43,22 @@ class Modem:
         self.encoder, self.decoder = encoder, decoder
         self._mapper = Mapper("qam", num_bits_per_symbol, **context.block_options)
         encoder(context.real(np.zeros((1, num_info_bits))))  # its first call checks its input
-        self._encode = xp.compiled(self._to_symbols, jit=family == "ldpc")
-        self.demodulate = xp.compiled(self._demodulate, jit=family == "ldpc")
+        self._compile(jit=family == "ldpc")
+
+    def without_xla(self) -> Self:
+        """A copy that starts seconds sooner, and decodes LDPC codes at a third of the rate."""
+        other = copy.copy(self)
+        other._compile(jit=False)
+        return other
 
     def modulate(self, bits: Tensor) -> tuple[Tensor, Tensor]:
         """Symbols [B, n], and the public scrambling sequence that makes them uniform."""
         flips = self.context.bits([bits.shape[0], self.blocklength * self.num_bits_per_symbol])
         return self._encode(bits, flips), flips
+
+    def _compile(self, jit: bool) -> None:
+        self._encode = xp.compiled(self._to_symbols, jit)
+        self.demodulate = xp.compiled(self._demodulate, jit)
 
     def _to_symbols(self, bits: Tensor, flips: Tensor) -> Tensor:
         codeword = self.context.real(self.encoder(bits))

@@ -139,4 +139,4 @@ def _solve_by_entries(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Solu
         return xp.stack([xp.complex(x.re, -x.im) for x in solved], -1)
 
     terms = [beam.power() / d for beam, d in zip(g, diagonal, strict=True)]
-    return Solution(sum(terms[1:], terms[0]), make_filter)
+    return Solution(xp.barrier(sum(terms[1:], terms[0])), make_filter)
