@@ -1,11 +1,13 @@
 """`layers.calibrate`: draws from a channel, and perhaps real codes, meet `design.calibration`."""
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Protocol, runtime_checkable
 
 from . import _checks as check
 from ._checks import Array
 from ._progress import progress_bar
+from ._seeds import derive_seed
 from .backend.active import xp
 from .channels.sampler import Sampler, on_host, with_estimate
 from .channels.samples import distinct_rows, select
@@ -101,6 +103,14 @@ def calibrate(
         )
     budget.check_blocks(name, count, link, confidence, subcarriers, coded)
 
+    if sampler.source.is_data_set:
+        warnings.warn(
+            f"calibrate reads the next {count} rows of a CIRDataset, nearly in their order, so the "
+            "certificate holds only if those are a random sample of it; "
+            "WiretapChannel.from_samples uses all rows, and each once",
+            stacklevel=2,
+        )
+
     with xp.outside_graph():
         offer = CodeSet.from_arguments(codes, num_iter, link, context) if coded else None
         if offer:
@@ -111,7 +121,7 @@ def calibrate(
                 raise check.InputError(f"num_trials is for real codes, got {num_trials!r} without")
 
         def attempt(count: int) -> tuple[CalibratedDesign, int | None]:
-            with context.seeded(seed):
+            with context.seeded(derive_seed(["calibrate", seed])):  # not the draws of `config.seed`
                 batches = _batches(link, sampler, count, rows)
                 return calibrate_batches(
                     link,

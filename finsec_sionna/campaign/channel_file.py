@@ -1,5 +1,7 @@
 """A scenario's channel file: its distinct rows, scaled, and their order."""
 
+import math
+import warnings
 from functools import lru_cache
 from pathlib import Path
 
@@ -44,6 +46,12 @@ def _load(path: Path, sha256: str, link: WiretapLink) -> Blocks[Array]:
     blocks = to_blocks(link, [h for h in vars(stored).values() if h is not None])
     blocks = select(blocks, np.sort(distinct_rows(blocks, 0)))
     bob, eve = _level(path, "h_bob", blocks.bob), _level(path, "h_eve", blocks.eves)
+    if abs(gap_db := 20 * math.log10(eve / bob)) > 1:
+        warnings.warn(
+            f"in {path}, Eve's mean power is {gap_db:+.1f} dB from Bob's. Both are scaled to 1, so "
+            f"to keep that difference set snr_eve_db = snr_bob_db {gap_db:+.1f}",
+            stacklevel=2,
+        )
     levels = zip(blocks.tensors, (bob, eve, bob), strict=False)
     return Blocks(*((h / level).astype(np.complex64, copy=False) for h, level in levels))
 

@@ -1,6 +1,7 @@
 """Making the one design of a point. Importing this loads Sionna."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import cast
 
@@ -35,7 +36,7 @@ def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -
     if point.calibration_blocks and point.confidence:
         seed = derive_seed([*point.identity, "calibration"])
         with context.seeded(seed):
-            design, _ = calibrate_batches(
+            design, needed = calibrate_batches(
                 link,
                 point.scheme,
                 _calibration_batches(point, point.calibration_blocks, scale, file_rows),
@@ -45,6 +46,12 @@ def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -
                 seed=seed,
                 progress=progress,
                 codes=codes,
+            )
+        if needed:  # which must not end a sweep whose other points are sound
+            warnings.warn(
+                f"at snr_bob_db = {link.snr_bob_db:g}, nothing is sent for want of draws: "
+                f"{design.reason}; raise calibration_blocks",
+                stacklevel=1,
             )
     elif codes:
         design = codes.rayleigh_design(point.scheme, None, progress)

@@ -62,12 +62,11 @@ class ModelReader:
         parts, missing = [], int(size)
         while missing:
             part = self._read(min(missing, _ROWS_AT_A_TIME))
-            length = part.shape[0]
-            if length > missing and not isinstance(self._model, CIRDataset):
-                # The first rows of a topology would always be the same few places.
-                start = self._context.integers(length, [1])
-                order = (xp.to_numpy(start) + np.arange(missing)) % length
-                part = xp.take(part, xp.constant(order, start))
+            if self._has_fixed_batch and not isinstance(self._model, CIRDataset):
+                # In their own order, a topology's places would pair up between Bob and Eve, and a
+                # small batch would always have the same few.
+                keys = self._context.integers(2**31 - 1, part.shape[:1])
+                part = xp.take(part, xp.constant(np.argsort(xp.to_numpy(keys)), keys))
             parts.append(part[:missing])
             missing -= parts[-1].shape[0]
         return parts[0] if len(parts) == 1 else xp.concat(parts, 0)

@@ -33,7 +33,8 @@ class _Resampler:
 
     def __init__(self, samples: Samples, context: Context) -> None:
         self.num_subcarriers, self.has_estimate = samples.num_subcarriers, samples.has_estimate
-        self.batch, self.is_rayleigh, self.is_slow = 1, False, False
+        self.batch = 1
+        self.is_rayleigh = self.is_slow = self.is_data_set = False
         self._context, self._count = context, len(samples.rows.bob)
         self._rows = [Constant(h) for h in samples.rows.tensors]
 

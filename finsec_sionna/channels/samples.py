@@ -1,6 +1,7 @@
 """Stored channels, such as measured or ray-traced ones."""
 
 import hashlib
+import warnings
 
 import numpy as np
 
@@ -32,9 +33,18 @@ def select(blocks: Blocks[Array], rows: Array | slice) -> Blocks[Array]:
 
 
 def distinct_rows(blocks: Blocks[Array], seed: int) -> Array:
-    """The index of each distinct row, once, in a random order: a copy is no further evidence."""
-    first: dict[bytes, int] = {}
+    """The index of each distinct row, once, in a random order: a copy is no further evidence.
+
+    Rows in which Bob has no channel at all, as a ray tracer gives many, do not count as copies.
+    """
+    first: dict[bytes | int, int] = {}
     for index, (bob, eves) in enumerate(zip(blocks.bob, blocks.eves, strict=True)):
         digest = hashlib.blake2b(bob.tobytes() + eves.tobytes(), digest_size=16).digest()
-        first.setdefault(digest, index)
+        first.setdefault(digest if bob.any() else index, index)
+    if len(first) < len(blocks.bob):
+        warnings.warn(
+            f"{len(blocks.bob) - len(first)} of {len(blocks.bob)} rows of the channel are copies "
+            "of others, and are left out",
+            stacklevel=3,
+        )
     return np.random.default_rng(seed).permutation(np.fromiter(first.values(), np.intp))

@@ -34,6 +34,7 @@ class Source(Protocol):
         has_estimate: Whether Alice's estimate comes with the draws.
         is_rayleigh: Whether all entries are known to be independent and CN(0, 1).
         is_slow: Whether a draw takes long, as those of Sionna's 3GPP models do.
+        is_data_set: Whether draws come from a `CIRDataset`, which keeps the order of its rows.
     """
 
     num_subcarriers: int | None
@@ -41,6 +42,7 @@ class Source(Protocol):
     has_estimate: bool
     is_rayleigh: bool
     is_slow: bool
+    is_data_set: bool
 
     def __call__(self, size: Size) -> Blocks[Tensor]: ...
 
@@ -61,12 +63,13 @@ class IndependentSource:
         self._bob = _Receivers("bob_channel", bob, link, frequencies, context)
         given = self._bob.num_subcarriers if frequencies is None else len(frequencies)
         self._eves = _Receivers("eve_channel", eve, link, frequencies, context, given is not None)
-        self.num_subcarriers = given or self._eves.num_subcarriers
+        self.num_subcarriers = given
         for each in (self._bob, self._eves):
             _check_subcarrier_count(each.name, each.num_subcarriers, self.num_subcarriers)
         self.batch = max(self._bob.batch, self._eves.batch)
         self.is_rayleigh = _is_rayleigh(bob) and _is_rayleigh(eve)
         self.is_slow = _is_slow(bob) or _is_slow(eve)
+        self.is_data_set = any(isinstance(each, sionna.CIRDataset) for each in (bob, eve))
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
         return Blocks(self._widened(self._bob(size))[:, 0], self._widened(self._eves(size)))
@@ -88,6 +91,7 @@ class JointSource:
         self._model = None
         self.num_subcarriers = None if frequencies is None else len(frequencies)
         self.batch, self.has_estimate, self.is_slow = 1, False, _is_slow(source)
+        self.is_data_set = isinstance(source, sionna.CIRDataset)
         with _trying("source", source, context):
             if isinstance(source, sionna.ChannelModel):
                 self._model = ModelReader("source", source, frequencies, context)
@@ -255,5 +259,6 @@ def _check_rows(name: str, h: Tensor, size: Size) -> None:
 def _check_subcarrier_count(name: str, found: int | None, wanted: int | None) -> None:
     if found is not None and found != wanted:
         raise InputError(
-            f"{name} must have the {wanted} subcarriers of frequencies or bob_channel, got {found}"
+            f"{name} must have the {wanted or 1} subcarriers of frequencies or bob_channel, "
+            f"got {found}"
         )

@@ -44,7 +44,8 @@ class CodedOutcome(NamedTuple):
 class CodedChain:
     """Runs a design on blocks. Each code sends its own blocks, a few at a time.
 
-    A chain that `is_brief` will see too few blocks to repay compiling its decoders.
+    A chain that `is_brief` will see too few blocks to repay compiling its decoders. `propagate` is
+    that of a user's subclass of `WiretapChannel`.
     """
 
     def __init__(
@@ -55,9 +56,11 @@ class CodedChain:
         seed: int,
         decode_eve: bool,
         is_brief: bool = False,
+        propagate: Callable[..., tuple[Tensor, Tensor]] | None = None,
     ) -> None:
         self._link, self._policy, self._context = design.link, design._policy, context
         self._seed, self._num_receivers = seed, 2 if decode_eve else 1
+        self._propagate = propagate
         self._modems = {i: codes.modem(i, design.codes[i]) for i in design._policy.used_codes}
         if is_brief:
             self._modems = {i: modem.without_xla() for i, modem in self._modems.items()}
@@ -144,11 +147,18 @@ class CodedChain:
         x, phi = xp.reshape(x, (size, subcarriers, -1)), phi[:, None]
         noise = context.complex_normal([*x.shape, link.num_tx_ant])
         sent = precode(x, noise, h_estimate, phi, 1.0, 1.0, xp)
-        estimates = []
-        for h, variance in [(h_bob, link.no_bob), (h_eve, link.no_eve)][: self._num_receivers]:
-            no = context.real(variance)
-            y = receive(sent, h, no, context, xp)
-            estimates.append(equalize(y, h, h_estimate, phi, no, 1.0, xp))
+        receivers = [(h_bob, context.real(link.no_bob)), (h_eve, context.real(link.no_eve))]
+        receivers = receivers[: self._num_receivers]
+        if self._propagate is None:
+            heard = [receive(sent, h, no, context, xp) for h, no in receivers]
+        else:  # which knows no axis for a single subcarrier
+            given = (each[:, 0] if subcarriers == 1 else each for each in (sent, h_bob, h_eve))
+            both = self._propagate(*given, link.no_bob, link.no_eve)
+            heard = [xp.reshape(context.complex(y), (*x.shape, -1)) for y in both]
+        estimates = [
+            equalize(y, h, h_estimate, phi, no, 1.0, xp)
+            for y, (h, no) in zip(heard, receivers, strict=False)
+        ]
         x_hat, no_eff = (
             xp.reshape(xp.concat(parts, 0), (-1, link.blocklength))
             for parts in zip(*estimates, strict=True)

@@ -81,7 +81,14 @@ class _WithCodes:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class CalibratedCodedDesign(CalibratedDesign, _WithCodes):
-    """A `CalibratedDesign` with the `codes` and `semantic_security` of a `CodedDesign`."""
+    """A `CalibratedDesign` with the `codes` and `semantic_security` of a `CodedDesign`.
+
+    Its figures for Bob's error take the codes' measured curves as given.
+    """
+
+    def __str__(self) -> str:
+        caveat = " The error rests on the codes' measured curves, outside that confidence."
+        return super().__str__() + caveat * (self.reason is None)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -23,9 +23,9 @@ def pair_modem(name: str, pair: Pair, blocklength: int, context: Context) -> Mod
         encode, decode = (_first_output(block, context) for block in pair)
         codewords = xp.to_numpy(encode(context.real(bits)))
         llr = context.real(20 * codewords - 10)
-        decoded = xp.to_numpy(decode(llr))  # Sionna builds a block outside any graph only
-        encode, decode = (xp.compiled(block, foreign=True) for block in (encode, decode))
-        decode(llr)
+        decoded = xp.to_numpy(decode(llr))
+        encode, decode = _for_graphs(encode, context.real(bits)), _for_graphs(decode, llr)
+        xp.compiled(decode)(llr)
     except Exception as error:
         raise InputError(f"{name} cannot be used: a trial run raised {error!r:.300}") from error
     if np.array_equal(decoded, codewords) and not np.array_equal(decoded, bits):
@@ -69,6 +69,23 @@ def _first_output(block: Callable[..., Any], context: Context) -> Block:
         result = block(x)
         bits = context.real(result[0] if isinstance(result, tuple | list) else result)
         return xp.reshape(bits, (x.shape[0], -1))
+
+    return call
+
+
+def _for_graphs(block: Block, example: Tensor) -> Block:
+    """Sionna's blocks branch on tensors, and some rebuild themselves when another has run.
+
+    What they build inside one graph is of no use in the next, so an eager call comes first.
+    """
+    graph = xp.compiled(block, foreign=True)
+
+    def call(x: Tensor) -> Tensor:
+        if not xp.is_tracing():
+            return block(x)
+        with xp.outside_graph():
+            block(example)
+        return graph(x)
 
     return call
 

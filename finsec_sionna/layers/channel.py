@@ -159,8 +159,17 @@ class WiretapChannel(Block):
                     f"{name} of channel must be the link's, {getattr(link, name)}, "
                     f"got {getattr(self._link, name)}"
                 )
-        if type(self).call is not WiretapChannel.call:  # a subclass has the last word
-            return Sampler(JointSource(link, self, None, self._context), 0.0, self._context)
+        # A subclass has the last word.
+        context, csi_error = self._context, self._given.csi_error
+        if type(self).call is not WiretapChannel.call:
+            if self._sampler.source.has_estimate:
+                raise check.InputError(
+                    f"{type(self).__name__} must override draw and not call, or Alice's estimate "
+                    "would be lost"
+                )
+            return Sampler(JointSource(link, self, None, context), csi_error, context)
+        if type(self).draw is not WiretapChannel.draw:
+            return Sampler(JointSource(link, self.draw, None, context), 0.0, context)
         return self._sampler if link == self._link else self._make_sampler(link)
 
     def _make_sampler(self, link: WiretapLink | None = None) -> Sampler:

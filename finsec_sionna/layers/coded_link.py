@@ -103,7 +103,15 @@ class CodedLink(LinkModel):
 
     def _build_chain(self, offer: CodeSet | None = None) -> None:
         offer = offer or CodeSet.of(self.design, self._context)
-        self._chain = CodedChain(self.design, offer, self._context, self._seed, self._decode_eve)
+        is_own = type(self._channel).propagate is WiretapChannel.propagate
+        self._chain = CodedChain(
+            self.design,
+            offer,
+            self._context,
+            self._seed,
+            self._decode_eve,
+            propagate=None if is_own else self._channel.propagate,
+        )
 
     def _place(self, precision: str, device: object) -> None:
         super()._place(precision, device)

@@ -30,7 +30,7 @@ class DecodingSuccess(Block):
 
     >>> decodes = DecodingSuccess(200)
     >>> round(float(decodes(3.0, 1.9)), 3), round(float(decodes([1.0, 7.0], 1.9, axis=0)), 3)
-    (0.844, 0.853)
+    (0.844, 0.854)
     """
 
     def __init__(self, blocklength: int, **kwargs: Any) -> None:

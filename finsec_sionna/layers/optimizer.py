@@ -38,7 +38,7 @@ class SecrecyOptimizer(Designed):
     ...                    max_leakage=0.01)
     >>> allocation = SecrecyOptimizer(link)([[[0.1, 0.1j]], [[1, 2j]]])
     >>> [round(float(rate), 1) for rate in allocation.secrecy_rate]
-    [0.0, 2.9]
+    [0.0, 3.0]
     """
 
     def __init__(

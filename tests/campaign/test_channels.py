@@ -133,7 +133,8 @@ def test_a_file_gives_the_same_rows_however_it_was_saved(tmp_path):
     (tmp_path / "s.toml").write_text(
         f'{text}[channel]\nmodel = "file"\npath = ["a.npz", "=$b$.mat"]'
     )
-    first, second = run(tmp_path / "s.toml", tmp_path / "out")
+    with pytest.warns(UserWarning, match="50 of 6050 rows of the channel are copies"):
+        first, second = run(tmp_path / "s.toml", tmp_path / "out")
     assert first | {"path": "=$b$.mat"} == pytest.approx(second)
     assert (first["calibration_blocks"], first["num_blocks"]) == (3000, 3000)
     assert first["leakage_low"] < 0.05
@@ -154,6 +155,21 @@ def test_calibration_and_simulation_share_no_row_and_a_changed_file_is_noticed(
         run(data, tmp_path / "out")
     (tmp_path / "h.npz").unlink()
     assert load_results(tmp_path / "out") == rows
+
+
+def test_a_difference_in_mean_power_that_scaling_removes_is_told(tmp_path):
+    arrays = measured()
+    np.savez(tmp_path / "h.npz", h_bob=arrays["h_bob"], h_eve=10 * arrays["h_eve"])
+    with pytest.warns(UserWarning, match=r"snr_eve_db = snr_bob_db \+20\.0"):
+        load_scenario(scenario({"model": "file", "path": tmp_path / "h.npz"}))
+
+
+def test_a_point_that_sends_too_seldom_to_be_certified_says_so_and_spares_the_sweep(tmp_path):
+    link = {"snr_bob_db": [0, 10], "max_leakage": 0.01}
+    with pytest.warns(UserWarning, match="snr_bob_db = 0, nothing is sent for want of draws"):
+        low, high = run(scenario({"csi_error": 1e-3}, link, calibration_blocks=2000), tmp_path)
+    assert "needs about" in low["reason"]
+    assert high["throughput"] > 2
 
 
 def test_a_design_is_made_once_and_a_piece_from_another_is_refused(tmp_path, monkeypatch):

@@ -14,6 +14,7 @@ from support import FINSEC, finsec
 
 from finsec_sionna.campaign import run_scenario
 
+pytestmark = pytest.mark.slow
 SCENARIO = """
 [link]
 num_tx_ant = 4

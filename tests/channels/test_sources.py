@@ -85,6 +85,33 @@ def test_the_response_is_sionnas_and_the_first_receiver_is_bob():
     np.testing.assert_allclose(at_carrier, expected[:, 1:, 3], atol=1e-4)
 
 
+@pytest.mark.parametrize("size", [50, 100, 300])
+def test_the_places_of_a_topology_pair_up_at_random_for_any_batch_size(size):
+    context = xp.Context("single")
+
+    class Places(sionna.ChannelModel):
+        def __call__(self, batch_size, num_time_steps, sampling_frequency):
+            a = np.arange(100).reshape(-1, *[1] * 6) * np.ones((1, 1, 1, 1, 4, 1, 1))
+            return context.complex(a), context.real(np.zeros((100, 1, 1, 1)))
+
+    model = Places()
+    channel = Channel(LINK, model, model)
+    bob, eve = np.hstack([[array(h)[:, 0, 0].real for h in channel(size)] for _ in range(5)])
+    assert_mean((bob - 49.5) * (eve - 49.5), 0)
+    assert_mean(bob, 49.5)
+
+
+def test_calibration_warns_of_the_order_of_a_data_set():
+    with pytest.warns(UserWarning, match="CIRDataset|repeats itself") as seen:
+        layers.calibrate(
+            make_link(max_leakage=0.5),
+            Channel(LINK, source=dataset(2)),
+            num_blocks=200,
+            progress=False,
+        )
+    assert "rows of a CIRDataset" in str(seen[0].message)
+
+
 def test_a_joint_source_keeps_bob_and_eve_of_one_row_together():
     h_bob, h_eve = map(array, Channel(LINK, source=dataset(2))(30))
     np.testing.assert_array_equal(h_eve, 2 * h_bob)

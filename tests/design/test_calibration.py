@@ -169,6 +169,7 @@ def test_the_seed_fixes_the_design_and_sionnas_generator_is_left_alone():
     np.testing.assert_array_equal(array(channel(2)[0]), expected)
 
 
+@pytest.mark.filterwarnings("ignore:12000 of 18000 rows of the channel are copies")
 def test_a_row_counts_once_and_the_order_of_rows_does_not_mislead():
     h_bob, h_eve = oracles.complex_normal(np.random.default_rng(1), 2, 6000, 1, 4)
     h_eve = h_eve[np.argsort(np.linalg.norm(h_eve, axis=(1, 2)))]  # Eve walks towards Alice
@@ -186,6 +187,30 @@ def test_a_row_counts_once_and_the_order_of_rows_does_not_mislead():
         calibrate(
             LINK, layers.WiretapChannel.from_samples(LINK, h_bob, h_eve[np.arange(6000) % 20])
         )
+
+
+def test_a_simulation_with_the_same_seed_does_not_replay_the_calibration():
+    fading, seen = layers.WiretapChannel(LINK), []
+    channel = layers.WiretapChannel(LINK, source=lambda size: seen.append(fading(size)) or seen[-1])
+    calibrate(LINK, channel, num_blocks=2000, seed=7)
+    config.seed = 7
+    channel(2000)
+    assert not np.isin(array(seen[-1][1]), array(seen[-2][1])).any()
+
+
+def test_rows_without_a_path_count_in_the_throughput():
+    h = oracles.complex_normal(np.random.default_rng(1), 2, 10_000, 1, 4)
+    h[:, ::2] = 0
+    channel = layers.WiretapChannel.from_samples(LINK, *h)
+    assert 1.1 < fresh_throughput(LINK, channel, calibrate(LINK, channel)) < 1.31
+
+
+def test_draws_that_drift_get_a_warning():
+    def walking(bob, eve, rng):
+        return bob, eve * np.linspace(0.5, 2, len(eve))[:, None, None]
+
+    with pytest.warns(UserWarning, match="Eve's channel drifts"):
+        calibrate(LINK, joint(walking), num_blocks=4000)
 
 
 def test_too_few_draws_is_an_error_whose_number_is_enough():

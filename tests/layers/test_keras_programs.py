@@ -134,6 +134,31 @@ def test_a_subclass_of_the_channel_has_the_last_word():
     assert array(out.sinr_bob / out.allocation.power_fraction) == pytest.approx(160)
 
 
+def test_a_subclass_keeps_its_estimate_its_draws_and_its_propagation():
+    class Passing(layers.WiretapChannel):
+        def call(self, batch_size):
+            return super().call(batch_size)
+
+    class Near(layers.WiretapChannel):
+        def draw(self, batch_size):
+            channels = super().draw(batch_size)
+            return channels._replace(h_eve=30 * channels.h_eve)
+
+    class Jammed(layers.WiretapChannel):
+        def propagate(self, *arguments):
+            y_bob, y_eve = super().propagate(*arguments)
+            return y_bob + 100, y_eve
+
+    link = make_link()
+    blind = layers.SecureLink(link, channel=Passing(link, csi_error=0.05))(2000)
+    assert array(blind.success).mean() < 0.6
+    assert array(layers.SecureLink(link, channel=Near(link))(2000).leakage).mean() > 0.1
+    short = make_link(blocklength=20)
+    options = {"num_trials": 64, "progress": False, "decode_eve": False}
+    out = layers.CodedLink(short, "nonadaptive", "polar", Jammed(short), **options)(100)
+    assert array(out.bit_errors_bob)[array(out.allocation.transmit)].min() > 0
+
+
 def test_device_is_an_argument_and_an_attribute():
     assert layers.SecureLink(LINK, device="cpu").device == "cpu"
     with pytest.raises(ValueError, match=r"device must be.*'tpu'"):

@@ -50,6 +50,7 @@ def calibrate_on(
     is_fitted = np.random.default_rng([seed, 1]).permutation(num_blocks) < half
     rows, exposure = summarize(link, batches, is_fitted, problem.splits, problem.modulations)
     _warn_of_repeats(rows)
+    _warn_of_drift(rows)
     fitted, fresh = rows[np.flatnonzero(is_fitted)], rows[np.flatnonzero(~is_fitted)]
     del rows
 
@@ -104,6 +105,20 @@ def _explain(
         f"draws, got {count}",
         needed,
     )
+
+
+def _warn_of_drift(rows: Summary) -> None:
+    """Draws along a route are no sample of the whole route until it ends."""
+    for name, power in (("Bob's", rows.gain), ("Eve's", rows.beam_power)):
+        first, _, last = np.array_split(power, 3)
+        level = np.median(power)
+        difference = np.mean(first > level) - np.mean(last > level)
+        if abs(difference) > 6 * np.sqrt(0.5 / len(last)):  # standard deviations
+            warnings.warn(
+                f"{name} channel drifts from the first draws to the last, so they are not "
+                "independent draws of one channel, and the certificate may not hold for later ones",
+                stacklevel=2,
+            )
 
 
 def _warn_of_repeats(rows: Summary) -> None:
