@@ -41,13 +41,14 @@ class ModelReader:
     """A function from the batch size to [B, rx, F, ant, M].
 
     `batch` is the size that a model with a topology or a data set always gives, and else `None`.
+    A topology's rows keep their order unless only some are wanted, or it `always_shuffles`.
     """
 
     def __init__(
         self, name: str, model: ChannelModel, frequencies: Array | None, context: Context
     ) -> None:
         self._name, self._model, self._frequencies = name, model, frequencies
-        self._context = context
+        self._context, self.always_shuffles = context, False
         self.probe = self._read(2)
         self._has_fixed_batch = self.probe.shape[0] != 2 or self._read(3).shape[0] != 3
         self.batch = self.probe.shape[0] if self._has_fixed_batch else None
@@ -62,9 +63,9 @@ class ModelReader:
         parts, missing = [], int(size)
         while missing:
             part = self._read(min(missing, _ROWS_AT_A_TIME))
-            if self._has_fixed_batch and not isinstance(self._model, CIRDataset):
-                # In their own order, a topology's places would pair up between Bob and Eve, and a
-                # small batch would always have the same few.
+            # Or a small batch would always have the same few places.
+            shuffles = self.always_shuffles or part.shape[0] > missing
+            if shuffles and self._has_fixed_batch and not isinstance(self._model, CIRDataset):
                 keys = self._context.integers(2**31 - 1, part.shape[:1])
                 part = xp.take(part, xp.constant(np.argsort(xp.to_numpy(keys)), keys))
             parts.append(part[:missing])

@@ -66,6 +66,8 @@ class IndependentSource:
         self.num_subcarriers = given
         for each in (self._bob, self._eves):
             _check_subcarrier_count(each.name, each.num_subcarriers, self.num_subcarriers)
+        if self._bob.batch > 1:  # in their own order, the places of two topologies would pair up
+            self._eves.shuffle()
         self.batch = max(self._bob.batch, self._eves.batch)
         self.is_rayleigh = _is_rayleigh(bob) and _is_rayleigh(eve)
         self.is_slow = _is_slow(bob) or _is_slow(eve)
@@ -168,6 +170,10 @@ class _Receivers:
         return (
             h if self._per_row == self._count else xp.reshape(h, (size, self._count, *h.shape[2:]))
         )
+
+    def shuffle(self) -> None:
+        if isinstance(self._read, ModelReader):
+            self._read.always_shuffles = True
 
     def _rayleigh(self, size: Size) -> Tensor:
         return self._context.complex(self._draws.complex_normal([size, 1, 1, *self._matrix]))

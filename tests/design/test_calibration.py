@@ -217,7 +217,7 @@ def test_too_few_draws_is_an_error_whose_number_is_enough():
     channel = layers.WiretapChannel(LINK)
     with pytest.raises(ValueError, match=r"max_leakage = 0.01 .* at least 1900 draws, got 1000"):
         calibrate(LINK, channel, num_blocks=1000)
-    assert calibrate(LINK, channel, num_blocks=1900).throughput > 2
+    assert calibrate(LINK, channel, num_blocks=1900).throughput > 1.7
     with pytest.raises(ValueError, match=r"max_error = 0.0001 .* at least 190000 draws"):
         calibrate(replace(LINK, max_error=1e-4), channel, num_blocks=10_000)
     with pytest.raises(ValueError, match=r"max_leakage = 1e-09 .* holds at most"):

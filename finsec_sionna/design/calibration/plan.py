@@ -55,22 +55,20 @@ class Fit:
     """
 
     def __init__(self, problem: Problem, rows: Summary, exposure: Exposure) -> None:
-        rows = rows[np.arange(min(len(rows.gain), _MAX_ROWS))]
         self.problem, self.exposure = problem, exposure
-        adaptive, log_gain = problem.scheme == "adaptive", np.log(np.maximum(rows.gain, TINY))
+        adaptive, count = problem.scheme == "adaptive", min(len(rows.gain), _MAX_ROWS)
+        # Nothing is sent 90 dB below the best gain, as on a dead channel, which would bend a fit.
+        rows = rows[np.flatnonzero(rows.gain[:count] >= 1e-9 * rows.gain[:count].max())]
+        log_gain = np.log(np.maximum(rows.gain, TINY))
         self.gain_weight = _gain_weight(rows) if adaptive else 0.0
         risk = self.risk(rows) if adaptive else np.zeros_like(log_gain)
         kind = "coded" if problem.is_coded else "following" if adaptive else "fixed"
         self.log_gain = _axis(log_gain, _GAIN_NODES[kind])
         self.log_risk = _axis(risk, _RISK_NODES) if np.ptp(risk) > 1e-5 else CONSTANT
-        # Blocks below the axes count as at their ends, and so cannot bend the fits.
-        log_gain, risk = (
-            np.maximum(log_gain, self.log_gain.low),
-            np.maximum(risk, self.log_risk.low),
-        )
+        risk = np.maximum(risk, self.log_risk.low)
         self._shares = np.zeros((self.log_gain.size, self.log_risk.size))
         cell = self.log_gain.nearest(log_gain), self.log_risk.nearest(risk)
-        np.add.at(self._shares, cell, 1 / len(risk))
+        np.add.at(self._shares, cell, 1 / count)
 
         bob, eve = [], []
         for kind_index in range(len(rows.bob.sinr)):
@@ -222,7 +220,7 @@ def _rate(log_snr: Array) -> Array:
 
 
 def _axis(values: Array, size: int) -> Axis:
-    """Nodes over all but the rarest low values and those 90 dB down, as of a dead channel."""
+    """Nodes over all but the rarest low values and those 90 dB down."""
     high = float(values.max())
     reachable = values[values > high - 21]
     return Axis(min(float(np.quantile(reachable, 1e-4)), high - 1e-3), high, size)

@@ -23,7 +23,7 @@ def upper_tail(feature: Array, values: Array, at: Array, level: float) -> tuple[
     order = np.argsort(feature)
     feature, values = feature[order], values[order].astype(float)
     centred, span = feature - feature.mean(), feature[-1] - feature[0]
-    slope = centred @ values / (centred @ centred) if span > 1e-5 else np.zeros(values.shape[1])
+    slope = _slope(centred, values) if span > 1e-5 else np.zeros(values.shape[1])
     values = values - centred[:, None] * slope
     count = len(feature) if span > 1e-5 else 0
 
@@ -39,6 +39,17 @@ def upper_tail(feature: Array, values: Array, at: Array, level: float) -> tuple[
         tail, weights = tail[..., :1], np.ones(1)
     trend = (at - feature.mean())[:, None, None] * slope[:, None]
     return trend + bulk_bins.interpolate(bulk, at) + tail_bins.interpolate(tail, at), weights
+
+
+def _slope(centred: Array, values: Array) -> Array:
+    """Least squares, steadied by the high values of the outer thirds: deep fades would sway it."""
+    slope, third = centred @ values / (centred @ centred), max(len(centred) // 3, 1)
+    ends = slice(0, third), slice(-third, None)
+    run = centred[ends[1]].mean() - centred[ends[0]].mean()
+    for _ in range(3):
+        low, high = (np.quantile(values[e] - centred[e, None] * slope, 0.9, axis=0) for e in ends)
+        slope = slope + (high - low) / run
+    return slope
 
 
 class _Bins:
