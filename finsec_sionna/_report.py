@@ -91,7 +91,7 @@ def print_results(rows: list[dict[str, Any]], swept: list[str]) -> None:
         body.append(cells + [row["promise"]] * (len(promises) > 1))
     if rows[0]["title"]:
         print(rows[0]["title"])
-    _print_table(header + ["promise"] * (len(promises) > 1), body)
+    _print_table(header + ["promise"] * (len(promises) > 1), body, len(keys))
     if len(rows) > _MAX_ROWS:
         notes.append(f"These are the first {_MAX_ROWS} of {len(rows)} rows.")
     notes += [f"Promise: {promise}; {_PROMISES[promise.split()[0]]}." for promise in promises]
@@ -134,16 +134,26 @@ def _number(value: float | None, digits: int = 4) -> str:
     return "" if value is None else f"{value:#.{digits}g}" if value else "0"
 
 
-def _print_table(header: list[str], body: list[list[str]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for name in header:
-        table.add_column(name, justify="right")
-    for cells in body:
-        table.add_row(*cells)
-    # Rich would cut digits off to fit a narrow terminal, so it is told of a wide one.
+def _print_table(header: list[str], body: list[list[str]], num_keys: int = 0) -> None:
+    """In a terminal that is too narrow, its parts go below each other, each with the keys."""
+    # Rich would cut digits off to fit, so it is told of a wide terminal.
     console = Console(width=1000, markup=False, highlight=False)
-    too_wide = sys.stdout.isatty() and console.measure(table).maximum > Console().width
-    if too_wide and any(" [" in cell for cells in body for cell in cells):
-        _print_table(header, [[cell.replace(" [", "\n[") for cell in cells] for cells in body])
-    else:
-        console.print(table)
+    width = Console().width if sys.stdout.isatty() else console.width
+
+    def part(columns: list[int]) -> Table:
+        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for column in columns:
+            table.add_column(header[column], justify="right")
+        for cells in body:
+            table.add_row(*(cells[column] for column in columns))
+        return table
+
+    keys, shown = list(range(num_keys)), list[int]()
+    for column in range(num_keys, len(header)):
+        # A prediction stays beside what was simulated.
+        needed = [column, column + 1] if header[column].endswith("predicted") else [column]
+        if shown and console.measure(part(keys + shown + needed)).maximum > width:
+            console.print(part(keys + shown))
+            shown = []
+        shown.append(column)
+    console.print(part(keys + shown))

@@ -1,11 +1,15 @@
 import json
 import os
+import re
+import sys
 
 import pytest
-from support import ROOT, finsec, make_link, python
+from support import DATA, ROOT, finsec, make_link, python
 
 import finsec_sionna as fs
 from finsec_sionna import backend
+from finsec_sionna._report import print_results
+from finsec_sionna.campaign import load_results
 
 
 def flags(**changes):
@@ -70,6 +74,19 @@ def test_a_starter_scenario_runs_quietly_and_is_never_overwritten(tmp_path):
     plot.unlink()
     assert finsec("plot", plot.parent).returncode == 0
     assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_narrow_terminal_gets_the_table_in_parts_and_loses_no_digit(monkeypatch, capsys):
+    rows, tables = load_results(DATA / "format-1" / "results"), []
+    monkeypatch.setenv("COLUMNS", "70")
+    for is_terminal in (False, True):
+        monkeypatch.setattr(sys.stdout, "isatty", lambda answer=is_terminal: answer)
+        print_results(rows, ["num_eve_ant", "snr_eve_db"])
+        plain = re.sub("\x1b.*?m", "", capsys.readouterr().out)
+        tables.append([line for line in plain.splitlines() if line.startswith(" ")])
+    wide, narrow = tables
+    assert max(map(len, narrow)) <= 70 < max(map(len, wide))
+    assert {*re.findall(r"\d[\d.]*", str(wide))} == {*re.findall(r"\d[\d.]*", str(narrow))}
 
 
 def test_design_loads_no_framework():

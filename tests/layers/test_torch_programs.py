@@ -2,6 +2,7 @@
 
 import copy
 import io
+import os
 from math import comb
 
 import numpy as np
@@ -10,7 +11,7 @@ from sionna.phy import Block, config
 from sionna.phy.channel import GenerateFlatFadingChannel
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
 from sionna.phy.utils import sim_ber
-from support import array, assert_mean, make_link
+from support import array, assert_mean, make_link, python
 
 import finsec_sionna as fs
 from finsec_sionna import layers
@@ -127,6 +128,26 @@ def test_to_moves_precision_and_device():
     assert (model.to("meta")(3).success.device.type, model.device) == ("meta", "meta")
     with pytest.raises(ValueError, match=r"float32 or float64, got torch\.float16"):
         model.half()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_compiler", [True, False])
+def test_a_long_campaign_compiles_if_it_can_and_gives_the_eager_numbers(has_compiler, tmp_path):
+    code = """
+import sys
+from finsec_sionna.backend.active import xp
+from finsec_sionna.campaign import run_scenario
+link = dict(num_tx_ant=2, snr_bob_db=10, snr_eve_db=0, blocklength=200, max_leakage=0.01)
+for xp.BATCHES_WORTH_COMPILING, name in ((9, "eager"), (1, "long")):
+    scenario = {"link": link, "simulation": {"num_blocks": 300_000}}
+    (row,) = run_scenario(scenario, f"{sys.argv[1]}/{name}", progress=False)
+    print(row["throughput"], row["leakage"])
+"""
+    environment = os.environ | {"TORCHINDUCTOR_CACHE_DIR": str(tmp_path / "kernels")}
+    environment |= {} if has_compiler else {"CXX": str(tmp_path / "absent")}
+    eager, long = np.loadtxt(python(code, tmp_path, env=environment).splitlines())
+    np.testing.assert_allclose(long, eager, rtol=1e-5)
+    assert any(tmp_path.rglob("*.so")) == has_compiler
 
 
 def test_checkpointing_of_noise_is_refused_by_name():
