@@ -102,9 +102,9 @@ class Certificate:
 
 @dataclass(frozen=True)
 class Failure:
-    """No policy passed. More draws would let about `num_sendable` of the fitted ones be sent."""
+    """No policy passed. More draws would let about this share of the blocks be sent."""
 
-    num_sendable: int
+    sendable_share: float
     was_tested: bool
 
 
@@ -134,9 +134,8 @@ def certify(plan: Plan, fitted: Trial, fresh: Trial, confidence: float) -> Certi
             break
         best = policy, tally
     if best is None:
-        return Failure(
-            fitted(plan.policy(*_shifts(plan, fitted, 0.8))).count, bool(len(candidates))
-        )
+        sendable = fitted(plan.policy(*_shifts(plan, fitted, 0.8))).count
+        return Failure(sendable / fitted.size, bool(len(candidates)))
     policy, tally = best
     shared = (1 - TEST_SHARE) * (1 - confidence) / (len(limits) * len(candidates))
     highs = (

@@ -23,7 +23,7 @@ from .summary import Modulation, Summary
 _RISK_NODES = 48
 # A rate that follows the gain needs few cells. A fixed one is right only near its node.
 _GAIN_NODES = {"following": 48, "fixed": 96, "coded": 256}
-_MAX_ROWS = 500_000
+_MIN_ROWS, _MAX_ROWS, _TAIL_ROWS = 200_000, 500_000, 1000  # that a fit has any use for
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,8 @@ class Fit:
 
     def __init__(self, problem: Problem, rows: Summary, exposure: Exposure) -> None:
         self.problem, self.exposure = problem, exposure
-        adaptive, count = problem.scheme == "adaptive", min(len(rows.gain), _MAX_ROWS)
+        adaptive, rarest = problem.scheme == "adaptive", min(problem.max_leakage, problem.max_error)
+        count = min(len(rows.gain), int(np.clip(_TAIL_ROWS / rarest, _MIN_ROWS, _MAX_ROWS)))
         # Nothing is sent 90 dB below the best gain, as on a dead channel, which would bend a fit.
         rows = rows[np.flatnonzero(rows.gain[:count] >= 1e-9 * rows.gain[:count].max())]
         log_gain = np.log(np.maximum(rows.gain, TINY))

@@ -15,13 +15,14 @@ from .certificate import TEST_SHARE, Failure, Trial, certify
 from .confidence import provable_mean
 from .design import CalibratedDesign
 from .offers import Code
-from .plan import Fit, Problem
+from .plan import Fit, Plan, Problem
 from .summary import Summary, summarize
 
 # From a function that values codes in each cell, to the measured codes worth having.
 CodePicker = Callable[[Callable[[Sequence[Code]], Array]], Sequence[Code]]
 # A link that could transmit in fewer of its blocks counts as having no secrecy.
 _LEAST_SHARE = 0.01
+_STEERING_EVENTS = 1000  # expected leaks or errors
 
 
 def calibrate_on(
@@ -58,7 +59,7 @@ def calibrate_on(
     codes = pick_codes(fit.code_values) if pick_codes else ()
     plan = fit.plan(codes) if codes or not pick_codes else fit.silence()
     trial = Trial(plan, codes, fresh)
-    result = certify(plan, Trial(plan, codes, fitted), trial, confidence)
+    result = certify(plan, _steering(plan, codes, fitted), trial, confidence)
     silent = CalibratedDesign(
         link=link,
         scheme=scheme,
@@ -85,11 +86,20 @@ def calibrate_on(
     ), None
 
 
+def _steering(plan: Plan, codes: Sequence[Code], fitted: Summary) -> Trial:
+    """A trial on enough of the fitted draws to line policies up by; more would only take time."""
+    link, whole = plan.fit.problem.link, Trial(plan, codes, fitted)
+    events = whole(plan.policy(0, 0)).count * min(link.max_leakage, link.max_error, 0.01)
+    if events <= _STEERING_EVENTS:
+        return whole
+    return Trial(plan, codes, fitted[np.arange(int(whole.size * _STEERING_EVENTS / events))])
+
+
 def _explain(
     failure: Failure, design: CalibratedDesign, fitted: Summary, coded: bool
 ) -> tuple[str, int | None]:
     count = design.num_blocks
-    share = failure.num_sendable / len(fitted.gain)
+    share = failure.sendable_share
     if failure.was_tested:
         return f"the fresh half of {count} draws did not confirm the limits; use more draws", None
     if share < _LEAST_SHARE:
