@@ -1,6 +1,8 @@
 """Reading a Sionna `ChannelModel` at the carrier or on subcarriers, for any batch size."""
 
+import atexit
 import math
+import weakref
 
 import numpy as np
 from sionna.phy.channel import ChannelModel, CIRDataset
@@ -10,6 +12,14 @@ from ..backend.active import xp
 from ..backend.protocol import Context, Size, Tensor
 
 _ROWS_AT_A_TIME = 2000  # a clustered model's rays take far more memory than its result
+_DATA_SETS: weakref.WeakSet[CIRDataset] = weakref.WeakSet()  # that have been read
+
+
+@atexit.register
+def _stop_reading_ahead() -> None:
+    """TensorFlow reads a data set ahead on a thread, and hangs if Python ends meanwhile."""
+    for model in list(_DATA_SETS):
+        model.batch_size = model.batch_size  # which drops its iterator
 
 
 def frequency_response(a: Tensor, tau: Tensor, frequencies: Array | None) -> Tensor:
@@ -49,6 +59,8 @@ class ModelReader:
     ) -> None:
         self._name, self._model, self._frequencies = name, model, frequencies
         self._context, self.always_shuffles = context, False
+        if isinstance(model, CIRDataset):
+            _DATA_SETS.add(model)
         self.probe = self._read(2)
         self._has_fixed_batch = self.probe.shape[0] != 2 or self._read(3).shape[0] != 3
         self.batch = self.probe.shape[0] if self._has_fixed_batch else None
