@@ -59,6 +59,11 @@ class Point:
         return min(MEMORY_BYTES // self._bytes_per_block, most)
 
     @property
+    def is_off_its_channel(self) -> bool:
+        """Whether the design is for Rayleigh fading and the channel is another."""
+        return self.design == "rayleigh" and not self.channel.is_rayleigh
+
+    @property
     def promise(self) -> str:
         """What the design says of the limits on this point's channel."""
         if self.confidence is not None:

@@ -46,7 +46,7 @@ def _row(title: str, point: Point, total: Piece) -> Row:
     later = {"num_eves": link.pop("num_eves")}
     later |= {name: estimates.pop(name) for name in ("bler_bob_low", "bler_bob_high")}
     bler_bob, bound = estimates.pop("bler_bob"), prediction.secrecy_bound
-    if point.design == "rayleigh" and not point.channel.is_rayleigh:
+    if point.is_off_its_channel:
         bound = _ratio(counts.bound_sum, counts.num_transmitted)
     return {
         **link,

@@ -127,8 +127,7 @@ def _counts(
         "bit_errors_eve": 0,
         "num_secret_bits": 0,
     }
-    off_its_channel = point.design == "rayleigh" and not point.channel.is_rayleigh
-    if off_its_channel and point.num_subcarriers == 1:
+    if point.is_off_its_channel and point.num_subcarriers == 1:
         sums["bound_sum"] = _bound_sum(point, outcome)
     return Counts.model_validate(
         {k: x if x is None else float(x) for k, x in (sums | more).items()}

@@ -18,8 +18,6 @@ from .sources import Source
 class Samples:
     """Stored rows of `h_bob`, `h_eve` and perhaps `h_estimate`, checked."""
 
-    batch, is_rayleigh = 1, False
-
     def __init__(self, link: WiretapLink, arrays: Sequence[Array]) -> None:
         for name, values in zip(Channels._fields, arrays, strict=False):
             check_samples(name, values)
