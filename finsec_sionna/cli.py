@@ -14,9 +14,9 @@ import typer
 from typer import Argument, Option
 
 from . import __version__
-from ._checks import InputError
-from ._report import design_data, excess_leakage, print_design, print_results
 from .backend import BackendError
+from .campaign.reports.table import design_data, excess_leakage, print_design, print_results
+from .common.checks import InputError
 from .design.optimize import optimize
 from .link import WiretapLink
 
@@ -112,7 +112,7 @@ def _run(
     scheduler: Annotated[str | None, Option(help="Join the Dask cluster at this address.")] = None,
 ) -> None:
     """Simulate a scenario on Sionna, or go on with an interrupted one."""
-    from .campaign.runner import run  # here, so that `design` starts sooner
+    from .campaign.running.runner import run  # here, so that `design` starts sooner
 
     out = out or Path("results", scenario.stem)
     with _plain_errors("\nFinished work is kept; the same command goes on from there."):
@@ -137,7 +137,7 @@ def _init(
     path: Annotated[Path, Argument(help="The file to write.")] = Path("scenario.toml"),
 ) -> None:
     """Write a starter scenario with every field explained."""
-    text = resources.files("finsec_sionna.campaign").joinpath("starter.toml").read_bytes()
+    text = resources.files("finsec_sionna.campaign.scenario").joinpath("starter.toml").read_bytes()
     with _plain_errors():
         try:
             with path.open("xb") as file:

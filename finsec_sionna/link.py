@@ -6,7 +6,8 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-from . import _checks as check
+from .common import checks as check
+from .common.records import stored_as
 
 LEAKAGE_MODELS = ("exact", "linearized", "asymptotic", "proven")
 SCHEMES = ("adaptive", "nonadaptive")
@@ -20,6 +21,7 @@ _COUNTS = {
 _PROBABILITIES = {"max_leakage": (1e-9, 1.0), "max_error": (1e-9, 0.5)}
 
 
+@stored_as("WiretapLink")
 @dataclass(frozen=True, kw_only=True)
 class WiretapLink:
     """Alice, a one-antenna Bob and Eve in block fading, at unit power.

@@ -8,8 +8,8 @@ from support import DATA, ROOT, finsec, make_link, python
 
 import finsec_sionna as fs
 from finsec_sionna import backend
-from finsec_sionna._report import print_results
 from finsec_sionna.campaign import load_results
+from finsec_sionna.campaign.reports.table import print_results
 
 
 def flags(**changes):

@@ -13,14 +13,14 @@ from contextlib import ExitStack
 
 import pytest
 
-from finsec_sionna import _locks
-from finsec_sionna._checks import InputError
-from finsec_sionna._files import write_atomically
-from finsec_sionna._locks import held
+from finsec_sionna.common import locks as _locks
+from finsec_sionna.common.checks import InputError
+from finsec_sionna.common.files import write_atomically
+from finsec_sionna.common.locks import held
 
 HOLDER = """
 import fcntl, pathlib, socket, sys, time
-from finsec_sionna import _locks
+from finsec_sionna.common import locks as _locks
 path, host, number = sys.argv[1:]
 def flock(*_):
     raise OSError(int(number), "no locks")

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import importlib.util
 import inspect
 import json
@@ -10,40 +11,60 @@ from finsec_sionna import backend
 from finsec_sionna.backend import protocol
 
 PACKAGE = ROOT / "finsec_sionna"
-ORDER = ["link", "backend", "theory", "paper", "design", "channels", "coding", "_stored"]
-ORDER += ["_calibrate", "layers", "campaign", "cli"]
+ORDER = ["common", "link", "backend", "theory", "paper", "design", "channels", "coding"]
+ORDER += ["calibration", "layers", "campaign", "cli"]
 
 
 def imports():
-    """The part of the package that each import stands in, and the module that it names."""
+    """Each import, as the path of the module that it stands in and of what it names."""
     for path in PACKAGE.rglob("*.py"):
-        part, package = (
-            path.relative_to(PACKAGE).parts[0].removesuffix(".py"),
-            ".".join(path.relative_to(ROOT).parent.parts),
-        )
+        module = path.relative_to(PACKAGE).with_suffix("").parts
+        package = ".".join(path.relative_to(ROOT).parent.parts)
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
-                yield from ((part, alias.name.split(".")) for alias in node.names)
+                yield from ((module, alias.name.split(".")) for alias in node.names)
             elif isinstance(node, ast.ImportFrom):
-                module = importlib.util.resolve_name(
+                origin = importlib.util.resolve_name(
                     "." * node.level + (node.module or ""), package
                 )
-                yield from ((part, [*module.split("."), alias.name]) for alias in node.names)
+                yield from ((module, [*origin.split("."), alias.name]) for alias in node.names)
 
 
 def test_imports_point_one_way():
     inner = {
-        (part, name[1])
-        for part, name in imports()
+        (module[0], name[1])
+        for module, name in imports()
         if name[0] == "finsec_sionna" and name[1] in ORDER
     }
     assert ("layers", "design") in inner
     assert [(a, b) for a, b in inner if a in ORDER and ORDER.index(a) < ORDER.index(b)] == []
+    parts = {
+        path.relative_to(PACKAGE).parts[0].removesuffix(".py") for path in PACKAGE.rglob("*.py")
+    }
+    assert parts == {*ORDER, "__init__", "__main__"}
+
+
+@pytest.mark.parametrize(
+    "package", sorted(p.parent for p in PACKAGE.rglob("*/__init__.py")), ids=lambda p: p.name
+)
+def test_no_package_has_a_circle_of_imports(package):
+    """Among its modules and its subpackages, and counting imports inside functions."""
+    prefix, needs = package.relative_to(PACKAGE).parts, {}
+    for module, (top, *name) in imports():
+        if top == "finsec_sionna" and module[: len(prefix)] == prefix == tuple(name[: len(prefix)]):
+            importer, imported = module[len(prefix)], (*name, "__init__")[len(prefix)]
+            if not list(package.glob(f"{imported}*")):
+                imported = "__init__"
+            needs.setdefault(importer, set()).update({imported} - {importer})
+    assert needs or len(list(package.glob("*.py"))) < 4
+    graphlib.TopologicalSorter(needs).prepare()  # raises CycleError
 
 
 def test_only_the_back_end_imports_a_framework():
-    assert {part for part, name in imports() if name[0] in ("tensorflow", "torch")} == {"backend"}
-    assert {part for part, name in imports() if name[0] in ("keras", "sionna")} == {
+    assert {module[0] for module, name in imports() if name[0] in ("tensorflow", "torch")} == {
+        "backend"
+    }
+    assert {module[0] for module, name in imports() if name[0] in ("keras", "sionna")} == {
         "backend",
         "channels",
         "coding",

@@ -6,7 +6,7 @@ from typing import cast
 import keras
 import numpy as np
 
-from .. import _checks as check
+from ..common import checks as check
 from .active import xp
 from .protocol import Context, Size, Tensor, TensorLike
 

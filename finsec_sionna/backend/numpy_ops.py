@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from .._checks import Array
+from ..common.checks import Array
 from .protocol import P, R
 
 NAME = "numpy"

@@ -6,7 +6,7 @@ from typing import Any, ParamSpec, Protocol, Self, TypeAlias, TypeVar
 
 from numpy.typing import ArrayLike
 
-from .._checks import Array
+from ..common.checks import Array
 
 
 class Tensor(Protocol):

@@ -11,7 +11,7 @@ from sionna.phy import config, dtypes
 from tensorflow import Tensor
 from tensorflow.compiler.tf2xla.python import xla
 
-from .._checks import Array, InputError
+from ..common.checks import Array, InputError
 from .host_generators import seeded_host_generators
 from .protocol import P, R, Size, TensorLike
 

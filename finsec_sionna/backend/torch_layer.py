@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import torch
 
-from .._checks import InputError
+from ..common.checks import InputError
 
 _PRECISIONS = {torch.float32: "single", torch.float64: "double"}
 

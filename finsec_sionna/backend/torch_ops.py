@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sionna.phy import config, dtypes, utils
 from torch import Tensor
 
-from .._checks import Array, InputError
+from ..common.checks import Array, InputError
 from .host_generators import seeded_host_generators
 from .protocol import P, R, Size, TensorLike
 from .torch_compile import (

@@ -14,8 +14,8 @@ from typing import NamedTuple
 import cloudpickle  # type: ignore[import-untyped, unused-ignore]
 
 from .. import backend
-from .._checks import InputError
-from .versions import source_digest, versions
+from ..common.checks import InputError
+from .store.versions import source_digest, versions
 
 _PROCESS = uuid.uuid4().hex
 _one_job = threading.Lock()  # threads share Sionna's generator, and the record of warnings

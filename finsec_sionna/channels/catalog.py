@@ -3,7 +3,7 @@
 import unicodedata
 from dataclasses import dataclass
 
-from .. import _checks as check
+from ..common import checks as check
 
 MAX_SUBCARRIERS = 4096
 

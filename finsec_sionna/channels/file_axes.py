@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from itertools import combinations
 from pathlib import Path
 
-from .._checks import InputError
+from ..common.checks import InputError
 from ..link import WiretapLink
 
 Shape = tuple[int, ...]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._checks import Array, InputError
+from ..common.checks import Array, InputError
 from ..link import WiretapLink
 from .file_axes import full_shapes
 from .file_formats import Archive, Header, opened

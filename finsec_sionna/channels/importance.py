@@ -16,20 +16,20 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, softmax
 
-from .._checks import Array, InputError
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, Context, Size, T, Tensor
+from ..common.checks import Array, InputError
 from ..design.rayleigh import RayleighPolicy
 from ..link import WiretapLink
 from ..theory.beam import power
 from ..theory.bob import gains_above
 from ..theory.decoding import margin, moments
+from ..theory.intervals import MAX_WEIGHT
 from ..theory.table import CONSTANT, Axis
 from .reflections import assemble, chain_sizes, residual_noise, scaled
 
-_PLAIN, _WIDE, _AIMED = 1, 2, 7  # the parts of the mixture
-_PARTS = _PLAIN + _WIDE + _AIMED
-MAX_WEIGHT = _PARTS / _PLAIN
+_PARTS, _PLAIN, _WIDE = MAX_WEIGHT, 1, 2  # of the mixture
+_AIMED = _PARTS - _PLAIN - _WIDE
 _NUM_DRAWS = 10_000  # in each round of a fit
 _MAX_ROUNDS = 40
 _SPLIT_STEP = 0.25  # between fitted power splits, in `_log_odds`

@@ -7,9 +7,9 @@ import weakref
 import numpy as np
 from sionna.phy.channel import ChannelModel, CIRDataset
 
-from .._checks import Array, InputError
 from ..backend.active import xp
 from ..backend.protocol import Context, Size, Tensor
+from ..common.checks import Array, InputError
 
 _ROWS_AT_A_TIME = 2000  # a clustered model's rays take far more memory than its result
 _DATA_SETS: weakref.WeakSet[CIRDataset] = weakref.WeakSet()  # that have been read

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from .. import _checks as check
-from .._checks import Array
 from ..backend.active import xp
 from ..backend.protocol import Context, Size, Tensor
+from ..common import checks as check
+from ..common.checks import Array
 from ..link import WiretapLink
 from ..theory.reception import Blocks
 from ..theory.table import Constant

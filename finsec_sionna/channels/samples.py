@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from .._checks import Array, InputError
+from ..common.checks import Array, InputError
 from ..theory.reception import Blocks
 
 

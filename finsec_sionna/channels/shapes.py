@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .._checks import InputError
 from ..backend.protocol import T, Tensor
+from ..common.checks import InputError
 from ..link import WiretapLink
 from ..theory.reception import Blocks
 

@@ -9,10 +9,10 @@ import keras
 import numpy as np
 from sionna.phy import channel as sionna
 
-from .._checks import Array, InputError
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Context, Size, Tensor
+from ..common.checks import Array, InputError
 from ..link import WiretapLink
 from ..theory.reception import Blocks
 from .models import ModelReader

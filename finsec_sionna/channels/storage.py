@@ -7,8 +7,8 @@ import keras
 import numpy as np
 from sionna.phy import channel as sionna
 
-from .._checks import Array, InputError
 from ..backend.active import xp
+from ..common.checks import Array, InputError
 
 _CORRELATIONS = {"KroneckerModel": ("r_tx", "r_rx"), "PerColumnModel": ("r_rx",)}
 

@@ -13,10 +13,10 @@ from typing import Self, cast
 import numpy as np
 from sionna.phy.channel import gen_single_sector_topology, tr38901
 
-from .._checks import Array
-from .._seeds import derive_seed
 from ..backend.active import xp
 from ..backend.protocol import Tensor
+from ..common.checks import Array
+from ..common.seeds import derive_seed
 from ..link import WiretapLink
 from ..theory.reception import Blocks
 from .catalog import ChannelSpec

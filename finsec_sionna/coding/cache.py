@@ -7,9 +7,9 @@ from pathlib import Path
 
 from pydantic import BaseModel, ValidationError
 
-from .._files import write_atomically
-from .._locks import held
-from .._seeds import digest
+from ..common.files import write_atomically
+from ..common.locks import held
+from ..common.seeds import digest
 from .measured_code import MeasuredCode
 
 _WAIT_SECONDS = 300

@@ -13,7 +13,7 @@ from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
 from ..theory.reception import Blocks, bob_sinr, eve_sinr, strongest
 from ..theory.signals import equalize, precode, receive
 from .code_set import CodeSet
-from .design import CalibratedCodedDesign, CodedDesign
+from .design import WithCodes
 from .hash import seeded_hash
 from .modem import MEMORY_BYTES, Modem
 
@@ -50,7 +50,7 @@ class CodedChain:
 
     def __init__(
         self,
-        design: CodedDesign | CalibratedCodedDesign,
+        design: WithCodes,
         codes: CodeSet,
         context: Context,
         seed: int,

@@ -6,12 +6,12 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import cast
 
-from .. import _checks as check
-from .._checks import Array
-from .._progress import progress_bar
 from ..backend.protocol import Context
+from ..common import checks as check
+from ..common.checks import Array
+from ..common.progress import progress_bar
 from ..link import WiretapLink
-from .design import CalibratedCodedDesign, CodedDesign, code_values, optimize_coded
+from .design import CodedDesign, WithCodes, code_values, optimize_coded
 from .measured_code import MeasuredCode, least_snr_db
 from .measurement import measure, measure_builtin
 from .menu import Family, check_family, measurement_trials, menu, refuse_iterations
@@ -52,7 +52,7 @@ class CodeSet:
         return cls(tuple(codes), link, context)
 
     @classmethod
-    def of(cls, design: CodedDesign | CalibratedCodedDesign, context: Context) -> "CodeSet":
+    def of(cls, design: WithCodes, context: Context) -> "CodeSet":
         """The codes that `design` was made for."""
         return cls(cast(Family | tuple[Pair, ...], design._origin), design.link, context)
 

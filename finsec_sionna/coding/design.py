@@ -4,15 +4,15 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from .._checks import Array, InputError
 from ..backend.protocol import ArrayOps, T
+from ..common.checks import Array, InputError
+from ..common.records import stored_as
 from ..design.allocation import Allocation, on_off
-from ..design.calibration.design import CalibratedDesign
 from ..link import WiretapLink
 from ..theory.beam import mean_gain
 from ..theory.bob import gain_quantile, gain_tail
@@ -36,6 +36,7 @@ class _Choices(NamedTuple):
         return _Choices(*(values[index] for values in self))
 
 
+@stored_as("CodeTable")
 @dataclass(frozen=True, eq=False)
 class CodeTable:
     """A policy: `choices` has the columns of `_Choices` for each bin from the threshold up."""
@@ -72,27 +73,20 @@ class CodeTable:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class _WithCodes:
+class WithCodes:
+    """What a coded chain needs of a design, exact or calibrated."""
+
+    link: WiretapLink
     codes: tuple[MeasuredCode, ...]
     semantic_security: bool
     # A family, or a user's pairs, which cannot be stored.
     _origin: Family | tuple[object, ...] = field(repr=False)
+    _policy: Any = field(repr=False)  # with `choose` and `used_codes`
 
 
+@stored_as("CodedDesign")
 @dataclass(frozen=True, kw_only=True, eq=False)
-class CalibratedCodedDesign(CalibratedDesign, _WithCodes):
-    """A `CalibratedDesign` with the `codes` and `semantic_security` of a `CodedDesign`.
-
-    Its figures for Bob's error take the codes' measured curves as given.
-    """
-
-    def __str__(self) -> str:
-        caveat = " The error rests on the codes' measured curves, outside that confidence."
-        return super().__str__() + caveat * (self.reason is None)
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class CodedDesign(_WithCodes):
+class CodedDesign(WithCodes):
     """What a `CodedLink` does, and the throughput that the measured error rates predict for it.
 
     The attributes are those of `Design`, for QAM input, and:
@@ -103,7 +97,6 @@ class CodedDesign(_WithCodes):
             `leakage_model="proven"` and linear codes.
     """
 
-    link: WiretapLink
     scheme: str
     threshold: float
     throughput: float

@@ -5,9 +5,9 @@ import hashlib
 import numpy as np
 from scipy.fft import next_fast_len
 
-from .._checks import Array
 from ..backend.active import xp
 from ..backend.protocol import Tensor
+from ..common.checks import Array
 
 
 class ToeplitzHash:

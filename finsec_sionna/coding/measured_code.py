@@ -7,10 +7,12 @@ from numpy.typing import ArrayLike
 from scipy.optimize import isotonic_regression
 from scipy.special import betaincinv, ndtr, ndtri
 
-from .. import _checks as check
-from .._checks import Array
+from ..common import checks as check
+from ..common.checks import Array
+from ..common.records import stored_as
 
 
+@stored_as("MeasuredCode")
 @dataclass(frozen=True, kw_only=True)
 class MeasuredCode:
     """Raw counts from the AWGN channel.

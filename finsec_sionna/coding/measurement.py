@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from .. import __version__
-from .._seeds import derive_seed
 from ..backend import sionna_version
 from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
+from ..common.seeds import derive_seed
 from ..theory.decoding import capacity, moments, spread
 from .cache import cached
 from .measured_code import MeasuredCode

@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from .. import _checks as check
+from ..common import checks as check
+from ..common.records import stored_as
 from ..link import WiretapLink
 
 FAMILIES = ("ldpc", "polar")
@@ -22,6 +23,7 @@ _LIMITS = {
 _MIN_TRIALS, _MAX_DEFAULT_TRIALS = 512, 8000
 
 
+@stored_as("Family")
 @dataclass(frozen=True)
 class Family:
     """A built-in kind of code. `num_iter` is the LDPC decoder's iterations, and else `None`."""

@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from .._checks import Array, InputError
 from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
+from ..common.checks import Array, InputError
 from ..theory.qam import MODULATIONS
 from .modem import Block, Modem
 

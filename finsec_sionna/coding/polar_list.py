@@ -8,9 +8,9 @@ so runs on the host.
 import numpy as np
 from sionna.phy.fec.polar import Polar5GEncoder
 
-from .._checks import Array
 from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
+from ..common.checks import Array
 
 LIST_SIZE = 8
 _CERTAIN = 100.0  # the LLR of a known bit

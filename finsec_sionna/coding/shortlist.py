@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr
 
-from .._checks import Array
+from ..common.checks import Array
 from ..theory.decoding import margin, moments
 from .measured_code import MeasuredCode
 

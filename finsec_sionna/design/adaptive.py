@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.special import ndtr
 
-from .._checks import Array
 from ..backend.protocol import ArrayOps, T
+from ..common.checks import Array
 from ..theory.numerics import maximize
 from ..theory.table import CONSTANT, Axis, Table
 from .allocation import Allocation, on_off

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import Array
 from ..backend.protocol import ArrayOps, T
+from ..common.checks import Array
 from ..theory.bob import log_mean_success
 from ..theory.numerics import maximize
 from ..theory.table import CONSTANT, Axis, Table

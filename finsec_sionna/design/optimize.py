@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _checks as check
-from .._checks import Array
+from ..common import checks as check
+from ..common.checks import Array
+from ..common.records import stored_as
 from ..link import SCHEMES, WiretapLink, check_link
 from ..theory.bob import gain_tail, gains_above
 from ..theory.decoding import success_probability
@@ -17,6 +18,7 @@ from .allocation import Allocation
 from .rayleigh import RayleighPolicy
 
 
+@stored_as("Design")
 @dataclass(frozen=True, kw_only=True)
 class Design:
     """The result of `optimize`.

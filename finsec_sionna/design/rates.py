@@ -8,9 +8,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.special import ndtr
 
-from .._checks import Array
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
+from ..common.checks import Array
 from ..theory.decoding import moments, spread
 from ..theory.table import Axis, Curve, Table
 from .redundancy import RedundancyTable

@@ -13,9 +13,9 @@ from scipy.interpolate import make_interp_spline
 from scipy.ndimage import convolve1d, maximum_filter
 from scipy.special import ndtri
 
-from .._checks import Array
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
+from ..common.checks import Array
 from ..link import WiretapLink
 from ..theory.decoding import snr_for_margin
 from ..theory.leakage import signed_redundancy_rate

@@ -8,11 +8,11 @@ from .. import backend as _backend
 
 _backend.load()  # before anything imports Keras
 
-from .._calibrate import calibrate
+from ..calibration.calibrate import calibrate
+from ..calibration.design import CalibratedDesign
 from ..channels.shapes import Channels
 from ..coding.chain import CodedOutcome
 from ..design.allocation import Allocation
-from ..design.calibration.design import CalibratedDesign
 from ..design.outcome import Outcome
 from .channel import WiretapChannel
 from .coded_link import CodedLink

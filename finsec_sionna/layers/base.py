@@ -8,10 +8,10 @@ from typing import Any, Concatenate, Self, TypeVar, cast
 import keras
 from sionna.phy import config
 
-from .. import _checks as check
-from .._stored import from_data, to_data
 from ..backend.active import xp
 from ..backend.protocol import P, R
+from ..common import checks as check
+from ..common.records import from_data, to_data
 from ..link import link_data, link_from_data
 
 FORMAT_VERSION = 2  # of a layer's configuration, and so of `.keras` files
@@ -107,6 +107,21 @@ class Block(xp.LayerMixin, keras.layers.Layer):  # type: ignore[name-defined]
         if isinstance(data, dict) and "class_name" in data:
             return keras.saving.deserialize_keras_object(data)
         return from_data(data)
+
+    def _track_weights(self, parts: Mapping[str, object]) -> None:
+        """Let Keras and the framework find the weights of a user's trainable objects."""
+        self._channel_layers = [s for s in parts.values() if isinstance(s, keras.layers.Layer)]
+        seen = set()
+        for name, part in parts.items():
+            is_layer = isinstance(part, keras.layers.Layer)
+            parameters = [] if is_layer else xp.parameters(part)
+            if is_layer or parameters:
+                self._adopt(name, part)
+            for parameter in parameters:
+                if id(parameter) not in seen:
+                    seen.add(id(parameter))
+                    trainable = getattr(parameter, "requires_grad", True)
+                    self._track_variable(keras.Variable(parameter, trainable=trainable))
 
     def _place(self, precision: str, device: object) -> None:
         """Change precision or device. A subclass remakes what it built from the old context."""

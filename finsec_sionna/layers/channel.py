@@ -3,11 +3,8 @@
 from dataclasses import dataclass
 from typing import Any, Self
 
-import keras
 import numpy as np
 
-from .. import _checks as check
-from .._checks import Array
 from ..backend.active import xp
 from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
@@ -15,6 +12,8 @@ from ..channels import storage
 from ..channels.sampler import Sampler, Samples
 from ..channels.shapes import Channels, to_channels
 from ..channels.sources import ChannelSource, IndependentSource, JointSource, Source
+from ..common import checks as check
+from ..common.checks import Array
 from ..link import WiretapLink, check_link
 from ..theory.signals import receive
 from .base import Block, saveable, traceable
@@ -86,7 +85,7 @@ class WiretapChannel(Block):
         frequencies = None if frequencies is None else _check_frequencies(frequencies)
         self._given = _Given(bob_channel, eve_channel, source, csi_error, frequencies, _samples)
         self._sampler = self._make_sampler()
-        self._track_weights()
+        self._track_weights({name: getattr(self._given, name) for name in _SOURCES})
 
     @classmethod
     def from_samples(
@@ -183,22 +182,6 @@ class WiretapChannel(Block):
             bob, eve = given.bob_channel, given.eve_channel
             source = IndependentSource(link, bob, eve, given.frequencies, context)
         return Sampler(source, given.csi_error, context)
-
-    def _track_weights(self) -> None:
-        """Let Keras and the framework find the weights of a trainable channel."""
-        sources = {name: getattr(self._given, name) for name in _SOURCES}
-        self._channel_layers = [s for s in sources.values() if isinstance(s, keras.layers.Layer)]
-        seen = set()
-        for name, source in sources.items():
-            is_layer = isinstance(source, keras.layers.Layer)
-            parameters = [] if is_layer else xp.parameters(source)
-            if is_layer or parameters:
-                self._adopt(name, source)
-            for parameter in parameters:
-                if id(parameter) not in seen:
-                    seen.add(id(parameter))
-                    trainable = getattr(parameter, "requires_grad", True)
-                    self._track_variable(keras.Variable(parameter, trainable=trainable))
 
     def _place(self, precision: str, device: object) -> None:
         super()._place(precision, device)

@@ -3,16 +3,17 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Self, cast
 
-from .. import _checks as check
-from .._stored import from_data, to_data
 from ..backend.active import xp
 from ..backend.protocol import Size
+from ..calibration.design import CalibratedCodedDesign
 from ..coding.chain import CodedChain, CodedOutcome
 from ..coding.code_set import CodeSet
-from ..coding.design import CalibratedCodedDesign, CodedDesign, optimize_coded
+from ..coding.design import CodedDesign, optimize_coded
 from ..coding.measured_code import MeasuredCode
 from ..coding.menu import check_family
 from ..coding.pairs import Pair
+from ..common import checks as check
+from ..common.records import from_data, to_data
 from ..link import WiretapLink, link_from_data
 from .base import saveable
 from .channel import WiretapChannel

@@ -2,10 +2,10 @@
 
 from typing import Any, cast
 
-from .. import _checks as check
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
+from ..common import checks as check
 from ..link import check_field
 from ..theory.decoding import codeword_moments, margin, normal_cdf
 from ..theory.reception import check_spread

@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from .. import _checks as check
 from ..backend.active import xp
 from ..backend.inputs import check_batch_size
 from ..backend.protocol import Size, Tensor
 from ..channels.importance import Proposal
+from ..common import checks as check
 from ..design.outcome import Outcome
 from ..design.rayleigh import RayleighPolicy
 from ..link import SCHEMES, WiretapLink, check_link

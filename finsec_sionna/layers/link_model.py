@@ -3,13 +3,13 @@
 import warnings
 from typing import Any
 
-from .. import _checks as check
 from ..backend.active import xp
 from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
+from ..calibration.design import CalibratedDesign
 from ..coding.design import CodedDesign
+from ..common import checks as check
 from ..design.allocation import Policy
-from ..design.calibration.design import CalibratedDesign
 from ..design.optimize import Design
 from ..design.rayleigh import RayleighPolicy
 from ..link import SCHEMES, WiretapLink, check_link

@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
-from .._checks import InputError
-from .._stored import from_data, to_data
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
+from ..common.checks import InputError
+from ..common.records import from_data, to_data
 from ..theory.signals import precode
 from ..theory.table import Constant
 from .base import Block, saveable

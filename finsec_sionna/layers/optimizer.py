@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .._checks import InputError
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
+from ..common.checks import InputError
 from ..design.allocation import Allocation
 from ..link import WiretapLink
 from .base import saveable

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from .. import _checks as check
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
+from ..common import checks as check
 from ..theory.signals import precode
 from .base import Block, saveable
 

@@ -2,11 +2,12 @@
 
 from typing import Any
 
-from .._checks import InputError
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Size, TensorLike
-from ..coding.design import CalibratedCodedDesign, CodedDesign
+from ..calibration.design import CalibratedCodedDesign
+from ..coding.design import CodedDesign
+from ..common.checks import InputError
 from ..design.outcome import Outcome, evaluate
 from ..link import WiretapLink
 from .base import saveable

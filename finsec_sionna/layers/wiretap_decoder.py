@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from .._checks import InputError
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
+from ..common.checks import InputError
 from .base import Block, saveable
 from .wiretap_encoder import WiretapEncoder
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from .. import _checks as check
 from ..backend.active import xp
 from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
 from ..coding.hash import seeded_hash
+from ..common import checks as check
 from .base import Block, saveable
 
 _MAX_BITS = 2**20

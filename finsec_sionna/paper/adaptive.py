@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from .. import _checks as check
+from ..common import checks as check
 from ..theory.decoding import LN2, moments, spread
 
 _SWITCH = math.sqrt(math.pi / 2)  # C − R_e in units of √(V/n) at the switch point

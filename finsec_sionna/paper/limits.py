@@ -4,7 +4,7 @@ import math
 
 from scipy.special import wrightomega
 
-from .. import _checks as check
+from ..common import checks as check
 from ..link import WiretapLink
 from ..theory.decoding import LN2
 from .nonadaptive import ramp, setting

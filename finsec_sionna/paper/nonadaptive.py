@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from .. import _checks as check
+from ..common import checks as check
 from ..link import WiretapLink
 from ..theory.bob import gain_quantile, gain_tail
 from ..theory.decoding import LN2

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from .. import _checks as check
+from ..common import checks as check
 from ..link import WiretapLink, check_link
 from ..theory.decoding import LN2
 from .adaptive import best_rate, capacity_and_spread

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import expit, gammaincc, gammainccinv, gammaincinv, gammaln, ndtr
 
-from .._checks import Array
+from ..common.checks import Array
 from ..link import WiretapLink
 from .decoding import margin, moments, snr_for_margin
 from .numerics import integrate

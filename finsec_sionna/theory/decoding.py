@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
-from .. import _checks as check
-from .._checks import Array
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
+from ..common import checks as check
+from ..common.checks import Array
 from .beam import mean_last
 from .qam import MODULATIONS, qam_moments
 

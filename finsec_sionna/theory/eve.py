@@ -11,8 +11,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import binom, gammaincc, gammaln, xlog1py
 
-from .._checks import Array
 from ..backend.protocol import T
+from ..common.checks import Array
 from ..link import WiretapLink
 from .numerics import root
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._checks import Array
+from ..common.checks import Array
 from .decoding import LN2, moments
 
 # ln E[e^{s(ι − mean)}] at s = tilt + i·step·(0, 1, …, count − 1); a row for each tilt in [0, 1).

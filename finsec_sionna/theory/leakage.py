@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
-from .. import _checks as check
-from .._checks import Array
+from ..common import checks as check
+from ..common.checks import Array
 from ..link import LEAKAGE_MODELS, WiretapLink, check_link
 from . import eve
 from .decoding import LN2, check_modulation, margin, moments, spread

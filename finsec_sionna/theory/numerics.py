@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize.elementwise import find_root
 
-from .._checks import Array
+from ..common.checks import Array
 
 
 def root(

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.special import logsumexp
 
-from .._checks import Array
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
+from ..common.checks import Array
 from .table import Axis, Curve
 
 MODULATIONS = (2, 4, 6, 8)

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import Generic
 
-from .._checks import InputError
 from ..backend.protocol import ArrayOps, T
+from ..common.checks import InputError
 from ..link import WiretapLink
 from .beam import gain
 from .mmse import mmse

@@ -20,8 +20,8 @@ from numpy.typing import ArrayLike
 from scipy import fft, ndimage
 from scipy.interpolate import CubicHermiteSpline
 
-from .. import _checks as check
-from .._checks import Array
+from ..common import checks as check
+from ..common.checks import Array
 from .decoding import LN2, check_modulation
 from .information_density import cumulants, mean_and_variance
 from .numerics import in_chunks, root

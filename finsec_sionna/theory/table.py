@@ -5,11 +5,13 @@ from typing import NamedTuple, Self, cast
 
 import numpy as np
 
-from .._checks import Array
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
+from ..common.checks import Array
+from ..common.records import stored_as
 
 
+@stored_as("Axis")
 class Axis(NamedTuple):
     """`size` evenly spaced nodes from `low` to `high`. One node means a constant."""
 

@@ -11,12 +11,12 @@ import pytest
 from scipy import io, linalg
 from support import DATA, array, assert_mean, make_link
 
-from finsec_sionna.campaign import designs, load_results, run_scenario, runner
-from finsec_sionna.campaign.draws import draw
-from finsec_sionna.campaign.folder import Folder
-from finsec_sionna.campaign.jobs import piece_seed
-from finsec_sionna.campaign.plots import figures
-from finsec_sionna.campaign.scenario import load_scenario
+from finsec_sionna.campaign import load_results, run_scenario
+from finsec_sionna.campaign.reports.plots import figures
+from finsec_sionna.campaign.running import designs, runner
+from finsec_sionna.campaign.running.draws import draw
+from finsec_sionna.campaign.scenario.sweep import load_scenario
+from finsec_sionna.campaign.store.folder import Folder
 from finsec_sionna.channels import tr38901
 
 
@@ -204,7 +204,7 @@ def test_pieces_of_format_1_from_a_design_that_cannot_be_made_again_are_redone(t
 
 def test_a_point_of_format_1_keeps_its_seed():
     point = next(load_scenario(DATA / "format-1" / "scenario.toml").points())
-    assert piece_seed(point, 1) == 396677464685064569  # as version 0.1.0 gave it
+    assert point.batch_seed(1) == 396677464685064569  # as version 0.1.0 gave it
 
 
 def test_importance_sampling_confirms_one_in_a_billion(tmp_path):

@@ -18,10 +18,9 @@ import pytest
 from support import ROOT
 
 from finsec_sionna import backend
-from finsec_sionna._checks import InputError
-from finsec_sionna.campaign import cluster as connection
-from finsec_sionna.campaign import dispatch, roster
-from finsec_sionna.campaign.executors import executor
+from finsec_sionna.campaign.cluster import connection, dispatch, roster
+from finsec_sionna.campaign.cluster.executors import executor
+from finsec_sionna.common.checks import InputError
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
 

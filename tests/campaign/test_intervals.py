@@ -4,9 +4,9 @@ import pytest
 from scipy import stats
 from support import LEVEL, make_link
 
-from finsec_sionna.campaign.intervals import mean_interval
-from finsec_sionna.campaign.pieces import Counts, Piece, Prediction, Tally
-from finsec_sionna.campaign.point import Point
+from finsec_sionna.campaign.scenario.point import Point
+from finsec_sionna.campaign.store.batches import Counts, Piece, Prediction, Tally
+from finsec_sionna.theory.intervals import mean_interval
 
 
 def assert_covers(hits):

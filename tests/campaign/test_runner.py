@@ -8,10 +8,10 @@ from support import DATA, make_link
 
 import finsec_sionna as fs
 from finsec_sionna.campaign import load_results, plot_results, run_scenario
-from finsec_sionna.campaign.folder import Folder
-from finsec_sionna.campaign.plots import figures
-from finsec_sionna.campaign.point import Point
-from finsec_sionna.campaign.scenario import load_scenario
+from finsec_sionna.campaign.reports.plots import figures
+from finsec_sionna.campaign.scenario.point import Point
+from finsec_sionna.campaign.scenario.sweep import load_scenario
+from finsec_sionna.campaign.store.folder import Folder
 
 STORED = DATA / "format-1"
 

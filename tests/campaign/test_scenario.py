@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from support import DATA, ROOT, make_link
 
-from finsec_sionna.campaign.scenario import load_scenario, parse_scenario
+from finsec_sionna.campaign.scenario.sweep import load_scenario, parse_scenario
 
 CLEAN = """# Größe
 title = "Test"
@@ -101,7 +101,7 @@ def test_a_title_in_a_legacy_code_page_is_not_guessed(load, title, encoding):
     "path",
     [
         *sorted(ROOT.glob("scenarios/*.toml")),
-        ROOT / "finsec_sionna/campaign/starter.toml",
+        ROOT / "finsec_sionna/campaign/scenario/starter.toml",
         DATA / "format-1/scenario.toml",
     ],
     ids=lambda path: path.name,

@@ -6,7 +6,7 @@ from scipy import stats
 from support import LEVEL, array, make_link
 
 from finsec_sionna import backend
-from finsec_sionna.campaign.intervals import weighted_interval
+from finsec_sionna.theory.intervals import weighted_interval
 
 
 def interval(x):

@@ -8,9 +8,9 @@ import pytest
 from scipy import io
 from support import make_link, python
 
-from finsec_sionna._checks import InputError
 from finsec_sionna.channels import files
 from finsec_sionna.channels.files import file_digest, read_channels
+from finsec_sionna.common.checks import InputError
 
 
 def as_matlab(array):

@@ -15,7 +15,7 @@ from support import SCHEMES, array, assert_at_most, make_link
 import finsec_sionna as fs
 from finsec_sionna import layers
 from finsec_sionna.backend import NUMPY
-from finsec_sionna.design.calibration.confidence import p_value, upper_limit
+from finsec_sionna.calibration.confidence import p_value, upper_limit
 from finsec_sionna.theory.bob import gains_above
 
 LINK = make_link(blocklength=256)

@@ -1,0 +1,77 @@
+"""How many draws a calibration needs, and how many it can hold."""
+
+import math
+
+import numpy as np
+from scipy.special import expit
+
+from ..common.checks import Array, InputError
+from ..link import WiretapLink
+from ..theory.qam import MODULATIONS
+from .certificate import TEST_SHARE
+from .confidence import least_count
+from .summary import bytes_per_row
+
+_MAX_BYTES = 2**31
+# Draws for each expected leak or error: for channels that are quick to draw, and for slow ones.
+_GENEROUS, _SPARING = 1000, 200
+
+
+def split_grid(link: WiretapLink, coded: bool) -> Array:
+    """The power fractions on offer, exact in single precision.
+
+    With a real code they also tune Bob's SNR to the few rates there are, and so lie closer.
+    """
+    log_odds = np.linspace(4, -4.8, (45 if coded else 23) * (link.num_tx_ant > 1))
+    return np.append(1, expit(log_odds).astype(np.float32))
+
+
+def check_model(link: WiretapLink) -> None:
+    if link.leakage_model not in ("exact", "proven"):
+        raise InputError(
+            "for a calibrated design, leakage_model must be 'exact' or 'proven', got "
+            f"{link.leakage_model!r}, which approximates Rayleigh fading"
+        )
+
+
+def least_blocks(link: WiretapLink, confidence: float) -> int:
+    """Half of them certify, and have to bear a few leaks or errors."""
+    count = least_count(_tightest(link)[1], TEST_SHARE * (1 - confidence))
+    return round_up(max(4 * count, 200))
+
+
+def usual_blocks(link: WiretapLink, confidence: float, slow: bool) -> int:
+    """Enough that the certificate costs a few percent of the throughput."""
+    usual = min(max((_SPARING if slow else _GENEROUS) / _tightest(link)[1], 10_000), 2e6)
+    return round_up(max(usual, 2 * least_blocks(link, confidence)))
+
+
+def most_blocks(link: WiretapLink, num_subcarriers: int, coded: bool) -> int:
+    splits, modulations = len(split_grid(link, coded)), len(MODULATIONS) if coded else 1
+    return _MAX_BYTES // bytes_per_row(link, num_subcarriers, splits, modulations)
+
+
+def check_blocks(
+    name: str, count: int, link: WiretapLink, confidence: float, num_subcarriers: int, coded: bool
+) -> None:
+    """Raise unless `count` draws, which `name` gave, can certify the link and fit in memory."""
+    least, most = least_blocks(link, confidence), most_blocks(link, num_subcarriers, coded)
+    field, limit = _tightest(link)
+    need = f"{field} = {limit:g} at confidence {confidence:g} needs at least {least} draws"
+    if least > most:
+        raise InputError(f"{need}, but a calibration of this link holds at most {most}")
+    if count < least:
+        raise InputError(f"{need}, got {count} from {name}")
+    if count > most:
+        raise InputError(f"{name} must be at most {most} for this link, got {count}")
+
+
+def round_up(count: float) -> int:
+    """To two digits."""
+    unit = 10 ** max(math.floor(math.log10(count)) - 1, 0)
+    return int(math.ceil(count / unit - 1e-9) * unit)
+
+
+def _tightest(link: WiretapLink) -> tuple[str, float]:
+    limits = {"max_leakage": link.max_leakage, "max_error": link.max_error}
+    return min(limits.items(), key=lambda item: item[1])

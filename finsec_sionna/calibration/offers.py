@@ -1,0 +1,101 @@
+"""What Bob could be sent at each gain, and how often he would fail."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import ndtr, ndtri
+
+from ..common.checks import Array
+from ..link import WiretapLink
+from ..theory.decoding import moments, spread
+from .bisection import bisect
+from .summary import Modulation
+
+# How far beyond the least decoding margin the adaptive scheme may go, in standard deviations.
+_EXTRA_MARGINS = np.arange(0, 4.1, 0.25)
+_FIXED_RATES = 96
+
+
+class Code(Protocol):
+    """A real code, as calibration sees it."""
+
+    @property
+    def num_info_bits(self) -> int: ...
+    @property
+    def num_bits_per_symbol(self) -> int: ...
+    def block_error_rate(self, snr_db: ArrayLike) -> Array: ...
+    def _block_error_limit(self, snr_db: Array) -> Array: ...
+
+
+@dataclass(frozen=True)
+class BobsLaw:
+    """His log SINR as nodes [modulation, gain, split, node], with the nodes' `weights`."""
+
+    log_sinr: Array
+    weights: Array
+
+
+@dataclass(frozen=True)
+class Offers:
+    """The choices open to Alice.
+
+    Attributes:
+        split, modulation, code: Indices, [choice].
+        rate: R_s + R_e, [gain, choice].
+        error: Bob's expected error probability, [gain, choice].
+        worst_error: The figure that `max_error` is held against, [gain, choice].
+    """
+
+    split: Array
+    modulation: Array
+    code: Array
+    rate: Array
+    error: Array
+    worst_error: Array
+
+
+def ideal_offers(link: WiretapLink, scheme: str, law: BobsLaw, max_error: float) -> Offers:
+    """For each split, rates at a range of error probabilities, or a range of fixed rates."""
+    capacity, variance = moments(np.exp(law.log_sinr[0])[:, :, None])
+    unit = spread(variance, link.blocklength)
+
+    def error_at(rate: Array) -> Array:
+        return ndtr((rate[..., None] - capacity) / unit) @ law.weights
+
+    def rate_with(error: Array) -> Array:
+        top = (capacity + unit).max(axis=-1) + np.zeros_like(error)
+        return bisect(lambda rate: error_at(rate) > error, np.zeros_like(top), top, 20)[0]
+
+    margins = -ndtri(max_error) + (_EXTRA_MARGINS if scheme == "adaptive" else np.array([0, 4]))
+    rate = rate_with(ndtr(-margins))
+    if scheme == "nonadaptive":
+        fixed = np.linspace(rate.min(axis=(0, 2)), rate.max(axis=(0, 2)), _FIXED_RATES, axis=1)
+        rate = np.broadcast_to(fixed, (len(rate), *fixed.shape))
+    error = error_at(rate).reshape(len(rate), -1)
+    split = np.repeat(np.arange(rate.shape[1]), rate.shape[2])
+    return Offers(split, 0 * split, 0 * split, rate.reshape(len(rate), -1), error, error)
+
+
+def coded_offers(
+    link: WiretapLink, codes: Sequence[Code], modulations: Sequence[Modulation], law: BobsLaw
+) -> Offers:
+    """Every code at every split."""
+    _, gains, splits, _ = law.log_sinr.shape
+    kinds = [modulations.index(code.num_bits_per_symbol) for code in codes]
+    errors, worst = [], []
+    for code, kind in zip(codes, kinds, strict=True):
+        snr_db = law.log_sinr[kind % len(law.log_sinr)] * (10 / np.log(10))
+        errors.append(code.block_error_rate(np.clip(snr_db, -1000, 1000)) @ law.weights)
+        worst.append(code._block_error_limit(snr_db) @ law.weights)
+    rates = np.repeat([code.num_info_bits / link.blocklength for code in codes], splits)
+    return Offers(
+        split=np.tile(np.arange(splits), len(codes)),
+        modulation=np.repeat(kinds, splits),
+        code=np.repeat(np.arange(len(codes)), splits),
+        rate=np.broadcast_to(rates, (gains, len(rates))),
+        error=np.hstack(errors),
+        worst_error=np.hstack(worst),
+    )

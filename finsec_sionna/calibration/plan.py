@@ -1,0 +1,244 @@
+"""Fitting what Alice does in each cell of her two features."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import ndtr, ndtri
+
+from ..backend import NUMPY
+from ..common.checks import Array
+from ..link import WiretapLink
+from ..theory.decoding import LN2, margin, moments
+from ..theory.secrecy_bound import bound_at
+from ..theory.table import CONSTANT, Axis
+from .bisection import bisect
+from .features import TINY, Exposure, log_risk
+from .offers import BobsLaw, Code, Offers, coded_offers, ideal_offers
+from .policy import CalibratedPolicy, Cells
+from .quantiles import upper_tail
+from .summary import Modulation, Summary
+
+_RISK_NODES = 48
+# A rate that follows the gain needs few cells. A fixed one is right only near its node.
+_GAIN_NODES = {"following": 48, "fixed": 96, "coded": 256}
+_MIN_ROWS, _MAX_ROWS, _TAIL_ROWS = 200_000, 500_000, 1000  # that a fit has any use for
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is asked. `max_leakage` and `max_error` are what the fit aims at."""
+
+    link: WiretapLink
+    scheme: str
+    num_subcarriers: int
+    splits: Array
+    modulations: Sequence[Modulation]
+    max_leakage: float
+    max_error: float
+
+    @property
+    def is_coded(self) -> bool:
+        return self.modulations[0] is not None
+
+    @property
+    def rate_follows_gain(self) -> bool:
+        return self.scheme == "adaptive" and not self.is_coded
+
+
+class Fit:
+    """The laws of Bob's SINR by gain and of Eve's by risk, learned from the fitted draws.
+
+    A rate R is handled as the log of its SNR, ln(2^R − 1), so that one shift suits strong and weak
+    receivers alike.
+    """
+
+    def __init__(self, problem: Problem, rows: Summary, exposure: Exposure) -> None:
+        self.problem, self.exposure = problem, exposure
+        adaptive, rarest = problem.scheme == "adaptive", min(problem.max_leakage, problem.max_error)
+        count = min(len(rows.gain), int(np.clip(_TAIL_ROWS / rarest, _MIN_ROWS, _MAX_ROWS)))
+        # Nothing is sent 90 dB below the best gain, as on a dead channel, which would bend a fit.
+        rows = rows[np.flatnonzero(rows.gain[:count] >= 1e-9 * rows.gain[:count].max())]
+        log_gain = np.log(np.maximum(rows.gain, TINY))
+        self.gain_weight = _gain_weight(rows) if adaptive else 0.0
+        risk = self.risk(rows) if adaptive else np.zeros_like(log_gain)
+        kind = "coded" if problem.is_coded else "following" if adaptive else "fixed"
+        self.log_gain = _axis(log_gain, _GAIN_NODES[kind])
+        self.log_risk = _axis(risk, _RISK_NODES) if np.ptp(risk) > 1e-5 else CONSTANT
+        risk = np.maximum(risk, self.log_risk.low)
+        self._shares = np.zeros((self.log_gain.size, self.log_risk.size))
+        cell = self.log_gain.nearest(log_gain), self.log_risk.nearest(risk)
+        np.add.at(self._shares, cell, 1 / count)
+
+        bob, eve = [], []
+        for kind_index in range(len(rows.bob.sinr)):
+            fades = -np.log(np.maximum(rows.bob.strongest(kind_index), 1e-12))
+            bob.append(upper_tail(log_gain, fades, self.log_gain.nodes, problem.max_error))
+            peaks = np.log(np.maximum(rows.eves.strongest(kind_index), 1e-12))
+            eve.append(upper_tail(risk, peaks, self.log_risk.nodes, problem.max_leakage))
+        nodes = np.broadcast_arrays(*(-each[0] for each in bob))
+        self._bob = BobsLaw(np.array(nodes), max((each[1] for each in bob), key=len))
+        # [modulation, risk, split]
+        self._log_redundancy = np.array(
+            [self._hiding(*eve[i % len(eve)], m) for i, m in enumerate(problem.modulations)]
+        )
+
+    def risk(self, rows: Summary) -> Array:
+        return log_risk(rows.exposure, rows.gain, self.gain_weight, NUMPY)
+
+    def code_values(self, codes: Sequence[Code]) -> Array:
+        """What each code alone would add to the throughput in each cell: [code, cell]."""
+        values = [self._values(self._offers([code])) for code in codes]
+        if self.problem.scheme == "nonadaptive":
+            return np.array([[self._totals(each).max()] for each in values])
+        return np.array([(np.maximum(v.max(axis=-1), 0) * self._shares).ravel() for v in values])
+
+    def plan(self, codes: Sequence[Code]) -> "Plan":
+        """The choice with the most expected throughput, in each cell or once for all of them."""
+        offers = self._offers(codes)
+        values, gains = self._values(offers), np.arange(self.log_gain.size)[:, None]
+        if self.problem.scheme == "adaptive":
+            best, least = np.argmax(values, axis=-1), -np.inf
+            usable = self._is_allowed(offers)[gains, best]
+        else:
+            best = np.full(self._shares.shape, np.argmax(self._totals(values)))
+            least = self._crossing(offers.worst_error[:, best[0, 0]])
+            usable = np.ones_like(best, bool)
+        modulation, split = offers.modulation[best], offers.split[best]
+        return Plan(
+            self,
+            split=split,
+            code=offers.code[best],
+            rate=np.where(usable, offers.rate[gains, best], 0.0),
+            log_redundancy=self._log_redundancy[modulation, np.arange(self.log_risk.size), split],
+            least_log_gain=least,
+        )
+
+    def silence(self) -> "Plan":
+        """The plan that never sends."""
+        zeros = np.zeros(self._shares.shape, int)
+        return Plan(self, zeros, zeros, 0.0 * zeros, 0.0 * zeros, np.inf)
+
+    def _hiding(self, log_sinr: Array, weights: Array, modulation: Modulation) -> Array:
+        """The least redundancy that holds Eve's nodes [risk, split, node] to the aim."""
+        link, sinr = self.problem.link, np.exp(np.minimum(log_sinr, 69))
+        mean, variance = moments(sinr, modulation)
+
+        def hides(log_snr: Array) -> Array:
+            rate = _rate(log_snr)[..., None]
+            if link.leakage_model == "proven":
+                leakage = bound_at(sinr, link.blocklength, rate, modulation)
+            else:
+                leakage = ndtr(margin(mean, variance, link.blocklength, rate))
+            return leakage @ weights <= self.problem.max_leakage
+
+        ends = np.full(log_sinr.shape[:2], 75.0)
+        return bisect(hides, -ends, ends, 20)[1] if link.max_leakage < 1 else ends - np.inf
+
+    def _offers(self, codes: Sequence[Code]) -> Offers:
+        p = self.problem
+        if p.is_coded:
+            return coded_offers(p.link, codes, p.modulations, self._bob)
+        return ideal_offers(p.link, p.scheme, self._bob, p.max_error)
+
+    def _is_allowed(self, offers: Offers) -> Array:
+        return offers.worst_error <= self.problem.max_error
+
+    def _values(self, offers: Offers) -> Array:
+        """The expected throughput [gain, risk, choice]; where there is none, the shortfall."""
+        redundancy = _rate(self._log_redundancy[offers.modulation, :, offers.split].T)
+        secrecy = offers.rate[:, None] - redundancy
+        values = np.where(secrecy > 0, secrecy * (1 - offers.error[:, None]), secrecy)
+        return np.where(self._is_allowed(offers)[:, None], values, -np.inf)
+
+    def _totals(self, values: Array) -> Array:
+        return np.einsum("gr,grc->c", self._shares, np.maximum(values, 0))
+
+    def _crossing(self, errors: Array) -> float:
+        """The log gain from which one choice's errors are within the limit."""
+        allowed, nodes = errors <= self.problem.max_error, self.log_gain.nodes
+        first = int(np.argmax(allowed))
+        if not allowed.any() or not first:
+            return -np.inf if allowed.any() else np.inf
+        z = ndtri(np.clip([errors[first], errors[first - 1], self.problem.max_error], 1e-15, 0.999))
+        return float(np.interp(z[2], z[:2], nodes[[first, first - 1]]))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The fitted choices [gain, risk], from which more and less careful policies are made."""
+
+    fit: Fit
+    split: Array
+    code: Array
+    rate: Array
+    log_redundancy: Array
+    least_log_gain: float
+
+    def policy(self, eve_shift: float, bob_shift: float) -> CalibratedPolicy:
+        """The policy that takes Eve's log SINR to be higher, and Bob's lower, by these shifts."""
+        fit, problem = self.fit, self.fit.problem
+        axis, n = fit.log_gain, problem.link.blocklength
+        redundancy, snr = _rate(self.log_redundancy + eve_shift), np.expm1(self.rate * LN2)
+        rate, snr_per_gain, least = self.rate, np.zeros_like(snr), self.least_log_gain
+        if problem.is_coded:  # a code's rate is fixed, so it waits for a higher gain instead
+            axis = Axis(axis.low + bob_shift, axis.high + bob_shift, axis.size)
+            least, redundancy = least + bob_shift, np.ceil(redundancy * n - 1e-9) / n
+        else:
+            snr = snr * np.exp(-bob_shift)
+            rate = np.log1p(snr) / LN2
+        active, nodes = rate > redundancy + 1e-9, axis.nodes
+        # The threshold of each risk lies in its lowest cell with a secret to send.
+        edges = np.maximum(nodes - (nodes[1] - nodes[0]) / 2, least)[:, None]
+        thresholds = np.exp(edges) + np.zeros_like(snr)
+        if problem.rate_follows_gain:
+            rate, snr_per_gain = 0 * rate, snr / np.exp(nodes)[:, None]
+            break_even = np.expm1(redundancy * LN2) / np.where(active, snr_per_gain, 1)
+            thresholds = np.maximum(thresholds, break_even)
+        cells = Cells(
+            split=self.split,
+            code=self.code,
+            threshold=np.where(active, thresholds, np.inf).min(axis=0) + np.zeros_like(snr),
+            power_fraction=problem.splits[self.split],
+            redundancy_rate=redundancy,
+            rate=np.where(active, rate - redundancy, 0.0),
+            snr_per_gain=np.where(active, snr_per_gain, 0.0),
+        )
+        return CalibratedPolicy(
+            link=problem.link,
+            num_subcarriers=problem.num_subcarriers,
+            exposure=fit.exposure,
+            gain_weight=fit.gain_weight,
+            log_gain=axis,
+            log_risk=fit.log_risk,
+            cells=np.stack(cells, -1).reshape(-1, len(cells)),
+        )
+
+
+def _rate(log_snr: Array) -> Array:
+    return np.logaddexp(0, log_snr) / LN2
+
+
+def _axis(values: Array, size: int) -> Axis:
+    """Nodes over all but the rarest low values and those 90 dB down."""
+    high = float(values.max())
+    reachable = values[values > high - 21]
+    return Axis(min(float(np.quantile(reachable, 1e-4)), high - 1e-3), high, size)
+
+
+def _gain_weight(rows: Summary) -> float:
+    """The power of Bob's gain that Eve's beam power grows with, if the draws show one clearly."""
+    heard = rows.gain > TINY
+    if not heard.any():
+        return 0.0
+    log_gain, surprise = np.log(rows.gain[heard]), (rows.beam_power / rows.exposure)[heard]
+    log_gain = log_gain - log_gain.mean()
+    evidence = (surprise - surprise.mean()) * log_gain
+    if np.ptp(log_gain) < 1e-5 or abs(evidence.sum()) <= 4 * np.linalg.norm(evidence):
+        return 0.0
+
+    def trend_left(weight: float) -> float:  # the estimating equation of a Gamma regression
+        return float(surprise @ (log_gain * np.exp(-weight * log_gain)))
+
+    return float(brentq(trend_left, -3, 3)) if trend_left(-3) > 0 > trend_left(3) else 0.0

@@ -1,0 +1,72 @@
+"""The law of a sample given one feature, as weighted nodes that crowd in its upper tail."""
+
+import math
+
+import numpy as np
+from scipy.special import expit
+
+from ..common.checks import Array
+
+_NODES = 48
+_MAX_BINS = 24
+_ROWS_IN_A_BIN = 1000
+_TAIL_ROWS_IN_A_BIN = 60
+
+
+def upper_tail(feature: Array, values: Array, at: Array, level: float) -> tuple[Array, Array]:
+    """Nodes [at, column, node] and their weights, for `values` [row, column] given `feature`.
+
+    A line and narrow bins find how the bulk of the values moves with the feature. What is left is
+    pooled in bins wide enough to show the tail at the probability `level`. So the feature is used
+    even when the draws would fill a single bin at that level.
+    """
+    order = np.argsort(feature)
+    feature, values = feature[order], values[order].astype(float)
+    centred, span = feature - feature.mean(), feature[-1] - feature[0]
+    slope = _slope(centred, values) if span > 1e-5 else np.zeros(values.shape[1])
+    values = values - centred[:, None] * slope
+    count = len(feature) if span > 1e-5 else 0
+
+    bulk_bins = _Bins(feature, count // _ROWS_IN_A_BIN)
+    bulk = bulk_bins.quantiles(values, np.array([0.9]))
+    values = values - bulk_bins.interpolate(bulk, feature)[..., 0]
+
+    tail_bins = _Bins(feature, min(int(count * level / _TAIL_ROWS_IN_A_BIN), bulk_bins.count))
+    log_odds = np.linspace(-3, math.log(2 * len(feature) / tail_bins.count), _NODES)
+    edges = np.r_[0, expit((log_odds[1:] + log_odds[:-1]) / 2), 1]
+    tail, weights = tail_bins.quantiles(values, expit(log_odds)), np.diff(edges)
+    if np.ptp(tail, axis=-1).max() < 1e-5:  # the feature tells all
+        tail, weights = tail[..., :1], np.ones(1)
+    trend = (at - feature.mean())[:, None, None] * slope[:, None]
+    return trend + bulk_bins.interpolate(bulk, at) + tail_bins.interpolate(tail, at), weights
+
+
+def _slope(centred: Array, values: Array) -> Array:
+    """Least squares, steadied by the high values of the outer thirds: deep fades would sway it."""
+    slope, third = centred @ values / (centred @ centred), max(len(centred) // 3, 1)
+    ends = slice(0, third), slice(-third, None)
+    run = centred[ends[1]].mean() - centred[ends[0]].mean()
+    for _ in range(3):
+        low, high = (np.quantile(values[e] - centred[e, None] * slope, 0.9, axis=0) for e in ends)
+        slope = slope + (high - low) / run
+    return slope
+
+
+class _Bins:
+    """Equally full bins of a sorted feature."""
+
+    def __init__(self, feature: Array, count: int) -> None:
+        self.count = min(max(count, 1), _MAX_BINS)
+        self._centres = [np.median(part) for part in np.array_split(feature, self.count)]
+
+    def quantiles(self, values: Array, levels: Array) -> Array:
+        """[bin, column, level]."""
+        parts = (np.sort(part.T) for part in np.array_split(values, self.count))
+        return np.array([part[:, (levels * part.shape[1]).astype(int)] for part in parts])
+
+    def interpolate(self, by_bin: Array, feature: Array) -> Array:
+        """Linear between the centres of the bins, and constant beyond them."""
+        place = np.interp(feature, self._centres, np.arange(self.count))
+        low = place.astype(int)
+        share = (place - low)[:, None, None]
+        return (1 - share) * by_bin[low] + share * by_bin[np.minimum(low + 1, self.count - 1)]

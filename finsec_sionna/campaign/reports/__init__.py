@@ -1,0 +1,1 @@
+"""Results as rows, a table and plots."""

@@ -1,0 +1,101 @@
+"""Rows of results, from the raw counts in a folder."""
+
+import csv
+import io
+import math
+import os
+from dataclasses import asdict
+from typing import Any
+
+from ...common.checks import InputError
+from ..scenario.point import Point
+from ..store.batches import Piece, Tally
+from ..store.folder import Folder
+
+Row = dict[str, Any]
+
+
+def load_results(folder: str | os.PathLike[str], *, partial: bool = False) -> list[Row]:
+    """The rows of a result folder, with the columns of `results.csv`, for `pandas.DataFrame`.
+
+    What was not measured is `None`. An unfinished campaign is an error, unless `partial` asks for
+    its finished points.
+    """
+    opened = Folder.open(folder)
+    tallies = opened.tallies()
+    rows = finished_rows(opened, tallies)
+    if len(rows) < len(tallies) and not partial:
+        cause = "".join(f", as {p} is from another design" for p in sorted(opened.refused)[:1])
+        raise InputError(
+            f"{folder} has {len(rows)} of {len(tallies)} points finished{cause}; run its scenario "
+            "again to complete it, or pass partial=True"
+        )
+    opened.warn_of_refusals("and their points left out")
+    return rows
+
+
+def finished_rows(folder: Folder, tallies: list[Tally]) -> list[Row]:
+    title = folder.scenario.title
+    return [_row(title, t.point, t.total) for t in tallies if t.finished and t.total]
+
+
+def _row(title: str, point: Point, total: Piece) -> Row:
+    """New columns go at the end."""
+    counts, prediction, estimates = total.counts, total.prediction, total.estimates()
+    link, target = asdict(point.link), point.relative_precision
+    later = {"num_eves": link.pop("num_eves")}
+    later |= {name: estimates.pop(name) for name in ("bler_bob_low", "bler_bob_high")}
+    bler_bob, bound = estimates.pop("bler_bob"), prediction.secrecy_bound
+    if point.is_off_its_channel:
+        bound = _ratio(counts.bound_sum, counts.num_transmitted)
+    return {
+        **link,
+        "scheme": point.scheme,
+        "code": point.code,
+        "num_blocks": counts.num_blocks,
+        "transmit_probability": counts.num_transmitted / counts.num_blocks,
+        "throughput_predicted": prediction.throughput,
+        **estimates,
+        "leakage_predicted": prediction.leakage,
+        "worst_leakage_predicted": prediction.worst_leakage,
+        "bler_bob": bler_bob,
+        "ber_eve": _ratio(counts.bit_errors_eve, counts.num_secret_bits),
+        "threshold": math.inf if prediction.threshold is None else prediction.threshold,
+        "num_transmitted": counts.num_transmitted,
+        "max_blocks": point.num_blocks,
+        "relative_precision": target,
+        "precision_met": None if target is None else total.is_precise(target),
+        "seed": point.seed,
+        "reason": prediction.reason,
+        "title": title,
+        **later,
+        "secrecy_bound": bound,
+        "design": point.design,
+        "promise": point.promise,
+        "confidence": point.confidence,
+        "calibration_blocks": point.calibration_blocks,
+        "leakage_certified": prediction.leakage_high,
+        "error_certified": prediction.error_high,
+        "sampling": point.sampling,
+        "num_iter": point.num_iter,
+        "decode_eve": point.decode_eve,
+        **asdict(point.channel),
+    }
+
+
+def _ratio(total: float | None, count: int) -> float | None:
+    return total / count if total is not None and count else None
+
+
+def to_csv(rows: list[Row]) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(rows[0])
+    writer.writerows([_cell(value) for value in row.values()] for row in rows)
+    return text.getvalue().encode()
+
+
+def _cell(value: object) -> object:
+    """A leading apostrophe keeps a spreadsheet from running text as a formula."""
+    is_formula = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if is_formula else value

@@ -1,0 +1,1 @@
+"""Making designs and simulating batches, until a folder is complete."""

@@ -1,0 +1,148 @@
+"""Simulating one piece, here or on a cluster's worker. Importing this loads Sionna."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cache, lru_cache
+
+import numpy as np
+from scipy.special import ndtr
+
+from ...backend.active import xp
+from ...backend.devices import device_name
+from ...backend.protocol import Tensor
+from ...coding.chain import CodedChain, CodedOutcome
+from ...coding.code_set import CodeSet
+from ...common.checks import Array
+from ...common.records import from_data
+from ...design.optimize import Design
+from ...design.outcome import Outcome, evaluate
+from ...design.rayleigh import RayleighPolicy
+from ...layers import ImportanceLink
+from ...theory.decoding import codeword_margin
+from ...theory.reception import Blocks
+from ...theory.secrecy_bound import bound_at
+from ..scenario.point import Point
+from ..store.batches import Counts, Piece, StoredDesign
+from ..store.versions import versions
+from .draws import draw
+
+
+def simulate(
+    point: Point, number: int, design: StoredDesign, file_rows: Blocks[Array] | None
+) -> Piece:
+    rows, model = point.batch_rows(number), _model(_Setup(point, design.digest, design))
+    with xp.Context("single").seeded(point.batch_seed(number)):
+        counts = model(
+            number, len(rows), lambda: draw(point, "simulation", rows, design.scale, file_rows)
+        )
+    return Piece(
+        counts=counts,
+        prediction=design.prediction,
+        versions=versions(),
+        design=design.digest,
+        device=device_name(),
+        is_weighted=point.sampling == "importance",
+    )
+
+
+@dataclass(frozen=True)
+class _Setup:
+    point: Point
+    digest: str
+    stored: StoredDesign = field(compare=False)
+
+
+_Draw = Callable[[], Blocks[Tensor]]
+# From the piece's number, its size and a function that draws its channels.
+_Model = Callable[[int, int, _Draw], Counts]
+
+
+@lru_cache(maxsize=4)
+def _model(setup: _Setup) -> _Model:
+    point, design, context = setup.point, from_data(setup.stored.design), xp.Context("single")
+    if point.code != "ideal":
+        codes, is_brief = CodeSet.of(design, context), point.most_blocks <= point.batch_size
+        chain = CodedChain(design, codes, context, 0, bool(point.decode_eve), is_brief)
+        return lambda number, size, draw: _coded_counts(point, chain(draw()))
+    if point.sampling == "importance":
+        layer = ImportanceLink(point.link, point.scheme, precision="single")
+        return lambda number, size, draw: _weighted_counts(point, *layer(size))
+    policy = RayleighPolicy(point.link, point.scheme) if type(design) is Design else design._policy
+
+    def eager(*channels: Tensor) -> tuple[Outcome, Tensor]:
+        return evaluate(point.link, policy, Blocks(*channels), None, None, xp)
+
+    compiled = cache(lambda: xp.optimized(eager))
+
+    def run(number: int, size: int, draw: _Draw) -> Counts:
+        # Compiling pays only for many pieces. The piece alone decides, so that the rounding is the
+        # same on every worker.
+        is_long = number >= xp.BATCHES_WORTH_COMPILING and size == point.batch_size
+        outcome, error = (compiled() if is_long else eager)(*draw().tensors)
+        return _ideal_counts(point, outcome, _read(error))
+
+    return run
+
+
+def _ideal_counts(point: Point, outcome: Outcome, error: Array) -> Counts:
+    delivered = _read(outcome.allocation.secrecy_rate) * _read(outcome.success)
+    return _counts(
+        point, outcome, delivered, error_sum=error.sum(), error_squares=np.square(error).sum()
+    )
+
+
+def _weighted_counts(point: Point, outcome: Outcome, weight: Tensor) -> Counts:
+    on, _, _, rate, redundancy = map(_read, outcome.allocation)
+    z = codeword_margin(_read(outcome.sinr_bob)[:, None], point.link.blocklength, rate + redundancy)
+    weighted = outcome._replace(leakage=xp.double(outcome.leakage) * xp.double(weight))
+    return _ideal_counts(point, weighted, on * ndtr(-z))
+
+
+def _coded_counts(point: Point, outcome: CodedOutcome) -> Counts:
+    bits, failed = _read(outcome.num_secret_bits), _read(outcome.bit_errors_bob) > 0
+    wrong = outcome.bit_errors_eve
+    return _counts(
+        point,
+        outcome,
+        bits * ~failed / point.link.blocklength,
+        block_errors_bob=failed.sum(),
+        bit_errors_eve=None if wrong is None else _read(wrong).sum(),
+        num_secret_bits=bits.sum(),
+    )
+
+
+def _counts(
+    point: Point, outcome: Outcome | CodedOutcome, delivered: Array, **more: float | None
+) -> Counts:
+    leakage = _read(outcome.leakage)
+    sums = {
+        "num_blocks": len(delivered),
+        "num_transmitted": _read(outcome.allocation.transmit).sum(),
+        "throughput_sum": delivered.sum(),
+        "throughput_squares": np.square(delivered).sum(),
+        "leakage_sum": leakage.sum(),
+        "leakage_squares": np.square(leakage).sum(),
+        "block_errors_bob": 0,
+        "bit_errors_eve": 0,
+        "num_secret_bits": 0,
+    }
+    if point.is_off_its_channel and point.num_subcarriers == 1:
+        sums["bound_sum"] = _bound_sum(point, outcome)
+    return Counts.model_validate(
+        {k: x if x is None else float(x) for k, x in (sums | more).items()}
+    )
+
+
+def _bound_sum(point: Point, outcome: Outcome | CodedOutcome) -> float:
+    sinr, rate = _read(outcome.sinr_eve), _read(outcome.allocation.redundancy_rate)
+    on, modulation, total = _read(outcome.allocation.transmit) > 0, np.zeros(len(sinr)), 0.0
+    if isinstance(outcome, CodedOutcome):
+        modulation = _read(outcome.num_bits_per_symbol)
+    for m in np.unique(modulation[on]):
+        mine = on & (modulation == m)
+        total += bound_at(sinr[mine], point.link.blocklength, rate[mine], int(m) or None).sum()
+    return total
+
+
+def _read(tensor: Tensor) -> Array:
+    return xp.to_numpy(tensor).astype(float)

@@ -1,0 +1,152 @@
+"""A point: one combination of a scenario's values, and one row of its results."""
+
+from dataclasses import asdict, dataclass, field
+
+from ...calibration import budget
+from ...channels.catalog import ChannelSpec
+from ...coding.menu import measurement_trials, menu
+from ...common.checks import InputError
+from ...common.seeds import derive_seed, digest
+from ...link import WiretapLink
+from ...theory.reception import check_subcarriers
+
+MEMORY_BYTES = 2**28  # for the tensors of one batch
+
+
+@dataclass(frozen=True)
+class FileFacts:
+    """What a result depends on of a channel file. `num_rows` counts distinct ones."""
+
+    sha256: str
+    num_rows: int
+    num_subcarriers: int
+
+
+@dataclass(frozen=True)
+class Point:
+    """With a `relative_precision`, `num_blocks` is only a cap. What does not apply is `None`."""
+
+    link: WiretapLink
+    scheme: str
+    code: str
+    num_blocks: int
+    relative_precision: float | None
+    seed: int
+    design: str = "rayleigh"
+    calibration_blocks: int | None = None
+    confidence: float | None = None
+    sampling: str = "plain"
+    num_iter: int | None = None
+    decode_eve: bool | None = None
+    channel: ChannelSpec = field(default_factory=ChannelSpec)
+    file: FileFacts | None = None
+
+    @property
+    def num_subcarriers(self) -> int:
+        return self.file.num_subcarriers if self.file else self.channel.num_subcarriers or 1
+
+    @property
+    def most_blocks(self) -> int:
+        """`num_blocks`, or the rows of a file that calibration has left, if those are fewer."""
+        if self.file is None:
+            return self.num_blocks
+        return min(self.num_blocks, self.file.num_rows - (self.calibration_blocks or 0))
+
+    @property
+    def batch_size(self) -> int:
+        """Blocks in a piece. A fixed memory budget, not the machine's, keeps results the same."""
+        most = 2000 if self.channel.is_3gpp else 100_000 if self.code == "ideal" else 2048
+        return min(MEMORY_BYTES // self._bytes_per_block, most)
+
+    @property
+    def is_off_its_channel(self) -> bool:
+        """Whether the design is for Rayleigh fading and the channel is another."""
+        return self.design == "rayleigh" and not self.channel.is_rayleigh
+
+    @property
+    def promise(self) -> str:
+        """What the design says of the limits on this point's channel."""
+        if self.confidence is not None:
+            return f"mean at {100 * self.confidence:.10g}% confidence"
+        exact = self.link.leakage_model in ("exact", "proven")
+        return "every block" if exact and self.channel.is_rayleigh else "none"
+
+    @property
+    def identity(self) -> list[object]:
+        """What random numbers depend on, so that a longer sweep leaves old rows as they were.
+
+        A field that format 1 lacks counts only where it is set, so its points keep their seeds.
+        """
+        link = asdict(self.link)
+        if self.link.num_eves == 1:
+            del link["num_eves"]
+        identity: list[object] = [link, self.scheme, self.code, self.seed]
+        if not self.channel.is_rayleigh:
+            identity.append(asdict(self.channel) | {"path": None})  # a file's name is no matter
+        return identity
+
+    @property
+    def design_name(self) -> str:
+        """The same for all points that have the same design."""
+        made_from: list[object] = [asdict(self.link), self.scheme, self.code, self.num_iter]
+        if self.design == "calibrated" or self.channel.is_3gpp:
+            made_from.append(asdict(self.channel))
+        if self.design == "calibrated":
+            made_from.append([self.calibration_blocks, self.confidence, self.seed])
+        return digest(made_from)[:20]
+
+    def batch_rows(self, number: int) -> range:
+        """The blocks that batch `number` holds."""
+        first = number * self.batch_size
+        return range(first, min(first + self.batch_size, self.most_blocks))
+
+    def batch_seed(self, number: int) -> int:
+        return derive_seed([*self.identity, number])
+
+    def check(self) -> None:
+        """Raise if the fields do not go together."""
+        link, coded = self.link, self.code != "ideal"
+        check_subcarriers(link, self.num_subcarriers)
+        if coded:
+            menu(self.code, link)
+            measurement_trials(link)
+        if not self.batch_size:
+            raise InputError(
+                f"one block must fit in {MEMORY_BYTES >> 20} MB, but needs "
+                f"{self._bytes_per_block >> 20} MB with num_subcarriers = {self.num_subcarriers}, "
+                f"num_tx_ant = {link.num_tx_ant}, num_eve_ant = {link.num_eve_ant} and "
+                f"num_eves = {link.num_eves}"
+            )
+        if self.sampling == "importance":
+            self._check_importance()
+        if self.calibration_blocks and self.confidence:
+            budget.check_model(link)
+            count, subcarriers = self.calibration_blocks, self.num_subcarriers
+            budget.check_blocks(
+                "calibration_blocks", count, link, self.confidence, subcarriers, coded
+            )
+        if self.file and self.most_blocks < 1:
+            raise InputError(
+                f"{self.channel.path} has {self.file.num_rows} distinct rows, but needs more than "
+                f"{self.calibration_blocks}: that many to calibrate (calibration_blocks) for "
+                f"max_leakage = {link.max_leakage:g} and max_error = {link.max_error:g}, and "
+                "others to simulate"
+            )
+
+    def _check_importance(self) -> None:
+        needs = {
+            "code = 'ideal'": (self.code == "ideal", f"code = {self.code!r}"),
+            "independent Rayleigh fading without csi_error": (
+                self.channel.is_rayleigh,
+                ", ".join(f"{k} = {v!r}" for k, v in vars(self.channel).items() if v),
+            ),
+            "design = 'rayleigh'": (self.design == "rayleigh", f"design = {self.design!r}"),
+        }
+        for need, (is_met, found) in needs.items():
+            if not is_met:
+                raise InputError(f"sampling = 'importance' needs {need}, got {found}")
+
+    @property
+    def _bytes_per_block(self) -> int:
+        m, me, eves = self.link.num_tx_ant, self.link.num_eve_ant, self.link.num_eves
+        return 64 * self.num_subcarriers * (m + eves * me * (m + me)) + 512

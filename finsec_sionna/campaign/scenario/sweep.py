@@ -1,0 +1,166 @@
+"""A scenario: the fields of a link, a channel and a simulation, any of them swept."""
+
+import itertools
+import math
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import MISSING, dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...calibration import budget
+from ...channels.catalog import ChannelSpec
+from ...coding.menu import DEFAULT_ITERATIONS
+from ...common import checks as check
+from ...common.checks import InputError
+from ...link import WiretapLink, to_json
+from .channel_file import inspect_file
+from .keys import DEFAULTS, check_title, check_values
+from .point import FileFacts, Point
+from .toml_file import read_toml
+
+FORMAT_VERSION = 2
+MAX_POINTS = 100_000
+_TOP_LEVEL = ("format_version", "title", *DEFAULTS)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """A checked scenario.
+
+    Attributes:
+        values: The values of every key, defaults included.
+        files: The facts of each channel file, by its `path`.
+        base: The folder that a `path` is relative to.
+    """
+
+    title: str
+    values: dict[str, list[Any]]
+    files: dict[str, FileFacts] = field(default_factory=dict)
+    base: Path = field(default=Path(), compare=False, repr=False)
+
+    def points(self) -> Iterator[Point]:
+        """Every combination; the last field changes fastest."""
+        for combination in itertools.product(*self.values.values()):
+            yield self._point(dict(zip(self.values, combination, strict=True)))
+
+    def swept(self) -> dict[str, list[Any]]:
+        """The swept fields, by their column in the results: `num_blocks` there is what ran."""
+        return {
+            "max_blocks" if name == "num_blocks" else name: values
+            for name, values in self.values.items()
+            if len(values) > 1
+        }
+
+    def as_data(self) -> dict[str, object]:
+        """JSON data that `parse_scenario` reads back."""
+        tables = {
+            table: {
+                name: list(map(to_json, self.values[name]))
+                for name in names
+                if self.values[name] != [None]
+            }
+            for table, names in DEFAULTS.items()
+        }
+        return {"format_version": FORMAT_VERSION, "title": self.title, **tables}
+
+    def locate(self, path: str) -> Path:
+        return self.base / Path(path).expanduser()
+
+    def _point(self, given: dict[str, Any]) -> Point:
+        link = WiretapLink(**{name: given.pop(name) for name in DEFAULTS["link"]})
+        channel = ChannelSpec(**{name: given.pop(name) for name in DEFAULTS["channel"]})
+        point = Point(link, **given, channel=channel, file=self.files.get(channel.path or ""))
+        design = point.design or ("rayleigh" if channel.is_rayleigh else "calibrated")
+        calibrated, blocks = design == "calibrated", point.calibration_blocks
+        return replace(
+            point,
+            design=design,
+            calibration_blocks=(blocks or _calibration_blocks(point)) if calibrated else None,
+            confidence=point.confidence if calibrated else None,
+            num_iter=(point.num_iter or DEFAULT_ITERATIONS) if point.code == "ldpc" else None,
+            decode_eve=None if point.code == "ideal" else point.decode_eve,
+        )
+
+
+def load_scenario(source: str | os.PathLike[str] | Mapping[str, object]) -> Scenario:
+    """Read and check a scenario file, or a mapping of the same shape, with its channel files."""
+    if isinstance(source, Mapping):
+        return _completed(parse_scenario(source), Path.cwd())
+    try:
+        return _completed(parse_scenario(read_toml(Path(source))), Path(source).absolute().parent)
+    except InputError as error:
+        raise InputError(f"{os.fspath(source)}: {error}") from None
+
+
+def parse_scenario(data: Mapping[str, object]) -> Scenario:
+    """Each value checked by itself. Format 1 is format 2 without the keys that came later."""
+    top = _known_keys(data, _TOP_LEVEL, "at the top level")
+    if top.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"format_version must be 1 to {FORMAT_VERSION}, got {top['format_version']!r}; "
+            "a newer file needs a newer finsec-sionna"
+        )
+    given: dict[str, list[object]] = {}
+    for table, defaults in DEFAULTS.items():
+        entries = top.get(table, {})
+        if not isinstance(entries, Mapping):
+            raise InputError(f"{table} must be one table, headed [{table}], got {entries!r}")
+        entries = defaults | _known_keys(entries, tuple(defaults), f"in [{table}]")
+        if missing := [name for name, value in entries.items() if value is MISSING]:
+            raise InputError(f"[{table}] must set {', '.join(missing)}")
+        for name, value in entries.items():
+            value = value.tolist() if isinstance(value, np.ndarray) else value
+            given[name] = list(value) if isinstance(value, list | tuple | range) else [value]
+    size = math.prod(map(len, given.values()))
+    if size > MAX_POINTS:
+        raise InputError(f"a sweep must have at most {MAX_POINTS:,} points, got {size:,}")
+    values = {name: check_values(name, each) for name, each in given.items()}
+    return Scenario(check_title(top.get("title", "")), values)
+
+
+def _completed(scenario: Scenario, base: Path) -> Scenario:
+    """With the facts of its files, and after a check that the fields of each point go together."""
+    scenario, values, files, seen = replace(scenario, base=base), scenario.values, {}, set()
+    if values["num_iter"] != [None] and "ldpc" not in values["code"]:
+        raise InputError(f"num_iter is for code = 'ldpc', got code = {values['code']}")
+    for point in scenario.points() if values["path"] != [None] else ():
+        link, path = point.link, point.channel.path or ""
+        if (shapes := (path, link.num_tx_ant, link.num_eve_ant, link.num_eves)) not in seen:
+            seen.add(shapes)
+            files[path] = inspect_file(scenario.locate(path), link, values["csi_error"])
+    scenario = replace(scenario, files=files)
+    for point in scenario.points():
+        point.check()
+    return scenario
+
+
+def _calibration_blocks(point: Point) -> int:
+    """The default. Of a file it takes half, or more if the limits need it."""
+    link, confidence = point.link, point.confidence or 0.99
+    usual = budget.usual_blocks(link, confidence, point.channel.is_3gpp)
+    usual = min(usual, budget.most_blocks(link, point.num_subcarriers, point.code != "ideal"))
+    if point.file:
+        usual = min(usual, point.file.num_rows // 2)
+    return max(usual, budget.least_blocks(link, confidence))
+
+
+def _known_keys(
+    table: Mapping[str, object], names: tuple[str, ...], where: str
+) -> dict[str, object]:
+    homes = {name: f"in [{home}]" for home, known in DEFAULTS.items() for name in known}
+    homes |= dict.fromkeys(_TOP_LEVEL, "at the top of the file")
+    entries = {}
+    for key, value in table.items():
+        name = str(key).strip().lower().replace("-", "_")
+        if name in entries:
+            raise InputError(f"{name} is set twice {where}, the second time as {key!r}")
+        if name not in names:
+            if name in homes:
+                raise InputError(f"{name} belongs {homes[name]}, not {where}")
+            hint = check.nearest(name, names) or check.nearest(name, homes)
+            raise InputError(f"unknown key {key!r} {where}{hint or '; use ' + ', '.join(names)}")
+        entries[name] = value
+    return entries

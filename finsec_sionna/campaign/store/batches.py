@@ -1,0 +1,163 @@
+"""A piece: one batch of one point, the unit of work and of storage.
+
+How a point is cut into pieces and when it stops are part of the result folder's format.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+from pydantic import BaseModel, ConfigDict
+
+from ...theory.intervals import mean_interval, weighted_interval
+from ..scenario.point import Point
+
+
+class _Record(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Counts(_Record):
+    """Raw sums; all but the throughput's are over transmitted blocks. `None` was not measured."""
+
+    num_blocks: int
+    num_transmitted: int
+    throughput_sum: float
+    throughput_squares: float
+    leakage_sum: float
+    leakage_squares: float
+    # With a real code.
+    block_errors_bob: int
+    bit_errors_eve: int | None
+    num_secret_bits: int
+    # Of Bob's error probability, with the ideal code. Format 1 lacks them.
+    error_sum: float | None = None
+    error_squares: float | None = None
+    # Of the proven bound, where the design's own figure is for another channel.
+    bound_sum: float | None = None
+
+
+class Prediction(_Record):
+    """What the design expects. `threshold` is `None` where it is infinite."""
+
+    threshold: float | None
+    transmit_probability: float
+    throughput: float
+    leakage: float | None
+    worst_leakage: float | None
+    max_rate: float  # no block delivers more
+    reason: str | None
+    secrecy_bound: float | None = None
+    leakage_high: float | None = None
+    error_high: float | None = None
+
+    def agrees_with(self, other: Self) -> bool:
+        """Whether both are of one design, but for the rounding of another machine."""
+        names = "threshold", "transmit_probability", "throughput", "leakage"
+        pairs = ((getattr(self, name) or 0.0, getattr(other, name) or 0.0) for name in names)
+        return all(math.isclose(a, b, rel_tol=1e-6) for a, b in pairs)
+
+
+class StoredDesign(_Record):
+    """The one design of a point, as it is stored and sent to workers.
+
+    Attributes:
+        design: Its data.
+        scale: The factor that gives a 3GPP channel a mean power of 1.
+        digest: Of those two.
+    """
+
+    format_version: int = 2
+    design: dict[str, object]
+    scale: float
+    digest: str
+    prediction: Prediction
+    versions: dict[str, str]
+
+
+class Piece(_Record):
+    """`design` is the digest of a `StoredDesign`. Format 1 has neither it nor `device`."""
+
+    counts: Counts
+    prediction: Prediction
+    versions: dict[str, str]
+    design: str | None = None
+    device: str | None = None
+    is_weighted: bool = False  # the leakage, by importance sampling
+
+    def is_from(self, digest: str | None, prediction: Prediction) -> bool:
+        same = self.design == digest or None in (self.design, digest)
+        return same and self.prediction.agrees_with(prediction)
+
+    def plus(self, other: Self) -> Self:
+        pairs = {name: (mine, getattr(other.counts, name)) for name, mine in self.counts}
+        sums = {name: None if None in pair else sum(pair) for name, pair in pairs.items()}
+        return self.model_copy(update={"counts": Counts.model_validate(sums)})
+
+    def estimates(self) -> dict[str, float | None]:
+        """Means with their 95% limits; `None` where there is no sample."""
+        c, most = self.counts, self.prediction.max_rate
+        failed = (c.block_errors_bob,) * 2 if c.num_secret_bits else (c.error_sum, c.error_squares)
+        samples = {
+            "throughput": (c.num_blocks, c.throughput_sum, c.throughput_squares, most),
+            "leakage": (c.num_transmitted, c.leakage_sum, c.leakage_squares, 1.0),
+            "bler_bob": (c.num_transmitted, *failed, 1.0),
+        }
+        result: dict[str, float | None] = {}
+        for name, (count, total, squares, bound) in samples.items():
+            values: tuple[float | None, ...] = (None,) * 3
+            if count and total is not None and squares is not None:
+                values = (total / count, *mean_interval(count, total, squares, bound))
+                if name == "leakage" and self.is_weighted:
+                    values = (total / count, *weighted_interval(count, total, squares))
+            result |= dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
+        return result
+
+    def is_precise(self, target: float) -> bool:
+        """Whether the half-widths for throughput and leakage are within `target` of the means."""
+        if self.prediction.max_rate == 0:  # Alice never sends, so there is nothing to learn
+            return True
+        e = {name: value or 0.0 for name, value in self.estimates().items()}
+        return all(
+            e[name] and e[f"{name}_high"] - e[f"{name}_low"] <= 2 * target * e[name]
+            for name in ("throughput", "leakage")
+        )
+
+
+@dataclass
+class Tally:
+    """The sum of a point's first `count` pieces. It is added up in order, whoever finished first.
+
+    A precision target is looked at only each time the count has grown by half: few looks keep the
+    intervals honest.
+    """
+
+    point: Point
+    total: Piece | None = None
+    count: int = 0
+    devices: frozenset[str] = frozenset()
+
+    def __post_init__(self) -> None:
+        self._last = math.ceil(self.point.most_blocks / self.point.batch_size)
+        self._goal = self._last if self.point.relative_precision is None else 1
+
+    @property
+    def wanted(self) -> range:
+        """The numbers of the pieces that are needed next."""
+        return range(self.count, self._goal)
+
+    @property
+    def finished(self) -> bool:
+        return not self.wanted
+
+    def advance(self, read: Callable[[int], Piece | None]) -> Self:
+        """Add stored pieces up to the first that is missing."""
+        while not self.finished and (piece := read(self.count)):
+            self.total = piece if self.total is None else self.total.plus(piece)
+            self.count += 1
+            self.devices |= {piece.device} if piece.device else set()
+            target = self.point.relative_precision
+            if self.finished and target is not None and not self.total.is_precise(target):
+                self._goal = min(math.ceil(1.5 * self._goal), self._last)
+        return self

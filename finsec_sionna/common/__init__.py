@@ -1,0 +1,1 @@
+"""Input checks, files, locks, progress bars and seeds: what knows nothing of radio. Private."""

@@ -1,0 +1,70 @@
+"""Links, designs and arrays as strict JSON data, for `.keras` files and result folders.
+
+The names given to `stored_as`, and the fields of those classes, are part of the formats. Nothing
+else is ever rebuilt, and no pickle is read.
+"""
+
+import base64
+import io
+import math
+import zlib
+from collections.abc import Callable
+from dataclasses import fields, is_dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .checks import InputError
+
+_Class = TypeVar("_Class", bound=type)
+_CLASSES: dict[str, type] = {}
+_NAMES: dict[type, str] = {}
+
+
+def stored_as(name: str) -> Callable[[_Class], _Class]:
+    """Let a dataclass or a named tuple be stored under `name`, wherever it lives."""
+
+    def register(kind: _Class) -> _Class:
+        _CLASSES[name], _NAMES[kind] = kind, name
+        return kind
+
+    return register
+
+
+def to_data(value: Any) -> object:
+    if isinstance(value, np.ndarray):
+        file = io.BytesIO()
+        np.save(file, value, allow_pickle=False)
+        return {"npy": base64.b64encode(zlib.compress(file.getvalue(), 1)).decode()}
+    if type(value) in _NAMES:
+        names = [f.name for f in fields(value)] if is_dataclass(value) else value._fields
+        return {"kind": _NAMES[type(value)], **{n: to_data(getattr(value, n)) for n in names}}
+    if isinstance(value, tuple | list):
+        return [to_data(entry) for entry in value]
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else {"float": str(value)}
+    if value is None or isinstance(value, str | int):
+        return value
+    raise InputError(
+        "to be saved, codes must be 'ldpc' or 'polar'; your own pairs cannot be stored"
+    )
+
+
+def from_data(data: object) -> Any:
+    try:
+        return _rebuild(data)
+    except (KeyError, TypeError, ValueError, EOFError, zlib.error) as error:
+        raise InputError(f"a stored design or array is damaged ({error!r:.200})") from None
+
+
+def _rebuild(data: object) -> object:
+    if isinstance(data, list):
+        return tuple(map(_rebuild, data))
+    if not isinstance(data, dict):
+        return data
+    if "npy" in data:
+        file = io.BytesIO(zlib.decompress(base64.b64decode(data["npy"])))
+        return np.load(file, allow_pickle=False)
+    if "float" in data:
+        return float(data["float"])
+    return _CLASSES[data["kind"]](**{k: _rebuild(v) for k, v in data.items() if k != "kind"})
