@@ -1,6 +1,7 @@
 """Scenario files in, result folders out. Importing this loads neither Keras nor Sionna."""
 
+from .reports.plot_files import plot_results
 from .reports.rows import load_results
-from .running.runner import plot_results, run_scenario
+from .running.runner import run_scenario
 
 __all__ = ["load_results", "plot_results", "run_scenario"]

@@ -6,10 +6,11 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple, cast
 
-from ...common.checks import Array, InputError
+from ...common.checks import Array
 from ...common.progress import progress_bar
 from ...theory.reception import Blocks
 from ..cluster import executors
+from ..reports.plot_files import write_plots
 from ..reports.rows import Row, finished_rows, to_csv
 from ..scenario.channel_file import file_rows
 from ..scenario.point import Point
@@ -67,28 +68,8 @@ def run(
             _finish(folder, tallies, workers, scheduler, progress)
         rows = finished_rows(folder, tallies)
         folder.write("results.csv", to_csv(rows))
-        _draw(folder, rows)
+        write_plots(folder, rows)
     return Report(rows, list(loaded.swept()), sorted({d for t in tallies for d in t.devices}))
-
-
-def plot_results(folder: str | os.PathLike[str]) -> list[Path]:
-    """Redraw the plots of a result folder from its finished points, and return their paths."""
-    opened = Folder.open(folder)
-    with opened.locked():
-        rows = finished_rows(opened, opened.tallies())
-        opened.warn_of_refusals("and their points left out")
-        if not rows:
-            raise InputError(f"{folder} has no finished point yet; run its scenario again")
-        return _draw(opened, rows)
-
-
-def _draw(folder: Folder, rows: list[Row]) -> list[Path]:
-    from ..reports.plots import render  # Matplotlib takes half a second to load
-
-    files = dict(render(folder.scenario, rows))
-    for name, data in files.items():
-        folder.write(name, data)
-    return [folder.path / name for name in files]
 
 
 def _finish(
