@@ -1,10 +1,8 @@
-"""Real holders in other processes, with and without `flock`, on this and a pretended node."""
+"""Real holders in other processes, on this and a pretended node."""
 
-import errno
-import fcntl
 import os
-import select
 import signal
+import socket
 import subprocess
 import sys
 import threading
@@ -13,111 +11,124 @@ from contextlib import ExitStack
 
 import pytest
 
-from finsec_sionna.common import locks as _locks
+from finsec_sionna.common import locks
 from finsec_sionna.common.checks import InputError
 from finsec_sionna.common.files import write_atomically
 from finsec_sionna.common.locks import held
 
 HOLDER = """
-import fcntl, pathlib, socket, sys, time
-from finsec_sionna.common import locks as _locks
-path, host, number = sys.argv[1:]
-def flock(*_):
-    raise OSError(int(number), "no locks")
-if int(number):
-    fcntl.flock = flock
+import pathlib, socket, sys, time
+from finsec_sionna.common import locks
+path, host, lease = sys.argv[1:]
 socket.gethostname = lambda: host
-_locks._BEAT_SECONDS = 0.05
-with _locks.held(pathlib.Path(path), "a test"):
+locks._HEARTBEAT_SECONDS, locks._LEASE_SECONDS = 0.05, float(lease)
+with locks.held(pathlib.Path(path), "a test"):
     print("held", flush=True)
     time.sleep(120)
 """
-HERE = _locks.socket.gethostname()
+HERE = socket.gethostname()
 WHAT = "a running campaign"
+RECORD_OF_0_2 = b"node7\n4711\nboot-id pid:[4026531836] 1000\n123456\n0123456789ab"
 
 
 @pytest.fixture
 def lock(tmp_path, monkeypatch):
-    monkeypatch.setattr(_locks, "_BEAT_SECONDS", 0.05)
+    monkeypatch.setattr(locks, "_HEARTBEAT_SECONDS", 0.05)
     return tmp_path / ".lock"
 
 
-def break_flock(monkeypatch, number):
-    def flock(*_):
-        raise OSError(number, os.strerror(number))
-
-    monkeypatch.setattr(fcntl, "flock", flock)
+@pytest.fixture
+def file(lock):
+    return lock.with_name(".lock.holder")
 
 
 @pytest.fixture
 def holder(lock, monkeypatch):
-    """Starts a holder. With an error number, `flock` fails with it both there and here."""
+    """Starts a holder, with a lease of so many seconds both there and here."""
     with ExitStack() as stack:
 
-        def start(host, number):
-            command = [sys.executable, "-c", HOLDER, str(lock), host, str(number)]
+        def start(host, lease):
+            monkeypatch.setattr(locks, "_LEASE_SECONDS", lease)
+            command = [sys.executable, "-c", HOLDER, str(lock), host, str(lease)]
             process = stack.enter_context(subprocess.Popen(command, stdout=subprocess.PIPE))
             stack.callback(process.kill)
-            assert select.select([process.stdout], [], [], 100)[0]
             assert process.stdout.readline() == b"held\n"
-            if number:
-                break_flock(monkeypatch, number)
             return process
 
         yield start
 
 
-@pytest.mark.parametrize(
-    ("host", "number"),
-    [(HERE, 0), (HERE, errno.ENOSYS), ("node7", errno.ENOLCK), ("node7", errno.EOPNOTSUPP)],
-)
-def test_a_live_holder_is_named_and_a_killed_one_replaced(
-    lock, holder, host, number, monkeypatch, capsys
-):
-    process = holder(host, number)
+@pytest.mark.parametrize(("host", "lease"), [(HERE, 1e6), ("node7", 2.0)], ids=["here", "away"])
+def test_a_live_holder_is_named_and_a_killed_one_replaced(lock, file, holder, host, lease, capsys):
+    process = holder(host, lease)
     with pytest.raises(InputError, match="is in use by a running campaign") as no, held(lock, WHAT):
         pass
-    assert f"process {process.pid} on {host} holds the lock {lock}" in str(no.value)
-    with pytest.raises(TimeoutError, match=r"after a wait of 0\.3 s"), held(lock, WHAT, 0.3):
+    assert f"process {process.pid} on {host} holds the lock {file}" in str(no.value)
+    with pytest.raises(TimeoutError, match=r"after a wait of 0\.5 s"), held(lock, WHAT, 0.5):
         pass
-    assert f"Waiting for the lock {lock}" in capsys.readouterr().err
+    assert f"Waiting for the lock {file}" in capsys.readouterr().err
 
     process.kill()
-    os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)  # dead, but not yet reaped
-    monkeypatch.setattr(_locks, "_STALE_SECONDS", 60 if host == HERE else 0.5)
-    began = time.monotonic()
+    process.wait()
     with held(lock, WHAT):
-        assert time.monotonic() - began < 30
-    assert ("taken over within" in capsys.readouterr().err) == (host != HERE)
-    assert list(lock.parent.iterdir()) == [lock]
+        assert ("taken over within" in capsys.readouterr().err) == (host != HERE)
+    assert list(lock.parent.iterdir()) == []
 
 
-def test_a_holder_is_seen_where_flock_reaches_only_one_node(lock, holder, monkeypatch):
-    holder("node7", 0)
-    monkeypatch.setattr(fcntl, "flock", lambda *_: None)
+def test_a_killed_holder_that_nobody_has_reaped_is_replaced(lock, file, holder):
+    process = holder(HERE, 0.5)
+    process.kill()
+    os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOWAIT)
+    with held(lock, WHAT):
+        assert f"={os.getpid()}\n" in file.read_text()
+
+
+def test_a_holder_whose_clock_is_behind_keeps_its_lock(lock, holder, monkeypatch):
+    holder("node7", 5.0)
+    monkeypatch.setattr(time, "time", lambda now=time.time: now() + 3600)
     with pytest.raises(InputError, match="on node7"), held(lock, WHAT):
         pass
 
 
-def test_a_suspended_holder_on_this_machine_keeps_its_lock(lock, holder, monkeypatch):
-    holder(HERE, errno.ENOSYS).send_signal(signal.SIGSTOP)
-    monkeypatch.setattr(_locks, "_STALE_SECONDS", 0.1)
-    with pytest.raises(TimeoutError), held(lock, WHAT, 0.5):
+def test_a_suspended_holder_on_this_machine_keeps_its_folder(lock, holder):
+    holder(HERE, 1.0).send_signal(signal.SIGSTOP)
+    time.sleep(1.1)
+    with pytest.raises(InputError, match=f"on {HERE}"), held(lock, WHAT):
         pass
 
 
-@pytest.mark.parametrize("content", [b"", b"node7\n12", b"\xff" * 5000])
-def test_a_damaged_record_from_a_clock_that_is_ahead_expires(lock, content, monkeypatch):
-    record = lock.with_name(".lock.holder")
-    record.write_bytes(content)
-    os.utime(record, (time.time() + 1e6,) * 2)
-    monkeypatch.setattr(_locks, "_STALE_SECONDS", 0.1)
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "content", [RECORD_OF_0_2, b"", b"\xff" * 5000], ids=["0.2.0", "empty", "damaged"]
+)
+def test_a_file_left_by_a_clock_that_is_ahead_expires(lock, file, content, monkeypatch):
+    monkeypatch.setattr(locks, "_LEASE_SECONDS", 0.2)
+    lock.touch()  # as release 0.2.0 leaves it
+    file.write_bytes(content)
+    os.utime(file, (time.time() + 1e6,) * 2)
     with held(lock, WHAT):
-        assert f"\n{os.getpid()}\n" in record.read_text()
+        assert f"={os.getpid()}\n" in file.read_text()
+
+
+@pytest.mark.slow
+def test_a_running_release_0_2_keeps_its_lock(lock, file):
+    file.write_bytes(RECORD_OF_0_2)
+    done = threading.Event()
+
+    def touch():
+        while not done.wait(0.05):
+            os.utime(file)
+
+    threading.Thread(target=touch, daemon=True).start()
+    with pytest.raises(TimeoutError, match="an unknown process holds"), held(lock, WHAT, 3):
+        pass
+    done.set()
 
 
 def test_waiters_that_find_a_dead_holder_at_once_still_take_turns(lock, holder):
-    holder(HERE, errno.ENOSYS).kill()
+    process = holder(HERE, 1e6)
+    process.kill()
+    process.wait()
     inside, crowds = [], []
 
     def work():
@@ -135,15 +146,14 @@ def test_waiters_that_find_a_dead_holder_at_once_still_take_turns(lock, holder):
     assert crowds == [1] * 5
 
 
-def test_a_holder_whose_lock_was_taken_says_so_and_leaves_it(lock):
-    record = lock.with_name(".lock.holder")
-    with pytest.warns(UserWarning, match="process 12 on node7 took over") as caught:  # noqa: PT031, SIM117
+def test_a_holder_whose_lock_was_taken_says_so_and_leaves_it(lock, file):
+    with pytest.warns(UserWarning, match="another process took it over") as caught:  # noqa: PT031, SIM117
         with held(lock, WHAT):
-            record.write_text("node7\n12\n\n\ntoken")
+            write_atomically(file, RECORD_OF_0_2)
             deadline = time.monotonic() + 30
             while not len(caught) and time.monotonic() < deadline:
                 time.sleep(0.02)
-    assert record.exists()
+    assert file.exists()
 
 
 def test_two_writers_of_one_file_do_not_disturb_each_other(tmp_path, monkeypatch):
