@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import isotonic_regression
-from scipy.special import betaincinv, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
 from ..common import checks as check
 from ..common.checks import Array
 from ..common.records import stored_as
+from ..theory.intervals import beta_quantile
 
 
 @stored_as("MeasuredCode")
@@ -42,8 +43,8 @@ class MeasuredCode:
         return ndtr(np.interp(snr_db, self.snr_db, ndtri(self._upper_limits()), left=np.inf))
 
     def _upper_limits(self) -> Array:
-        errors, blocks = np.array(self.block_errors), np.array(self.num_blocks)
-        upper = betaincinv(errors + 1, np.maximum(blocks - errors, 0.5), 0.95)
+        counts = zip(self.block_errors, self.num_blocks, strict=True)
+        upper = [beta_quantile(errors + 1, max(n - errors, 0.5), 0.95) for errors, n in counts]
         return np.maximum.accumulate(upper[::-1])[::-1]
 
 

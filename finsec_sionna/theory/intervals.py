@@ -1,10 +1,29 @@
 """Confidence intervals that hold for rare events and for none."""
 
-from scipy.special import betaincinv
+import math
+from functools import lru_cache
+
+from scipy.optimize import brentq
+from scipy.special import betainc, expit, ndtri
 
 MAX_WEIGHT = 10  # of a block under importance sampling, in which one draw in ten is a plain one
 _ENOUGH_LEAKS = 10  # equally weighted ones, from which the size of an unseen leak can be judged
 _UNSEEN_LEAK = 4  # its size, in typical leaks
+
+
+@lru_cache(maxsize=4096)
+def beta_quantile(a: float, b: float, level: float) -> float:
+    """The point below which a Beta(a, b) variable falls with the probability `level`.
+
+    SciPy's `betaincinv` gives NaN for large counts before version 1.17, and in 1.17 twice the right
+    value at (1000, 1e9). So the distribution function is inverted here, over the log-odds.
+    """
+    if not (0 < a < math.inf and 0 < b < math.inf):
+        raise ArithmeticError(f"a beta law's parameters must be finite and positive, got {a}, {b}")
+    if min(a, b) > 1e9:  # the normal law is then right to 1e-4 standard deviations
+        return float(a + ndtri(level) * math.sqrt(a * b / (a + b))) / (a + b)
+    # `brentq` raises if it meets a NaN or does not converge.
+    return float(expit(brentq(lambda x: betainc(a, b, expit(x)) - level, -750, 40, xtol=1e-15)))
 
 
 def mean_interval(count: int, total: float, squares: float, bound: float) -> tuple[float, float]:
@@ -23,7 +42,7 @@ def mean_interval(count: int, total: float, squares: float, bound: float) -> tup
         limit = mean
         if variance > 0 and mean < 1:
             size = max(mean * (1 - mean) / variance - 1, count + 1)
-            limit = float(betaincinv(mean * size, (1 - mean) * size, level))
+            limit = beta_quantile(mean * size, (1 - mean) * size, level)
         limits.append(bound * limit)
     # With a mean far below one event, a beta quantile can land on the wrong side of it.
     return min(limits[0], total / count), max(limits[1], total / count)
