@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import expit
 
-from ..common.checks import Array, InputError
+from ..common.checks import Array, InputError, integer
 from ..link import WiretapLink
 from ..theory.qam import MODULATIONS
 from .certificate import TEST_SHARE
@@ -18,7 +18,7 @@ _GENEROUS, _SPARING = 1000, 200
 
 
 def split_grid(link: WiretapLink, coded: bool) -> Array:
-    """The power fractions on offer, exact in single precision.
+    """The power fractions to choose from, exact in single precision.
 
     With a real code they also tune Bob's SNR to the few rates there are, and so lie closer.
     """
@@ -49,6 +49,23 @@ def usual_blocks(link: WiretapLink, confidence: float, slow: bool) -> int:
 def most_blocks(link: WiretapLink, num_subcarriers: int, coded: bool) -> int:
     splits, modulations = len(split_grid(link, coded)), len(MODULATIONS) if coded else 1
     return _MAX_BYTES // bytes_per_row(link, num_subcarriers, splits, modulations)
+
+
+def chosen_blocks(
+    num_blocks: object, num_stored: int | None, usual: int, most: int
+) -> tuple[str, int]:
+    """Where the number of draws comes from, in words, and that number."""
+    if num_blocks is None and num_stored is None:
+        return "the default", min(usual, most)
+    if num_blocks is None and num_stored is not None:
+        return "the distinct rows of the samples", min(num_stored, most)
+    count = integer("num_blocks", num_blocks, 1)
+    if num_stored is not None and count > num_stored:
+        raise InputError(
+            f"num_blocks must be at most {num_stored}, the distinct rows of the samples, "
+            f"got {count}"
+        )
+    return "num_blocks", count
 
 
 def check_blocks(

@@ -1,29 +1,23 @@
-"""`layers.calibrate`: draws from a channel, and perhaps real codes, meet `design.calibration`."""
+"""`layers.calibrate`: the checks of its arguments, and the choice of draws."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Sequence
 from typing import Protocol, runtime_checkable
 
 from ..backend.active import xp
-from ..calibration.design import CalibratedCodedDesign
-from ..channels.sampler import Sampler, on_host, with_estimate
-from ..channels.samples import distinct_rows, select
+from ..channels.sampler import Sampler
+from ..channels.samples import distinct_rows
 from ..coding.code_set import CodeSet
-from ..coding.measured_code import MeasuredCode
 from ..coding.menu import measurement_trials, refuse_iterations
 from ..coding.pairs import Pair
 from ..common import checks as check
-from ..common.checks import Array
-from ..common.progress import progress_bar
 from ..common.seeds import derive_seed
 from ..link import SCHEMES, WiretapLink, check_link
-from ..theory.reception import Blocks, check_subcarriers
+from ..theory.reception import check_subcarriers
 from . import budget
 from .design import CalibratedDesign
-from .run import calibrate_on
-
-_ENTRIES_AT_A_TIME = 2**21
-_ROWS_AT_A_TIME = 10_000
+from .draws import draws_of
+from .run import calibrate_draws
 
 
 @runtime_checkable
@@ -80,27 +74,14 @@ def calibrate(
             "as bob_channel and eve_channel, or as source"
         )
     sampler = channel._sampler_for(link)
-    context = sampler.context
     subcarriers, coded = sampler.source.num_subcarriers or 1, codes is not None
     check_subcarriers(link, subcarriers)
     budget.check_model(link)
 
-    rows = distinct_rows(sampler.samples.rows, seed) if sampler.samples else None
+    rows = distinct_rows(sampler.samples, seed) if sampler.samples else None
+    usual = budget.usual_blocks(link, confidence, sampler.source.is_slow)
     most = budget.most_blocks(link, subcarriers, coded)
-    if num_blocks is not None:
-        name, count = "num_blocks", check.integer("num_blocks", num_blocks, 1)
-        if rows is not None and count > len(rows):
-            raise check.InputError(
-                f"num_blocks must be at most {len(rows)}, the distinct rows of the samples, "
-                f"got {count}"
-            )
-    elif rows is not None:
-        name, count = "the distinct rows of the samples", min(len(rows), most)
-    else:
-        name, count = (
-            "the default",
-            min(budget.usual_blocks(link, confidence, sampler.source.is_slow), most),
-        )
+    name, count = budget.chosen_blocks(num_blocks, None if rows is None else len(rows), usual, most)
     budget.check_blocks(name, count, link, confidence, subcarriers, coded)
 
     if sampler.source.is_data_set:
@@ -112,8 +93,8 @@ def calibrate(
         )
 
     with xp.outside_graph():
-        offer = CodeSet.from_arguments(codes, num_iter, link, context) if coded else None
-        if offer:
+        code_set = CodeSet.from_arguments(codes, num_iter, link, sampler.context) if coded else None
+        if code_set:
             measurement_trials(link, num_trials)  # which refuses before any draw is made
         else:
             refuse_iterations(num_iter, "the ideal code")
@@ -121,20 +102,9 @@ def calibrate(
                 raise check.InputError(f"num_trials is for real codes, got {num_trials!r} without")
 
         def attempt(count: int) -> tuple[CalibratedDesign, int | None]:
-            with context.seeded(derive_seed(["calibrate", seed])):  # not the draws of `config.seed`
-                batches = _batches(link, sampler, count, rows)
-                return calibrate_batches(
-                    link,
-                    scheme,
-                    batches,
-                    num_blocks=count,
-                    num_subcarriers=subcarriers,
-                    confidence=confidence,
-                    seed=seed,
-                    progress=progress,
-                    codes=offer,
-                    num_trials=num_trials,
-                )
+            # Not the draws that the same number would give as `config.seed`.
+            draws = draws_of(sampler, link, count, derive_seed(["calibrate", seed]), rows)
+            return calibrate_draws(draws, scheme, confidence, seed, progress, code_set, num_trials)
 
         design, needed = attempt(count)
         if needed and num_blocks is None and rows is None and needed <= most:
@@ -142,69 +112,3 @@ def calibrate(
     if needed:
         raise check.InputError(f"too few draws: {design.reason} from {name}")
     return design
-
-
-def calibrate_batches(
-    link: WiretapLink,
-    scheme: str,
-    batches: Iterable[Blocks[Array]],
-    *,
-    num_blocks: int,
-    num_subcarriers: int,
-    confidence: float,
-    seed: int,
-    progress: bool,
-    codes: CodeSet | None,
-    num_trials: int | None = None,
-) -> tuple[CalibratedDesign, int | None]:
-    """`calibrate_on`, with a progress bar and the measurement of `codes`."""
-    measured: list[MeasuredCode] = []
-
-    def pick(value: Callable[[Sequence[MeasuredCode]], Array]) -> list[MeasuredCode]:
-        measured.extend(codes.measure(value, num_trials, progress) if codes else ())
-        return measured
-
-    def counted(advance: Callable[[int], None]) -> Iterator[Blocks[Array]]:
-        for batch in batches:
-            yield batch
-            advance(len(batch.bob))
-
-    fitting = num_blocks // 4  # about its share of the time
-    with progress_bar("Calibrating", num_blocks + fitting, progress) as advance:
-        design, needed = calibrate_on(
-            link,
-            scheme,
-            counted(advance),
-            num_blocks=num_blocks,
-            num_subcarriers=num_subcarriers,
-            confidence=confidence,
-            seed=seed,
-            pick_codes=pick if codes else None,
-        )
-        advance(fitting)
-    if codes:
-        design = CalibratedCodedDesign(
-            **vars(design),
-            codes=tuple(measured),
-            semantic_security=codes.is_semantically_secure(),
-            _origin=codes.origin,
-        )
-    return design, needed
-
-
-def _batches(
-    link: WiretapLink, sampler: Sampler, count: int, rows: Array | None
-) -> Iterator[Blocks[Array]]:
-    """Fresh draws, or each of these `rows` of the sampler's samples once."""
-    entries = (1 + link.num_eves * link.num_eve_ant) * link.num_tx_ant
-    size = _ENTRIES_AT_A_TIME // (entries * (sampler.source.num_subcarriers or 1))
-    size = max(min(size, _ROWS_AT_A_TIME // (10 if sampler.source.is_slow else 1)), 1)
-    size = -(-size // sampler.source.batch) * sampler.source.batch
-    for start in range(0, count, size):
-        end = min(start + size, count)
-        if rows is None or sampler.samples is None:
-            yield on_host(sampler(end - start))
-        else:
-            stored = select(sampler.samples.rows, rows[start:end]).tensors
-            blocks = Blocks(*map(sampler.context.complex, stored))
-            yield on_host(with_estimate(blocks, sampler.csi_error, sampler.context))

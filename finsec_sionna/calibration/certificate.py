@@ -12,18 +12,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtr
 
-from ..backend import NUMPY
 from ..common.checks import Array
-from ..theory.decoding import margin, moments
-from ..theory.secrecy_bound import bound_at
 from .bisection import bisect
 from .confidence import least_count, p_value, provable_mean, upper_limit
-from .offers import Code
 from .plan import Plan
 from .policy import CalibratedPolicy
-from .summary import Reception, Summary
+from .trial import Sent, Trial
 
 # Of 1 − confidence. The rest goes to upper limits that hold for all policies in the line at once.
 TEST_SHARE = 0.9
@@ -33,70 +28,13 @@ _STEPS = (16, 8, 28, 24, 8)  # on the legs before, between and after them
 
 
 @dataclass(frozen=True)
-class Tally:
-    """Means over the `count` transmitted blocks, and `throughput` over all.
-
-    `hidden` is the figure that the link's leakage model limits, and `worst_error` the error
-    probability at the upper end of a real code's measurement.
-    """
-
-    count: int
-    throughput: float = 0.0
-    leakage: float = 0.0
-    hidden: float = 0.0
-    error: float = 0.0
-    worst_error: float = 0.0
-
-    @property
-    def limited(self) -> tuple[float, float, float]:
-        """The means that are held against δ, δ and `max_error`."""
-        return self.leakage, self.hidden, self.worst_error
-
-
-class Trial:
-    """Runs policies on a set of draws."""
-
-    def __init__(self, plan: Plan, codes: Sequence[Code], rows: Summary) -> None:
-        self._problem, self._codes, self._rows = plan.fit.problem, codes, rows
-        self._risk, self.size = plan.fit.risk(rows), len(rows.gain)
-
-    def __call__(self, policy: CalibratedPolicy, with_bound: bool = False) -> Tally:
-        """With `with_bound`, `hidden` is the proven bound under any leakage model."""
-        link, n = self._problem.link, self._problem.link.blocklength
-        allocation, code_of, split_of = policy.decide(self._rows.gain, self._risk, NUMPY)
-        on, _, _, secrecy, redundancy = map(np.asarray, allocation)
-        sums = np.zeros(5)
-        for index in np.unique(code_of[on]).astype(int):
-            rows = np.flatnonzero(on & (code_of == index))
-            splits, code = split_of[rows].astype(int), self._codes[index] if self._codes else None
-            m = code.num_bits_per_symbol if code else None
-            kind, random = self._problem.modulations.index(m), redundancy[rows, None]
-            eves, bob = (each.at(kind, rows, splits) for each in self._receivers)
-            hidden = leakage = ndtr(_margin(*eves, m, n, random).max(axis=1))
-            if with_bound or link.leakage_model == "proven":
-                hidden = bound_at(eves[0], n, random, m)[:, 0]
-            if code:
-                snr_db = 10 * np.log10(np.maximum(bob[0][:, 0], 1e-12))
-                error, worst = code.block_error_rate(snr_db), code._block_error_limit(snr_db)
-            else:
-                error = worst = ndtr(-_margin(*bob, m, n, secrecy[rows, None] + random)[:, 0])
-            sums += [x.sum() for x in (secrecy[rows] * (1 - error), leakage, hidden, error, worst)]
-        count = int(on.sum())
-        return Tally(count, float(sums[0] / self.size), *(sums[1:] / max(count, 1)).tolist())
-
-    @property
-    def _receivers(self) -> tuple[Reception, Reception]:
-        return self._rows.eves, self._rows.bob
-
-
-@dataclass(frozen=True)
 class Certificate:
-    """The boldest policy that passed, its tally on the fresh draws, and its upper limits."""
+    """The boldest policy that passed, what it sent of the fresh draws, and its upper limits."""
 
     policy: CalibratedPolicy
-    tally: Tally
+    sent: Sent
     leakage_high: float
-    hidden_high: float
+    limited_leakage_high: float
     error_high: float
 
 
@@ -112,45 +50,45 @@ def certify(plan: Plan, fitted: Trial, fresh: Trial, confidence: float) -> Certi
     link, level = plan.fit.problem.link, TEST_SHARE * (1 - confidence)
     limits = link.max_leakage, link.max_leakage, link.max_error
 
-    def passes(tally: Tally) -> bool:
-        return _doubt(tally, limits) <= level
+    def passes(sent: Sent) -> bool:
+        return _p_value(sent, limits) <= level
 
     line = _line(plan, fitted, level)
     # The first test must not fail by bad luck, as it could where few blocks are sent.
     start, least = len(line), np.inf
     for index in range(0, len(line), 2):
-        tally = fitted(plan.policy(*line[index]))
-        enough = tally.count >= 1.3 * least_count(min(limits), level) and passes(tally)
-        if enough and (doubt := _doubt(tally, limits, unlucky=True)) < least:
-            start, least = index, doubt
+        sent = fitted(plan.policy(*line[index]))
+        enough = sent.size >= 1.3 * least_count(min(limits), level) and passes(sent)
+        if enough and (unlucky := _p_value(sent, limits, unlucky=True)) < least:
+            start, least = index, unlucky
         if least <= level:
             break
     candidates = line[start:]
     best = None
     for shifts in candidates:
         policy = plan.policy(*shifts)
-        tally = fresh(policy)
-        if not passes(tally):
+        sent = fresh(policy)
+        if not passes(sent):
             break
-        best = policy, tally
+        best = policy, sent
     if best is None:
-        sendable = fitted(plan.policy(*_shifts(plan, fitted, 0.8))).count
+        sendable = fitted(plan.policy(*_shifts(plan, fitted, 0.8))).size
         return Failure(sendable / fitted.size, bool(len(candidates)))
-    policy, tally = best
+    policy, sent = best
     shared = (1 - TEST_SHARE) * (1 - confidence) / (len(limits) * len(candidates))
     highs = (
-        min(upper_limit(x, tally.count, shared), y)
-        for x, y in zip(tally.limited, limits, strict=True)
+        min(upper_limit(mean, sent.size, shared), limit)
+        for mean, limit in zip(sent.limited_means, limits, strict=True)
     )
-    return Certificate(policy, tally, *highs)
+    return Certificate(policy, sent, *highs)
 
 
-def _doubt(tally: Tally, limits: Sequence[float], unlucky: bool = False) -> float:
-    """The p-value for all limits; if `unlucky`, that of a like number of draws that go worse."""
-    count = max(tally.count, 1)
-    sums = np.array(tally.limited) * count
+def _p_value(sent: Sent, limits: Sequence[float], unlucky: bool = False) -> float:
+    """For all limits; if `unlucky`, that of a like number of draws that go worse."""
+    count = max(sent.size, 1)
+    sums = np.array(sent.limited_means) * count
     sums += unlucky * (1 + 3 * np.sqrt(sums))
-    return max(p_value(x / count, tally.count, y) for x, y in zip(sums, limits, strict=True))
+    return max(p_value(x / count, sent.size, y) for x, y in zip(sums, limits, strict=True))
 
 
 def _shifts(
@@ -162,16 +100,16 @@ def _shifts(
     """
     link = plan.fit.problem.link
 
-    def aim(limit: float, tally: Tally) -> float:
-        return multiple * (provable_mean(limit, tally.count, level) if level else limit)
+    def aim(limit: float, sent: Sent) -> float:
+        return multiple * (provable_mean(limit, sent.size, level) if level else limit)
 
     def hides(shift: float) -> bool:
-        tally = fitted(plan.policy(shift, 0))
-        return max(tally.leakage, tally.hidden) <= aim(link.max_leakage, tally)
+        sent = fitted(plan.policy(shift, 0))
+        return max(sent.limited_means[:2]) <= aim(link.max_leakage, sent)
 
     def decodes(shift: float) -> bool:
-        tally = fitted(plan.policy(eve_shift, shift))
-        return tally.worst_error <= aim(link.max_error, tally)
+        sent = fitted(plan.policy(eve_shift, shift))
+        return sent.limited_means[2] <= aim(link.max_error, sent)
 
     eve_shift = _least_shift(hides, -4.0) if link.max_leakage < 1 else 0.0
     return eve_shift, _least_shift(decodes, 0.0)
@@ -201,8 +139,3 @@ def _line(plan: Plan, fitted: Trial, level: float) -> Array:
     )
     first = knots[0] + (first - knots[0]) * np.linspace(1, 0, len(first), endpoint=False)[:, None]
     return np.concatenate([first, *legs])
-
-
-def _margin(sinr: Array, variance: Array | None, m: int | None, n: int, rate: Array) -> Array:
-    mean, flat_variance = moments(sinr, m)
-    return margin(mean, flat_variance if variance is None else variance, n, rate)

@@ -14,8 +14,8 @@ from ..theory.decoding import LN2, margin, moments
 from ..theory.secrecy_bound import bound_at
 from ..theory.table import CONSTANT, Axis
 from .bisection import bisect
+from .choices import BobsLaw, Choices, Code, coded_choices, ideal_choices
 from .features import TINY, Exposure, log_risk
-from .offers import BobsLaw, Code, Offers, coded_offers, ideal_offers
 from .policy import CalibratedPolicy, Cells
 from .quantiles import upper_tail
 from .summary import Modulation, Summary
@@ -62,7 +62,7 @@ class Fit:
         rows = rows[np.flatnonzero(rows.gain[:count] >= 1e-9 * rows.gain[:count].max())]
         log_gain = np.log(np.maximum(rows.gain, TINY))
         self.gain_weight = _gain_weight(rows) if adaptive else 0.0
-        risk = self.risk(rows) if adaptive else np.zeros_like(log_gain)
+        risk = log_risk(rows.exposure, rows.gain, self.gain_weight, NUMPY) * adaptive
         kind = "coded" if problem.is_coded else "following" if adaptive else "fixed"
         self.log_gain = _axis(log_gain, _GAIN_NODES[kind])
         self.log_risk = _axis(risk, _RISK_NODES) if np.ptp(risk) > 1e-5 else CONSTANT
@@ -84,33 +84,30 @@ class Fit:
             [self._hiding(*eve[i % len(eve)], m) for i, m in enumerate(problem.modulations)]
         )
 
-    def risk(self, rows: Summary) -> Array:
-        return log_risk(rows.exposure, rows.gain, self.gain_weight, NUMPY)
-
     def code_values(self, codes: Sequence[Code]) -> Array:
         """What each code alone would add to the throughput in each cell: [code, cell]."""
-        values = [self._values(self._offers([code])) for code in codes]
+        values = [self._values(self._choices([code])) for code in codes]
         if self.problem.scheme == "nonadaptive":
             return np.array([[self._totals(each).max()] for each in values])
         return np.array([(np.maximum(v.max(axis=-1), 0) * self._shares).ravel() for v in values])
 
     def plan(self, codes: Sequence[Code]) -> "Plan":
         """The choice with the most expected throughput, in each cell or once for all of them."""
-        offers = self._offers(codes)
-        values, gains = self._values(offers), np.arange(self.log_gain.size)[:, None]
+        choices = self._choices(codes)
+        values, gains = self._values(choices), np.arange(self.log_gain.size)[:, None]
         if self.problem.scheme == "adaptive":
             best, least = np.argmax(values, axis=-1), -np.inf
-            usable = self._is_allowed(offers)[gains, best]
+            usable = self._is_allowed(choices)[gains, best]
         else:
             best = np.full(self._shares.shape, np.argmax(self._totals(values)))
-            least = self._crossing(offers.worst_error[:, best[0, 0]])
+            least = self._crossing(choices.worst_error[:, best[0, 0]])
             usable = np.ones_like(best, bool)
-        modulation, split = offers.modulation[best], offers.split[best]
+        modulation, split = choices.modulation[best], choices.split[best]
         return Plan(
             self,
             split=split,
-            code=offers.code[best],
-            rate=np.where(usable, offers.rate[gains, best], 0.0),
+            code=choices.code[best],
+            rate=np.where(usable, choices.rate[gains, best], 0.0),
             log_redundancy=self._log_redundancy[modulation, np.arange(self.log_risk.size), split],
             least_log_gain=least,
         )
@@ -136,21 +133,21 @@ class Fit:
         ends = np.full(log_sinr.shape[:2], 75.0)
         return bisect(hides, -ends, ends, 20)[1] if link.max_leakage < 1 else ends - np.inf
 
-    def _offers(self, codes: Sequence[Code]) -> Offers:
+    def _choices(self, codes: Sequence[Code]) -> Choices:
         p = self.problem
         if p.is_coded:
-            return coded_offers(p.link, codes, p.modulations, self._bob)
-        return ideal_offers(p.link, p.scheme, self._bob, p.max_error)
+            return coded_choices(p.link, codes, p.modulations, self._bob)
+        return ideal_choices(p.link, p.scheme, self._bob, p.max_error)
 
-    def _is_allowed(self, offers: Offers) -> Array:
-        return offers.worst_error <= self.problem.max_error
+    def _is_allowed(self, choices: Choices) -> Array:
+        return choices.worst_error <= self.problem.max_error
 
-    def _values(self, offers: Offers) -> Array:
+    def _values(self, choices: Choices) -> Array:
         """The expected throughput [gain, risk, choice]; where there is none, the shortfall."""
-        redundancy = _rate(self._log_redundancy[offers.modulation, :, offers.split].T)
-        secrecy = offers.rate[:, None] - redundancy
-        values = np.where(secrecy > 0, secrecy * (1 - offers.error[:, None]), secrecy)
-        return np.where(self._is_allowed(offers)[:, None], values, -np.inf)
+        redundancy = _rate(self._log_redundancy[choices.modulation, :, choices.split].T)
+        secrecy = choices.rate[:, None] - redundancy
+        values = np.where(secrecy > 0, secrecy * (1 - choices.error[:, None]), secrecy)
+        return np.where(self._is_allowed(choices)[:, None], values, -np.inf)
 
     def _totals(self, values: Array) -> Array:
         return np.einsum("gr,grc->c", self._shares, np.maximum(values, 0))

@@ -1,98 +1,127 @@
-"""A whole calibration, from draws to a design."""
+"""A whole calibration, from draws to a design. Importing this loads Sionna."""
 
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from ..coding.code_set import CodeSet
 from ..common.checks import Array
-from ..link import WiretapLink
+from ..common.progress import progress_bar
 from ..theory.qam import MODULATIONS
 from ..theory.reception import Blocks
 from .budget import least_blocks, round_up, split_grid
-from .certificate import TEST_SHARE, Failure, Trial, certify
+from .certificate import TEST_SHARE, Certificate, Failure, certify
+from .choices import Code
 from .confidence import provable_mean
-from .design import CalibratedDesign
-from .offers import Code
+from .design import CalibratedCodedDesign, CalibratedDesign
+from .draws import Draws
 from .plan import Fit, Plan, Problem
 from .summary import Summary, summarize
+from .trial import Trial
 
-# From a function that values codes in each cell, to the measured codes worth having.
-CodePicker = Callable[[Callable[[Sequence[Code]], Array]], Sequence[Code]]
 # A link that could transmit in fewer of its blocks counts as having no secrecy.
 _LEAST_SHARE = 0.01
 _STEERING_EVENTS = 1000  # expected leaks or errors
 
 
-def calibrate_on(
-    link: WiretapLink,
+def calibrate_draws(
+    draws: Draws,
     scheme: str,
-    batches: Iterable[Blocks[Array]],
-    *,
-    num_blocks: int,
-    num_subcarriers: int,
     confidence: float,
     seed: int,
-    pick_codes: CodePicker | None = None,
+    progress: bool,
+    code_set: CodeSet | None,
+    num_trials: int | None = None,
 ) -> tuple[CalibratedDesign, int | None]:
-    """The design from `num_blocks` draws and, if too few of them were sent, how many are needed."""
-    level, half = TEST_SHARE * (1 - confidence), num_blocks // 2
+    """The design and, if too few of the draws were sent, how many are needed."""
+    link, coded = draws.link, code_set is not None
+    level, half = TEST_SHARE * (1 - confidence), draws.count // 2
     problem = Problem(
         link=link,
         scheme=scheme,
-        num_subcarriers=num_subcarriers,
-        splits=split_grid(link, coded=bool(pick_codes)),
-        modulations=MODULATIONS if pick_codes else (None,),
+        num_subcarriers=draws.num_subcarriers,
+        splits=split_grid(link, coded),
+        modulations=MODULATIONS if coded else (None,),
         max_leakage=provable_mean(link.max_leakage, half, level),
         max_error=provable_mean(link.max_error, half, level),
     )
     # Halves taken at random are alike even if the draws come in the order of a route.
-    is_fitted = np.random.default_rng([seed, 1]).permutation(num_blocks) < half
-    rows, exposure = summarize(link, batches, is_fitted, problem.splits, problem.modulations)
-    _warn_of_repeats(rows)
-    _warn_of_drift(rows)
-    fitted, fresh = rows[np.flatnonzero(is_fitted)], rows[np.flatnonzero(~is_fitted)]
-    del rows
+    is_fitted = np.random.default_rng([seed, 1]).permutation(draws.count) < half
+    fitting = draws.count // 4  # about its share of the time
+    with progress_bar("Calibrating", draws.count + fitting, progress) as advance:
+        with draws.batches() as batches:
+            rows, exposure = summarize(
+                link, _counted(batches, advance), is_fitted, problem.splits, problem.modulations
+            )
+        _warn_of_repeats(rows)
+        _warn_of_drift(rows)
+        fitted, fresh = rows[np.flatnonzero(is_fitted)], rows[np.flatnonzero(~is_fitted)]
+        del rows
+        fit = Fit(problem, fitted, exposure)
+        codes = code_set.measure(fit.code_values, num_trials, progress) if code_set else ()
+        plan = fit.plan(codes) if codes or not coded else fit.silence()
+        trial = Trial(fresh, fit.gain_weight, codes)
+        result = certify(plan, _steering(plan, codes, fitted), trial, confidence)
+        advance(fitting)
 
-    fit = Fit(problem, fitted, exposure)
-    codes = pick_codes(fit.code_values) if pick_codes else ()
-    plan = fit.plan(codes) if codes or not pick_codes else fit.silence()
-    trial = Trial(plan, codes, fresh)
-    result = certify(plan, _steering(plan, codes, fitted), trial, confidence)
-    silent = CalibratedDesign(
+    design = CalibratedDesign(
         link=link,
         scheme=scheme,
         confidence=confidence,
-        num_blocks=num_blocks,
+        num_blocks=draws.count,
         error=None,
         _policy=fit.silence().policy(0, 0),
     )
+    if code_set:
+        design = CalibratedCodedDesign(
+            **vars(design),
+            codes=codes,
+            semantic_security=code_set.is_semantically_secure(),
+            _origin=code_set.origin,
+        )
     if isinstance(result, Failure):
-        reason, needed = _explain(result, silent, fitted, coded=bool(pick_codes))
-        return replace(silent, reason=reason), needed
-    tally, flat = result.tally, num_subcarriers == 1
+        reason, needed = _explain(result, design, fitted, coded)
+        return replace(design, reason=reason), needed
+    return _certified(design, result, trial), None
+
+
+def _counted(
+    batches: Iterator[Blocks[Array]], advance: Callable[[int], None]
+) -> Iterator[Blocks[Array]]:
+    for batch in batches:
+        yield batch
+        advance(len(batch.bob))
+
+
+def _certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> CalibratedDesign:
+    sent, policy, bound = result.sent, result.policy, None
+    if policy.num_subcarriers == 1:
+        bound = float(trial(policy, with_bound=True).limited_leakage.mean())
+    is_proven = silent.link.leakage_model == "proven"
     return replace(
         silent,
-        throughput=tally.throughput,
-        transmit_probability=tally.count / trial.size,
-        leakage=tally.leakage,
+        throughput=float(sent.secrecy_rate @ (1 - sent.error)) / trial.size,
+        transmit_probability=sent.size / trial.size,
+        leakage=float(sent.leakage.mean()),
         leakage_high=result.leakage_high,
-        error=tally.error,
+        error=float(sent.error.mean()),
         error_high=result.error_high,
-        secrecy_bound=trial(result.policy, with_bound=True).hidden if flat else None,
-        secrecy_bound_high=result.hidden_high if link.leakage_model == "proven" else None,
-        _policy=result.policy,
-    ), None
+        secrecy_bound=bound,
+        secrecy_bound_high=result.limited_leakage_high if is_proven else None,
+        _policy=policy,
+    )
 
 
 def _steering(plan: Plan, codes: Sequence[Code], fitted: Summary) -> Trial:
     """A trial on enough of the fitted draws to line policies up by; more would only take time."""
-    link, whole = plan.fit.problem.link, Trial(plan, codes, fitted)
-    events = whole(plan.policy(0, 0)).count * min(link.max_leakage, link.max_error, 0.01)
+    link, whole = plan.fit.problem.link, Trial(fitted, plan.fit.gain_weight, codes)
+    events = whole(plan.policy(0, 0)).size * min(link.max_leakage, link.max_error, 0.01)
     if events <= _STEERING_EVENTS:
         return whole
-    return Trial(plan, codes, fitted[np.arange(int(whole.size * _STEERING_EVENTS / events))])
+    part = fitted[np.arange(int(whole.size * _STEERING_EVENTS / events))]
+    return Trial(part, plan.fit.gain_weight, codes)
 
 
 def _explain(

@@ -16,38 +16,30 @@ from .sources import Source
 
 
 class Samples:
-    """Stored rows of `h_bob`, `h_eve` and perhaps `h_estimate`, checked."""
+    """Stored `h_bob`, `h_eve` and perhaps `h_estimate` as a `Source` that picks rows at random."""
 
-    def __init__(self, link: WiretapLink, arrays: Sequence[Array]) -> None:
+    batch = 1
+    is_rayleigh = is_slow = is_data_set = False
+
+    def __init__(self, link: WiretapLink, arrays: Sequence[Array], context: Context) -> None:
         for name, values in zip(Channels._fields, arrays, strict=False):
             check_samples(name, values)
-        self.rows = to_blocks(link, arrays)
+        self.rows, self._context = to_blocks(link, arrays), context
         self.num_subcarriers = arrays[0].shape[1] if arrays[0].ndim == 4 else None
         self.has_estimate = len(arrays) == 3
-
-
-class _Resampler:
-    """Samples as a `Source`. A draw picks rows at random, with replacement."""
-
-    def __init__(self, samples: Samples, context: Context) -> None:
-        self.num_subcarriers, self.has_estimate = samples.num_subcarriers, samples.has_estimate
-        self.batch = 1
-        self.is_rayleigh = self.is_slow = self.is_data_set = False
-        self._context, self._count = context, len(samples.rows.bob)
-        self._rows = [Constant(h) for h in samples.rows.tensors]
+        self._constants = [Constant(h) for h in self.rows.tensors]
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
-        index, like = self._context.integers(self._count, [size]), self._context.complex(0.0)
-        return Blocks(*(xp.take(h.like(like, xp), index) for h in self._rows))
+        index, like = self._context.integers(len(self.rows.bob), [size]), self._context.complex(0.0)
+        return Blocks(*(xp.take(h.like(like, xp), index) for h in self._constants))
 
 
 class Sampler:
     """Draws `Blocks`. With `csi_error` it adds Alice's estimate."""
 
-    def __init__(self, source: Source | Samples, csi_error: float, context: Context) -> None:
-        self.samples = source if isinstance(source, Samples) else None
-        self.source: Source = _Resampler(source, context) if isinstance(source, Samples) else source
-        self.context, self.csi_error = context, csi_error
+    def __init__(self, source: Source, csi_error: float, context: Context) -> None:
+        self.source, self.context, self.csi_error = source, context, csi_error
+        self.samples = source.rows if isinstance(source, Samples) else None
         if self.csi_error and source.has_estimate:
             raise check.InputError(
                 f"csi_error must be 0 when h_estimate is given, got {csi_error!r}"
@@ -68,5 +60,6 @@ def with_estimate(blocks: Blocks[Tensor], csi_error: float, context: Context) ->
     return Blocks(blocks.bob, blocks.eves, estimate)
 
 
-def on_host(blocks: Blocks[Tensor]) -> Blocks[Array]:
-    return Blocks(*map(xp.to_numpy, blocks.tensors))
+def as_tensors(stored: Blocks[Array], csi_error: float, context: Context) -> Blocks[Tensor]:
+    """Stored rows, with Alice's estimate."""
+    return with_estimate(Blocks(*map(context.complex, stored.tensors)), csi_error, context)

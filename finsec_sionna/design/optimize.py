@@ -41,7 +41,7 @@ class Design:
 
     def allocate(self, gain: ArrayLike) -> Allocation:
         """What Alice does at each `gain` = ‖h_bob‖²; the fields have the shape of `gain`."""
-        fields = RayleighPolicy(self.link, self.scheme).at_gain(check.array("gain", gain))
+        fields = self._policy.at_gain(check.array("gain", gain))
         return Allocation(*map(np.asarray, fields))
 
     @property
@@ -62,6 +62,10 @@ class Design:
         """
         redundancy, phi, _ = self._blocks
         return self._mean(leakage_probability(self.link, redundancy, phi, model="proven"))
+
+    @property
+    def _policy(self) -> RayleighPolicy:
+        return RayleighPolicy(self.link, self.scheme)
 
     @cached_property
     def _leakages(self) -> Array:

@@ -173,9 +173,9 @@ class WiretapChannel(Block):
 
     def _make_sampler(self, link: WiretapLink | None = None) -> Sampler:
         link, given, context = link or self._link, self._given, self._context
-        source: Source | Samples
+        source: Source
         if given._samples is not None:
-            source = Samples(link, given._samples)
+            source = Samples(link, given._samples, context)
         elif given.source is not None:
             source = JointSource(link, given.source, given.frequencies, context)
         else:

@@ -76,9 +76,9 @@ class CodedLink(LinkModel):
         self._decode_eve = check.flag("decode_eve", decode_eve)
         with xp.outside_graph():
             if design is None:
-                offer = CodeSet.from_arguments(codes, num_iter, link, self._context)
-                self._design = offer.rayleigh_design(self._scheme, num_trials, progress)
-                self._build_chain(offer)
+                code_set = CodeSet.from_arguments(codes, num_iter, link, self._context)
+                self._design = code_set.rayleigh_design(self._scheme, num_trials, progress)
+                self._build_chain(code_set)
             else:
                 _check_design(design, codes, num_iter, num_trials)
                 self._build_chain()
@@ -102,12 +102,12 @@ class CodedLink(LinkModel):
         design = optimize_coded(link, config["scheme"], codes, family)
         return super().from_config(stored | {"design": to_data(design)})
 
-    def _build_chain(self, offer: CodeSet | None = None) -> None:
-        offer = offer or CodeSet.of(self.design, self._context)
+    def _build_chain(self, code_set: CodeSet | None = None) -> None:
+        code_set = code_set or CodeSet.of(self.design, self._context)
         is_own = type(self._channel).propagate is WiretapChannel.propagate
         self._chain = CodedChain(
             self.design,
-            offer,
+            code_set,
             self._context,
             self._seed,
             self._decode_eve,

@@ -45,9 +45,7 @@ class Designed(Block):
             raise check.InputError(
                 f"scheme must be the design's, {design.scheme!r}, got {scheme!r}"
             )
-        self._scheme = design.scheme
-        exact = isinstance(design, Design)
-        self._policy = RayleighPolicy(link, design.scheme) if exact else design._policy  # type: ignore[union-attr]
+        self._scheme, self._policy = design.scheme, design._policy
 
     @property
     def design(self) -> AnyDesign | None:

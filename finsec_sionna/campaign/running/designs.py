@@ -2,15 +2,15 @@
 
 import math
 import warnings
-from collections.abc import Iterator
 from typing import cast
 
 import numpy as np
 
 from ...backend.active import xp
-from ...calibration.calibrate import calibrate_batches
+from ...backend.protocol import Tensor
 from ...calibration.design import CalibratedCodedDesign, CalibratedDesign
-from ...channels.sampler import on_host
+from ...calibration.draws import Draws
+from ...calibration.run import calibrate_draws
 from ...channels.samples import select
 from ...channels.tr38901 import unit_power_scale
 from ...coding.code_set import CodeSet
@@ -35,18 +35,23 @@ def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -
     design: Design | CodedDesign | CalibratedDesign
     if point.calibration_blocks and point.confidence:
         seed = derive_seed([*point.identity, "calibration"])
-        with context.seeded(seed):
-            design, needed = calibrate_batches(
-                link,
-                point.scheme,
-                _calibration_batches(point, point.calibration_blocks, scale, file_rows),
-                num_blocks=point.calibration_blocks,
-                num_subcarriers=point.num_subcarriers,
-                confidence=point.confidence,
-                seed=seed,
-                progress=progress,
-                codes=codes,
-            )
+
+        def read(rows: range) -> Blocks[Tensor]:
+            stored = file_rows and select(file_rows, slice(rows.start, rows.stop))
+            return draw(point, "calibration", rows, scale, stored)
+
+        draws = Draws(
+            link=link,
+            read=read,
+            count=point.calibration_blocks,
+            num_subcarriers=point.num_subcarriers,
+            context=context,
+            seed=seed,
+            is_slow=point.channel.is_3gpp,
+        )
+        design, needed = calibrate_draws(
+            draws, point.scheme, point.confidence, seed, progress, codes
+        )
         if needed:  # which must not end a sweep whose other points are sound
             warnings.warn(
                 f"at snr_bob_db = {link.snr_bob_db:g}, nothing is sent for want of draws: "
@@ -65,16 +70,6 @@ def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -
         prediction=_prediction(design),
         versions=versions(),
     )
-
-
-def _calibration_batches(
-    point: Point, count: int, scale: float, file_rows: Blocks[Array] | None
-) -> Iterator[Blocks[Array]]:
-    size = min(point.batch_size, 10_000)
-    for start in range(0, count, size):
-        rows = range(start, min(start + size, count))
-        stored = file_rows and select(file_rows, slice(rows.start, rows.stop))
-        yield on_host(draw(point, "calibration", rows, scale, stored))
 
 
 def _prediction(design: Design | CodedDesign | CalibratedDesign) -> Prediction:

@@ -5,7 +5,7 @@ from functools import lru_cache
 from ...backend.active import xp
 from ...backend.protocol import Tensor
 from ...channels.flat_models import shaped
-from ...channels.sampler import with_estimate
+from ...channels.sampler import as_tensors, with_estimate
 from ...channels.sources import IndependentSource
 from ...channels.tr38901 import draw_rows
 from ...common.checks import Array
@@ -23,8 +23,8 @@ def draw(
     """
     spec, context = point.channel, xp.Context("single")
     if file_rows:
-        blocks = Blocks(*map(context.complex, file_rows.tensors))
-    elif spec.is_3gpp:
+        return as_tensors(file_rows, spec.csi_error, context)
+    if spec.is_3gpp:
         blocks = draw_rows(spec, point.link, (purpose, point.seed), rows, scale)
     else:
         blocks = shaped(spec, _rayleigh(point.link)(len(rows)))

@@ -14,9 +14,7 @@ from ...coding.chain import CodedChain, CodedOutcome
 from ...coding.code_set import CodeSet
 from ...common.checks import Array
 from ...common.records import from_data
-from ...design.optimize import Design
 from ...design.outcome import Outcome, evaluate
-from ...design.rayleigh import RayleighPolicy
 from ...layers import ImportanceLink
 from ...theory.decoding import codeword_margin
 from ...theory.reception import Blocks
@@ -67,7 +65,7 @@ def _model(setup: _Setup) -> _Model:
     if point.sampling == "importance":
         layer = ImportanceLink(point.link, point.scheme, precision="single")
         return lambda number, size, draw: _weighted_counts(point, *layer(size))
-    policy = RayleighPolicy(point.link, point.scheme) if type(design) is Design else design._policy
+    policy = design._policy
 
     def eager(*channels: Tensor) -> tuple[Outcome, Tensor]:
         return evaluate(point.link, policy, Blocks(*channels), None, None, xp)

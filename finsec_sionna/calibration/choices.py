@@ -39,7 +39,7 @@ class BobsLaw:
 
 
 @dataclass(frozen=True)
-class Offers:
+class Choices:
     """The choices open to Alice.
 
     Attributes:
@@ -57,7 +57,7 @@ class Offers:
     worst_error: Array
 
 
-def ideal_offers(link: WiretapLink, scheme: str, law: BobsLaw, max_error: float) -> Offers:
+def ideal_choices(link: WiretapLink, scheme: str, law: BobsLaw, max_error: float) -> Choices:
     """For each split, rates at a range of error probabilities, or a range of fixed rates."""
     capacity, variance = moments(np.exp(law.log_sinr[0])[:, :, None])
     unit = spread(variance, link.blocklength)
@@ -76,12 +76,12 @@ def ideal_offers(link: WiretapLink, scheme: str, law: BobsLaw, max_error: float)
         rate = np.broadcast_to(fixed, (len(rate), *fixed.shape))
     error = error_at(rate).reshape(len(rate), -1)
     split = np.repeat(np.arange(rate.shape[1]), rate.shape[2])
-    return Offers(split, 0 * split, 0 * split, rate.reshape(len(rate), -1), error, error)
+    return Choices(split, 0 * split, 0 * split, rate.reshape(len(rate), -1), error, error)
 
 
-def coded_offers(
+def coded_choices(
     link: WiretapLink, codes: Sequence[Code], modulations: Sequence[Modulation], law: BobsLaw
-) -> Offers:
+) -> Choices:
     """Every code at every split."""
     _, gains, splits, _ = law.log_sinr.shape
     kinds = [modulations.index(code.num_bits_per_symbol) for code in codes]
@@ -91,7 +91,7 @@ def coded_offers(
         errors.append(code.block_error_rate(np.clip(snr_db, -1000, 1000)) @ law.weights)
         worst.append(code._block_error_limit(snr_db) @ law.weights)
     rates = np.repeat([code.num_info_bits / link.blocklength for code in codes], splits)
-    return Offers(
+    return Choices(
         split=np.tile(np.arange(splits), len(codes)),
         modulation=np.repeat(kinds, splits),
         code=np.repeat(np.arange(len(codes)), splits),

@@ -1,0 +1,78 @@
+"""What a policy achieves on a set of draws."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtr
+
+from ..backend import NUMPY
+from ..common.checks import Array
+from ..theory.decoding import margin, moments
+from ..theory.qam import MODULATIONS
+from ..theory.secrecy_bound import bound_at
+from .choices import Code
+from .features import log_risk
+from .policy import CalibratedPolicy
+from .summary import Summary
+
+
+class Sent(NamedTuple):
+    """Arrays with an entry for each transmitted block.
+
+    Attributes:
+        limited_leakage: What the link's leakage model limits: `leakage`, or the proven bound.
+        worst_error: Bob's `error` at the upper end of a real code's measurement.
+    """
+
+    secrecy_rate: Array
+    leakage: Array
+    limited_leakage: Array
+    error: Array
+    worst_error: Array
+
+    @property
+    def size(self) -> int:
+        return len(self.leakage)
+
+    @property
+    def limited_means(self) -> list[float]:
+        """The means that are held against δ, δ and `max_error`; 0 if nothing is sent."""
+        limited = self.leakage, self.limited_leakage, self.worst_error
+        return [float(x.sum()) / max(self.size, 1) for x in limited]
+
+
+class Trial:
+    """Runs policies that share a `gain_weight` on the same draws."""
+
+    def __init__(self, rows: Summary, gain_weight: float, codes: Sequence[Code]) -> None:
+        self._rows, self._codes, self.size = rows, codes, len(rows.gain)
+        self._risk = log_risk(rows.exposure, rows.gain, gain_weight, NUMPY)
+
+    def __call__(self, policy: CalibratedPolicy, with_bound: bool = False) -> Sent:
+        """With `with_bound`, `limited_leakage` is the proven bound under any leakage model."""
+        link, n = policy.link, policy.link.blocklength
+        allocation, code_of, split_of = policy.decide(self._rows.gain, self._risk, NUMPY)
+        on, _, _, secrecy, redundancy = map(np.asarray, allocation)
+        parts = [np.empty((len(Sent._fields), 0))]
+        for index in np.unique(code_of[on]).astype(int):
+            rows = np.flatnonzero(on & (code_of == index))
+            splits, code = split_of[rows].astype(int), self._codes[index] if self._codes else None
+            m = code.num_bits_per_symbol if code else None
+            kind, random = MODULATIONS.index(m) if m else 0, redundancy[rows, None]
+            eves, bob = (each.at(kind, rows, splits) for each in (self._rows.eves, self._rows.bob))
+            limited = leakage = ndtr(_margin(*eves, m, n, random).max(axis=1))
+            if with_bound or link.leakage_model == "proven":
+                limited = bound_at(eves[0], n, random, m)[:, 0]
+            if code:
+                snr_db = 10 * np.log10(np.maximum(bob[0][:, 0], 1e-12))
+                error, worst = code.block_error_rate(snr_db), code._block_error_limit(snr_db)
+            else:
+                error = worst = ndtr(-_margin(*bob, m, n, secrecy[rows, None] + random)[:, 0])
+            parts.append(np.array([secrecy[rows], leakage, limited, error, worst]))
+        return Sent(*np.hstack(parts))
+
+
+def _margin(sinr: Array, variance: Array | None, m: int | None, n: int, rate: Array) -> Array:
+    mean, flat_variance = moments(sinr, m)
+    return margin(mean, flat_variance if variance is None else variance, n, rate)
