@@ -2,6 +2,7 @@
 
 import io
 import json
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -20,8 +21,10 @@ from .common.checks import InputError
 from .design.optimize import optimize
 from .link import WiretapLink
 
+_SCENARIO = Path("scenario.toml")
 _app = typer.Typer(
     add_completion=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
@@ -63,11 +66,20 @@ def _options(
 
 @_app.command("design")
 def _design(
-    num_tx_ant: Annotated[float, Option(metavar="INT", help="Alice's antennas, 1 to 256.")],
-    snr_bob_db: Annotated[float, Option(help="Bob's mean SNR per antenna, -30 to 60.")],
-    snr_eve_db: Annotated[float, Option(help="Eve's, -30 to 60, or inf for no noise.")],
-    blocklength: Annotated[float, Option(metavar="INT", help="Complex symbols, 20 to 1e6.")],
-    max_leakage: Annotated[float, Option(help="Leakage limit per block, 1e-9 to 1.")],
+    context: typer.Context,
+    num_tx_ant: Annotated[
+        float | None, Option(metavar="INT", help="Alice's antennas, 1 to 256.")
+    ] = None,
+    snr_bob_db: Annotated[
+        float | None, Option(help="Bob's mean SNR per antenna, -30 to 60.")
+    ] = None,
+    snr_eve_db: Annotated[
+        float | None, Option(help="Eve's, -30 to 60, or inf for no noise.")
+    ] = None,
+    blocklength: Annotated[
+        float | None, Option(metavar="INT", help="Complex symbols, 20 to 1e6.")
+    ] = None,
+    max_leakage: Annotated[float | None, Option(help="Leakage limit per block, 1e-9 to 1.")] = None,
     num_eve_ant: Annotated[float, Option(metavar="INT", help="Eve's antennas, 1 to 64.")] = 1,
     max_error: Annotated[float, Option(help="Bob's error limit per block, 1e-9 to 0.5.")] = 0.5,
     leakage_model: Annotated[
@@ -79,20 +91,16 @@ def _design(
     ] = 1,
     as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
 ) -> None:
-    """Find the best threshold, power split and rates. Needs no Sionna."""
+    """Find the best threshold, power split and rates. Needs no Sionna.
+
+    The first five options are required.
+    """
     with _plain_errors():
         # Counts arrive as floats so that 1e6 is accepted; the link refuses a fraction.
-        link = WiretapLink(
-            num_tx_ant=num_tx_ant,  # type: ignore[arg-type]
-            num_eve_ant=num_eve_ant,  # type: ignore[arg-type]
-            snr_bob_db=snr_bob_db,
-            snr_eve_db=snr_eve_db,
-            blocklength=blocklength,  # type: ignore[arg-type]
-            max_leakage=max_leakage,
-            max_error=max_error,
-            leakage_model=leakage_model,
-            num_eves=num_eves,  # type: ignore[arg-type]
-        )
+        given = {k: v for k, v in context.params.items() if k not in ("scheme", "as_json")}
+        if missing := [f"--{k.replace('_', '-')}" for k, v in given.items() if v is None]:
+            raise InputError(f"missing {', '.join(missing)}; `finsec design -h` explains each")
+        link = WiretapLink(**given)
         design = optimize(link, scheme)
         if as_json:
             print(json.dumps(design_data(design), indent=2, allow_nan=False))
@@ -104,7 +112,7 @@ def _design(
 
 @_app.command("run")
 def _run(
-    scenario: Annotated[Path, Argument(help="A TOML file; `finsec init` writes one.")],
+    scenario: Annotated[Path, Argument(help="A TOML file; `finsec init` writes one.")] = _SCENARIO,
     out: Annotated[
         Path | None, Option(help="The result folder; results/<file name> by default.")
     ] = None,
@@ -116,6 +124,8 @@ def _run(
 
     out = out or Path("results", scenario.stem)
     with _plain_errors("\nFinished work is kept; the same command goes on from there."):
+        if scenario == _SCENARIO and not scenario.exists():
+            raise InputError(f"there is no {scenario} here; name a file, or run `finsec init`")
         report = run(scenario, out, workers, scheduler, progress=True)
         print_results(report.rows, report.swept)
         if report.devices:
@@ -134,7 +144,7 @@ def _plot(folder: Annotated[Path, Argument(help="A result folder.")]) -> None:
 
 @_app.command("init")
 def _init(
-    path: Annotated[Path, Argument(help="The file to write.")] = Path("scenario.toml"),
+    path: Annotated[Path, Argument(help="The file to write.")] = _SCENARIO,
 ) -> None:
     """Write a starter scenario with every field explained."""
     text = resources.files("finsec_sionna.campaign.scenario").joinpath("starter.toml").read_bytes()
@@ -144,4 +154,5 @@ def _init(
                 file.write(text)
         except (FileExistsError, FileNotFoundError, NotADirectoryError) as error:
             raise InputError(f"cannot create {path}: {error.strerror}") from None
-        print(f"Wrote {path}. Simulate it with `finsec run`.")
+        argument = "" if path == _SCENARIO else f" {shlex.quote(str(path))}"
+        print(f"Wrote {path}. Simulate it with `finsec run{argument}`.")

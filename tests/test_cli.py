@@ -1,15 +1,19 @@
 import json
 import os
 import re
+import shlex
 import sys
 
 import pytest
 from support import DATA, ROOT, finsec, make_link, python
+from typer.testing import CliRunner
 
 import finsec_sionna as fs
-from finsec_sionna import backend
+from finsec_sionna import backend, cli
 from finsec_sionna.campaign import load_results
 from finsec_sionna.campaign.reports.table import print_results
+from finsec_sionna.campaign.scenario.sweep import load_scenario
+from finsec_sionna.channels.catalog import MODELS
 
 
 def flags(**changes):
@@ -52,6 +56,11 @@ def test_design_says_by_how_much_an_approximate_model_leaks():
             ["design", *flags(num_tx_ant=2.5)],
             "num_tx_ant must be a whole number from 1 to 256, got 2.5",
         ),
+        (
+            ["design", "--snr-bob-db", 0],
+            "--num-tx-ant, --snr-eve-db, --blocklength, --max-leakage;",
+        ),
+        (["run"], "no scenario.toml here"),
         (["run", "absent.toml"], "absent.toml: cannot read"),
         (["run", ROOT / "scenarios/quickstart.toml", "--workers", 0], "workers must be"),
         (["plot", "."], "not a result folder"),
@@ -67,13 +76,48 @@ def test_bad_input_exits_with_2_and_writes_nothing(arguments, message, tmp_path)
 def test_a_starter_scenario_runs_quietly_and_is_never_overwritten(tmp_path):
     assert [finsec("init", cwd=tmp_path).returncode for _ in range(2)] == [0, 2]
     environment = {k: v for k, v in os.environ.items() if k != "TF_CPP_MIN_LOG_LEVEL"}
-    done = finsec("run", "scenario.toml", cwd=tmp_path, env=environment)
+    done = finsec("run", cwd=tmp_path, env=environment)
     assert [line.split()[0] for line in done.stderr.splitlines()] == ["Simulating"]
     assert (done.stdout.count("adaptive"), done.stdout.count("95% interval")) == (6, 2)
     plot = tmp_path / "results/scenario/results.png"
     plot.unlink()
     assert finsec("plot", plot.parent).returncode == 0
     assert plot.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    """Runs `finsec` in this process and in an empty folder, and returns what it prints."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        done = CliRunner().invoke(cli._app, arguments)
+        assert done.exit_code == 0, done.output
+        return done.output
+
+    return run
+
+
+@pytest.mark.parametrize("name", [[], ["design"], ["run"], ["plot"], ["init"]])
+def test_short_help(command, name):
+    assert command(*name, "-h") == command(*name, "--help")
+
+
+def test_init_names_the_file_in_the_command_that_it_suggests(command):
+    suggested = command("init", "my $tudy.toml").split("`")[1]
+    assert shlex.split(suggested) == ["finsec", "run", "my $tudy.toml"]
+
+
+@pytest.mark.parametrize("code", ["ideal", "ldpc", "polar"])
+def test_the_starter_is_valid_with_any_model_and_code(command, tmp_path, code):
+    command("init")
+    file = tmp_path / "scenario.toml"
+    starter = file.read_text().replace('code = "ideal"', f'code = "{code}"')
+    for model in MODELS.keys() - {"file"}:
+        file.write_text(starter.replace('model = "rayleigh"', f'model = "{model}"'))
+        scenario = load_scenario(file)
+        assert {(p.channel.model, p.code) for p in scenario.points()} == {(model, code)}
+        assert not scenario.title
 
 
 def test_a_narrow_terminal_gets_the_table_in_parts_and_loses_no_digit(monkeypatch, capsys):
