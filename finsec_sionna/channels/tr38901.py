@@ -4,6 +4,7 @@ Draws are kept as paths, which are few whatever the subcarriers. They come in nu
 from a seed of its own, so a row is the same whether it was kept or is drawn again.
 """
 
+import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,6 +27,10 @@ _MAX_CHUNK_ROWS = 500
 _CHUNK_ENTRIES = 4000  # antenna pairs in a chunk: Sionna holds some 500 rays for each
 _KEPT_CHUNKS = 512  # of at most 1 MB each, unless one row is larger
 _SCALE_ROWS = 2000
+# Sionna 1 follows TR 38.901 v16.1. Sionna 2 offers a choice, and its default is another channel.
+_SPEC_VERSION = (
+    {"spec_version": "16.1"} if "spec_version" in inspect.signature(tr38901.UMa).parameters else {}
+)
 
 Paths = tuple[Array, Array]  # gains [B, 1 + K, Me, M, P] and delays [B, 1 + K, P]
 
@@ -95,12 +100,13 @@ def _model(geometry: Geometry) -> Callable[[], Paths]:
         tr38901.PanelArray(1, count, "single", "V", pattern, carrier, **options)
         for count, pattern in ((geometry.num_eve_ant, "omni"), (geometry.num_tx_ant, "38.901"))
     )
+    pinned = options | _SPEC_VERSION
     if kind == "TDL":
         sizes = {"num_rx_ant": geometry.num_eve_ant, "num_tx_ant": geometry.num_tx_ant}
-        model = tr38901.TDL(profile, geometry.delay_spread, carrier, **sizes, **options)
+        model = tr38901.TDL(profile, geometry.delay_spread, carrier, **sizes, **pinned)
     elif kind == "CDL":
         model = tr38901.CDL(
-            profile, geometry.delay_spread, carrier, user, station, "downlink", **options
+            profile, geometry.delay_spread, carrier, user, station, "downlink", **pinned
         )
     else:
         model = (tr38901.UMi if kind == "UMI" else tr38901.UMa)(
@@ -111,7 +117,7 @@ def _model(geometry: Geometry) -> Callable[[], Paths]:
             "downlink",
             enable_pathloss=False,
             enable_shadow_fading=False,
-            **options,
+            **pinned,
         )
 
     def draw() -> Paths:
