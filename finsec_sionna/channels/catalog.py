@@ -2,10 +2,24 @@
 
 import unicodedata
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from ..common import checks as check
+from .file_axes import check_axes
 
 MAX_SUBCARRIERS = 4096
+AXES_KEYS = ("axes", "eve_axes")
+
+
+class FileLayout(NamedTuple):
+    """The keys that name a file's variables and their axes. `None` means the usual ones."""
+
+    h_bob: str | None = None
+    h_eve: str | None = None
+    h_estimate: str | None = None
+    axes: str | None = None
+    eve_axes: str | None = None
+
 
 _GRID = {"num_subcarriers": 24, "subcarrier_spacing": 240e3, "carrier_frequency": 3.5e9}
 _FLAT = {"correlation": 0.0}
@@ -18,8 +32,11 @@ MODELS: dict[str, dict[str, object]] = {
     },
     "umi": {**_GRID},
     "uma": {**_GRID},
-    "file": {"path": None},
+    "file": dict.fromkeys(("path", *FileLayout._fields)),
 }
+# On Sionna 2, version 0.2.0 drew these by TR 38.901 v19.2, and not v16.1. Such draws follow another
+# law, and must not be mixed with new ones. The tables of TDL and CDL are the same in both.
+RESPECIFIED_MODELS = frozenset({"umi", "uma"})
 _RANGES = {
     "csi_error": (0, 1, "; it is a variance, so write 0.05 for 5%"),
     "correlation": (0, 1, ""),
@@ -47,6 +64,11 @@ class ChannelSpec:
     carrier_frequency: float | None = None
     delay_spread: float | None = None
     path: str | None = None
+    h_bob: str | None = None
+    h_eve: str | None = None
+    h_estimate: str | None = None
+    axes: str | None = None
+    eve_axes: str | None = None
 
     def __post_init__(self) -> None:
         own = MODELS[self.model]
@@ -70,6 +92,21 @@ class ChannelSpec:
     def is_3gpp(self) -> bool:
         return self.num_subcarriers is not None
 
+    @property
+    def layout(self) -> FileLayout:
+        return FileLayout(*(getattr(self, key) for key in FileLayout._fields))
+
+    @property
+    def identity(self) -> dict[str, object]:
+        """The keys, without those of `layout` that are unset, which format 2 did not have."""
+        return {k: v for k, v in vars(self).items() if v or k not in FileLayout._fields}
+
+    @property
+    def file_key(self) -> str:
+        """The path and the layout, since one file may be read in several ways."""
+        named = (f"{key} = {value!r}" for key, value in self.layout._asdict().items() if value)
+        return ", ".join([self.path or "", *named])
+
 
 def check_key(name: str, value: object) -> object:
     """Return the normal form of one key of `[channel]`, or raise."""
@@ -77,12 +114,15 @@ def check_key(name: str, value: object) -> object:
         return check.choice(name, value, MODELS)
     if name == "num_subcarriers":
         return check.integer(name, value, 1, MAX_SUBCARRIERS)
-    if name != "path":
+    if name in _RANGES:
         return check.real(name, value, *_RANGES[name])
+    if name in AXES_KEYS:
+        return check_axes(name, value)
+    kind, hint = ("file", "; write / in place of \\") if name == "path" else ("variable", "")
     if not isinstance(value, str) or not value.strip():
-        raise check.InputError(f"path must be the name of a file, in quotes, got {value!r}")
+        raise check.InputError(f"{name} must be the name of a {kind}, in quotes, got {value!r}")
     if any(unicodedata.category(c) in ("Cc", "Cs") for c in value):
         raise check.InputError(
-            f"path must be UTF-8 without control characters, got {value!r}; write / in place of \\"
+            f"{name} must be UTF-8 without control characters, got {value!r}{hint}"
         )
     return value

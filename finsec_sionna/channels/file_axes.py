@@ -1,130 +1,96 @@
-"""Telling what each axis of a file's arrays means, or that it cannot be told.
+"""What each axis of a file's arrays means: as a scenario names them, or else in the usual order."""
 
-An array has its full shape, or that shape without some axes of length 1. Axes are never moved.
-"""
+import re
+from collections.abc import Sequence
+from itertools import combinations, permutations
 
-import warnings
-from collections.abc import Mapping
-from itertools import combinations
-from pathlib import Path
+import numpy as np
 
-from ..common.checks import InputError
-from ..link import WiretapLink
+from ..common.checks import Array, InputError, choice
 
+AXES = ("rows", "eves", "subcarriers", "rx_ant", "tx_ant")  # in the usual order
+HOW_TO_NAME = (
+    f"The names of axes are {', '.join(AXES)}. A number in place of a name picks that entry, "
+    "counting from 0, such as one of a receiver's antennas"
+)
+
+Axes = Sequence[str]
 Shape = tuple[int, ...]
+Lengths = dict[str, int | None]  # that an array's axes must have; `None` where any will do
 
-_ROWS, _EVES, _SUBCARRIERS, _BOB = "rows", "num_eves", "subcarriers", "1"
 
-
-def full_shapes(
-    path: Path, stored: Mapping[str, Shape], link: WiretapLink, is_matlab: bool
-) -> dict[str, Shape]:
-    """The full shape of each array. The rows and subcarriers are those of `h_bob`."""
-    bob = stored["h_bob"]
-    rows, subcarriers = bob[0], bob[1] if len(bob) > 1 + (link.num_tx_ant > 1) else 1
-    full = {}
-    for name, shape in stored.items():
-        axes = _axes(name, link, rows, subcarriers)
-        if not _fits(shape, axes):
-            raise InputError(f"{path}: {name} {_misfit(name, shape, axes)}")
-        if not _is_full(shape, axes, is_matlab) and (doubt := _doubt(axes)):
-            raise InputError(
-                f"{path}: {name} of shape {list(shape)} could be read two ways, since {doubt}; "
-                f"save it in the full shape {_spelled(axes)}"
-            )
-        full[name] = tuple(_usual(axes).values())
-    if link.num_tx_ant == 1 < subcarriers and len(bob) == 2:
-        _check_columns(path, stored, link, is_matlab)
-    if subcarriers > rows and bob != full["h_bob"]:  # the link fixes neither of the two
-        warnings.warn(
-            f"{path}: h_bob of shape {list(bob)} is read as {rows} rows of {subcarriers} "
-            "subcarriers; if it is the other way round, put the rows first in every array",
-            stacklevel=3,
+def check_axes(key: str, value: object) -> str:
+    """The normal form of an order of axes, such as "tx_ant, 0, rows"."""
+    words = re.findall(r"[^\s,;]+", value) if isinstance(value, str) else []
+    axes = [
+        word if re.fullmatch("[0-9]{1,9}", word) else choice(f"a name in {key}", word, AXES)
+        for word in words
+    ]
+    if "rows" not in axes or any(axes.count(axis) > 1 for axis in AXES):
+        raise InputError(
+            f'{key} must be text such as "tx_ant, rows" that names rows, the axis of the draws, '
+            f"and no axis twice, got {value!r}. {HOW_TO_NAME}"
         )
-    return full
+    return ", ".join(axes)
 
 
-def _axes(name: str, link: WiretapLink, rows: int, subcarriers: int) -> dict[str, int]:
-    if name == "h_eve":
-        between = {_EVES: link.num_eves, _SUBCARRIERS: subcarriers, "num_eve_ant": link.num_eve_ant}
-    else:
-        between = {_SUBCARRIERS: subcarriers, _BOB: 1}
-    return {_ROWS: rows, **between, "num_tx_ant": link.num_tx_ant}
+def arrange(
+    values: Array, named: str | None, wanted: Lengths, is_matlab: bool
+) -> tuple[Array, Axes]:
+    """`values` with all of `AXES`, and the axes that they were stored with.
+
+    The text of an error goes on from the array's name.
+    """
+    axes = named.split(", ") if named else _usual_axes(values.shape, wanted, is_matlab)
+    shape = _long(values.shape) if values.ndim > len(axes) else values.shape
+    shape += (1,) * (len(axes) - len(shape))  # MATLAB drops trailing axes of length 1
+    if len(shape) > len(axes) or not _fits(shape, axes, wanted):
+        raise InputError(f'does not fit the axes "{named}"')
+    picked = values.reshape(shape)[tuple(int(a) if a.isdigit() else slice(None) for a in axes)]
+    present = [axis for axis in axes if axis in AXES]
+    ordered = picked.transpose([present.index(axis) for axis in AXES if axis in present])
+    return np.expand_dims(ordered, [i for i, axis in enumerate(AXES) if axis not in present]), axes
 
 
-def _usual(axes: dict[str, int]) -> dict[str, int]:
-    """One Eve and one subcarrier have no axis."""
-    return {axis: n for axis, n in axes.items() if n > 1 or axis not in (_EVES, _SUBCARRIERS)}
+def spelled(axes: Axes, shape: Shape) -> str:
+    """The stored `axes` of an array that `arrange` gave this `shape`."""
+    lengths = dict(zip(AXES, shape, strict=True))
+    return " x ".join(f"{lengths[a]} {a}" if a in AXES else f"entry {a} only" for a in axes)
 
 
-def _spelled(axes: dict[str, int]) -> str:
-    return f"[{', '.join(_usual(axes))}] = {list(_usual(axes).values())}"
+def advice(key: str, shape: Shape, wanted: Lengths) -> str:
+    """Of all orders that fit, it offers that with the most rows."""
+    long = _long(shape)
+    fitting = [axes for axes in permutations(wanted, len(long)) if _fits(long, axes, wanted)]
+    if not fitting:
+        return f"Correct the counts in [link], or name the axes with {key} in [channel]"
+    likely = max(fitting, key=lambda axes: long[axes.index("rows")])
+    return f'If that is what its axes are, set {key} = "{", ".join(likely)}" in [channel]'
 
 
-def _long(shape: Shape) -> list[int]:
-    return [n for n in shape if n > 1]
+def _usual_axes(shape: Shape, wanted: Lengths, is_matlab: bool) -> Axes:
+    """The usual order without some axes of length 1, unless the shape would hide another order."""
+    orders = (("rows", *rest) for rest in combinations(list(wanted)[1:], len(shape) - 1))
+    fitting = [axes for axes in orders if _fits(shape, axes, wanted)]
+    if not fitting:
+        raise InputError(f"does not fit the usual order, {', '.join(wanted)}")
+    axes, long = fitting[-1], _long(shape)  # the others differ only in what has length 1
+    is_full = {"rx_ant", "tx_ant"} <= set(axes) or (is_matlab and wanted["tx_ant"] == 1)
+    if len(set(long)) < len(long) and not is_full:
+        raise InputError("could be read two ways, since two axes are equally long")
+    if shape[0] == 1 < dict(zip(axes, shape, strict=True)).get("subcarriers", 1) and len(shape) < 4:
+        raise InputError("could be read two ways, as one row or transposed")
+    return axes
 
 
-def _fits(shape: Shape, axes: dict[str, int]) -> bool:
-    """Whether leaving out axes of length 1, other than the rows, gives `shape`."""
-    rows, *others = axes.values()
-    remaining = iter(others)
-    in_order = all(n in remaining for n in shape[1:])
-    return shape[0] == rows and in_order and _long(shape[1:]) == _long(tuple(others))
+def _long(shape: Shape) -> Shape:
+    return tuple(n for n in shape if n > 1)
 
 
-def _is_full(shape: Shape, axes: dict[str, int], is_matlab: bool) -> bool:
-    """MATLAB cannot keep a trailing axis of length 1, so there none is asked for."""
-    with_subcarriers = [n for axis, n in axes.items() if n > 1 or axis != _EVES]
-    if is_matlab and axes[_ROWS] == 1 and len(shape) == 2:
-        return not _long(shape)  # a row vector may well be a list of rows
-    return any(
-        list(shape) == full or (is_matlab and [*shape, *[1] * (len(full) - len(shape))] == full)
-        for full in (list(_usual(axes).values()), with_subcarriers, list(axes.values()))
+def _fits(shape: Shape, axes: Axes, wanted: Lengths) -> bool:
+    found = list(zip(axes, shape, strict=True))
+    return (
+        "rows" in axes
+        and all(int(axis) < n for axis, n in found if axis.isdigit())
+        and all(wanted.get(axis, 1) in (None, dict(found).get(axis, 1)) for axis in AXES)
     )
-
-
-def _doubt(axes: dict[str, int]) -> str | None:
-    if axes[_ROWS] == 1 < axes[_SUBCARRIERS]:
-        return f"it has one row of {axes[_SUBCARRIERS]} subcarriers or, transposed, that many rows"
-    for (first, length), (second, other) in combinations(axes.items(), 2):
-        if length == other > 1:
-            return f"its axes for {first} and {second} both have length {length}"
-    return None
-
-
-def _misfit(name: str, shape: Shape, axes: dict[str, int]) -> str:
-    wanted, antennas = tuple(axes.values()), axes["num_tx_ant"]
-    if name == "h_bob":  # whose rows and subcarriers are not known from elsewhere
-        rule = f"[rows, 1, {antennas}] or [rows, subcarriers, 1, {antennas}]"
-        swapped = antennas in shape[:-1] and shape[-1] != antennas > 1
-    else:
-        rule = _spelled(axes)
-        swapped = sorted(_long(shape)) == sorted(_long(wanted))
-    if shape[0] != axes[_ROWS] and not swapped:
-        cause = f"it has {shape[0]} rows, but h_bob has {axes[_ROWS]}"
-    elif name == "h_bob":
-        cause = f"the link has num_tx_ant = {antennas}, and Bob has one antenna"
-    else:
-        counts = ", ".join(f"{axis} = {n}" for axis, n in axes.items() if axis.startswith("num_"))
-        cause = f"the link has {counts}, and h_bob has {axes[_SUBCARRIERS]} subcarrier(s)"
-    if swapped:
-        cause = f"its axes seem to be in another order, as in a transposed array; {cause}"
-    return f"must have shape {rule}, got {list(shape)}: {cause}. Axes of length 1 may be left out"
-
-
-def _check_columns(
-    path: Path, stored: Mapping[str, Shape], link: WiretapLink, is_matlab: bool
-) -> None:
-    """With one antenna, the columns of a matrix may be subcarriers, or another link's antennas."""
-    rows, columns = stored["h_bob"]
-    flat = {name: _axes(name, link, rows, 1) | {"num_tx_ant": columns} for name in stored}
-    if not all(_fits(stored[name], axes) for name, axes in flat.items()):
-        return
-    doubt = (
-        f"{path}: h_bob of shape {[rows, columns]} could be read two ways: as {columns} "
-        f"subcarriers, or as {columns} antennas where the link has num_tx_ant = 1"
-    )
-    if not is_matlab:
-        raise InputError(f"{doubt}; save subcarriers in the full shape {[rows, columns, 1, 1]}")
-    warnings.warn(f"{doubt}. It is read as subcarriers, which MATLAB saves so", stacklevel=4)

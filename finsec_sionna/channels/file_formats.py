@@ -87,18 +87,17 @@ class _Mat5:
     is_matlab = True
 
     def __init__(self, file: BinaryIO) -> None:
-        self._file = file
-        self._headers = {
-            name: Header(shape, _MATLAB_TYPES.get(kind, f"MATLAB's class {kind}"))
-            for name, shape, kind in io.whosmat(file)
-        }
-        self.names = list(self._headers)
+        # Each variable by itself: `whosmat` fails on a whole file that holds a string, a table or
+        # another object. SciPy calls those "None", and their content has no name.
+        self._variables = dict(io.matlab.varmats_from_mat(file))
+        self.names = [name for name in self._variables if name not in ("None", "")]
 
     def header(self, name: str) -> Header:
-        return self._headers[name]
+        ((_, shape, kind),) = io.whosmat(self._variables[name])
+        return Header(shape, _MATLAB_TYPES.get(kind, f"MATLAB's class {kind}"))
 
     def load(self, name: str) -> Array:
-        return io.loadmat(self._file, variable_names=[name])[name]
+        return io.loadmat(self._variables[name])[name]
 
 
 class _Mat73:

@@ -4,62 +4,72 @@ import hashlib
 import math
 import re
 import stat
-import warnings
-from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from ..common.checks import Array, InputError
 from ..link import WiretapLink
-from .file_axes import full_shapes
+from ..theory.reception import Blocks
+from .catalog import FileLayout
+from .file_axes import HOW_TO_NAME, Lengths, advice, arrange, spelled
 from .file_formats import Archive, Header, opened
+from .samples import check_samples
 
 MAX_ARRAY_BYTES = 500_000_000  # the channel arrays together, uncompressed
 MAX_FILE_BYTES = 2_000_000_000  # a file may hold other arrays too, which are not loaded
 
-_NAMES = ("h_bob", "h_eve", "h_estimate")
+
+class Reading(NamedTuple):
+    """A file's draws, unscaled and in its order; how it was read; and what may be wrong in that."""
+
+    blocks: Blocks[Array]
+    summary: str
+    doubts: list[str]
 
 
-@dataclass(frozen=True, eq=False)
-class ChannelRows:
-    """A file's N draws, unscaled, in its order and its precision.
-
-    Attributes:
-        h_bob: [N, 1, M], or [N, F, 1, M] with F > 1 subcarriers.
-        h_eve: [N, Me, M] or [N, F, Me, M]. With K > 1 Eves, an axis K follows N.
-        h_estimate: Alice's estimate of `h_bob`, in its shape, if the file has one.
-    """
-
-    h_bob: Array
-    h_eve: Array
-    h_estimate: Array | None
-
-
-def read_channels(path: Path, link: WiretapLink) -> ChannelRows:
-    """Read `h_bob`, `h_eve` and perhaps `h_estimate`, and check them against `link`."""
-    _check_file(path)
-    reading = "its list of arrays"
-    try:
-        with opened(path) as archive:
-            headers = {}
-            for reading in _channel_names(path, archive):
-                headers[reading] = archive.header(reading)
-            _check_headers(path, headers)
-            stored = {name: header.shape for name, header in headers.items()}
-            arrays = {}
-            for reading, shape in full_shapes(path, stored, link, archive.is_matlab).items():
-                arrays[reading] = _checked(path, reading, archive.load(reading).reshape(shape))
-    except (InputError, MemoryError, ImportError, Warning):
-        raise
-    except PermissionError as error:
-        raise _unreadable(path, error) from None
-    except Exception as error:  # the readers of these formats raise errors of a dozen kinds
-        raise InputError(
-            f"{path} is damaged or cut short: {reading} cannot be read ({error}); "
-            "save or copy the file again"
-        ) from error
-    return ChannelRows(arrays["h_bob"], arrays["h_eve"], arrays.get("h_estimate"))
+def read_channels(path: Path, link: WiretapLink, layout: FileLayout) -> Reading:
+    """Read Bob's and Eve's channel and perhaps Alice's estimate, and check them against `link`."""
+    names, stored, archive = _load(path, layout)
+    wanted: Lengths = {"rows": None, "subcarriers": None, "rx_ant": 1, "tx_ant": link.num_tx_ant}
+    arrays, axes, said = [], {}, list[str]()
+    for role, name in names.items():
+        key, named, lengths, shape = "axes", layout.axes, wanted, stored[name].shape
+        if role == "h_eve":
+            key, named = "eve_axes", layout.eve_axes or layout.axes
+            lengths = {"rows": None, "eves": link.num_eves} | wanted | {"rx_ant": link.num_eve_ant}
+        label = f"{role}{f' = {name!r}' * (name != role)} {list(shape)}"
+        try:
+            values, axes[role] = arrange(stored[name], named, lengths, archive.is_matlab)
+        except InputError as error:
+            needs = ", ".join(f"{axis} = {n}" for axis, n in lengths.items() if n)
+            reason = f"[link] and from reading {said[0]}" if said else "[link]"
+            fix = "Save it as h_bob is" if role == "h_estimate" else advice(key, shape, lengths)
+            raise InputError(
+                f"{path}: {label} {error}. From {reason}, it needs {needs}. {fix}. {HOW_TO_NAME}"
+            ) from None
+        arrays.append(_checked(f"{path}: {label}", values if role == "h_eve" else values[:, 0]))
+        wanted = wanted | {"rows": values.shape[0], "subcarriers": values.shape[2]}
+        said.append(f"{label} as {spelled(axes[role], values.shape)}")
+    doubts = [
+        f'{path}: {name} is not read; if it is Alice\'s estimate, set h_estimate = "{name}"'
+        for name in archive.names
+        if "h_estimate" not in names and name not in stored and re.match(r"(?i)h.*(est|hat)", name)
+    ]
+    # The link fixes the length of every axis but the rows and the subcarriers.
+    bob, eve, count = stored[names["h_bob"]], stored[names["h_eve"]], arrays[0].shape[1]
+    if count > 1 and not layout.axes and (bob.ndim < 4 or count > len(bob)):
+        doubts.append(
+            f"{path}: {said[0]} is a guess, since those {count} could also be "
+            f"{'the rows' if count > len(bob) else 'antennas'}. If it is right, set axes = "
+            f'"{", ".join(axes["h_bob"])}" and eve_axes = "{", ".join(axes["h_eve"])}" in '
+            f"[channel]; if not, name the true axes there, or correct num_tx_ant. {HOW_TO_NAME}"
+        )
+        # Such a file fits a link with that many antennas too, and only MATLAB has to save it so.
+        if bob.ndim == 2 and eve.shape[-1] == count and not archive.is_matlab:
+            raise InputError(doubts[-1])
+    return Reading(Blocks(*arrays), f"Read {path}: {'; '.join(said)}", doubts)
 
 
 def file_digest(path: Path) -> str:
@@ -70,6 +80,31 @@ def file_digest(path: Path) -> str:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:
         raise _unreadable(path, error) from None
+
+
+def _load(path: Path, layout: FileLayout) -> tuple[dict[str, str], dict[str, Array], Archive]:
+    """The variable of each role, the values of those variables, and the closed file."""
+    _check_file(path)
+    reading = "its list of arrays"
+    try:
+        with opened(path) as archive:
+            names, headers, stored = _variables(path, layout, archive.names), {}, {}
+            for reading in names.values():
+                headers[reading] = archive.header(reading)
+            _check_headers(path, headers)
+            for reading in headers:
+                stored[reading] = values = archive.load(reading)
+                _check_complex(path, reading, values.dtype)  # which not every header tells
+    except (InputError, MemoryError, ImportError, Warning):
+        raise
+    except PermissionError as error:
+        raise _unreadable(path, error) from None
+    except Exception as error:  # the readers of these formats raise errors of a dozen kinds
+        raise InputError(
+            f"{path} is damaged or cut short: {reading} cannot be read ({error}); "
+            "save or copy the file again"
+        ) from error
+    return names, stored, archive
 
 
 def _unreadable(path: Path, error: OSError) -> InputError:
@@ -90,32 +125,28 @@ def _check_file(path: Path) -> None:
         )
 
 
-def _channel_names(path: Path, archive: Archive) -> list[str]:
-    for name in _NAMES[:2]:
-        if name not in archive.names:
-            found = ", ".join(map(repr, archive.names[:20])) or "no array"
-            raise InputError(
-                f"{path} must hold h_bob, h_eve and perhaps h_estimate, but {name} is missing; "
-                f"it has {found}{' and more' if len(archive.names) > 20 else ''}"
-            )
-    if "h_estimate" in archive.names:
-        return list(_NAMES)
-    for name in filter(re.compile(r"(?i)h.*(est|hat)").match, archive.names):
-        warnings.warn(
-            f"{path}: {name} is not read; if it is Alice's estimate, name it h_estimate",
-            stacklevel=3,
+def _variables(path: Path, layout: FileLayout, found: list[str]) -> dict[str, str]:
+    """The name in the file of each role."""
+    names = {"h_bob": layout.h_bob or "h_bob", "h_eve": layout.h_eve or "h_eve"}
+    if layout.h_estimate or "h_estimate" in found:
+        names["h_estimate"] = layout.h_estimate or "h_estimate"
+    if missing := [role for role, name in names.items() if name not in found]:
+        listed = ", ".join(map(repr, found[:20])) + " and more" * (len(found) > 20)
+        settings = " and ".join(f'{role} = "NAME"' for role in missing)
+        raise InputError(
+            f"{path} has no array {' or '.join(repr(names[role]) for role in missing)}; it has "
+            f"{listed or 'none'}. Say which to read with {settings} in [channel]"
         )
-    return list(_NAMES[:2])
+    return names
 
 
 def _check_headers(path: Path, headers: dict[str, Header]) -> None:
     size = 0
     for name, (shape, dtype) in headers.items():
-        if isinstance(dtype, str) or dtype.kind != "c" or dtype.itemsize > 16:
-            raise _not_complex(path, name, dtype)
+        itemsize = _check_complex(path, name, dtype).itemsize
         if not shape or min(shape) < 1:
             raise InputError(f"{path}: {name} has no rows of channels; its shape is {list(shape)}")
-        size += math.prod(shape) * dtype.itemsize
+        size += math.prod(shape) * itemsize
     if size > MAX_ARRAY_BYTES:
         raise InputError(
             f"{path}: {', '.join(headers)} must take at most {MAX_ARRAY_BYTES / 1e6:g} MB together "
@@ -124,27 +155,19 @@ def _check_headers(path: Path, headers: dict[str, Header]) -> None:
         )
 
 
-def _not_complex(path: Path, name: str, dtype: np.dtype | str) -> InputError:
-    found = str(dtype)
-    if not isinstance(dtype, str) and dtype.kind in "fiu":
-        found = f"real values ({dtype}); a channel needs its phase, so save real + 1j * imag"
-    return InputError(
-        f"{path}: {name} must hold complex numbers in single or double precision, got {found}"
-    )
-
-
-def _checked(path: Path, name: str, values: Array) -> Array:
-    if values.dtype.kind != "c":
-        raise _not_complex(path, name, values.dtype)
-    values = np.ascontiguousarray(values, values.dtype.newbyteorder("="))
-    bad = np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
-    if bad.size:
+def _check_complex(path: Path, name: str, dtype: np.dtype | str) -> np.dtype:
+    if isinstance(dtype, str) or dtype.kind != "c" or dtype.itemsize > 16:
         raise InputError(
-            f"{path}: {name} must be finite, but has NaN or inf in {bad.size} of its {len(values)} "
-            f"rows, first in row {bad[0]} (counting from 0); remove those rows from every array"
+            f"{path}: {name} must hold complex numbers in single or double precision, got {dtype}. "
+            "A channel needs its phase: save real + 1j * imag as a plain array of its own"
         )
+    return dtype
+
+
+def _checked(name: str, values: Array) -> Array:
+    values = check_samples(name, np.ascontiguousarray(values, values.dtype.newbyteorder("=")))
     if not values.imag.any() and values.real.any():
         raise InputError(
-            f"{path}: {name} is real-valued, with every imaginary part 0; a channel needs its phase"
+            f"{name} is real-valued, with every imaginary part 0; a channel needs its phase"
         )
     return values

@@ -141,6 +141,49 @@ def test_a_file_gives_the_same_rows_however_it_was_saved(tmp_path):
     assert "'=$b$.mat" in (tmp_path / "out" / "results.csv").read_text()
 
 
+def test_a_scenario_names_a_files_variables_and_axes_and_is_told_the_reading(tmp_path, capsys):
+    arrays = measured()
+    np.savez(tmp_path / "usual.npz", **arrays)
+    near, far = arrays["h_eve"][:, 0].T, measured(seed=1)["h_bob"][:, 0].T
+    io.savemat(tmp_path / "own.mat", {"H": arrays["h_bob"][:, 0].T, "near": near, "2": far})
+    channel = {"model": "file", "path": tmp_path / "own.mat", "h_bob": "H", "h_eve": ["near", "2"]}
+    data = scenario(channel | {"axes": ["TX-ant", "rows"]})
+    rows = run(data, tmp_path / "own")
+    assert run(data, tmp_path / "own") == rows == load_results(tmp_path / "own")
+    told = "h_eve = 'near' [4, 6000] as 4 tx_ant x 6000 rows"
+    assert capsys.readouterr().err.count(told) == 2  # once in each run
+    (usual,) = run(scenario({"model": "file", "path": tmp_path / "usual.npz"}), tmp_path / "usual")
+    assert rows[0]["throughput"] == pytest.approx(usual["throughput"], rel=0.05)  # other seeds
+    assert rows[1]["throughput"] > 1.1 * usual["throughput"]
+    assert [row["axes"] for row in rows] == ["tx_ant, rows"] * 2
+
+
+def test_only_keys_that_are_set_enter_seeds_and_design_names(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    np.savez("h.npz", **measured(), other=measured(seed=1)["h_eve"])
+    keys = [{}, {"h_eve": "other"}, {"h_estimate": "other"}, {"axes": "rows, tx_ant"}]
+    points = [point_of({"model": "file", "path": "h.npz"} | each) for each in keys]
+    assert len({p.design_name for p in points}) == len({p.batch_seed(0) for p in points}) == 4
+    released = [(p.design_name, p.batch_seed(0)) for p in (points[0], point_of({"model": "uma"}))]
+    assert released == [
+        ("d677e92de9593b1ab0f2", 6064162064262145858),
+        ("fe117606740d2ce95cc1", 3736674937099467519),
+    ]  # as version 0.2.0 gave them
+
+
+@pytest.mark.filterwarnings("ignore:.*is a guess")
+def test_a_reading_that_cannot_be_run_points_to_the_axes(tmp_path):
+    h = oracles.complex_normal(np.random.default_rng(0), 2, 24, 500, 1, 4)
+    io.savemat(tmp_path / "h.mat", {"h_bob": h[0], "h_eve": h[1], "flat": h[0, 0, :, 0]})
+    channel = {"model": "file", "path": tmp_path / "h.mat"}
+    for blocklength in (288, 500):
+        with pytest.raises(ValueError, match=r"24 distinct rows.*set axes"):
+            point_of(channel, {"blocklength": blocklength})
+    assert point_of(channel | {"axes": "subcarriers, rows, tx_ant"}).num_subcarriers == 24
+    with pytest.raises(ValueError, match="fits one num_tx_ant only"):
+        point_of(channel | {"h_bob": "flat", "h_eve": "flat"}, {"num_tx_ant": [1, 4]})
+
+
 def test_calibration_and_simulation_share_no_row_and_a_changed_file_is_noticed(
     tmp_path, monkeypatch
 ):
@@ -232,6 +275,11 @@ def test_importance_sampling_confirms_one_in_a_billion(tmp_path):
             "one block must fit",
         ),
         (scenario({"model": "file"}), "must set path"),
+        (scenario({"axes": "tx_ant, rows"}), "'rayleigh' does not use axes"),
+        (scenario({"axes": "tx_ant, row"}), "a name in axes must be.*did you mean 'rows'"),
+        (scenario({"axes": [1, 0]}), "axes must be text.*names rows"),
+        (scenario({"eve_axes": "rows, rows"}), "eve_axes must.*no axis twice"),
+        (scenario({"h_bob": 1}), "h_bob must be the name of a variable"),
         (scenario({"model": "file", "path": "absent.npz"}), "absent.npz"),
         (scenario({"correlation": 0.5}, calibration_blocks=100), "at least 380 draws, got 100"),
         (scenario({}, num_iter=50), "num_iter is for code = 'ldpc'"),

@@ -1,15 +1,22 @@
 import hashlib
 import itertools
+import re
+import struct
 import zipfile
 
 import h5py
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 from scipy import io
 from support import make_link, python
 
 from finsec_sionna.channels import files
+from finsec_sionna.channels.catalog import FileLayout
+from finsec_sionna.channels.file_axes import AXES
 from finsec_sionna.channels.files import file_digest, read_channels
+from finsec_sionna.channels.shapes import to_blocks
 from finsec_sionna.common.checks import InputError
 
 
@@ -78,20 +85,29 @@ def case(rows, eves, subcarriers, eve_ant, tx_ant, dtype=np.complex128):
     return link, {"h_bob": bob, "h_eve": eve, "h_estimate": 3 * bob}
 
 
-def assert_read(path, link, arrays):
-    for name, found in vars(read_channels(path, link)).items():
-        np.testing.assert_array_equal(found, arrays[name], strict=True)
+def read(path, link=None, **layout):
+    return read_channels(path, link or make_link(), FileLayout(**layout))
 
 
-def refusal(path, link=None):
+def assert_read(path, link, arrays, **layout):
+    reading, wanted = read(path, link, **layout), to_blocks(link, list(arrays.values()))
+    for found, h in zip(reading.blocks.tensors, wanted.tensors, strict=True):
+        np.testing.assert_array_equal(found, h, strict=True)
+    return reading
+
+
+def refusal(path, link=None, **layout):
     with pytest.raises(InputError) as caught:
-        read_channels(path, link or make_link())
+        read(path, link, **layout)
     assert str(path) in str(caught.value)
     return str(caught.value).replace(str(path), "")
 
 
+def advised(message):
+    return dict(re.findall(r'(?:set|and) (\w+) = "([^"]+)"', message))
+
+
 @every_kind
-@pytest.mark.filterwarnings("ignore:.*It is read as subcarriers")
 def test_full_shapes_are_read_even_if_all_axes_are_equally_long(save, kind):
     for sizes in itertools.product([1, 3], repeat=4):
         link, arrays = case(3, *sizes)
@@ -107,7 +123,6 @@ def test_axes_of_length_one_may_be_left_out(save, kind, dtype):
             assert_read(save(kind, **{n: a.squeeze() for n, a in arrays.items()}), link, arrays)
 
 
-@pytest.mark.filterwarnings("ignore:.*the other way round")
 def test_no_other_order_of_axes_is_misread(save):
     """Swapping the rows and subcarriers of `h_bob` shows only in the other arrays."""
     refused = 0
@@ -127,19 +142,20 @@ def test_no_other_order_of_axes_is_misread(save):
 @pytest.mark.parametrize(
     ("bob", "eve", "link", "words"),
     [
-        ((4, 4), (4, 4), {}, "h_bob of shape [4, 4] could be read two ways"),
-        ((9, 4), (9, 4, 4), {"num_eves": 4}, "h_eve of shape [9, 4, 4] could be read two ways"),
-        ((9, 4, 1, 4), (9, 4, 4), {}, "for subcarriers and num_tx_ant both have length 4"),
-        ((1, 9, 4), (1, 9, 4), {}, "or, transposed, that many rows"),
-        ((1, 9), (1, 9), {"num_tx_ant": 1}, "or, transposed, that many rows"),
-        ((4, 9), (4, 9), {}, "got [4, 9]: its axes seem to be in another order"),
-        ((9, 4), (2, 4, 9), {"num_eve_ant": 2}, "got [2, 4, 9]: its axes seem to be in another"),
-        ((9, 4), (8, 4), {}, "it has 8 rows, but h_bob has 9"),
-        ((9, 8), (9, 8), {}, "got [9, 8]: the link has num_tx_ant = 4"),
-        ((9, 1, 4), (9, 1, 4), {"num_tx_ant": 1}, "the link has num_tx_ant = 1"),
-        ((9, 4), (9, 2, 4), {}, "got [9, 2, 4]: the link has num_eves = 1, num_eve_ant = 1"),
-        ((9, 4), (9, 1, 2, 4), {"num_eves": 2}, "the link has num_eves = 2, num_eve_ant = 1"),
-        ((9, 6, 4), (9, 5, 4), {}, "h_bob has 6 subcarrier"),
+        ((4, 4), (4, 4), {}, "h_bob [4, 4] could be read two ways"),
+        ((9, 4), (9, 4, 4), {"num_eves": 4}, "h_eve [9, 4, 4] could be read two ways"),
+        ((9, 4, 1, 4), (9, 4, 4), {}, "two axes are equally long"),
+        ((1, 9, 4), (1, 9, 4), {}, "as one row or transposed"),
+        ((1, 9), (1, 9), {"num_tx_ant": 1}, 'set axes = "rows"'),
+        ((4, 9), (4, 9), {}, 'set axes = "tx_ant, rows"'),
+        ((9, 4), (2, 4, 9), {"num_eve_ant": 2}, 'set eve_axes = "rx_ant, tx_ant, rows"'),
+        ((9, 4), (8, 4), {}, "h_bob [9, 4] as 9 rows x 4 tx_ant, it needs rows = 9"),
+        ((9, 8), (9, 8), {}, "tx_ant = 4. Correct the counts in [link]"),
+        ((9, 1, 4), (9, 1, 4), {"num_tx_ant": 1}, "it needs rx_ant = 1, tx_ant = 1"),
+        ((9, 1, 2, 4), (9, 1, 2, 4), {}, "A number in place of a name picks that entry"),
+        ((9, 4), (9, 2, 4), {}, "eves = 1, subcarriers = 1, rx_ant = 1, tx_ant = 4. Correct"),
+        ((9, 4), (9, 1, 2, 4), {"num_eves": 2}, "eves = 2, subcarriers = 1, rx_ant = 1"),
+        ((9, 6, 4), (9, 5, 4), {}, "subcarriers = 6"),
         ((0, 4), (0, 4), {}, "h_bob has no rows"),
     ],
 )
@@ -149,14 +165,98 @@ def test_a_shape_that_does_not_fit_is_explained(save, kind, bob, eve, link, word
 
 def test_antennas_are_never_silently_taken_for_subcarriers(save):
     arrays, link = {"h_bob": draw(9, 4), "h_eve": draw(9, 4)}, make_link(num_tx_ant=1)
-    assert "as 4 subcarriers, or as 4 antennas" in refusal(save(**arrays), link)
-    with pytest.warns(UserWarning, match="read as subcarriers"):
-        assert read_channels(save("mat 5", **arrays), link).h_bob.shape == (9, 4, 1, 1)
+    message = refusal(save(**arrays), link)
+    assert "those 4 could also be antennas" in message
+    assert read(save(**arrays), link, **advised(message)).blocks.bob.shape == (9, 4, 1, 1)
+    blocks, _, (doubt,) = read(save("mat 5", **arrays), link)
+    assert (blocks.bob.shape, advised(doubt)) == ((9, 4, 1, 1), advised(message))
 
 
-def test_more_subcarriers_than_rows_may_be_a_transposition(save):
-    with pytest.warns(UserWarning, match="read as 6 rows of 90 subcarriers"):
-        read_channels(save(h_bob=draw(6, 90, 4), h_eve=draw(6, 90, 4)), make_link())
+@pytest.mark.parametrize(
+    ("shape", "other"),
+    [((9, 2, 4), "antennas"), ((6, 90, 4), "the rows"), ((6, 90, 1, 4), "the rows")],
+)
+def test_a_guess_of_subcarriers_is_doubted_until_it_is_confirmed(save, shape, other):
+    path = save(h_bob=draw(*shape), h_eve=draw(*shape[:2], 3, 4))
+    guessed = read(path, link := make_link(num_eve_ant=3))
+    assert f"those {shape[1]} could also be {other}" in guessed.doubts[0]
+    confirmed = read(path, link, **advised(guessed.doubts[0]))
+    assert (confirmed.summary, confirmed.doubts) == (guessed.summary, [])
+    np.testing.assert_array_equal(confirmed.blocks.eves, guessed.blocks.eves)
+
+
+@settings(
+    deadline=None, derandomize=True, suppress_health_check=[HealthCheck.function_scoped_fixture]
+)
+@given(
+    st.sampled_from(list(SAVERS)),
+    st.tuples(*[st.integers(1, 3)] * 5),
+    st.permutations(["rows", "subcarriers", "rx_ant", "tx_ant"]),
+    st.permutations(AXES),
+    st.booleans(),
+)
+def test_named_axes_are_read_in_any_order(save, kind, sizes, bob_axes, eve_axes, squeezed):
+    link, arrays = case(*sizes)
+    blocks, stored, layout = to_blocks(link, list(arrays.values())), {}, {}
+    for name, h, key, axes in (
+        ("H", blocks.bob[:, None], "axes", bob_axes),
+        ("G", blocks.eves, "eve_axes", eve_axes),
+        ("Hhat", blocks.estimate[:, None], "axes", bob_axes),
+    ):
+        lengths = dict(zip(AXES, h.shape, strict=True))
+        kept = [a for a in axes if not squeezed or a == "rows" or lengths[a] > 1]
+        moved = np.moveaxis(h, [AXES.index(a) for a in kept], range(len(kept)))
+        stored[name], layout[key] = moved.reshape(moved.shape[: len(kept)]), ", ".join(kept)
+    path = save(kind, **stored)
+    assert not assert_read(
+        path, link, arrays, h_bob="H", h_eve="G", h_estimate="Hhat", **layout
+    ).doubts
+
+
+@pytest.mark.parametrize("kind", ["npz", "mat 7"])
+@pytest.mark.parametrize(
+    "sizes", [(9, 1, 1, 1, 1), (9, 1, 1, 2, 4), (9, 2, 5, 3, 4), (9, 1, 1, 4, 4)]
+)
+def test_the_advice_leads_to_the_right_reading_when_draws_come_last(save, kind, sizes):
+    link, arrays = case(*sizes)
+    path, layout = save(kind, **{n: np.moveaxis(h, 0, -1) for n, h in arrays.items()}), {}
+    for _ in range(2):
+        try:
+            read(path, link, **layout)
+        except InputError as error:
+            layout |= advised(str(error))
+    assert_read(path, link, arrays, **layout)
+
+
+@every_kind
+def test_a_number_picks_one_entry_so_that_one_array_can_hold_everyone(save, kind):
+    h = draw(9, 3, 2, 1, 4, 1, 5)  # as Sionna's OFDM channels are
+    h[:, 1] = np.nan
+    layout = {"axes": "rows, 0, 1, tx_ant, subcarriers", "h_bob": "h", "h_eve": "h"}
+    layout["eve_axes"] = "rows, 2, rx_ant, 0, tx_ant, 0, subcarriers"
+    path, link = save(kind, h=h), make_link(num_eve_ant=2)
+    wanted = {"h_bob": h[:, 0, 1:, 0, :, 0], "h_eve": h[:, 2, :, 0, :, 0]}
+    reading = assert_read(
+        path, link, {n: np.moveaxis(x, 3, 1) for n, x in wanted.items()}, **layout
+    )
+    assert "h_bob = 'h' [9, 3, 2, 1, 4, 1, 5] as 9 rows x entry 0 only x entry 1" in reading.summary
+    for axes in ("rows, 3, 1, tx_ant, subcarriers", "rows, tx_ant", "rows, 0, rx_ant, tx_ant, 0"):
+        assert f'does not fit the axes "{axes}"' in refusal(path, link, **layout | {"axes": axes})
+
+
+def test_matlab_objects_beside_the_arrays_are_passed_over(save):
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    # A string, table or datetime has class 17, three names and no dimensions.
+    names = b"".join(element(1, name) for name in (b"note", b"MCOS", b"string"))
+    opaque = element(14, element(6, struct.pack("<II", 17, 0)) + names + element(14, b""))
+    link, arrays = case(9, 1, 1, 1, 4)
+    path = save("mat 7", **arrays)
+    whole = path.read_bytes()
+    path.write_bytes(whole[:128] + opaque + opaque + whole[128:] + opaque)
+    assert_read(path, link, arrays)
+    assert "it has 'h_bob', 'h_eve', 'h_estimate'." in refusal(path, h_bob="note")
 
 
 @every_kind
@@ -164,18 +264,18 @@ def test_bad_values_and_names_are_explained(save, kind):
     good, holed = draw(9, 4), draw(9, 4)
     holed[5, 1], holed[7, 0] = complex(0, np.nan), np.inf
     message = refusal(save(kind, h_bob=good, h_eve=good, h_estimate=holed))
-    assert "h_estimate must be finite" in message
-    assert "2 of its 9 rows, first in row 5" in message
-    for real in (good.real, good.real + 0j):
+    assert "h_estimate [9, 4] must be finite" in message
+    assert "in 2 rows, the first at index 5" in message
+    for real in (good.real, good.real + 0j, np.stack([good.real, good.imag], -1)):
         message = refusal(save(kind, h_bob=good, h_eve=real))
         assert "h_eve" in message
         assert "needs its phase" in message
-    assert "h_eve is missing; it has 'H_eve', 'h_bob'" in refusal(
-        save(kind, H_eve=good, h_bob=good)
-    )
-    with pytest.warns(UserWarning, match="h_est is not read"):
-        rows = read_channels(save(kind, h_bob=good, h_eve=good, h_est=good), make_link())
-    assert rows.h_estimate is None
+    path = save(kind, H_eve=good, h_bob=good, h_est=good)
+    assert "no array 'h_eve'; it has 'H_eve', 'h_bob', 'h_est'. Say which" in refusal(path)
+    assert "no array 'est'" in refusal(path, h_eve="H_eve", h_estimate="est")
+    blocks, _, (doubt,) = read(path, h_eve="H_eve")
+    assert blocks.estimate is None
+    assert read(path, h_eve="H_eve", **advised(doubt)).blocks.estimate.shape == (9, 1, 1, 4)
 
 
 def test_byte_order_and_memory_order_do_not_matter(save):
@@ -191,7 +291,7 @@ def test_objects_are_refused_and_never_unpickled(save, tmp_path):
 
     objects, good = np.array([Marker()]), draw(9, 4)
     assert "pickled objects" in refusal(save(h_bob=objects, h_eve=good))
-    assert len(read_channels(save(h_bob=good, h_eve=good, notes=objects), make_link()).h_bob) == 9
+    assert len(read(save(h_bob=good, h_eve=good, notes=objects)).blocks.bob) == 9
     assert not (tmp_path / "unpickled").exists()
     cell = np.array([good, good[:3]], object)
     assert "class cell" in refusal(save("mat 5", h_bob=cell, h_eve=good))
@@ -225,7 +325,7 @@ def test_the_size_limit_counts_uncompressed_arrays(save, kind, monkeypatch):
     ones = np.full((1000, 4), 1j, np.complex64)
     path = save(kind, h_bob=ones, h_eve=ones, other=ones)
     monkeypatch.setattr(files, "MAX_ARRAY_BYTES", 64_000)
-    assert len(read_channels(path, make_link()).h_bob) == 1000
+    assert len(read(path).blocks.bob) == 1000
     monkeypatch.setattr(files, "MAX_ARRAY_BYTES", 63_999)
     assert "must take at most" in refusal(path)
 

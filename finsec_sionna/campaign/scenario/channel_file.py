@@ -1,24 +1,29 @@
 """A scenario's channel file: its distinct rows, scaled, and their order."""
 
 import math
+import sys
 import warnings
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
-from ...channels.files import file_digest, read_channels
+from ...channels.catalog import FileLayout
+from ...channels.files import Reading, file_digest, read_channels
 from ...channels.samples import distinct_rows, select
-from ...channels.shapes import to_blocks
 from ...common.checks import Array, InputError
 from ...link import WiretapLink
 from ...theory.reception import Blocks
 from .point import FileFacts, Point
 
 
-def inspect_file(path: Path, link: WiretapLink, csi_errors: list[float]) -> FileFacts:
+def inspect_file(path: Path, point: Point, csi_errors: list[float]) -> FileFacts:
+    """Read a file at the start of a run, and tell the user how it was read."""
     sha256 = file_digest(path)
-    blocks = _load(path, sha256, _antennas(link))
+    blocks, summary, doubts = _load(path, sha256, _antennas(point.link), point.channel.layout)
+    print(summary, file=sys.stderr)
+    for doubt in doubts:
+        warnings.warn(doubt, stacklevel=2)
     if blocks.estimate is not None and any(csi_errors):
         raise InputError(f"csi_error must be 0, since {path} has h_estimate, got {max(csi_errors)}")
     return FileFacts(sha256, len(blocks.bob), blocks.bob.shape[1])
@@ -27,7 +32,7 @@ def inspect_file(path: Path, link: WiretapLink, csi_errors: list[float]) -> File
 def file_rows(path: Path, point: Point, rows: range) -> Blocks[Array]:
     """These `rows` of the file, in an order that the seed shuffles. Calibration has the first."""
     assert point.file
-    blocks = _load(path, point.file.sha256, _antennas(point.link))
+    blocks = _load(path, point.file.sha256, _antennas(point.link), point.channel.layout).blocks
     return select(blocks, _order(len(blocks.bob), point.seed)[rows.start : rows.stop])
 
 
@@ -38,22 +43,21 @@ def _antennas(link: WiretapLink) -> WiretapLink:
 
 
 @lru_cache(maxsize=2)
-def _load(path: Path, sha256: str, link: WiretapLink) -> Blocks[Array]:
+def _load(path: Path, sha256: str, link: WiretapLink, layout: FileLayout) -> Reading:
     """One constant gives Bob's entries a mean power of 1, and one gives Eve's the same."""
-    stored = read_channels(path, link)
+    blocks, summary, doubts = read_channels(path, link, layout)
     if file_digest(path) != sha256:
         raise InputError(f"{path} has changed while this campaign ran")
-    blocks = to_blocks(link, [h for h in vars(stored).values() if h is not None])
     blocks = select(blocks, np.sort(distinct_rows(blocks, 0)))
     bob, eve = _level(path, "h_bob", blocks.bob), _level(path, "h_eve", blocks.eves)
     if abs(gap_db := 20 * math.log10(eve / bob)) > 1:
-        warnings.warn(
+        doubts.append(
             f"in {path}, Eve's mean power is {gap_db:+.1f} dB from Bob's. Both are scaled to 1, so "
-            f"to keep that difference set snr_eve_db = snr_bob_db {gap_db:+.1f}",
-            stacklevel=2,
+            f"to keep that difference set snr_eve_db = snr_bob_db {gap_db:+.1f}"
         )
     levels = zip(blocks.tensors, (bob, eve, bob), strict=False)
-    return Blocks(*((h / level).astype(np.complex64, copy=False) for h, level in levels))
+    scaled = Blocks(*((h / level).astype(np.complex64, copy=False) for h, level in levels))
+    return Reading(scaled, summary, doubts)
 
 
 def _level(path: Path, name: str, h: Array) -> float:

@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from dataclasses import fields
 
-from ...channels.catalog import ChannelSpec, check_key
+from ...channels.catalog import AXES_KEYS, MODELS, ChannelSpec, check_key
 from ...coding.menu import FAMILIES, check_iterations
 from ...common import checks as check
 from ...common.checks import InputError
@@ -46,6 +46,8 @@ def check_values(name: str, values: list[object]) -> list[object]:
         raise InputError(f"{name} must have at least one value, got []")
     if len(values) > 1 and any(value is None for value in values):
         raise InputError(f"{name} must list values only, got {values!r}")
+    if name in AXES_KEYS and values[1:] and all(re.fullmatch(r"[\w-]+", str(v)) for v in values):
+        values = [", ".join(map(str, values))]  # a list of single names is one order, and no sweep
     checked = [_value(name, value) for value in values]
     value, count = Counter(checked).most_common(1)[0]
     if count > 1:
@@ -72,7 +74,7 @@ def _value(name: str, value: object) -> object:
         return check.flag(name, value)
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
-    if isinstance(value, str) and name not in ("leakage_model", "model", "path"):
+    if isinstance(value, str) and name not in ("leakage_model", "model", *MODELS["file"]):
         value = _quoted_number(name, value)
     if name in ("num_blocks", "calibration_blocks"):
         return check.integer(name, value, 1, 1e12)

@@ -82,7 +82,7 @@ class Point:
             del link["num_eves"]
         identity: list[object] = [link, self.scheme, self.code, self.seed]
         if not self.channel.is_rayleigh:
-            identity.append(asdict(self.channel) | {"path": None})  # a file's name is no matter
+            identity.append(self.channel.identity | {"path": None})  # a file's name is no matter
         return identity
 
     @property
@@ -90,7 +90,7 @@ class Point:
         """The same for all points that have the same design."""
         made_from: list[object] = [asdict(self.link), self.scheme, self.code, self.num_iter]
         if self.design == "calibrated" or self.channel.is_3gpp:
-            made_from.append(asdict(self.channel))
+            made_from.append(self.channel.identity)
         if self.design == "calibrated":
             made_from.append([self.calibration_blocks, self.confidence, self.seed])
         return digest(made_from)[:20]
@@ -106,6 +106,12 @@ class Point:
     def check(self) -> None:
         """Raise if the fields do not go together."""
         link, coded = self.link, self.code != "ideal"
+        if self.file and link.blocklength % self.num_subcarriers:
+            raise InputError(
+                f"{self.channel.path} is read as {self.file.num_rows} distinct rows of "
+                f"{self.num_subcarriers} subcarriers. If that is wrong, set axes in [channel]; if "
+                f"it is right, blocklength = {link.blocklength} must be a multiple of them"
+            )
         check_subcarriers(link, self.num_subcarriers)
         if coded:
             menu(self.code, link)
@@ -130,7 +136,7 @@ class Point:
                 f"{self.channel.path} has {self.file.num_rows} distinct rows, but needs more than "
                 f"{self.calibration_blocks}: that many to calibrate (calibration_blocks) for "
                 f"max_leakage = {link.max_leakage:g} and max_error = {link.max_error:g}, and "
-                "others to simulate"
+                "others to simulate. If the rows are on another axis, set axes in [channel]"
             )
 
     def _check_importance(self) -> None:

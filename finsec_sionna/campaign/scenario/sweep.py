@@ -32,7 +32,7 @@ class Scenario:
 
     Attributes:
         values: The values of every key, defaults included.
-        files: The facts of each channel file, by its `path`.
+        files: The facts of each channel file, by its `ChannelSpec.file_key`.
         base: The folder that a `path` is relative to.
     """
 
@@ -72,7 +72,7 @@ class Scenario:
     def _point(self, given: dict[str, Any]) -> Point:
         link = WiretapLink(**{name: given.pop(name) for name in DEFAULTS["link"]})
         channel = ChannelSpec(**{name: given.pop(name) for name in DEFAULTS["channel"]})
-        point = Point(link, **given, channel=channel, file=self.files.get(channel.path or ""))
+        point = Point(link, **given, channel=channel, file=self.files.get(channel.file_key))
         design = point.design or ("rayleigh" if channel.is_rayleigh else "calibrated")
         calibrated, blocks = design == "calibrated", point.calibration_blocks
         return replace(
@@ -123,14 +123,18 @@ def parse_scenario(data: Mapping[str, object]) -> Scenario:
 
 def _completed(scenario: Scenario, base: Path) -> Scenario:
     """With the facts of its files, and after a check that the fields of each point go together."""
-    scenario, values, files, seen = replace(scenario, base=base), scenario.values, {}, set()
+    scenario, values, seen = replace(scenario, base=base), scenario.values, set()
+    files: dict[str, FileFacts] = {}
     if values["num_iter"] != [None] and "ldpc" not in values["code"]:
         raise InputError(f"num_iter is for code = 'ldpc', got code = {values['code']}")
     for point in scenario.points() if values["path"] != [None] else ():
-        link, path = point.link, point.channel.path or ""
-        if (shapes := (path, link.num_tx_ant, link.num_eve_ant, link.num_eves)) not in seen:
-            seen.add(shapes)
-            files[path] = inspect_file(scenario.locate(path), link, values["csi_error"])
+        link, channel = point.link, point.channel
+        if (shapes := (channel.file_key, link.num_tx_ant, link.num_eve_ant, link.num_eves)) in seen:
+            continue
+        seen.add(shapes)
+        facts = inspect_file(scenario.locate(channel.path or ""), point, values["csi_error"])
+        if files.setdefault(channel.file_key, facts) != facts:
+            raise InputError(f"{channel.path} fits one num_tx_ant only, got {values['num_tx_ant']}")
     scenario = replace(scenario, files=files)
     for point in scenario.points():
         point.check()
