@@ -67,29 +67,17 @@ def _options(
 @_app.command("design")
 def _design(
     context: typer.Context,
-    num_tx_ant: Annotated[
-        float | None, Option(metavar="INT", help="Alice's antennas, 1 to 256.")
-    ] = None,
-    snr_bob_db: Annotated[
-        float | None, Option(help="Bob's mean SNR per antenna, -30 to 60.")
-    ] = None,
-    snr_eve_db: Annotated[
-        float | None, Option(help="Eve's, -30 to 60, or inf for no noise.")
-    ] = None,
-    blocklength: Annotated[
-        float | None, Option(metavar="INT", help="Complex symbols, 20 to 1e6.")
-    ] = None,
-    max_leakage: Annotated[float | None, Option(help="Leakage limit per block, 1e-9 to 1.")] = None,
-    num_eve_ant: Annotated[float, Option(metavar="INT", help="Eve's antennas, 1 to 64.")] = 1,
-    max_error: Annotated[float, Option(help="Bob's error limit per block, 1e-9 to 0.5.")] = 0.5,
-    leakage_model: Annotated[
-        str, Option(help="exact, proven, linearized or asymptotic.")
-    ] = "exact",
-    scheme: Annotated[str, Option(help="adaptive or nonadaptive.")] = "adaptive",
-    num_eves: Annotated[
-        float, Option(metavar="INT", help="Eves who do not cooperate, 1 to 64.")
-    ] = 1,
-    as_json: Annotated[bool, Option("--json", help="Print JSON.")] = False,
+    num_tx_ant: float = Option(None, metavar="INT", help="Alice's antennas, 1 to 256."),
+    snr_bob_db: float = Option(None, help="Bob's mean SNR per antenna, -30 to 60."),
+    snr_eve_db: float = Option(None, help="Eve's, -30 to 60, or inf for no noise."),
+    blocklength: float = Option(None, metavar="INT", help="Complex symbols, 20 to 1e6."),
+    max_leakage: float = Option(None, help="Leakage limit per block, 1e-9 to 1."),
+    num_eve_ant: float = Option(1, metavar="INT", help="Eve's antennas, 1 to 64."),
+    max_error: float = Option(0.5, help="Bob's error limit per block, 1e-9 to 0.5."),
+    leakage_model: str = Option("exact", help="exact, proven, linearized or asymptotic."),
+    scheme: str = Option("adaptive", help="adaptive or nonadaptive."),
+    num_eves: float = Option(1, metavar="INT", help="Eves who do not cooperate, 1 to 64."),
+    as_json: bool = Option(False, "--json", help="Print JSON."),
 ) -> None:
     """Find the best threshold, power split and rates. Needs no Sionna.
 
@@ -134,12 +122,17 @@ def _run(
 
 
 @_app.command("plot")
-def _plot(folder: Annotated[Path, Argument(help="A result folder.")]) -> None:
+def _plot(
+    folder: Annotated[Path, Argument(help="A result folder.")],
+    x: Annotated[str | None, Option("--x", help="The swept field for the x axis.")] = None,
+    title: Annotated[str | None, Option(help='In place of the scenario\'s; "" for none.')] = None,
+    size: Annotated[str, Option(help="page (7 inches wide) or column (3.5).")] = "page",
+) -> None:
     """Redraw the plots of a result folder. Needs no Sionna."""
     from .campaign import plot_results
 
     with _plain_errors():
-        print(*plot_results(folder), sep="\n")
+        print(*plot_results(folder, x=x, title=title, size=size), sep="\n")
 
 
 @_app.command("init")

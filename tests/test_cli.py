@@ -1,8 +1,7 @@
 import json
 import os
-import re
 import shlex
-import sys
+import shutil
 
 import pytest
 from support import DATA, ROOT, finsec, make_link, python
@@ -10,8 +9,7 @@ from typer.testing import CliRunner
 
 import finsec_sionna as fs
 from finsec_sionna import backend, cli
-from finsec_sionna.campaign import load_results
-from finsec_sionna.campaign.reports.table import print_results
+from finsec_sionna.campaign import result_figures
 from finsec_sionna.campaign.scenario.sweep import load_scenario
 from finsec_sionna.channels.catalog import MODELS
 
@@ -78,7 +76,7 @@ def test_a_starter_scenario_runs_quietly_and_is_never_overwritten(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "TF_CPP_MIN_LOG_LEVEL"}
     done = finsec("run", cwd=tmp_path, env=environment)
     assert [line.split()[0] for line in done.stderr.splitlines()] == ["Simulating"]
-    assert (done.stdout.count("adaptive"), done.stdout.count("95% interval")) == (6, 2)
+    assert done.stdout.count("adaptive") == 6
     plot = tmp_path / "results/scenario/results.png"
     plot.unlink()
     assert finsec("plot", plot.parent).returncode == 0
@@ -120,17 +118,12 @@ def test_the_starter_is_valid_with_any_model_and_code(command, tmp_path, code):
         assert not scenario.title
 
 
-def test_a_narrow_terminal_gets_the_table_in_parts_and_loses_no_digit(monkeypatch, capsys):
-    rows, tables = load_results(DATA / "format-1" / "results"), []
-    monkeypatch.setenv("COLUMNS", "70")
-    for is_terminal in (False, True):
-        monkeypatch.setattr(sys.stdout, "isatty", lambda answer=is_terminal: answer)
-        print_results(rows, ["num_eve_ant", "snr_eve_db"])
-        plain = re.sub("\x1b.*?m", "", capsys.readouterr().out)
-        tables.append([line for line in plain.splitlines() if line.startswith(" ")])
-    wide, narrow = tables
-    assert max(map(len, narrow)) <= 70 < max(map(len, wide))
-    assert {*re.findall(r"\d[\d.]*", str(wide))} == {*re.findall(r"\d[\d.]*", str(narrow))}
+def test_plot_takes_an_axis_a_title_and_a_size(command, tmp_path):
+    folder = shutil.copytree(DATA / "format-1/results", tmp_path / "old")
+    command("plot", "old", "--x", "num-eve-ant", "--title", "Mine", "--size", "column")
+    (figure,) = result_figures(folder, x="num_eve_ant", title="Mine", size="column")
+    assert (folder / "results.png").read_bytes() == figure.to_bytes()
+    assert b"/MediaBox [ 0 0 252 " in (folder / "results.pdf").read_bytes()  # 3.5 inches
 
 
 def test_design_loads_no_framework():

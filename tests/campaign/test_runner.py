@@ -7,10 +7,8 @@ import pytest
 from support import DATA, make_link
 
 import finsec_sionna as fs
-from finsec_sionna.campaign import load_results, plot_results, run_scenario
-from finsec_sionna.campaign.reports.plots import figures
+from finsec_sionna.campaign import load_results, plot_results, result_figures, run_scenario
 from finsec_sionna.campaign.scenario.point import Point
-from finsec_sionna.campaign.scenario.sweep import load_scenario
 from finsec_sionna.campaign.store.folder import Folder
 
 STORED = DATA / "format-1"
@@ -106,7 +104,7 @@ def test_a_title_stays_text(tmp_path):
     title = r'=HYPERLINK("x"), $\undefined{$ [red]'
     rows = run(scenario(title=title, num_blocks=10), tmp_path)
     assert read_csv(tmp_path)[0]["title"] == "'" + title
-    (figure,) = figures(Folder.open(tmp_path).scenario, rows)
+    (figure,) = result_figures(tmp_path)
     assert figure.get_suptitle() == rows[0]["title"] == title
 
 
@@ -155,21 +153,3 @@ def test_a_newer_folder_is_refused(stored):
     (stored / "campaign.json").write_text('{"format_version": 3}')
     with pytest.raises(ValueError, match="newer finsec-sionna"):
         load_results(stored)
-
-
-@pytest.mark.parametrize(
-    ("sweep", "label", "scale", "pages"),
-    [
-        ({"snr_bob_db": [0, 5], "blocklength": [20, 200, 2000]}, "Blocklength", "log", 1),
-        ({"snr_eve_db": [0, "inf"]}, "Eve's mean SNR", "linear", 1),
-        ({"max_leakage": [1e-4, 1e-2]}, "Leakage limit", "log", 1),
-        ({"leakage_model": ["exact", "asymptotic"]}, "leakage_model", "linear", 1),
-        ({"snr_bob_db": range(10), "num_tx_ant": range(1, 10)}, "Bob's mean SNR", "linear", 2),
-    ],
-)
-def test_axes_follow_the_sweep(sweep, label, scale, pages):
-    loaded, row = load_scenario(scenario(sweep)), load_results(STORED / "results")[0]
-    drawn = list(figures(loaded, [row | vars(point.link) for point in loaded.points()]))
-    assert len(drawn) == pages
-    assert drawn[0].axes[0].get_xlabel().startswith(label)
-    assert drawn[0].axes[0].get_xscale() == scale

@@ -1,28 +1,87 @@
-"""The plots of a result folder. Importing this does not load Matplotlib."""
+"""Plots of results, as figures and as files. Importing this does not load Matplotlib."""
 
+import itertools
 import os
+from collections.abc import Iterable
+from numbers import Real
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ...common.checks import InputError
 from ..store.folder import Folder
-from .rows import Row, finished_rows
+from .rows import Row, finished_rows, load_results
+
+if TYPE_CHECKING:
+    from .plots import PaperFigure
 
 
-def plot_results(folder: str | os.PathLike[str]) -> list[Path]:
-    """Redraw the plots of a result folder from its finished points, and return their paths."""
+def result_figures(
+    results: str | os.PathLike[str] | Iterable[Row],
+    *,
+    x: str | None = None,
+    title: str | None = None,
+    size: str = "page",
+) -> "list[PaperFigure]":
+    """The plots of results as Matplotlib figures: one, unless the curves need several.
+
+    Nothing is written, and Matplotlib's settings stay as they are. `savefig` embeds TrueType fonts.
+
+    Args:
+        results: A result folder, or any choice of rows from `run_scenario` or `load_results`.
+        x: The swept field for the x axis; by default the numeric one with the most values.
+        title: In place of the scenario's; "" for none.
+        size: "page" is 7 inches wide, and "column" 3.5 with the panels below each other.
+    """
+    from .plots import figures  # Matplotlib takes half a second to load
+
+    if isinstance(results, str | os.PathLike):
+        results = load_results(results, partial=True)
+    rows = list(results)
+    if not rows or not all(
+        isinstance(r, dict) and isinstance(r.get("throughput"), Real) for r in rows
+    ):
+        raise InputError(
+            f"results must hold finished rows, as `load_results` gives, got {rows!r:.80}"
+        )
+    # On the way through pandas, None becomes NaN.
+    return figures([{k: v if v == v else None for k, v in r.items()} for r in rows], x, title, size)
+
+
+def plot_results(
+    folder: str | os.PathLike[str],
+    *,
+    x: str | None = None,
+    title: str | None = None,
+    size: str = "page",
+) -> list[Path]:
+    """Redraw the plots of a result folder from its finished points, and return their paths.
+
+    The options are those of `result_figures`.
+    """
     opened = Folder.open(folder)
     with opened.locked():
         rows = finished_rows(opened, opened.tallies())
         opened.warn_of_refusals("and their points left out")
         if not rows:
             raise InputError(f"{folder} has no finished point yet; run its scenario again")
-        return write_plots(opened, rows)
+        return write_plots(opened, rows, x, title, size)
 
 
-def write_plots(folder: Folder, rows: list[Row]) -> list[Path]:
-    from .plots import render  # Matplotlib takes half a second to load
+def write_plots(
+    folder: Folder,
+    rows: list[Row],
+    x: str | None = None,
+    title: str | None = None,
+    size: str = "page",
+) -> list[Path]:
+    from .plots import MAX_PAGES, figures
 
-    files = dict(render(folder.scenario, rows))
-    for name, data in files.items():
-        folder.write(name, data)
-    return [folder.path / name for name in files]
+    drawn, paths = figures(rows, x, title, size), []
+    for page, kind in itertools.product(range(MAX_PAGES), ("png", "pdf")):
+        path = folder.path / (f"results-{page + 1}.{kind}" if page else f"results.{kind}")
+        if page < len(drawn):
+            folder.write(path.name, drawn[page].to_bytes(kind))
+            paths.append(path)
+        else:  # another x axis may have needed more pages
+            path.unlink(missing_ok=True)
+    return paths

@@ -1,203 +1,258 @@
-"""Plots whose axes follow what was swept."""
+"""Figures whose axes, colours and dashes follow what was swept."""
 
 import io
 import itertools
 import math
 import textwrap
-from collections.abc import Iterator
 from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
-from matplotlib.typing import FillStyleType
+from matplotlib.transforms import offset_copy
 
-from ..scenario.sweep import Scenario
+from ...common import checks as check
+from ...common.checks import Array
+from ..scenario.keys import check_title
+from . import labels
 from .rows import Row
 
-# Okabe and Ito's colours, which stay apart for colour-blind readers; markers repeat the difference.
+Style = dict[Any, Any]
+MAX_PAGES = 20
+_INCHES = {"page": 7.0, "column": 3.5}
+# Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-_MARKERS = "osD^v<>P"
-_MAX_PAGES = 20
-_LIMIT: dict[str, Any] = {"color": "black", "ls": "--", "lw": 1}
-# Axis label and legend entry of each numeric field, in order of preference for the x axis.
-_LABELS = {
-    "snr_bob_db": ("Bob's mean SNR (dB)", "Bob {:g} dB"),
-    "snr_eve_db": ("Eve's mean SNR (dB)", "Eve {:g} dB"),
-    "blocklength": ("Blocklength n (symbols)", "n = {}"),
-    "num_tx_ant": ("Alice's antennas M", "M = {}"),
-    "num_eve_ant": ("Eve's antennas", "Eve's antennas = {}"),
-    "num_eves": ("Eves K", "K = {}"),
-    "correlation": ("Correlation of neighbouring antennas", "correlation {:g}"),
-    "csi_error": ("Variance of Alice's estimation error", "CSI error {:g}"),
-    "k_factor_db": ("Rician K-factor (dB)", "K-factor {:g} dB"),
-    "eve_angle_deg": ("Eve's angle (degrees)", "Eve at {:g}°"),
-    "bob_angle_deg": ("Bob's angle (degrees)", "Bob at {:g}°"),
-    "delay_spread": ("Delay spread (s)", "delay spread {:g} s"),
-    "num_subcarriers": ("Subcarriers", "{} subcarriers"),
-    "subcarrier_spacing": ("Subcarrier spacing (Hz)", "spacing {:g} Hz"),
-    "carrier_frequency": ("Carrier frequency (Hz)", "carrier {:g} Hz"),
-    "max_leakage": ("Leakage limit δ", "δ = {:g}"),
-    "max_error": ("Error limit", "error ≤ {:g}"),
-    "max_blocks": ("Blocks", "{:,} blocks"),
-    "relative_precision": ("Relative precision", "precision {:g}"),
-    "calibration_blocks": ("Calibration draws", "{:,} draws"),
-    "confidence": ("Confidence", "confidence {:g}"),
-    "num_iter": ("LDPC iterations", "{} iterations"),
+_MARKERS, _DASHES = "os^Dv<>P", ("-", "--", ":", "-.")
+_LIMIT: Style = {"color": "0.75", "lw": 2.5, "zorder": 1}
+_FILLS: dict[str, Style] = {
+    "Filled": {},
+    "Half filled": {"fillstyle": "left", "mfcalt": "white"},
+    "Grey": {"mfc": "0.7"},
+    "Hollow": {"mfc": "white"},
 }
-_NAMED = {
-    "seed": "seed {}",
-    "design": "{} design",
-    "sampling": "{} sampling",
-    "decode_eve": "decode_eve {}",
-    "path": "file {}",
+_PANELS = {
+    "throughput": "Secret throughput (bit/use)",
+    "leakage": "Leakage per sent block",
+    "bler_bob": "Bob's block error rate",
+    "ber_eve": "Eve's bit error rate",
 }
-# How a marker is filled, by the first word of its row's promise.
-_FILLS: dict[str, FillStyleType] = {"every": "none", "mean": "full", "none": "left"}
+# Type 42 is TrueType; publishers refuse Type 3. With usetex, a title would run as LaTeX.
+_SAVING: Style = {"pdf.fonttype": 42, "ps.fonttype": 42, "text.usetex": False}
+_DRAWING: Style = {"font.size": 8, "lines.linewidth": 1, "lines.markersize": 4}
 
 
-def render(scenario: Scenario, rows: list[Row]) -> Iterator[tuple[str, bytes]]:
-    """File names and contents, PNG and PDF. Each page has up to eight curves."""
-    with matplotlib.style.context("default"):  # a user's usetex would run a title as LaTeX
-        for page, figure in enumerate(figures(scenario, rows), 1):
-            for kind in ("png", "pdf"):
-                data = io.BytesIO()
-                figure.savefig(data, format=kind, dpi=150)
-                yield f"results{'' if page == 1 else f'-{page}'}.{kind}", data.getvalue()
+class PaperFigure(Figure):
+    """Embeds its fonts wherever it is saved, and shows in a notebook without pyplot."""
+
+    def savefig(self, *args: Any, **options: Any) -> None:
+        with matplotlib.rc_context(_SAVING):
+            super().savefig(*args, **options)
+
+    def to_bytes(self, kind: str = "png") -> bytes:
+        data = io.BytesIO()
+        with matplotlib.style.context("default"):
+            self.savefig(data, format=kind, dpi=200)
+        return data.getvalue()
+
+    _repr_png_ = to_bytes
 
 
-def figures(scenario: Scenario, rows: list[Row]) -> Iterator[Figure]:
-    swept = scenario.swept()
+def figures(rows: list[Row], x: str | None, title: str | None, size: str) -> list[PaperFigure]:
+    """Each has up to eight colours and four kinds of dashes."""
+    width = _INCHES[check.choice("size", size, _INCHES)]
+    title = (rows[0]["title"] or "") if title is None else check_title(title)
+    swept = labels.swept_fields(rows)
     # A field that some rows have no use for can only tell curves apart.
-    usable = [name for name in swept if all(row[name] is not None for row in rows)]
-    numeric = [name for name in _LABELS if name in usable]
-    x = max(numeric, key=lambda name: len(swept[name])) if numeric else next(iter(usable), "scheme")
-    curves: dict[str, list[Row]] = {}
-    for row in rows:
-        others = (name for name in swept if name != x and row[name] is not None)
-        label = ", ".join(_describe(name, row[name]) for name in others)
-        curves.setdefault(label, []).append(row)
-    pages, items = math.ceil(len(curves) / len(_COLOURS)), iter(curves.items())
-    for page in range(min(pages, _MAX_PAGES)):
-        note = f" (page {page + 1} of {pages})" if pages > 1 else ""
-        if pages > _MAX_PAGES:
-            note += f"; only {_MAX_PAGES} pages are drawn, and results.csv has every point"
-        yield _figure(scenario.title + note, x, dict(itertools.islice(items, len(_COLOURS))))
+    usable = [name for name in swept if all(row[name] is not None for row in rows)] or ["scheme"]
+    if x is None:
+        numeric = [name for name in labels.NUMERIC if name in usable]
+        x = max(numeric or usable, key=lambda name: len(labels.values_of(rows, name)))
+    x = check.choice("x", "max_blocks" if x == "num_blocks" else x, usable)
+    others = [name for name in swept if name != x]
+    pages: dict[tuple[int, int], list[Row]] = {}
+    for row, (colour, dash) in zip(rows, _curve_numbers(rows, others), strict=True):
+        pages.setdefault((colour // len(_COLOURS), dash // len(_DASHES)), []).append(row)
+    drawn = []
+    for number, page in enumerate(itertools.islice(pages.values(), MAX_PAGES), 1):
+        note = f" (page {number} of {len(pages)})" if len(pages) > 1 else ""
+        if len(pages) > MAX_PAGES:
+            note += f"; only {MAX_PAGES} pages are drawn, and results.csv has every point"
+        with matplotlib.style.context(["default", _DRAWING]):
+            drawn.append(_figure(page, x, others, (title + note).strip(), width))
+    return drawn
 
 
-def _figure(title: str, x: str, curves: dict[str, list[Row]]) -> Figure:
-    rows = list(itertools.chain(*curves.values()))
-    # With the ideal code on a known channel, Bob's error holds no surprise.
-    errors = any(row["code"] != "ideal" or row["csi_error"] or row["path"] for row in rows)
-    figure = Figure(figsize=(14 if errors else 10, 5.2), layout="constrained")
-    panels = figure.subplots(1, 3 if errors else 2, sharex=True)
-    place = _x_axis(panels[0], x, sorted({row[x] for row in rows}))
-    handles = []
-    for (label, curve), colour, marker in zip(curves.items(), _COLOURS, _MARKERS, strict=False):
-        curve = sorted(curve, key=lambda row: place[row[x]])
-        xs = [place[row[x]] for row in curve]
-        style: dict[str, Any] = {"color": colour, "marker": marker, "ms": 6}
-        for axes, name in zip(panels, ("throughput", "leakage", "bler_bob"), strict=False):
-            _compare(axes, xs, curve, name, style, joined=x in _LABELS)
-        if errors:
-            panels[2].plot(xs, _column(curve, "ber_eve"), color=colour, ls=":", marker="x")
-        if label:
-            handles.append(Line2D([], [], label=label, fillstyle=_fill(curve[-1]), **style))
+def _curve_numbers(rows: list[Row], fields: list[str]) -> list[tuple[int, int]]:
+    """Each row's colour, by the first field, and its dashes and marker, by all the others."""
+    colours: dict[str, int] = {}
+    dashes: dict[str, int] = {}
+    return [
+        (
+            colours.setdefault(labels.describe(row, fields[:1]), len(colours)),
+            dashes.setdefault(labels.describe(row, fields[1:]), len(dashes)),
+        )
+        for row in rows
+    ]
 
-    _leakage_axis(panels[1], x, rows)
-    panels[0].set_ylabel("Secrecy throughput (bit per channel use)")
-    panels[0].set_ylim(0, 1.05 * panels[0].get_ylim()[1])
-    if errors:
-        eve = any(row["ber_eve"] is not None for row in rows)
-        panels[2].set_ylabel("Bob's block error rate" + ", Eve's bit error rate (×)" * eve)
-        panels[2].set_ylim(bottom=0)
-    for axes in panels:
-        axes.set_xlabel(_LABELS.get(x, (x,))[0])
-        axes.grid(alpha=0.3)
-    _legend(figure, handles, rows)
-    figure.suptitle(textwrap.fill(title, 100), parse_math=False)
+
+def _figure(rows: list[Row], x: str, fields: list[str], title: str, width: float) -> PaperFigure:
+    names = ["throughput", "leakage", *labels.error_rates(rows)]
+    across = 1 if width < 5 else 3 if len(names) == 3 else 2
+    figure = PaperFigure(figsize=(width, 5), layout="constrained")
+    body = figure.add_subfigure(figure.add_gridspec()[0])  # for a second, smaller title
+    panels = np.ravel(body.subplots(len(names) // across, across, sharex=True))
+    xs = _x_axis(panels[0], x, rows)
+    styles, entries = _styles(rows, fields)
+    for axes, name in zip(panels, names, strict=True):
+        _y_axis(axes, name, x, rows)
+        _draw_predicted(axes, xs, rows, styles, name, joined=x in labels.NUMERIC)
+        _draw_simulated(axes, xs, rows, styles, name)
+    for axes in panels[-across:]:
+        axes.set_xlabel(labels.NUMERIC[x][0] if x in labels.NUMERIC else x)
+    texts = [
+        figure.suptitle(textwrap.fill(title, int(12 * width)), size=9, parse_math=False),
+        body.suptitle(labels.fixed_settings(rows, int(17 * width)), size=7, parse_math=False),
+        _legend(figure, entries, rows),
+    ]
+    text_height = sum(text.get_window_extent().height for text in texts) / figure.dpi
+    figure.set_figheight(text_height + 0.6 + 1.8 * len(names) / across)
     return figure
 
 
-def _leakage_axis(axes: Axes, x: str, rows: list[Row]) -> None:
-    limits = sorted({row["max_leakage"] for row in rows})
-    if x == "max_leakage":
-        axes.plot(limits, limits, **_LIMIT)
-    else:
-        for value in limits:
-            axes.axhline(value, **_LIMIT)
-    axes.set_ylabel("Leakage per transmitted block")
-    shown = limits + [row["leakage_high"] or limits[0] for row in rows]
-    if max(shown) > 5 * min(shown):
-        axes.set_yscale("log")
-        axes.set_ylim(min(shown) / 10, min(max(shown) * 2, 1.2))
-    else:
-        axes.set_ylim(0, 1.25 * max(shown))
+def _styles(rows: list[Row], fields: list[str]) -> tuple[list[Style], dict[str, Style]]:
+    """The style of each row's curve, and those that the legend shows."""
+    styles, colours, dashes = [], {}, {}
+    for row, (colour, dash) in zip(rows, _curve_numbers(rows, fields), strict=True):
+        marker = _MARKERS[dash if fields[1:] else colour]
+        styles.append({"color": _COLOURS[colour], "ls": _DASHES[dash], "marker": marker})
+        sample = styles[-1] | _FILLS[_fill(row["promise"])]
+        if fields[1:]:
+            colours[labels.describe(row, fields[:1])] = {"color": _COLOURS[colour], "lw": 3}
+            dashes[labels.describe(row, fields[1:])] = sample | {"color": "black"}
+        elif fields:
+            colours[labels.describe(row, fields)] = sample
+    return styles, colours | dashes | {"leakage limit δ": _LIMIT}
 
 
-def _legend(figure: Figure, curves: list[Line2D], rows: list[Row]) -> None:
-    grey: dict[str, Any] = {"color": "grey", "ls": "", "marker": "o"}
-    promises = {row["promise"]: _fill(row) for row in rows}
-    handles = [
-        *curves,
-        Line2D([], [], color="grey", label="predicted by the design"),
-        Line2D([], [], label="limit δ", **_LIMIT),
-        *(
-            Line2D([], [], label=f"simulated; promise: {promise}", fillstyle=fill, **grey)
-            for promise, fill in promises.items()
-        ),
-    ]
-    widest = max(len(str(handle.get_label())) for handle in handles)
+def _legend(figure: Figure, entries: dict[str, Style], rows: list[Row]) -> Legend:
+    notes = ["Lines: predicted. Markers: simulated. Bars and shading: 95% intervals."]
+    for promise in labels.values_of(rows, "promise"):
+        notes.append(f"{_fill(promise)}: {labels.promise_text(promise)}.")
+    room = int(20 * figure.get_figwidth())  # in characters
     legend = figure.legend(
-        handles=handles,
+        [Line2D([], [], **style) for style in entries.values()],
+        [textwrap.fill(label, room - 20) for label in entries],
         loc="outside lower center",
-        ncols=max(1, min(5, int(13 * figure.get_figwidth()) // (widest + 8))),
+        ncols=max(1, room // (max(map(len, entries)) + 9)),
         frameon=False,
-        title="Bars are 95% intervals",
+        fontsize=7,
+        handlelength=3,
+        title="\n".join(textwrap.fill(note, room) for note in notes),
+        title_fontsize=6.5,
     )
     for text in legend.get_texts():
         text.set_parse_math(False)
+    return legend
 
 
-def _fill(row: Row) -> FillStyleType:
-    return _FILLS[row["promise"].split()[0]]
+def _fill(promise: str) -> str:
+    if promise.startswith("mean"):
+        return "Half filled" if promise.endswith("confidence") else "Grey"
+    return "Filled" if promise == "every block" else "Hollow"
 
 
-def _compare(
-    axes: Axes, xs: list[float], curve: list[Row], name: str, style: dict[str, Any], joined: bool
+def _draw_predicted(
+    axes: Axes, xs: Array, rows: list[Row], styles: list[Style], name: str, joined: bool
 ) -> None:
-    if f"{name}_predicted" in curve[0]:
-        line: dict[str, Any] = {} if joined and len(xs) > 1 else {"ls": "", "marker": "_", "ms": 24}
-        axes.plot(xs, _column(curve, f"{name}_predicted"), color=style["color"], lw=1.3, **line)
-    for fill in dict.fromkeys(map(_fill, curve)):
-        places = [x for x, row in zip(xs, curve, strict=True) if _fill(row) == fill]
-        rows = [row for row in curve if _fill(row) == fill]
-        mean, low, high = (_column(rows, name + end) for end in ("", "_low", "_high"))
-        errors = [[abs(m - end) for m, end in zip(mean, ends, strict=True)] for ends in (low, high)]
-        axes.errorbar(places, mean, errors, ls="", capsize=3, lw=1, fillstyle=fill, **style)
+    mean, low, high = _estimates(rows, f"{name}_predicted")
+    for style, curve in _grouped(styles, xs):
+        if joined and np.isfinite(mean[curve]).sum() > 1:
+            axes.plot(xs[curve], mean[curve], color=style["color"], ls=style["ls"])
+            axes.fill_between(xs[curve], low[curve], high[curve], fc=style["color"], alpha=0.2)
+        else:
+            axes.plot(xs[curve], mean[curve], "_", color=style["color"], ms=20)
+            axes.vlines(xs[curve], low[curve], high[curve], style["color"], lw=20, alpha=0.2)
 
 
-def _x_axis(axes: Axes, name: str, values: list[Any]) -> dict[Any, float]:
-    """Set the scale, and return where each value goes."""
-    if name not in _LABELS or math.inf in values:
-        labels = [f"{v:g}" if isinstance(v, float) else str(v) for v in values]
-        axes.set_xticks(range(len(values)), labels, parse_math=False)
+def _draw_simulated(axes: Axes, xs: Array, rows: list[Row], styles: list[Style], name: str) -> None:
+    mean, low, high = _estimates(rows, name)
+    marks = [
+        style | _FILLS[_fill(row["promise"])] | {"ls": "", "shift": shift}
+        for row, style, shift in zip(rows, styles, _shifts(axes, xs, low, high), strict=True)
+    ]
+    for style, alike in _grouped(marks, xs):
+        moved = offset_copy(axes.transData, axes.figure.figure, style.pop("shift"), units="points")
+        bars = [(mean - low)[alike], (high - mean)[alike]]
+        axes.errorbar(xs[alike], mean[alike], bars, transform=moved, **style)
+
+
+def _grouped(styles: list[Style], xs: Array) -> list[tuple[Style, list[int]]]:
+    """Each distinct style, with its rows from left to right."""
+    groups: dict[tuple[Any, ...], list[int]] = {}
+    for index in np.argsort(xs, kind="stable"):
+        groups.setdefault(tuple(styles[index].items()), []).append(index)
+    return [(dict(style), indices) for style, indices in groups.items()]
+
+
+def _shifts(axes: Axes, xs: Array, low: Array, high: Array) -> Array:
+    """The points by which to move markers sideways where they or their bars would overlap."""
+    to_panel = axes.transScale + axes.transLimits
+    bottom, top = (to_panel.transform(np.c_[xs, end])[:, 1] for end in (low, high))
+    crowds: list[list[int]] = []
+    for i in np.lexsort((bottom, xs)):
+        # A marker takes about 4% of a panel's height.
+        if crowds and xs[i] == xs[crowds[-1][0]] and bottom[i] < top[crowds[-1]].max() + 0.04:
+            crowds[-1].append(i)
+        else:
+            crowds.append([i])
+    shifts = np.zeros(len(xs))
+    for crowd in crowds:
+        half = min(2.5 * (len(crowd) - 1), 12)
+        shifts[sorted(crowd)] = np.linspace(-half, half, len(crowd))
+    return shifts
+
+
+def _x_axis(axes: Axes, name: str, rows: list[Row]) -> Array:
+    """Set the scale and the range, and return where each row goes."""
+    values = sorted(labels.values_of(rows, name))
+    if name not in labels.NUMERIC or math.inf in values:
+        ticks = [textwrap.fill(labels.value_text(value), 12) for value in values]
+        axes.set_xticks(range(len(values)), ticks, parse_math=False)
         axes.set_xlim(-0.5, len(values) - 0.5)
-        return {value: float(i) for i, value in enumerate(values)}
+        return np.array([values.index(row[name]) for row in rows], float)
+    xs = np.array([row[name] for row in rows]) / labels.UNITS.get(name, 1)
     if not name.endswith(("_db", "_deg")) and values[-1] >= 16 * values[0] > 0:
         axes.set_xscale("log")
-    if len(values) <= (16 if name.endswith("_ant") else 7):
-        axes.set_xticks(values, [f"{value:g}" for value in values])
+    if len(values) <= (12 if name.endswith("_ant") else 7):
+        axes.set_xticks(np.unique(xs), [f"{value:g}" for value in np.unique(xs)])
         axes.set_xticks([], minor=True)
-    return {value: value for value in values}
+    axes.update_datalim(np.c_[xs, xs], updatey=False)
+    axes.margins(x=0.08)
+    return xs
 
 
-def _column(rows: list[Row], name: str) -> list[float]:
-    return [math.nan if row[name] is None else row[name] for row in rows]
+def _y_axis(axes: Axes, name: str, x: str, rows: list[Row]) -> None:
+    limits = sorted(labels.values_of(rows, "max_leakage")) if name == "leakage" else []
+    if x == "max_leakage":
+        axes.plot(limits, limits, **_LIMIT)
+    else:
+        for limit in limits:
+            axes.axhline(limit, **_LIMIT)
+    tops = [*limits, *_estimates(rows, name)[2], *_estimates(rows, f"{name}_predicted")[2]]
+    tops = [top for top in tops if top > 0] or [1]
+    if limits and max(tops) > 5 * min(tops):
+        axes.set(yscale="log", ylim=(min(tops) / 10, max(tops) * 3))
+    else:
+        axes.set_ylim(-0.04 * max(tops), 1.1 * max(tops))
+    axes.set_ylabel(_PANELS[name])
+    axes.grid(alpha=0.3)
 
 
-def _describe(name: str, value: Any) -> str:
-    if name in _LABELS:
-        return "noiseless Eve" if value == math.inf else _LABELS[name][1].format(value)
-    return _NAMED.get(name, "{}").format(value)
+def _estimates(rows: list[Row], name: str) -> tuple[Array, Array, Array]:
+    """Values, NaN where missing, and the ends of their intervals, or else the values again."""
+    columns = [[row.get(name + end) for row in rows] for end in ("", "_low", "_high")]
+    mean, low, high = np.array(columns, float)
+    return mean, np.fmin(low, mean), np.fmax(high, mean)

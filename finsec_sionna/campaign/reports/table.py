@@ -2,28 +2,37 @@
 
 import math
 import sys
+import textwrap
 from typing import Any
 
 import numpy as np
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
+from rich.text import Text
 
 from ...design.optimize import Design
 from ...link import link_data
 from ...theory.bob import gain_quantile
+from . import labels
+from .rows import Row
 
 _MEANING = "Leakage holds for independent Rayleigh fading, under the normal approximation."
-_MAX_ROWS = 200
-_HOW_TO_READ = (
-    "An interval misses the true value 1 time in 20, so one may lie above the limit by chance; "
-    "doubt a design only if its interval stays there with more blocks."
-)
-_PROMISES = {
-    "every": "the limits hold in each transmitted block, for independent Rayleigh fading",
-    "mean": "the limits hold on average over transmitted blocks, on the stated channel",
-    "none": "the design assumes another channel or only approximates the leakage, so δ is not kept",
+_MAX_ROWS, _WIDTH = 200, 100
+_HEADERS = {
+    "throughput_predicted": "throughput\npredicted",
+    "throughput": "(bit/use)\nsimulated",
+    "leakage_predicted": "leakage\npredicted",
+    "leakage": "simulated",
+    "bler_bob": "Bob's\nBLER",
+    "ber_eve": "Eve's\nBER",
 }
+_FOOTER = (
+    "± spans a 95% interval. Figures assume the stated channel model and normal approximation."
+)
+_MIXED = (
+    "promises average over Eve's channel, and hold for each of Bob's (every block) or their mean"
+)
 
 
 def design_data(design: Design) -> dict[str, Any]:
@@ -65,41 +74,46 @@ def print_design(design: Design) -> None:
         print("\nAt the 10th, 50th and 90th percentile of the transmitted blocks:")
     else:
         del data["blocks"][0]["gain"]
-    _print_table(
-        list(data["blocks"][0]), [[f"{v:.5g}" for v in b.values()] for b in data["blocks"]]
-    )
+    blocks = data["blocks"]
+    _console().print(_table({name: [f"{b[name]:.5g}" for b in blocks] for name in blocks[0]}))
     if excess := excess_leakage(data["link"], design.leakage, design.worst_leakage):
-        print(f"Warning: {excess}.")
+        print(f"Warning: {excess}.".replace("; ", ";\n"))
     print(_MEANING)
 
 
-def print_results(rows: list[dict[str, Any]], swept: list[str]) -> None:
-    keys, promises = swept or ["scheme"], dict.fromkeys(row["promise"] for row in rows)
-    extra = [name for name in ("ber_eve", "secrecy_bound") if any(row[name] for row in rows)]
-    header = [*keys]
-    for name in ("throughput", "leakage"):
-        header += [f"{name}\npredicted", "simulated\n[95% interval]"]
-    header += ["bler_bob\n[interval]", *(name.replace("secrecy_", "secrecy\n") for name in extra)]
-    body, notes = [], []
-    for row in rows[:_MAX_ROWS]:
-        cells = [_setting(row[key]) for key in keys]
-        where = ", ".join(f"{key} = {cell}" for key, cell in zip(keys, cells, strict=True))
-        notes += [f"At {where}: {note}." for note in _notes(row) if note]
-        for name in ("throughput", "leakage"):
-            cells += [_number(row[f"{name}_predicted"]), _estimate(row, name, 4)]
-        cells += [_estimate(row, "bler_bob", 2), *(_number(row[name], 3) for name in extra)]
-        body.append(cells + [row["promise"]] * (len(promises) > 1))
-    if rows[0]["title"]:
-        print(rows[0]["title"])
-    _print_table(header + ["promise"] * (len(promises) > 1), body, len(keys))
+def print_results(rows: list[Row], swept: list[str]) -> None:
+    """At most 100 columns wide. Swept fields that do not fit head a section each."""
+    shown, fields = rows[:_MAX_ROWS], swept or ["scheme"]
+    promises = labels.values_of(shown, "promise")
+    columns = {name: [labels.value_text(row[name]) for row in shown] for name in fields}
+    for name in [*list(_HEADERS)[:4], *labels.error_rates(shown)]:
+        columns[_HEADERS[name]] = [_estimate(row, name) for row in shown]
+    if len(promises) > 1:
+        columns["promise"] = [
+            row["promise"].replace(" confidence", "").replace(", ", ",\n") for row in shown
+        ]
+    headings = []
+    for name in sorted(fields, key=lambda name: len(set(columns[name])))[:-1]:
+        if Console(width=1000).measure(_table(columns)).maximum > _console().width:
+            headings.append(name)
+            del columns[name]
+    sections: dict[str, list[int]] = {}
+    for index, row in enumerate(shown):
+        sections.setdefault(_where(row, headings), []).append(index)
+
+    _print_lines(rows[0]["title"], *labels.fixed_settings(rows, _WIDTH).splitlines())
+    for heading, indices in sections.items():
+        _print_lines(heading)
+        _console().print(_table({k: [cells[i] for i in indices] for k, cells in columns.items()}))
+    for row in shown:
+        _print_lines(*(f"At {_where(row, fields)}: {note}." for note in _notes(row) if note))
     if len(rows) > _MAX_ROWS:
-        notes.append(f"These are the first {_MAX_ROWS} of {len(rows)} rows.")
-    notes += [f"Promise: {promise}; {_PROMISES[promise.split()[0]]}." for promise in promises]
-    units = "Throughput is in secret bits per channel use. Leakage uses the normal approximation."
-    print(*notes, units, _HOW_TO_READ, sep="\n")
+        print(f"These are the first {_MAX_ROWS} of {len(rows)} rows.")
+    promise = _MIXED if len(promises) > 1 else labels.promise_text(promises[0])
+    _print_lines(_FOOTER, f"{promise[0].upper()}{promise[1:]}.")
 
 
-def _notes(row: dict[str, Any]) -> list[str | None]:
+def _notes(row: Row) -> list[str | None]:
     missed = row["precision_met"] is False
     used_up = row["path"] and row["num_blocks"] < row["max_blocks"] and not row["precision_met"]
     return [
@@ -110,13 +124,21 @@ def _notes(row: dict[str, Any]) -> list[str | None]:
     ]
 
 
-def _setting(value: object) -> str:
-    return "" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+def _where(row: Row, names: list[str]) -> str:
+    return ", ".join(f"{k} = {labels.value_text(row[k])}" for k in names if row[k] is not None)
 
 
-def _estimate(row: dict[str, Any], name: str, digits: int) -> str:
-    mean, low, high = (_number(row[name + end], digits) for end in ("", "_low", "_high"))
-    return mean and f"{mean} [{low}, {high}]"
+def _estimate(row: Row, name: str) -> str:
+    """A value ± enough to span its interval, which may be lopsided, after rounding too."""
+    value, low, high = (row.get(name + end) for end in ("", "_low", "_high"))
+    digits = 4 if name.startswith("throughput") else 3
+    if value is None or low is None or not high:
+        return _number(value, digits)
+    decimals = digits - 1 - math.floor(math.log10(max(value, high - value)))
+    value = round(value, decimals)
+    spread = math.ceil(max(value - low, high - value) * 10**decimals) / 10**decimals
+    form = f".{decimals}f" if decimals <= 6 else f".{digits}g"
+    return f"{value:{form}} ±{spread:{form}}"
 
 
 def excess_leakage(link: dict[str, Any], mean: float | None, worst: float | None) -> str | None:
@@ -134,26 +156,19 @@ def _number(value: float | None, digits: int = 4) -> str:
     return "" if value is None else f"{value:#.{digits}g}" if value else "0"
 
 
-def _print_table(header: list[str], body: list[list[str]], num_keys: int = 0) -> None:
-    """In a terminal that is too narrow, its parts go below each other, each with the keys."""
-    # Rich would cut digits off to fit, so it is told of a wide terminal.
-    console = Console(width=1000, markup=False, highlight=False)
-    width = Console().width if sys.stdout.isatty() else console.width
+def _print_lines(*lines: str) -> None:
+    for line in filter(None, lines):
+        print(textwrap.fill(line, _WIDTH))
 
-    def part(columns: list[int]) -> Table:
-        table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-        for column in columns:
-            table.add_column(header[column], justify="right")
-        for cells in body:
-            table.add_row(*(cells[column] for column in columns))
-        return table
 
-    keys, shown = list(range(num_keys)), list[int]()
-    for column in range(num_keys, len(header)):
-        # A prediction stays beside what was simulated.
-        needed = [column, column + 1] if header[column].endswith("predicted") else [column]
-        if shown and console.measure(part(keys + shown + needed)).maximum > width:
-            console.print(part(keys + shown))
-            shown = []
-        shown.append(column)
-    console.print(part(keys + shown))
+def _table(columns: dict[str, list[str]]) -> Table:
+    """A cell that is too wide goes on in the next line, and loses no digit."""
+    headers = (Column(h, justify="right", overflow="fold", no_wrap=h == "promise") for h in columns)
+    table = Table(*headers, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for cells in zip(*columns.values(), strict=True):
+        table.add_row(*map(Text, cells))
+    return table
+
+
+def _console() -> Console:
+    return Console(width=min(Console().width, _WIDTH) if sys.stdout.isatty() else _WIDTH)

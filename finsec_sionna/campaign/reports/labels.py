@@ -1,0 +1,111 @@
+"""A scenario's fields in words, and which of them a set of rows sweeps."""
+
+import textwrap
+from typing import Any
+
+from ..scenario.keys import DEFAULTS
+from .rows import Row
+
+# The column `num_blocks` counts what ran; the scenario's value is in `max_blocks`.
+_FIELDS = ["max_blocks" if k == "num_blocks" else k for table in DEFAULTS.values() for k in table]
+# The axis label and the phrase of each numeric field, in order of preference for the x axis.
+NUMERIC = {
+    "snr_bob_db": ("Bob's mean SNR (dB)", "Bob at {} dB"),
+    "snr_eve_db": ("Eve's mean SNR (dB)", "Eve at {} dB"),
+    "blocklength": ("Blocklength n (symbols)", "n = {}"),
+    "num_tx_ant": ("Alice's antennas", "{}-antenna Alice"),
+    "num_eve_ant": ("Eve's antennas", "{}-antenna Eve"),
+    "num_eves": ("Number of Eves", "{} Eves"),
+    "correlation": ("Correlation of neighbouring antennas", "correlation {}"),
+    "csi_error": ("Variance of Alice's estimation error", "CSI error {}"),
+    "k_factor_db": ("Rician K-factor (dB)", "K-factor {} dB"),
+    "eve_angle_deg": ("Eve's angle (degrees)", "Eve at {}°"),
+    "bob_angle_deg": ("Bob's angle (degrees)", "Bob at {}°"),
+    "delay_spread": ("Delay spread (ns)", "delay spread {} ns"),
+    "num_subcarriers": ("Subcarriers", "{} subcarriers"),
+    "subcarrier_spacing": ("Subcarrier spacing (kHz)", "{} kHz spacing"),
+    "carrier_frequency": ("Carrier frequency (GHz)", "{} GHz"),
+    "max_leakage": ("Leakage limit δ", "δ = {}"),
+    "max_error": ("Bob's error limit", "error ≤ {}"),
+    "max_blocks": ("Blocks", "{} blocks"),
+    "relative_precision": ("Relative precision", "precision {}"),
+    "calibration_blocks": ("Calibration draws", "{} draws"),
+    "confidence": ("Confidence", "confidence {}"),
+    "num_iter": ("LDPC iterations", "{} iterations"),
+}
+UNITS = {"delay_spread": 1e-9, "subcarrier_spacing": 1e3, "carrier_frequency": 1e9}
+_PHRASES = {name: phrase for name, (_, phrase) in NUMERIC.items()}
+_PHRASES |= {"model": "{} channel", "code": "{} code", "design": "{} design", "scheme": "{}"}
+_PLAINER = {
+    "Eve at inf dB": "noiseless Eve",
+    "1 Eves": "1 Eve",
+    "ldpc code": "LDPC code",
+    "rayleigh design": "design for i.i.d. Rayleigh",
+    "RAYLEIGH channel": "Rayleigh fading",
+    "RICIAN channel": "Rician fading",
+    "UMI channel": "UMi channel",
+    "UMA channel": "UMa channel",
+    "FILE channel": "stored channels",
+}
+# How a result was obtained, rather than what it is about. Some follow from other fields.
+_METHOD = ("design", "calibration_blocks", "sampling", "max_blocks", "relative_precision", "seed")
+_GOES_WITHOUT_SAYING = {"num_eves": 1, "csi_error": 0, "correlation": 0, "leakage_model": "exact"}
+
+
+def values_of(rows: list[Row], name: str) -> list[Any]:
+    """Each value once, in order of appearance. A row that has no use for the field has none."""
+    return list(dict.fromkeys(row[name] for row in rows if row.get(name) is not None))
+
+
+def swept_fields(rows: list[Row]) -> list[str]:
+    """Those with the most values first. One of the method counts if it tells more rows apart."""
+
+    def count(names: list[str]) -> int:
+        return len({tuple(row[name] for name in names) for row in rows})
+
+    varying = [name for name in _FIELDS if len(values_of(rows, name)) > 1]
+    swept = [name for name in varying if name not in _METHOD]
+    for name in _METHOD:
+        if name in varying and count([*swept, name]) > count(swept):
+            swept.append(name)
+    return sorted(swept, key=lambda name: -len(values_of(rows, name)))
+
+
+def fixed_settings(rows: list[Row], width: int) -> str:
+    """The channel and the parameters that the rows share, in lines that break at commas."""
+    phrases = []
+    for name in dict.fromkeys([*DEFAULTS["channel"], *_FIELDS]):
+        values = values_of(rows, name)
+        is_told = name not in (*_METHOD, "confidence", "decode_eve") and len(values) == 1
+        if is_told and values[0] != _GOES_WITHOUT_SAYING.get(name):
+            phrases.append(_phrase(name, values[0]).replace(" ", "\0"))
+    return textwrap.fill(", ".join(phrases), width, break_on_hyphens=False).replace("\0", " ")
+
+
+def describe(row: Row, names: list[str]) -> str:
+    return ", ".join(_phrase(k, row[k]) for k in names if row[k] is not None) or "the others"
+
+
+def _phrase(name: str, value: Any) -> str:
+    text = value_text(value / UNITS[name] if name in UNITS else value)
+    phrase = _PHRASES.get(name, name + " = {}").format(text.upper() if name == "model" else text)
+    return _PLAINER.get(phrase, phrase)
+
+
+def value_text(value: object) -> str:
+    return "" if value is None else f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def promise_text(promise: str) -> str:
+    """What a row's `promise` says of the limits on leakage and on Bob's error."""
+    if promise == "every block":
+        return "limits hold for every channel of Bob's, on average over Eve's"
+    if promise == "none":
+        return "no promise; the design is for another channel, or approximate"
+    return promise.replace("mean", "limits hold on average over Bob's and Eve's channels,")
+
+
+def error_rates(rows: list[Row]) -> list[str]:
+    """The columns worth showing. With the ideal code on a known channel, they hold no surprise."""
+    matter = any(row["code"] != "ideal" or row["csi_error"] or row["path"] for row in rows)
+    return [name for name in ("bler_bob", "ber_eve") if matter and values_of(rows, name)]
