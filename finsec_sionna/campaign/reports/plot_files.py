@@ -27,7 +27,8 @@ def result_figures(
     Nothing is written, and Matplotlib's settings stay as they are. `savefig` embeds TrueType fonts.
 
     Args:
-        results: A result folder, or any choice of rows from `run_scenario` or `load_results`.
+        results: A result folder, for its finished points, or any rows that `run_scenario` or
+            `load_results` returned.
         x: The swept field for the x axis; by default the numeric one with the most values.
         title: In place of the scenario's; "" for none.
         size: "page" is 7 inches wide, and "column" 3.5 with the panels below each other.

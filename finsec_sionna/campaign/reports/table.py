@@ -28,7 +28,8 @@ _HEADERS = {
     "ber_eve": "Eve's\nBER",
 }
 _FOOTER = (
-    "± spans a 95% interval. Figures assume the stated channel model and normal approximation."
+    "± spans a 95% interval. Figures hold under the stated channel model and "
+    "the normal approximation."
 )
 _MIXED = (
     "promises average over Eve's channel, and hold for each of Bob's (every block) or their mean"
