@@ -227,11 +227,11 @@ def test_a_users_settings_stay_and_do_not_reach_the_fonts():
 @pytest.mark.parametrize("name", ["format-1", "format-2"])
 def test_a_stored_folder_and_its_rows_through_pandas_give_one_plot(name, tmp_path):
     folder = shutil.copytree(DATA / name / "results", tmp_path / "copy")
-    (folder / "results-2.pdf").write_text("a page of an earlier plot")
-    png, pdf = plot_results(folder)
+    (folder / "results-2.pdf").write_text("my copy")
+    png, _ = plot_results(folder)
     (figure,) = result_figures(pandas.DataFrame(load_results(folder)).to_dict("records"))
     assert png.read_bytes() == figure.to_bytes()
-    assert list(folder.glob("*.pdf")) == [pdf]
+    assert (folder / "results-2.pdf").read_text() == "my copy"
 
 
 def test_points_that_send_nothing_are_plotted():

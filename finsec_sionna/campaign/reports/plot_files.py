@@ -1,6 +1,5 @@
 """Plots of results, as figures and as files. Importing this does not load Matplotlib."""
 
-import itertools
 import os
 from collections.abc import Iterable
 from numbers import Real
@@ -75,14 +74,12 @@ def write_plots(
     title: str | None = None,
     size: str = "page",
 ) -> list[Path]:
-    from .plots import MAX_PAGES, figures
+    from .plots import figures
 
-    drawn, paths = figures(rows, x, title, size), []
-    for page, kind in itertools.product(range(MAX_PAGES), ("png", "pdf")):
-        path = folder.path / (f"results-{page + 1}.{kind}" if page else f"results.{kind}")
-        if page < len(drawn):
-            folder.write(path.name, drawn[page].to_bytes(kind))
-            paths.append(path)
-        else:  # another x axis may have needed more pages
-            path.unlink(missing_ok=True)
+    paths = []
+    for page, figure in enumerate(figures(rows, x, title, size), 1):
+        for kind in ("png", "pdf"):
+            name = f"results.{kind}" if page == 1 else f"results-{page}.{kind}"
+            folder.write(name, figure.to_bytes(kind))
+            paths.append(folder.path / name)
     return paths

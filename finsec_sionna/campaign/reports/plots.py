@@ -21,7 +21,7 @@ from . import labels
 from .rows import Row
 
 Style = dict[Any, Any]
-MAX_PAGES = 20
+_MAX_PAGES = 20
 _INCHES = {"page": 7.0, "column": 3.5}
 # Okabe and Ito's colours, which stay apart for colour-blind readers.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -76,10 +76,10 @@ def figures(rows: list[Row], x: str | None, title: str | None, size: str) -> lis
     for row, (colour, dash) in zip(rows, _curve_numbers(rows, others), strict=True):
         pages.setdefault((colour // len(_COLOURS), dash // len(_DASHES)), []).append(row)
     drawn = []
-    for number, page in enumerate(itertools.islice(pages.values(), MAX_PAGES), 1):
+    for number, page in enumerate(itertools.islice(pages.values(), _MAX_PAGES), 1):
         note = f" (page {number} of {len(pages)})" if len(pages) > 1 else ""
-        if len(pages) > MAX_PAGES:
-            note += f"; only {MAX_PAGES} pages are drawn, and results.csv has every point"
+        if len(pages) > _MAX_PAGES:
+            note += f"; only {_MAX_PAGES} pages are drawn, and results.csv has every point"
         with matplotlib.style.context(["default", _DRAWING]):
             drawn.append(_figure(page, x, others, (title + note).strip(), width))
     return drawn
