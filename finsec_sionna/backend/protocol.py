@@ -143,7 +143,10 @@ class Context(Protocol):
         """Make what is drawn next independent of what neighbouring values of the seed give."""
 
     def seeded(self, seed: int) -> AbstractContextManager[None]:
-        """Draw from `seed`, reproducibly, then put Sionna's generators back as they were."""
+        """Compute reproducibly: from `seed` on every device, and without TensorFloat-32.
+
+        Sionna's generators and the framework's settings are then put back as they were.
+        """
 
 
 class Backend(ArrayOps, Protocol):
@@ -178,8 +181,8 @@ class Backend(ArrayOps, Protocol):
     def host_values(self, x: Tensor, /) -> Array | None:
         """The values of `x` if reading them is free: not in a graph, not on an accelerator."""
 
-    def parameters(self, owner: object, /) -> list[Tensor]:
-        """The framework's own trainable variables in an object that Keras knows nothing of."""
+    def parameter_finders(self, owner: object, /) -> list[Callable[[], Tensor]]:
+        """A getter for each trainable variable of an object that Keras knows nothing of."""
 
     def compiled(
         self, f: Callable[P, R], jit: bool = False, foreign: bool = False

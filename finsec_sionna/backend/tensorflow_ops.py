@@ -78,12 +78,15 @@ class Context:
     @contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
         state = tf.identity(config.tf_rng.state)
+        was_enabled = tf.config.experimental.tensor_float_32_execution_enabled()
         config.tf_rng.reset_from_seed(seed)
+        tf.config.experimental.enable_tensor_float_32_execution(False)
         try:
             with seeded_host_generators(config.np_rng, config.py_rng, seed):
                 yield
         finally:
             config.tf_rng.reset(state)
+            tf.config.experimental.enable_tensor_float_32_execution(was_enabled)
 
 
 def _convert(x: TensorLike, dtype: tf.DType) -> Tensor:
@@ -135,13 +138,15 @@ def host_values(x: Tensor) -> Array | None:
     return np.asarray(x) if "CPU" in x.device else None
 
 
-def parameters(owner: object) -> list[Tensor]:
+def parameter_finders(owner: object) -> list[Callable[[], Tensor]]:
     if type(owner).__module__.startswith("sionna."):  # their variables hold topologies
         return []
     if isinstance(owner, tf.Module):
-        return list(owner.trainable_variables)
-    fields = tf.nest.flatten(dict(getattr(owner, "__dict__", {})))
-    return [x for x in fields if isinstance(x, tf.Variable) and x.trainable]
+        fields = owner.trainable_variables
+    else:
+        fields = tf.nest.flatten(dict(getattr(owner, "__dict__", {})))
+    trainable = (x for x in fields if isinstance(x, tf.Variable) and x.trainable)
+    return [partial(lambda variable: variable, x) for x in trainable]
 
 
 def placement(x: Tensor) -> object:

@@ -56,13 +56,15 @@ def uniform(shape: list[Size], dtype: torch.dtype, device: str) -> Tensor:
     return (words & (2**bits - 1)).to(dtype) * 2.0**-bits
 
 
-@torch.library.custom_op("finsec_sionna::random_words", mutates_args=["like"])
+@torch.library.custom_op(
+    "finsec_sionna::random_words", mutates_args=["like"], tags=[torch.Tag.cudagraph_unsafe]
+)
 def _random_words(like: Tensor, shape: list[int]) -> Tensor:
     """Random integers of the type of `like`, which counts as changed so that no two calls merge.
 
     Compiled, Sionna's blocks fall back on PyTorch's global generator, which repeats the stream of
     Sionna's own: noise from one would be a copy of a channel from the other. So these come from a
-    third stream, which Sionna's generator seeds.
+    third stream, which Sionna's generator seeds on the host. A CUDA graph would replay one seed.
     """
     device = like.device
     seed = int(torch.randint(2**62, (), generator=config.torch_rng(str(device)), device=device))

@@ -37,15 +37,3 @@ class LayerMixin(torch.nn.Module):
     def _adopt(self, name: str, owner: object) -> None:
         """Make `owner` a submodule, so that its parameters are trained, moved and saved."""
         self.add_module(name, owner)
-
-    def _track_variables(self) -> None:
-        """Keras would list the parameters of submodules again, under names that change with every
-        instance, and then `load_state_dict` would refuse the state of an equal layer."""
-        theirs = {
-            id(parameter)
-            for name, child in self.named_children()
-            if name != "_torch_params"
-            for parameter in child.parameters()
-        }
-        own = {v.path: v.value for v in self.variables if id(v.value) not in theirs}
-        self._torch_params = torch.nn.ParameterDict(own)

@@ -1,7 +1,9 @@
 """`Backend` for Sionna 2 on PyTorch."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
+from operator import attrgetter
 
 import keras
 import numpy as np
@@ -11,6 +13,7 @@ from sionna.phy import config, dtypes, utils
 from torch import Tensor
 
 from ..common.checks import Array, InputError
+from ..common.seeds import derive_seed
 from .host_generators import seeded_host_generators
 from .protocol import P, R, Size, TensorLike
 from .torch_compile import (
@@ -33,6 +36,9 @@ real, imag, complex, amax, argmax = torch.real, torch.imag, torch.complex, torch
 sum, concat, stack, reshape = torch.sum, torch.cat, torch.stack, torch.reshape
 is_tensor, is_complex, is_tracing = torch.is_tensor, torch.is_complex, torch.compiler.is_compiling
 logical_and, outside_graph, optimized = torch.logical_and, nullcontext, compiled_if_possible
+
+with keras.device("cpu"):
+    _DRY_RUN_PROBE = keras.Variable("zeros", (), autocast=False, name="probe")
 
 
 class Context:
@@ -74,21 +80,20 @@ class Context:
 
     @contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
-        generator = config.torch_rng("cpu" if self.device == "meta" else self.device)
-        state, threads = generator.get_state(), torch.get_num_threads()
-        _seed_fully(generator, seed)
-        torch.set_num_threads(1)  # how work is split changes the last bit of PyTorch's results
-        try:
-            with seeded_host_generators(config.np_rng, config.py_rng, seed):
+        with ExitStack() as stack:
+            for device in config.available_devices:  # a Sionna model may be on any of them
+                generator = config.torch_rng(device)
+                stack.callback(generator.set_state, generator.get_state())
+                _seed(generator, seed if device == self.device else derive_seed([seed, device]))
+            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            torch.set_num_threads(1)  # how work is split changes the last bit of PyTorch's results
+            with _full_precision(), seeded_host_generators(config.np_rng, config.py_rng, seed):
                 yield
-        finally:
-            generator.set_state(state)
-            torch.set_num_threads(threads)
 
     @property
     def _current_device(self) -> str:
         """Keras finds shapes and builds models by a dry run on the "meta" device."""
-        return "meta" if not is_tracing() and keras.ops.zeros(()).is_meta else self.device
+        return "meta" if not is_tracing() and _DRY_RUN_PROBE.value.is_meta else self.device
 
     def _convert(self, x: TensorLike, dtype: torch.dtype) -> Tensor:
         device = self._current_device
@@ -100,7 +105,20 @@ class Context:
         return torch.from_numpy(np.array(x)).to(device, dtype)
 
 
-def _seed_fully(generator: torch.Generator, seed: int) -> None:
+@contextmanager
+def _full_precision() -> Iterator[None]:
+    """PyTorch has one switch for all matrix products and one for each library. Both are kept."""
+    libraries = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
+    with ExitStack() as stack:
+        for library in libraries:
+            stack.callback(setattr, library, "fp32_precision", library.fp32_precision)
+            library.fp32_precision = "ieee"  # or reading the common switch may raise
+        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+        torch.set_float32_matmul_precision("highest")
+        yield
+
+
+def _seed(generator: torch.Generator, seed: int) -> None:
     """`manual_seed`, but with every bit: the CPU generator would keep only 32 of them."""
     generator.manual_seed(seed)
     if generator.device.type == "cpu":
@@ -180,8 +198,10 @@ def host_values(x: Tensor) -> Array | None:
     return to_numpy(x) if _is_plain(x) and x.device.type == "cpu" else None
 
 
-def parameters(owner: object) -> list[Tensor]:
-    return list(owner.parameters()) if isinstance(owner, torch.nn.Module) else []
+def parameter_finders(owner: object) -> list[Callable[[], Tensor]]:
+    """By name, since moving or loading a module may replace its parameters."""
+    named = owner.named_parameters() if isinstance(owner, torch.nn.Module) else []
+    return [partial(attrgetter(name), owner) for name, _ in named]
 
 
 def placement(x: Tensor) -> object:

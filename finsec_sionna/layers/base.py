@@ -9,6 +9,7 @@ import keras
 from sionna.phy import config
 
 from ..backend.active import xp
+from ..backend.keras_private import Layer, SharedWeight, is_model_input
 from ..backend.protocol import P, R
 from ..common import checks as check
 from ..common.records import from_data, to_data
@@ -27,7 +28,7 @@ def saveable(layer: type[_Layer]) -> type[_Layer]:
     return layer
 
 
-class Block(xp.LayerMixin, keras.layers.Layer):  # type: ignore[name-defined]
+class Block(xp.LayerMixin, Layer):  # type: ignore[name-defined]
     """Base of all layers. A subclass returns its constructor's arguments from `_arguments`."""
 
     def __init__(
@@ -39,10 +40,7 @@ class Block(xp.LayerMixin, keras.layers.Layer):  # type: ignore[name-defined]
             )
         precision = config.precision if precision is None else precision
         precision = check.choice("precision", precision, ("single", "double"))
-        keras.layers.Layer.__init__(self, dtype=_dtype(precision), **{**kwargs, "autocast": False})
-        # Keras would refuse Python numbers, and round NumPy's float64 to float32.
-        self._allow_non_tensor_positional_args = True
-        self._convert_input_args = False
+        super().__init__(dtype=_dtype(precision), **kwargs)
         self._context = xp.Context(precision, device)
         self.built = True
 
@@ -111,17 +109,16 @@ class Block(xp.LayerMixin, keras.layers.Layer):  # type: ignore[name-defined]
     def _track_weights(self, parts: Mapping[str, object]) -> None:
         """Let Keras and the framework find the weights of a user's trainable objects."""
         self._channel_layers = [s for s in parts.values() if isinstance(s, keras.layers.Layer)]
-        seen = set()
+        weights: dict[int, SharedWeight] = {}
         for name, part in parts.items():
             is_layer = isinstance(part, keras.layers.Layer)
-            parameters = [] if is_layer else xp.parameters(part)
-            if is_layer or parameters:
+            finders = [] if is_layer else xp.parameter_finders(part)
+            if is_layer or finders:
                 self._adopt(name, part)
-            for parameter in parameters:
-                if id(parameter) not in seen:
-                    seen.add(id(parameter))
-                    trainable = getattr(parameter, "requires_grad", True)
-                    self._track_variable(keras.Variable(parameter, trainable=trainable))
+            weights |= {id(find()): SharedWeight(find) for find in finders}
+        self._channel_weights = list(weights.values())
+        for weight in self._channel_weights:
+            weight.trainable &= self.trainable
 
     def _place(self, precision: str, device: object) -> None:
         """Change precision or device. A subclass remakes what it built from the old context."""
@@ -178,8 +175,7 @@ def _refuse_real_inputs(arguments: Mapping[str, Any]) -> None:
         if not isinstance(x, keras.KerasTensor) or "complex" in x.dtype:
             continue
         # Symbols that a model computes may well be real.
-        history = getattr(x, "_keras_history", None)
-        if name != "x" or (history and isinstance(history.operation, keras.layers.InputLayer)):
+        if name != "x" or is_model_input(x):
             raise check.InputError(
                 f"{name} must be complex, got a Keras tensor of {x.dtype}, which would drop the "
                 "imaginary part; give keras.Input dtype='complex64' or 'complex128'"
