@@ -10,6 +10,7 @@ from sionna.phy.channel import ChannelModel, CIRDataset
 from ..backend.active import xp
 from ..backend.protocol import Context, Size, Tensor
 from ..common.checks import Array, InputError
+from .topology import at_any_size
 
 _ROWS_AT_A_TIME = 2000  # a clustered model's rays take far more memory than its result
 _DATA_SETS: weakref.WeakSet[CIRDataset] = weakref.WeakSet()  # that have been read
@@ -23,13 +24,20 @@ def _stop_reading_ahead() -> None:
 
 
 def frequency_response(a: Tensor, tau: Tensor, frequencies: Array | None) -> Tensor:
-    """Path gains [B, rx, ant, M, P] and delays [B, rx, P] to [B, rx, F, ant, M].
+    """Path gains [B, rx, ant, M, P] to [B, rx, F, ant, M].
 
+    Delays are [B, rx, P], or in the shape of the gains if each pair of antennas has its own.
     Sionna's `cir_to_ofdm_channel` would hold every path on every subcarrier and antenna at once.
     """
     if frequencies is None:
         return xp.sum(a, -1)[:, :, None]
     _, receivers, antennas, m, paths = xp.shape(a)
+    if len(tau.shape) == 5:  # each pair is then a receiver of its own
+        pairs = (-1, receivers * antennas * m, paths)
+        tau = xp.reshape(tau + xp.zeros_like(xp.real(a)), pairs)
+        h = frequency_response(xp.reshape(a, pairs)[:, :, None, None], tau, frequencies)
+        h = xp.reshape(h, (-1, receivers, antennas, m, len(frequencies)))
+        return xp.transpose(h, (0, 1, 4, 2, 3))
     angle = xp.constant(-2 * math.pi * frequencies[:, None], tau) * tau[:, :, None]
     gains = xp.transpose(xp.reshape(a, (-1, receivers, antennas * m, paths)), (0, 1, 3, 2))
     response = xp.matmul(xp.complex(xp.cos(angle), xp.sin(angle)), gains)
@@ -38,13 +46,22 @@ def frequency_response(a: Tensor, tau: Tensor, frequencies: Array | None) -> Ten
 
 def paths(model: ChannelModel, size: Size, context: Context) -> tuple[Tensor, Tensor]:
     """One call of a model with one transmitter, in the shapes of `frequency_response`."""
-    a, tau = model(size, 1, 1.0)[:2]
+    a, tau = at_any_size(lambda size: model(size, 1, 1.0), size)[:2]
     if len(a.shape) != 7 or a.shape[3] != 1:
         raise InputError(
             "it must give path gains [B, num_rx, num_rx_ant, 1, num_tx_ant, paths, time] for one "
             f"transmitter, got {list(a.shape)}; a 3GPP model needs direction='downlink'"
         )
-    return context.complex(a[:, :, :, 0, :, :, 0]), context.real(tau[:, :, 0])
+    full = [a.shape[axis] for axis in ((0, 1, 3, 5) if len(tau.shape) == 4 else range(6))]
+    if len(tau.shape) != len(full) or any(
+        n not in (1, None, wanted) for n, wanted in zip(tau.shape, full, strict=True) if wanted
+    ):
+        raise InputError(
+            "it must give delays [B, num_rx, 1, paths] or [B, num_rx, num_rx_ant, 1, num_tx_ant, "
+            f"paths] that fit its path gains {list(a.shape)}, got {list(tau.shape)}"
+        )
+    delays = tau[:, :, 0] if len(full) == 4 else tau[:, :, :, 0]
+    return context.complex(a[:, :, :, 0, :, :, 0]), context.real(delays)
 
 
 class ModelReader:

@@ -18,11 +18,18 @@ from ..theory.reception import Blocks
 from .models import ModelReader
 from .shapes import to_blocks
 from .storage import correlation_matrices
+from .topology import at_any_size
 
 # A Sionna channel, a Keras layer or a function of the batch size.
 ChannelSource: TypeAlias = Callable[..., Any]
 # Single-precision normals have no tail beyond about 1e-7, which would bias a smaller leakage.
 _LEAST_LEAKAGE_IN_SINGLE = 1e-4
+_WRAPPERS = (
+    sionna.OFDMChannel,
+    sionna.GenerateOFDMChannel,
+    sionna.TimeChannel,
+    sionna.GenerateTimeChannel,
+)
 
 
 class Source(Protocol):
@@ -117,7 +124,7 @@ class JointSource:
         return to_blocks(self._link, parts, " of source")
 
     def _parts(self, size: Size) -> list[Tensor]:
-        parts = self._function(size)
+        parts = at_any_size(self._function, size)
         if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
             raise InputError(
                 "source must return (h_bob, h_eve) or (h_bob, h_eve, h_estimate), got "
@@ -155,11 +162,12 @@ class _Receivers:
                 self._read = model = ModelReader(name, source, frequencies, context)
                 probe, self.batch = model.probe, model.batch or 1
                 _check_counts(probe, sorted({1, self._count}), antennas, link)
-            else:
-                if source is not None:
-                    _check_correlation(name, source)
-                    self._function, self._read = _of_batch_size(source), self._call
+            elif source is None:
                 probe = self._read(2)
+            else:
+                _check_correlation(name, source)
+                self._function, self._read = _of_batch_size(source), self._call
+                probe = self._try_out()
         self._per_row, width = probe.shape[1:3]
         self.num_subcarriers = width if width > 1 else None
 
@@ -178,8 +186,23 @@ class _Receivers:
     def _rayleigh(self, size: Size) -> Tensor:
         return self._context.complex(self._draws.complex_normal([size, 1, 1, *self._matrix]))
 
+    def _try_out(self) -> Tensor:
+        """At a batch size of 2, Bob's and Eve's channels together would pass for rows."""
+        given = at_any_size(self._function, 2)
+        if isinstance(given, tuple | list) or tuple(getattr(given, "shape", ()))[1:-2][:1] == (2,):
+            given = at_any_size(self._function, 5)
+            if len(given) in (2, 3):
+                raise InputError(
+                    f"{self.name} must give one channel with B rows, got {len(given)} parts for "
+                    "B = 5; pass what gives (h_bob, h_eve) as source"
+                )
+        return self._shaped(given)
+
     def _call(self, size: Size) -> Tensor:
-        h = Inputs(self._context).complex(f"the output of {self.name}", self._function(size))
+        return self._shaped(at_any_size(self._function, size))
+
+    def _shaped(self, given: Any) -> Tensor:
+        h = Inputs(self._context).complex(f"the output of {self.name}", given)
         middle = list(h.shape[1:-2])
         if (
             len(h.shape) not in (3, 4, 5)
@@ -206,6 +229,11 @@ def _trying(name: str, source: object, context: Context) -> Iterator[None]:
         )
     if isinstance(source, type):
         raise InputError(f"{name} must be an instance, got the class {source.__name__}")
+    if isinstance(source, _WRAPPERS):
+        raise InputError(
+            f"{name} must be the ChannelModel itself, got the {type(source).__name__} around it; "
+            "give the subcarriers as frequencies=subcarrier_frequencies(fft_size, spacing)"
+        )
     try:
         with xp.outside_graph(), context.seeded(0):
             yield
@@ -213,6 +241,8 @@ def _trying(name: str, source: object, context: Context) -> Iterator[None]:
         if isinstance(error, InputError) and name in str(error):
             raise
         cause = error if isinstance(error, InputError) else f"a trial draw raised {error!r:.300}"
+        if isinstance(source, sionna.tr38901.SystemLevelChannel) and cause is not error:
+            cause = f"{cause}; has it been given a topology, with set_topology?"
         raise InputError(f"{name} ({type(source).__name__}) cannot be used: {cause}") from error
 
 
@@ -254,6 +284,8 @@ def _check_counts(probe: Tensor, receivers: list[int], antennas: int, link: Wire
             f"for a link with num_tx_ant = {link.num_tx_ant}, num_eve_ant = {link.num_eve_ant} and "
             f"num_eves = {link.num_eves} it must have (num_rx, num_rx_ant, num_tx_ant) = "
             f"({' or '.join(map(str, receivers))}, {antennas}, {link.num_tx_ant}), got {found}"
+            + "; Alice is the base station of a 3GPP model, which needs direction='downlink'"
+            * (found[1] == link.num_tx_ant != found[2])
         )
 
 

@@ -123,7 +123,13 @@ def _model(geometry: Geometry) -> Callable[[], Paths]:
     def draw() -> Paths:
         if not profile:  # users of one sector, dropped anew for each row
             topology = gen_single_sector_topology(rows, receivers, geometry.model, **options)
-            model.set_topology(*topology)
+            if hasattr(model, "reset_topology"):
+                # Sionna 2 would keep the indoor distances of its first drop, and take users on
+                # different floors for independent. Sionna 1 does neither.
+                model.reset_topology()
+                model.set_topology(*topology, ut_spatial_region_ids=[0] * receivers)
+            else:
+                model.set_topology(*topology)
         a, tau = map(xp.to_numpy, paths(model, rows * receivers, context))
         return a.reshape(rows, receivers, *a.shape[2:]).copy(), tau.reshape(rows, receivers, -1)
 

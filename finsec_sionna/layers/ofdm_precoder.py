@@ -39,7 +39,8 @@ class OFDMANPrecoder(Block):
     Call arguments:
         x: The mapped grid, [B, 1, 1, num_ofdm_symbols, fft_size].
         h: The channel that Alice precodes for, [B, num_rx, num_rx_ant, 1, M, num_ofdm_symbols,
-            fft_size]. Bob is the first antenna of receiver 0.
+            fft_size]. Either of the last two may be 1, for a channel that is constant along it.
+            Bob is the first antenna of receiver 0.
         power_fraction: φ, a number or [B].
         transmit: Optional, [B]. Nothing is radiated where it is false.
 
@@ -84,7 +85,10 @@ class OFDMANPrecoder(Block):
                 f"{list(h.shape)}"
             )
         grid = "num_ofdm_symbols", "fft_size"
-        x, h = inputs.signals(x=(x, (1, 1, *grid)), h=(h, ("num_rx", "num_rx_ant", 1, "M", *grid)))
+        h_grid = (1 if n == 1 else axis for axis, n in zip(grid, h.shape[5:], strict=True))
+        x, h = inputs.signals(
+            x=(x, (1, 1, *grid)), h=(h, ("num_rx", "num_rx_ant", 1, "M", *h_grid))
+        )
         phi = inputs.per_block("power_fraction", power_fraction, 1)
         on = inputs.per_block("transmit", 1 if transmit is None else transmit, 1)
         noise = self._context.complex_normal([*inputs.batch, symbols, subcarriers, 1, h.shape[4]])

@@ -9,6 +9,7 @@ from sionna.phy import channel as sionna
 from sionna.phy import config
 from sionna.phy.channel.tr38901 import CDL, TDL, PanelArray, UMi
 from sionna.phy.fec.ldpc import LDPC5GEncoder
+from sionna.phy.ofdm import ResourceGrid
 from support import array, assert_mean, make_link
 
 from finsec_sionna import layers
@@ -65,24 +66,70 @@ def test_a_sionna_model_serves_any_batch_size_flat_and_on_subcarriers(make):
         assert not np.array_equal(h_eve[:, 0], h_eve[:, 1])
 
 
-def test_the_response_is_sionnas_and_the_first_receiver_is_bob():
-    rng = np.random.default_rng(1)
-    a = oracles.complex_normal(rng, 7, 3, 2, 1, 4, 5, 1).astype("complex64")
-    tau = rng.uniform(0, 1e-6, (7, 3, 1, 5)).astype("float32")
+def fixed(a, tau):
     context = xp.Context("single")
 
     class Fixed(sionna.ChannelModel):
         def __call__(self, batch_size, num_time_steps, sampling_frequency):
             return context.complex(a), context.real(tau)
 
+    return Fixed()
+
+
+@pytest.mark.parametrize(
+    "delays", [(7, 3, 1, 5), (7, 3, 2, 1, 4, 5), (7, 3, 1, 1, 4, 5), (1, 3, 2, 1, 1, 5)], ids=str
+)
+def test_the_response_is_sionnas_and_the_first_receiver_is_bob(delays):
+    rng = np.random.default_rng(1)
+    a, tau = oracles.complex_normal(rng, 7, 3, 2, 1, 4, 5, 1), rng.uniform(0, 1e-6, delays)
+    model = fixed(a, tau)
     link = make_link(num_eves=2, num_eve_ant=2)
-    h_bob, h_eve = map(array, Channel(link, source=Fixed(), frequencies=FREQUENCIES)(7))
-    theirs = sionna.cir_to_ofdm_channel(FREQUENCIES, context.complex(a), context.real(tau))
+    h_bob, h_eve = map(array, Channel(link, source=model, frequencies=FREQUENCIES)(7))
+    theirs = sionna.cir_to_ofdm_channel(FREQUENCIES, *model(7, 1, 1.0))
     expected = array(theirs)[:, :, :, 0, :, 0].transpose(0, 1, 4, 2, 3)
     np.testing.assert_allclose(h_bob, expected[:, 0, :, :1], atol=1e-4)
     np.testing.assert_allclose(h_eve, expected[:, 1:], atol=1e-4)
-    at_carrier = array(Channel(link, source=Fixed())(7)[1])
+    at_carrier = array(Channel(link, source=model)(7)[1])
     np.testing.assert_allclose(at_carrier, expected[:, 1:, 3], atol=1e-4)
+    eves = Channel(link, None, fixed(a[:, 1:], tau[:, 1:]), frequencies=FREQUENCIES)(7)[1]
+    np.testing.assert_allclose(array(eves), expected[:, 1:], atol=1e-4)
+
+
+@pytest.mark.torch
+@pytest.mark.parametrize("route", ["source", "apart", "model"])
+def test_a_source_may_set_a_topology_for_each_batch_of_any_size(route):
+    """Without indoor users, and with `los=False` as set once, there is no direct path."""
+    bob, eve = (UMi(3.5e9, "low", *panels(), "downlink", False, False) for _ in range(2))
+    bob.set_topology(*sionna.gen_single_sector_topology(3, 1, "umi"), los=False)
+    direct = []
+
+    def drop(model, size):
+        model.set_topology(*sionna.gen_single_sector_topology(size, 1, "umi", indoor_probability=0))
+        direct.append(model is bob and array(model._scenario.los).any())
+        return model(size, 1, 1.0)
+
+    def flat(model):
+        return lambda size: xp.sum(drop(model, size)[0][:, 0, :, 0, :, :, 0], -1)
+
+    class Dropped(sionna.ChannelModel):
+        def __call__(self, batch_size, num_time_steps, sampling_frequency):
+            return drop(bob, batch_size)
+
+    options = {
+        "source": {"source": lambda size: (flat(bob)(size), flat(eve)(size))},
+        "apart": {"bob_channel": flat(bob), "eve_channel": flat(eve)},
+        "model": {"bob_channel": Dropped()},
+    }
+    channel = Channel(LINK, **options[route])
+    for size in (20, 5):
+        assert [tuple(h.shape) for h in channel(size)] == [(size, 1, 4)] * 2
+    assert not any(direct)
+
+
+def test_a_list_of_rows_and_two_subcarriers_are_not_taken_for_a_joint_source():
+    row = np.ones((2, 1, 4), complex)
+    for source in (lambda size: [row] * size, lambda size: np.stack([row] * size)):
+        assert tuple(Channel(LINK, source)(3)[0].shape) == (3, 2, 1, 4)
 
 
 @pytest.mark.parametrize("size", [50, 100, 300])
@@ -183,6 +230,11 @@ def test_a_link_off_its_channel_warns_once(options, count):
 
 
 H = np.ones((3, 1, 4), complex)
+GAINS, GRID = np.ones((2, 1, 1, 1, 4, 5, 1)), ResourceGrid(2, 6, 30e3)
+
+
+def both(size):
+    return np.ones((2, size, 1, 4), complex)
 
 
 @pytest.mark.parametrize(
@@ -190,6 +242,15 @@ H = np.ones((3, 1, 4), complex)
     [
         (lambda: Channel(LINK, sionna.AWGN()), r"bob_channel \(AWGN\) cannot be used"),
         (lambda: Channel(LINK, None, LDPC5GEncoder(12, 24)), "eve_channel.*LDPC5GEncoder"),
+        (lambda: Channel(LINK, both), "bob_channel must give one channel.*as source"),
+        (lambda: Channel(LINK, lambda size: [*both(size), both(size)[0]]), "3 parts.*as source"),
+        (lambda: Channel(LINK, None, Channel(LINK)), "eve_channel must give one.*as source"),
+        (lambda: Channel(LINK, UMi(3.5e9, "low", *panels(), "downlink")), "with set_topology"),
+        (lambda: Channel(LINK, CDL("C", 1e-7, 3.5e9, *panels(), "uplink")), "'downlink'"),
+        (lambda: Channel(LINK, sionna.OFDMChannel(tdl(), GRID)), "itself.*frequencies"),
+        (lambda: Channel(LINK, source=sionna.GenerateOFDMChannel(tdl(), GRID)), "frequencies"),
+        (lambda: Channel(LINK, fixed(GAINS, np.ones((2, 1, 1, 4, 5)))), "must give delays"),
+        (lambda: Channel(LINK, fixed(GAINS, np.ones((2, 1, 4, 5)))), r"delays.*\[2, 1, 4, 5\]"),
         (lambda: Channel(LINK, H), "bob_channel must be.*from_samples"),
         (lambda: Channel(LINK, TDL), "bob_channel must be an instance"),
         (lambda: Channel(LINK, tdl(num_tx_ant=2)), r"bob_channel.*num_tx_ant = 4.*got \(1, 1, 2\)"),

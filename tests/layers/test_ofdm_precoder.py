@@ -55,6 +55,20 @@ def test_without_artificial_noise_it_is_sionnas_precoder():
     np.testing.assert_allclose(array(ours), array(theirs), atol=1e-5)
 
 
+@pytest.mark.parametrize(("steps", "width"), [(1, FFT_SIZE), (SYMBOLS, 1), (1, 1)])
+def test_a_channel_that_is_constant_along_an_axis_needs_one_entry_there(steps, width):
+    grid = make_grid()
+    x, h = signals(grid, 5)
+    short, precoder = h[:, :1, ..., :steps, :width], layers.OFDMANPrecoder(grid)
+    theirs = ofdm.RZFPrecoder(grid, mimo.StreamManagement(np.ones((1, 1), int), 1))(x, short)
+    np.testing.assert_allclose(array(precoder(x, short, 1.0)), array(theirs), atol=1e-5)
+    sent = []
+    for channel in (short, np.broadcast_to(array(short), (5, 1, 1, 1, M, SYMBOLS, FFT_SIZE))):
+        config.seed = 3  # each element still gets noise of its own
+        sent.append(array(precoder(x, channel, 0.3)))
+    np.testing.assert_allclose(*sent, atol=1e-5)
+
+
 @pytest.mark.parametrize("phi", [0.0, 0.3])
 def test_every_data_element_has_unit_power(phi):
     grid = make_grid()
@@ -188,6 +202,7 @@ X, H = np.ones((5, 1, 1, SYMBOLS, FFT_SIZE)), np.ones((5, 2, 1, 1, M, SYMBOLS, F
         ({"x": X[0]}, "5 and 7 axes"),
         ({"x": X.repeat(2, axis=2)}, "x must have shape"),
         ({"h": H[..., :8]}, "h must have shape .* fft_size = 12"),
+        ({"h": H[..., :2, :]}, "h must have shape .* num_ofdm_symbols = 3"),
         ({"h": H[:4]}, "h must have shape .* B = 5"),
         ({"h": H[:, 0]}, "5 and 7 axes"),
         ({"h": H.repeat(2, axis=3)}, "h must have shape"),
