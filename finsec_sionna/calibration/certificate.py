@@ -14,9 +14,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.checks import Array
+from ..link import WiretapLink
 from .bisection import bisect
-from .confidence import least_count, p_value, provable_mean, upper_limit
-from .plan import Plan
+from .confidence import p_value, provable_mean, upper_limit
+from .plan import Policies
 from .policy import CalibratedPolicy
 from .trial import Sent, Trial
 
@@ -40,40 +41,40 @@ class Certificate:
 
 @dataclass(frozen=True)
 class Failure:
-    """No policy passed. More draws would let about this share of the blocks be sent."""
+    """No policy passed. More draws would let about this share of the blocks be sent.
+
+    It `was_unlucky` if the fitted draws had shown a policy that should pass with room to spare.
+    """
 
     sendable_share: float
-    was_tested: bool
+    was_unlucky: bool
 
 
-def certify(plan: Plan, fitted: Trial, fresh: Trial, confidence: float) -> Certificate | Failure:
-    link, level = plan.fit.problem.link, TEST_SHARE * (1 - confidence)
+def certify(
+    link: WiretapLink, policies: Policies, fitted: Trial, fresh: Trial, confidence: float
+) -> Certificate | Failure:
+    level = TEST_SHARE * (1 - confidence)
     limits = link.max_leakage, link.max_leakage, link.max_error
 
-    def passes(sent: Sent) -> bool:
-        return _p_value(sent, limits) <= level
-
-    line = _line(plan, fitted, level)
-    # The first test must not fail by bad luck, as it could where few blocks are sent.
-    start, least = len(line), np.inf
+    line = _line(link, policies, fitted, level)
+    # The first test must not fail by bad luck, as it would where too few blocks are sent.
+    start, least = 0, (np.inf, np.inf)
     for index in range(0, len(line), 2):
-        sent = fitted(plan.policy(*line[index]))
-        enough = sent.size >= 1.3 * least_count(min(limits), level) and passes(sent)
-        if enough and (unlucky := _p_value(sent, limits, unlucky=True)) < least:
-            start, least = index, unlucky
-        if least <= level:
+        sent = fitted(policies(*line[index]))
+        if (p_values := (_p_value(sent, limits, unlucky=True), _p_value(sent, limits))) < least:
+            start, least = index, p_values
+        if least[0] <= level:
             break
-    candidates = line[start:]
-    best = None
+    candidates, best = line[start:], None
     for shifts in candidates:
-        policy = plan.policy(*shifts)
+        policy = policies(*shifts)
         sent = fresh(policy)
-        if not passes(sent):
+        if _p_value(sent, limits) > level:
             break
         best = policy, sent
     if best is None:
-        sendable = fitted(plan.policy(*_shifts(plan, fitted, 0.8))).size
-        return Failure(sendable / fitted.size, bool(len(candidates)))
+        shifts = _shifts(policies, fitted, 0.8 * link.max_leakage, 0.8 * link.max_error)
+        return Failure(fitted(policies(*shifts)).size / fitted.size, was_unlucky=least[0] <= level)
     policy, sent = best
     shared = (1 - TEST_SHARE) * (1 - confidence) / (len(limits) * len(candidates))
     highs = (
@@ -87,32 +88,22 @@ def _p_value(sent: Sent, limits: Sequence[float], unlucky: bool = False) -> floa
     """For all limits; if `unlucky`, that of a like number of draws that go worse."""
     count = max(sent.size, 1)
     sums = np.array(sent.limited_means) * count
-    sums += unlucky * (1 + 3 * np.sqrt(sums))
+    sums += unlucky * 3 * np.sqrt(sums + 1)
     return max(p_value(x / count, sent.size, y) for x, y in zip(sums, limits, strict=True))
 
 
 def _shifts(
-    plan: Plan, fitted: Trial, multiple: float, level: float | None = None
+    policies: Policies, fitted: Trial, max_leakage: float, max_error: float
 ) -> tuple[float, float]:
-    """The least shifts that hold the fitted means to a multiple of their limits.
+    """The least shifts that hold the fitted means to these limits."""
 
-    With a `level`, it is a multiple of what the blocks that are then sent could prove.
-    """
-    link = plan.fit.problem.link
+    def means(eve_shift: float, bob_shift: float) -> list[float]:
+        return fitted(policies(eve_shift, bob_shift)).limited_means
 
-    def aim(limit: float, sent: Sent) -> float:
-        return multiple * (provable_mean(limit, sent.size, level) if level else limit)
-
-    def hides(shift: float) -> bool:
-        sent = fitted(plan.policy(shift, 0))
-        return max(sent.limited_means[:2]) <= aim(link.max_leakage, sent)
-
-    def decodes(shift: float) -> bool:
-        sent = fitted(plan.policy(eve_shift, shift))
-        return sent.limited_means[2] <= aim(link.max_error, sent)
-
-    eve_shift = _least_shift(hides, -4.0) if link.max_leakage < 1 else 0.0
-    return eve_shift, _least_shift(decodes, 0.0)
+    eve_shift = 0.0
+    if policies(0, 0).link.max_leakage < 1:
+        eve_shift = _least_shift(lambda shift: max(means(shift, 0)[:2]) <= max_leakage, -4.0)
+    return eve_shift, _least_shift(lambda shift: means(eve_shift, shift)[2] <= max_error, 0.0)
 
 
 def _least_shift(is_enough: Callable[[float], bool], low: float) -> float:
@@ -124,9 +115,11 @@ def _least_shift(is_enough: Callable[[float], bool], low: float) -> float:
     return float(np.sinh(found)) / 300
 
 
-def _line(plan: Plan, fitted: Trial, level: float) -> Array:
+def _line(link: WiretapLink, policies: Policies, fitted: Trial, level: float) -> Array:
     """Pairs of shifts, from safe to bold."""
-    knots = np.array([_shifts(plan, fitted, multiple, level) for multiple in _MULTIPLES])
+    count = fitted(policies(0, 0)).size
+    leakage, error = (provable_mean(x, count, level) for x in (link.max_leakage, link.max_error))
+    knots = np.array([_shifts(policies, fitted, x * leakage, x * error) for x in _MULTIPLES])
     knots = np.maximum.accumulate(knots[::-1])[::-1]
     # Fresh draws reach beyond the fitted ones, so the line starts well on the safe side.
     safest = knots[0] + np.maximum(knots[0] - knots[2], [1.0, float(knots[0, 1] > 0)])

@@ -1,7 +1,8 @@
 """Fitting what Alice does in each cell of her two features."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -24,6 +25,11 @@ _RISK_NODES = 48
 # A rate that follows the gain needs few cells. A fixed one is right only near its node.
 _GAIN_NODES = {"following": 48, "fixed": 96, "coded": 256}
 _MIN_ROWS, _MAX_ROWS, _TAIL_ROWS = 200_000, 500_000, 1000  # that a fit has any use for
+# Against a stronger Eve other splits are best, so the choices are made anew from these shifts on.
+_REPLANNED_SHIFTS = (0.0, 0.1, 0.2, 0.35, 0.6, 1.0)
+
+# From the shifts for Eve and for Bob of `Plan.policy`.
+Policies = Callable[[float, float], CalibratedPolicy]
 
 
 @dataclass(frozen=True)
@@ -91,10 +97,26 @@ class Fit:
             return np.array([[self._totals(each).max()] for each in values])
         return np.array([(np.maximum(v.max(axis=-1), 0) * self._shares).ravel() for v in values])
 
-    def plan(self, codes: Sequence[Code]) -> "Plan":
+    def policies(self, codes: Sequence[Code]) -> Policies:
+        """The more and less careful policies with these codes."""
+        if self.problem.is_coded and not codes:
+            return lambda eve_shift, bob_shift: self.silence()
+        plan = cache(partial(self._plan, self._choices(codes)))
+
+        def policy(eve_shift: float, bob_shift: float) -> CalibratedPolicy:
+            planned_for = max(shift for shift in _REPLANNED_SHIFTS if shift <= max(eve_shift, 0))
+            return plan(planned_for).policy(eve_shift, bob_shift)
+
+        return policy
+
+    def silence(self) -> CalibratedPolicy:
+        """The policy that never sends."""
+        zeros = np.zeros(self._shares.shape, int)
+        return Plan(self, zeros, zeros, 0.0 * zeros, 0.0 * zeros, np.inf).policy(0, 0)
+
+    def _plan(self, choices: Choices, eve_shift: float) -> "Plan":
         """The choice with the most expected throughput, in each cell or once for all of them."""
-        choices = self._choices(codes)
-        values, gains = self._values(choices), np.arange(self.log_gain.size)[:, None]
+        values, gains = self._values(choices, eve_shift), np.arange(self.log_gain.size)[:, None]
         if self.problem.scheme == "adaptive":
             best, least = np.argmax(values, axis=-1), -np.inf
             usable = self._is_allowed(choices)[gains, best]
@@ -111,11 +133,6 @@ class Fit:
             log_redundancy=self._log_redundancy[modulation, np.arange(self.log_risk.size), split],
             least_log_gain=least,
         )
-
-    def silence(self) -> "Plan":
-        """The plan that never sends."""
-        zeros = np.zeros(self._shares.shape, int)
-        return Plan(self, zeros, zeros, 0.0 * zeros, 0.0 * zeros, np.inf)
 
     def _hiding(self, log_sinr: Array, weights: Array, modulation: Modulation) -> Array:
         """The least redundancy that holds Eve's nodes [risk, split, node] to the aim."""
@@ -142,9 +159,9 @@ class Fit:
     def _is_allowed(self, choices: Choices) -> Array:
         return choices.worst_error <= self.problem.max_error
 
-    def _values(self, choices: Choices) -> Array:
+    def _values(self, choices: Choices, eve_shift: float = 0.0) -> Array:
         """The expected throughput [gain, risk, choice]; where there is none, the shortfall."""
-        redundancy = _rate(self._log_redundancy[choices.modulation, :, choices.split].T)
+        redundancy = _rate(self._log_redundancy[choices.modulation, :, choices.split].T + eve_shift)
         secrecy = choices.rate[:, None] - redundancy
         values = np.where(secrecy > 0, secrecy * (1 - choices.error[:, None]), secrecy)
         return np.where(self._is_allowed(choices)[:, None], values, -np.inf)
@@ -229,7 +246,7 @@ def _gain_weight(rows: Summary) -> float:
     heard = rows.gain > TINY
     if not heard.any():
         return 0.0
-    log_gain, surprise = np.log(rows.gain[heard]), (rows.beam_power / rows.exposure)[heard]
+    log_gain, surprise = np.log(rows.gain[heard]), rows.beam_power[heard]
     log_gain = log_gain - log_gain.mean()
     evidence = (surprise - surprise.mean()) * log_gain
     if np.ptp(log_gain) < 1e-5 or abs(evidence.sum()) <= 4 * np.linalg.norm(evidence):

@@ -10,15 +10,17 @@ from ..common.checks import Array
 _NODES = 48
 _MAX_BINS = 24
 _ROWS_IN_A_BIN = 1000
+_SCALE_ROWS_IN_A_BIN = 2500
 _TAIL_ROWS_IN_A_BIN = 60
 
 
 def upper_tail(feature: Array, values: Array, at: Array, level: float) -> tuple[Array, Array]:
     """Nodes [at, column, node] and their weights, for `values` [row, column] given `feature`.
 
-    A line and narrow bins find how the bulk of the values moves with the feature. What is left is
-    pooled in bins wide enough to show the tail at the probability `level`. So the feature is used
-    even when the draws would fill a single bin at that level.
+    A line and narrow bins find how the bulk of the values moves with the feature, and wider bins
+    how far the top tenth reaches beyond it. What is left is pooled in bins wide enough to show the
+    tail at the probability `level`. So the feature is used even when the draws would fill a single
+    bin at that level.
     """
     order = np.argsort(feature)
     feature, values = feature[order], values[order].astype(float)
@@ -27,18 +29,25 @@ def upper_tail(feature: Array, values: Array, at: Array, level: float) -> tuple[
     values = values - centred[:, None] * slope
     count = len(feature) if span > 1e-5 else 0
 
-    bulk_bins = _Bins(feature, count // _ROWS_IN_A_BIN)
+    bulk_bins = _Bins(feature, count // _ROWS_IN_A_BIN, refined=True)
     bulk = bulk_bins.quantiles(values, np.array([0.9]))
     values = values - bulk_bins.interpolate(bulk, feature)[..., 0]
 
-    tail_bins = _Bins(feature, min(int(count * level / _TAIL_ROWS_IN_A_BIN), bulk_bins.count))
+    scale_bins = _Bins(feature, count // _SCALE_ROWS_IN_A_BIN, refined=True)
+    top_tenth = scale_bins.quantiles(values, np.linspace(0.905, 0.995, 10))
+    scale = np.maximum(top_tenth.mean(axis=-1, keepdims=True), 1e-3)
+    values = np.where(values > 0, values / scale_bins.interpolate(scale, feature)[..., 0], values)
+
+    tail_bins = _Bins(feature, int(count * min(level / _TAIL_ROWS_IN_A_BIN, 1 / _ROWS_IN_A_BIN)))
     log_odds = np.linspace(-3, math.log(2 * len(feature) / tail_bins.count), _NODES)
     edges = np.r_[0, expit((log_odds[1:] + log_odds[:-1]) / 2), 1]
     tail, weights = tail_bins.quantiles(values, expit(log_odds)), np.diff(edges)
     if np.ptp(tail, axis=-1).max() < 1e-5:  # the feature tells all
         tail, weights = tail[..., :1], np.ones(1)
     trend = (at - feature.mean())[:, None, None] * slope[:, None]
-    return trend + bulk_bins.interpolate(bulk, at) + tail_bins.interpolate(tail, at), weights
+    tail = tail_bins.interpolate(tail, at)
+    tail = np.where(tail > 0, tail * scale_bins.interpolate(scale, at), tail)
+    return trend + bulk_bins.interpolate(bulk, at) + tail, weights
 
 
 def _slope(centred: Array, values: Array) -> Array:
@@ -53,15 +62,23 @@ def _slope(centred: Array, values: Array) -> Array:
 
 
 class _Bins:
-    """Equally full bins of a sorted feature."""
+    """Equally full bins of a sorted feature.
 
-    def __init__(self, feature: Array, count: int) -> None:
-        self.count = min(max(count, 1), _MAX_BINS)
-        self._centres = [np.median(part) for part in np.array_split(feature, self.count)]
+    If `refined`, the lowest is halved twice: against a strong Eve, only the blocks with the
+    very lowest risk can be sent.
+    """
+
+    def __init__(self, feature: Array, count: int, refined: bool = False) -> None:
+        count = min(max(count, 1), _MAX_BINS)
+        self._edges = [index * len(feature) // count for index in range(1, count)]
+        if refined and self._edges:
+            self._edges[:0] = self._edges[0] // 4, self._edges[0] // 2
+        self.count = len(self._edges) + 1
+        self._centres = [np.median(part) for part in np.split(feature, self._edges)]
 
     def quantiles(self, values: Array, levels: Array) -> Array:
         """[bin, column, level]."""
-        parts = (np.sort(part.T) for part in np.array_split(values, self.count))
+        parts = (np.sort(part.T) for part in np.split(values, self._edges))
         return np.array([part[:, (levels * part.shape[1]).astype(int)] for part in parts])
 
     def interpolate(self, by_bin: Array, feature: Array) -> Array:

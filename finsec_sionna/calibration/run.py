@@ -17,7 +17,8 @@ from .choices import Code
 from .confidence import provable_mean
 from .design import CalibratedCodedDesign, CalibratedDesign
 from .draws import Draws
-from .plan import Fit, Plan, Problem
+from .plan import Fit, Problem
+from .policy import CalibratedPolicy
 from .summary import Summary, summarize
 from .trial import Trial
 
@@ -61,9 +62,10 @@ def calibrate_draws(
         del rows
         fit = Fit(problem, fitted, exposure)
         codes = code_set.measure(fit.code_values, num_trials, progress) if code_set else ()
-        plan = fit.plan(codes) if codes or not coded else fit.silence()
-        trial = Trial(fresh, fit.gain_weight, codes)
-        result = certify(plan, _steering(plan, codes, fitted), trial, confidence)
+        policies, trial = fit.policies(codes), Trial(fresh, fit.gain_weight, codes)
+        result = certify(
+            link, policies, _steering(policies(0, 0), codes, fitted), trial, confidence
+        )
         advance(fitting)
 
     design = CalibratedDesign(
@@ -72,7 +74,7 @@ def calibrate_draws(
         confidence=confidence,
         num_blocks=draws.count,
         error=None,
-        _policy=fit.silence().policy(0, 0),
+        _policy=fit.silence(),
     )
     if code_set:
         design = CalibratedCodedDesign(
@@ -114,14 +116,14 @@ def _certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> C
     )
 
 
-def _steering(plan: Plan, codes: Sequence[Code], fitted: Summary) -> Trial:
+def _steering(policy: CalibratedPolicy, codes: Sequence[Code], fitted: Summary) -> Trial:
     """A trial on enough of the fitted draws to line policies up by; more would only take time."""
-    link, whole = plan.fit.problem.link, Trial(fitted, plan.fit.gain_weight, codes)
-    events = whole(plan.policy(0, 0)).size * min(link.max_leakage, link.max_error, 0.01)
+    link, whole = policy.link, Trial(fitted, policy.gain_weight, codes)
+    events = whole(policy).size * min(link.max_leakage, link.max_error, 0.01)
     if events <= _STEERING_EVENTS:
         return whole
     part = fitted[np.arange(int(whole.size * _STEERING_EVENTS / events))]
-    return Trial(part, plan.fit.gain_weight, codes)
+    return Trial(part, policy.gain_weight, codes)
 
 
 def _explain(
@@ -129,7 +131,7 @@ def _explain(
 ) -> tuple[str, int | None]:
     count = design.num_blocks
     share = failure.sendable_share
-    if failure.was_tested:
+    if failure.was_unlucky:
         return f"the fresh half of {count} draws did not confirm the limits; use more draws", None
     if share < _LEAST_SHARE:
         what = "a code on the menu carries a secret bit" if coded else "secrecy is possible"

@@ -16,11 +16,12 @@ from ..theory.decoding import codeword_moments, effective_sinr, moments
 from ..theory.qam import TABULATED
 from ..theory.reception import Blocks, bob_sinr, eve_sinr
 from ..theory.table import Axis
-from .features import TINY, Exposure, effective_gain
+from .features import TINY, USUAL_SPLIT, Exposure, effective_gain
 
 Modulation = int | None  # bits per symbol; `None` is Gaussian input
 _PILOT_BYTES = 2**27  # of the draws that wait for Eve's covariance to be estimated from them
 _WORKING_BYTES = 2**23  # small enough for the processor's cache
+_MOST_JAMMING = 1e4  # which keeps a noiseless Eve's exposure finite
 _FINE_LOG_SNR = Axis(-28.0, 10.0, 38_001)
 
 
@@ -57,7 +58,7 @@ class Summary:
     """One entry for each draw.
 
     Attributes:
-        beam_power: What an antenna of an Eve gets of a full beam.
+        beam_power: What an antenna of an Eve gets of a full beam, over the share that she should.
         marks: [row, 2]. Numbers that tell one channel of Bob's, and one of Eve's, from another.
     """
 
@@ -91,7 +92,7 @@ def summarize(
         size += sum(h.nbytes for h in batch.tensors)
         if size > _PILOT_BYTES:
             break
-    exposure = _fit_exposure(pilot, is_fitted)
+    exposure = _fit_exposure(link, pilot, is_fitted)
     parts = [
         _summarize(link, part, exposure, splits, modulations)
         for batch in itertools.chain(pilot, stream)
@@ -105,15 +106,18 @@ def summarize(
     return Summary(**features, bob=bob, eves=eves), exposure
 
 
-def _fit_exposure(pilot: Sequence[Blocks[Array]], is_fitted: Array) -> Exposure:
+def _fit_exposure(link: WiretapLink, pilot: Sequence[Blocks[Array]], is_fitted: Array) -> Exposure:
     m, start = pilot[0].eves.shape[-1], 0
-    total = np.zeros((m, m), complex)
+    total, count = np.zeros((m, m), complex), 0
     for batch in pilot:
         rows = batch.eves[is_fitted[start : start + len(batch.eves)]].reshape(-1, m).astype(complex)
         total += rows.conj().T @ rows
-        start += len(batch.eves)
+        start, count = start + len(batch.eves), count + rows.size
     trace = np.trace(total).real
-    return Exposure(total * (m / trace) if trace else np.eye(m, dtype=complex))
+    if not trace:
+        return Exposure(np.eye(m, dtype=complex))
+    noise = (1 - USUAL_SPLIT) * trace / count
+    return Exposure(total * (m / trace), float(noise / (link.no_eve + noise / _MOST_JAMMING)))
 
 
 def _in_parts(batch: Blocks[Array], splits: int) -> Iterator[Blocks[Array]]:
@@ -132,10 +136,11 @@ def _summarize(
 ) -> Summary:
     beam = np.conj(direction(blocks.known, NUMPY))[:, None]
     for_each_split = Blocks(*(h[:, None] for h in blocks.tensors))
+    share = np.maximum(exposure.beam_share(blocks.known, NUMPY), TINY)
     return Summary(
         gain=effective_gain(link, blocks.known, NUMPY),
-        exposure=np.maximum(exposure(blocks.known, NUMPY), TINY),
-        beam_power=power(inner(blocks.eves, beam, NUMPY), NUMPY).mean(axis=(1, 2, 3)),
+        exposure=exposure.from_share(share, NUMPY),
+        beam_power=power(inner(blocks.eves, beam, NUMPY), NUMPY).mean(axis=(1, 2, 3)) / share,
         marks=np.stack([blocks.bob.sum(axis=(1, 2, 3)), blocks.eves.sum(axis=(1, 2, 3, 4))], 1),
         bob=_receive(bob_sinr(for_each_split, splits, link.no_bob, NUMPY)[:, :, None], modulations),
         eves=_receive(eve_sinr(for_each_split, splits, link.no_eve, NUMPY), modulations),
