@@ -12,6 +12,7 @@ import warnings
 from typing import NamedTuple
 
 import cloudpickle  # type: ignore[import-untyped, unused-ignore]
+from distributed import get_worker
 
 from .. import backend
 from ..common.checks import InputError
@@ -27,6 +28,7 @@ class Outcome(NamedTuple):
     result: object = None
     input_error: InputError | None = None
     failure: str | None = None
+    failed_on: str = ""  # the worker's address
     warnings: tuple[str, ...] = ()
 
 
@@ -40,12 +42,12 @@ def describe() -> dict[str, str]:
         return found | {"problem": str(error).partition(". Install")[0]}
 
 
-def run(process: str, pickled_job: bytes) -> bytes | None:
-    """The pickled `Outcome` of a job, or `None` if this is not the process that was checked."""
-    if process != _PROCESS:
-        return None
+def run(checked: list[str], pickled_job: bytes) -> bytes:
+    """The pickled `Outcome` of a job, which only one of the `checked` processes may do."""
     with _one_job, warnings.catch_warnings(record=True) as caught:
         try:
+            if _PROCESS not in checked:
+                raise RuntimeError("the worker was restarted after its version check")
             result = pickle.loads(pickled_job).run(False)
             said = (str(w.message) for w in caught if w.category in (UserWarning, RuntimeWarning))
             return cloudpickle.dumps(Outcome(result, warnings=tuple(said)))
@@ -54,4 +56,4 @@ def run(process: str, pickled_job: bytes) -> bytes | None:
         except BaseException as error:  # `sys.exit` in a job must not end the worker
             place = traceback.extract_tb(error.__traceback__)[-1]
             failure = f"{type(error).__name__}: {error} (at {place.filename}:{place.lineno})"
-            return cloudpickle.dumps(Outcome(failure=failure))
+            return cloudpickle.dumps(Outcome(failure=failure, failed_on=get_worker().address))

@@ -13,12 +13,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import cloudpickle
+import distributed
 import psutil
 import pytest
 from support import ROOT
 
 from finsec_sionna import backend
-from finsec_sionna.campaign.cluster import connection, dispatch, roster
+from finsec_sionna.campaign.cluster import connection, dispatch, local_workers, worker_pool
 from finsec_sionna.campaign.cluster.executors import executor
 from finsec_sionna.common.checks import InputError
 
@@ -33,6 +34,18 @@ class Hide:
             raise ModuleNotFoundError(f"No module named {{name!r}}", name=name)
 sys.meta_path.insert(0, Hide())
 """
+SETTING = "import dask; dask.config.set({{'distributed.scheduler.{}': {!r}}})"
+OTHER_DASK = """
+import importlib.metadata as metadata, os
+real = metadata.version
+metadata.version = lambda name: "2023.1.0" if name == "distributed" else real(name)
+from distributed import Scheduler, Worker
+"""
+# As seen between Dask 2024.8 and 2026.11. An old worker dies of its first task, an old scheduler
+# lets no client join, and a new one hangs up at an old client's first task.
+OLD_WORKER = OTHER_DASK + "Worker.execute = lambda *_, **__: os._exit(0)"
+OLD_SCHEDULER = OTHER_DASK + "Scheduler.add_client = lambda self, comm, **_: comm.abort()"
+NEW_SCHEDULER = OTHER_DASK + "Scheduler.update_graph = lambda self: None"
 SICK = "import os; os.environ['SICK'] = '1'"
 
 
@@ -77,11 +90,11 @@ def until(condition):
 class Site:
     """A scheduler that lacks this package, and the workers that a test adds."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, prelude):
         self.folder, self.processes = folder, []
         contact = folder / "scheduler.json"
         self.scheduler = self._start(
-            NO_PACKAGE.format("finsec_sionna"),
+            NO_PACKAGE.format("finsec_sionna") + prelude,
             *("scheduler", "--port", "0", "--scheduler-file", contact),
         )
         until(lambda: contact.exists() and contact.read_text().endswith("}"))
@@ -134,8 +147,9 @@ def _bounded():
 
 
 @pytest.fixture
-def site(tmp_path, _bounded):
-    site = Site(tmp_path)
+def site(tmp_path, request, _bounded):
+    """Its parameter, if it has one, is code that the scheduler runs first."""
+    site = Site(tmp_path, getattr(request, "param", ""))
     yield site
     site.close()
 
@@ -144,7 +158,7 @@ def site(tmp_path, _bounded):
 def said(monkeypatch):
     """The lines told to the user. The first about waiting comes after a second."""
     lines = []
-    for module in (dispatch, roster):
+    for module in (dispatch, worker_pool):
         monkeypatch.setattr(module, "say", lines.append)
     monkeypatch.setattr(dispatch, "_NOTICE_SECONDS", 1)
     monkeypatch.setattr(dispatch, "_REMINDER_SECONDS", 0.5)
@@ -241,51 +255,101 @@ def test_without_sionna_here_the_first_worker_sets_the_standard(site, said, monk
 
 
 @pytest.mark.slow
-def test_a_bad_worker_is_set_aside_and_alone_it_ends_the_run(site, said):
+def test_jobs_that_fail_on_a_bad_worker_go_to_another_and_alone_it_ends_the_run(site, said):
     good, bad = site.workers("", SICK)
     jobs = squares(8, "assert not sick, 'no driver'; time.sleep(0.1)")
     with site.executor() as execute:
-        while not any(f"{bad.address} gets no more work" in line for line in said):
+        while not any("Trying again" in line for line in said):
             assert finish(execute, jobs) == {good.pid}
+        assert finish(execute, jobs) == {good.pid}
+        (line,) = (line for line in said if "Trying again" in line)
+        assert f"on worker {bad.address}: AssertionError: no driver" in line
         good.kill()
-        with pytest.raises(OSError, match="no worker is left"):
+        with pytest.raises(OSError, match=f"giving up after 3 tries: .*{bad.address}.*no driver"):
             finish(execute, jobs)
-    assert any(bad.address in line and "AssertionError: no driver" in line for line in said)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "trouble", ["os._exit(1)", "os.kill(os.getpid(), 19)", "time.sleep(1000)"], ids=str
-)
-def test_the_job_of_a_worker_that_dies_stops_or_hangs_goes_to_another(
-    site, said, monkeypatch, tmp_path, trouble
-):
-    if "sleep" in trouble:
-        monkeypatch.setattr(dispatch, "_OVERDUE_SECONDS", 1)
-    else:
-        monkeypatch.setattr(dispatch, "_OVERDUE_SECONDS", 1000)
-        monkeypatch.setattr(roster, "_SILENT_SECONDS", 2)
-    good, _ = site.workers("", SICK)
+@pytest.mark.parametrize("site", [SETTING.format("worker-ttl", "5s")], indirect=True, ids=["set"])
+@pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
+def test_the_job_of_a_killed_or_frozen_worker_goes_to_another(site, said, tmp_path, number):
+    good, bad = site.workers("", SICK)
     mark = tmp_path / "struck"
-    jobs = squares(4, f"time.sleep(0.05)\nif sick: Path({str(mark)!r}).touch(); {trouble}")
+    trouble = f"Path({str(mark)!r}).touch(); os.kill(os.getpid(), {int(number)})"
+    jobs = squares(4, f"time.sleep(0.05)\nif sick: {trouble}")
     with site.executor() as execute:
         while not mark.exists():
             assert finish(execute, jobs) == {good.pid}
         assert finish(execute, jobs) == {good.pid}
+    if number == signal.SIGSTOP:
+        assert any("waiting for square" in line and bad.address in line for line in said)
+
+
+@pytest.mark.slow
+def test_the_job_of_the_only_worker_goes_to_one_that_joins_after_its_death(site, said):
+    (first,), late = site.workers(SICK), []
+    when_said(said, "waiting for workers to join", lambda: late.extend(site.workers("")))
+    with site.executor() as execute:
+        assert finish(execute, squares(3, "if sick: os._exit(1)")) == {until(lambda: late)[0].pid}
+    assert f"Trying again, since square 0 failed on worker {first.address}: it died or left" in said
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "site", [SETTING.format("allowed-failures", 1)], indirect=True, ids=["set"]
+)
+def test_a_job_kills_no_more_workers_than_the_scheduler_allows(site, said):
+    workers = site.workers("", "", "")
+    with site.executor() as execute:
+        until(lambda: len(finish(execute, squares(6, "time.sleep(0.1)"))) == 3)
+        with pytest.raises(OSError, match="giving up on square 0, since 2 workers died"):
+            finish(execute, squares(1, "os._exit(1)"))
+        (pid,) = finish(execute, squares(2))
+    assert [worker.pid for worker in workers if worker.poll() is None] == [pid]
+
+
+@pytest.mark.slow
+def test_a_worker_that_is_not_the_process_that_was_checked_does_no_job(site, said):
+    site.workers("")
+    restart = "import finsec_sionna.campaign.worker as w; w._PROCESS = 'another'"
+    with site.executor() as execute:
+        finish(execute, squares(1, restart))
+        with pytest.raises(OSError, match="restarted after its version check"):
+            finish(execute, squares(1))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Mismatched versions")
+def test_a_worker_on_another_dask_is_used_if_it_works_and_else_named(site, said):
+    near, far = site.workers(OTHER_DASK, OLD_WORKER)
+    with site.executor() as execute:
+        assert finish(execute, squares(4)) == {near.pid}
+        (line,) = until(lambda: [line for line in said if "gets no work" in line])
+    assert far.address in line
+    assert f"worker has Dask 2023.1.0, but this process has Dask {distributed.__version__}" in line
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Mismatched versions")
+@pytest.mark.parametrize("site", [OLD_SCHEDULER, NEW_SCHEDULER], indirect=True, ids=["old", "new"])
+def test_a_scheduler_on_a_distant_dask_is_named(site, said):
+    site.workers("")
+    versions = f"scheduler has Dask 2023.1.0, but this process has Dask {distributed.__version__}"
+    with pytest.raises(OSError, match=versions), site.executor() as execute:
+        finish(execute, squares(1))
 
 
 @pytest.mark.slow
 def test_every_wait_is_explained_and_a_lost_scheduler_ends_the_run(site, said, monkeypatch, capfd):
-    monkeypatch.setattr(roster, "_SILENT_SECONDS", 1)
+    monkeypatch.setattr(worker_pool, "_SILENT_SECONDS", 1)
     monkeypatch.setattr(connection, "_CONNECT_SECONDS", 5)
     when_said(said, f"workers to join the scheduler at {site.address}", lambda: site.workers(""))
     with site.executor() as execute:
         (pid,) = finish(execute, squares(1))
 
         said.clear()
-        when_said(said, "paused or does not answer", lambda: os.kill(pid, signal.SIGCONT))
+        when_said(said, "waiting for square 1 on worker", lambda: os.kill(pid, signal.SIGCONT))
         finish(execute, [Square(1, "os.kill(os.getpid(), 19)")])
-        assert any("waiting for square 1 on worker" in line for line in said)
 
         site.scheduler.send_signal(signal.SIGSTOP)
         resume = lambda: site.scheduler.send_signal(signal.SIGCONT)  # noqa: E731
@@ -305,7 +369,7 @@ def test_every_wait_is_explained_and_a_lost_scheduler_ends_the_run(site, said, m
 
 @pytest.mark.slow
 def test_a_scheduler_that_stays_stopped_ends_the_run(site, said, monkeypatch):
-    monkeypatch.setattr(roster, "_GIVE_UP_SECONDS", 1)
+    monkeypatch.setattr(worker_pool, "_GIVE_UP_SECONDS", 1)
     with site.executor() as execute:
         site.scheduler.send_signal(signal.SIGSTOP)
         with pytest.raises(OSError, match="has not answered for 1 s"):
@@ -324,13 +388,24 @@ def test_local_workers_share_the_gpus_and_outlive_a_job_that_kills_them(said, mo
         inherited = {psutil.Process(pid).environ()["CUDA_VISIBLE_DEVICES"] for pid in gpus}
         assert inherited == {"3", "5"}
 
-        with pytest.raises(OSError, match=r"square 9 failed on worker .* died"):
-            done.extend(job.number for job, _ in execute([Square(9, "os._exit(1)"), *squares(3)]))
+        jobs = [Square(9, "time.sleep(1); os._exit(1)"), *squares(3)]
+        with pytest.raises(OSError, match=r"giving up .*square 9.* died"):
+            done.extend(job.number for job, _ in execute(jobs))
     assert sorted(done) == [0, 1, 2]
     assert os.environ["CUDA_VISIBLE_DEVICES"] == "3,5"
     left = [" ".join(child.cmdline()) for child in set(psutil.Process().children()) - before]
     assert [command for command in left if "spawn_main" in command] == []
     assert "Traceback" not in capfd.readouterr().err
+
+
+@pytest.mark.slow
+def test_a_frozen_local_worker_is_restarted(said, monkeypatch, tmp_path):
+    monkeypatch.setattr(local_workers, "_FROZEN_SECONDS", 5)
+    mark = f"Path({str(tmp_path / 'frozen')!r})"
+    once = f"if not {mark}.exists(): {mark}.touch(); os.kill(os.getpid(), {int(signal.SIGSTOP)})"
+    with executor(1, None, progress=False) as execute:
+        finish(execute, squares(2, once))
+    assert any("Trying again, since square 0" in line for line in said)
 
 
 def test_a_scheduler_that_is_no_address_is_bad_input():
@@ -346,7 +421,7 @@ def test_a_scheduler_that_is_no_address_is_bad_input():
 def test_ctrl_c_ends_local_workers_without_a_traceback(tmp_path, moment):
     code = (
         "import signal, sys, time, types\n"
-        "from finsec_sionna.campaign.executors import executor\n"
+        "from finsec_sionna.campaign.cluster.executors import executor\n"
         "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
         "run = lambda _: (open(sys.argv[1], 'w'), time.sleep(1000))\n"
         "try:\n"

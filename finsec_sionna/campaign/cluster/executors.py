@@ -52,5 +52,5 @@ def executor(workers: int | None, scheduler: str | None, progress: bool) -> Iter
     from .connection import connected  # Dask is an extra
     from .dispatch import Dispatcher
 
-    with connected(workers, scheduler) as cluster:
-        yield Dispatcher(cluster).execute
+    with connected(workers, scheduler) as pool:
+        yield Dispatcher(pool).execute

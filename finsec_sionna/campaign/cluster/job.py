@@ -15,7 +15,7 @@ class Job(Protocol[R_co]):
 
     @property
     def label(self) -> str:
-        """Its name in messages, such as "piece 3 of point 2"."""
+        """Its name in messages, such as "batch 3 of point 2"."""
 
     def run(self, progress: bool) -> R_co: ...
 

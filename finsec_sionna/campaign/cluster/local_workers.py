@@ -16,6 +16,7 @@ from ...backend import devices
 
 _NOTICE_SECONDS = 15
 _CLOSE_SECONDS = 20
+_FROZEN_SECONDS = 60  # without a heartbeat, before Dask restarts a worker
 _VARIABLE = "CUDA_VISIBLE_DEVICES"
 
 
@@ -36,7 +37,7 @@ def local_cluster(workers: int) -> Iterator[str]:
                 threads_per_worker=1,
                 host="127.0.0.1",
                 dashboard_address="127.0.0.1:0",
-                scheduler_kwargs={"dashboard": False},
+                scheduler_kwargs={"dashboard": False, "worker_ttl": _FROZEN_SECONDS},
                 memory_limit=0,
                 silence_logs=logging.CRITICAL,
                 worker_class=_nanny_for(gpus) if len(gpus) > 1 else Nanny,
