@@ -1,22 +1,15 @@
 """Seeding the NumPy and Python generators that Sionna keeps beside the framework's."""
 
-import random
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack
 
 import numpy as np
+from sionna.phy import config
 
 
-@contextmanager
-def seeded_host_generators(
-    numpy: np.random.Generator, python: random.Random, seed: int
-) -> Iterator[None]:
-    """Draw from `seed` on both, then put them back as they were."""
-    numpy_state, python_state = numpy.bit_generator.state, python.getstate()
-    numpy.bit_generator.state = np.random.default_rng(seed).bit_generator.state
+def seed_host_generators(seed: int, undo: ExitStack) -> None:
+    """Draw from `seed` on both, until `undo` puts them back as they were."""
+    numpy, python = config.np_rng.bit_generator, config.py_rng
+    undo.callback(setattr, numpy, "state", numpy.state)
+    undo.callback(python.setstate, python.getstate())
+    numpy.state = np.random.default_rng(seed).bit_generator.state
     python.seed(seed)
-    try:
-        yield
-    finally:
-        numpy.bit_generator.state = numpy_state
-        python.setstate(python_state)

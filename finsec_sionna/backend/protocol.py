@@ -115,7 +115,7 @@ class ArrayOps(Protocol):
     def shape(self, x: Tensor, /) -> list[Size]:
         """The size of each axis: a number wherever it is known."""
 
-    def prepare(self, owner: object, name: str, /) -> None:
+    def prepare(self, owner: object, name: str, /) -> object:
         """Compute a cached property of `owner` in plain Python, unseen by any compiler."""
 
 
@@ -135,12 +135,13 @@ class Context(Protocol):
 
     def bits(self, shape: Sequence[Size]) -> Tensor:
         """Uniform zeros and ones, as real numbers."""
+        return self.real(self.integers(2, shape))
 
     def integers(self, high: int, shape: Sequence[Size]) -> Tensor:
         """Uniform indices below `high`."""
 
     def decorrelate(self) -> None:
-        """Make what is drawn next independent of what neighbouring values of the seed give."""
+        """Make the next draws independent of those of neighbouring seeds, unless they are so."""
 
     def seeded(self, seed: int) -> AbstractContextManager[None]:
         """Compute reproducibly: from `seed` on every device, and without TensorFloat-32.

@@ -1,7 +1,7 @@
-"""`Backend` for Sionna 1 on TensorFlow."""
+"""`Backend` for Sionna 1 on TensorFlow, and all that rests on private names of TensorFlow."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 
 import numpy as np
@@ -12,7 +12,8 @@ from tensorflow import Tensor
 from tensorflow.compiler.tf2xla.python import xla
 
 from ..common.checks import Array, InputError
-from .host_generators import seeded_host_generators
+from . import protocol
+from .host_generators import seed_host_generators
 from .protocol import P, R, Size, TensorLike
 
 NAME = "tensorflow"
@@ -25,6 +26,7 @@ real, imag, conj, complex = tf.math.real, tf.math.imag, tf.math.conj, tf.complex
 sum, amax, argmax, concat, stack = tf.reduce_sum, tf.reduce_max, tf.argmax, tf.concat, tf.stack
 reshape, transpose, matmul, stop_gradient = tf.reshape, tf.transpose, tf.matmul, tf.stop_gradient
 logical_and, is_tensor, take, outside_graph = tf.logical_and, tf.is_tensor, tf.gather, tf.init_scope
+prepare = getattr
 
 
 class LayerMixin:
@@ -32,7 +34,7 @@ class LayerMixin:
         """TensorFlow needs no more than Keras's own record of the variables of `owner`."""
 
 
-class Context:
+class Context(protocol.Context):
     def __init__(self, precision: str, device: object = None) -> None:
         self.precision = precision
         self.block_options = {"precision": precision}
@@ -63,9 +65,6 @@ class Context:
         radius, angle = sqrt(-log(1 - u)), (2 * np.pi) * v
         return complex(radius * cos(angle), radius * sin(angle))
 
-    def bits(self, shape: Sequence[Size]) -> Tensor:
-        return self.real(self.integers(2, shape))
-
     def integers(self, high: int, shape: Sequence[Size]) -> Tensor:
         self.decorrelate()
         # From 64 bits, the remainder that TensorFlow takes has no bias to speak of.
@@ -77,16 +76,14 @@ class Context:
 
     @contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
-        state = tf.identity(config.tf_rng.state)
-        was_enabled = tf.config.experimental.tensor_float_32_execution_enabled()
-        config.tf_rng.reset_from_seed(seed)
-        tf.config.experimental.enable_tensor_float_32_execution(False)
-        try:
-            with seeded_host_generators(config.np_rng, config.py_rng, seed):
-                yield
-        finally:
-            config.tf_rng.reset(state)
-            tf.config.experimental.enable_tensor_float_32_execution(was_enabled)
+        allow_tf32 = tf.config.experimental.enable_tensor_float_32_execution
+        with ExitStack() as undo:
+            undo.callback(config.tf_rng.reset, tf.identity(config.tf_rng.state))
+            config.tf_rng.reset_from_seed(seed)
+            seed_host_generators(seed, undo)
+            undo.callback(allow_tf32, tf.config.experimental.tensor_float_32_execution_enabled())
+            allow_tf32(False)
+            yield
 
 
 def _convert(x: TensorLike, dtype: tf.DType) -> Tensor:
@@ -196,10 +193,6 @@ def _in_xla() -> bool:
     return is_tracing() and bool(tf.__internal__.get_enclosing_xla_context())
 
 
-def prepare(owner: object, name: str) -> None:
-    getattr(owner, name)
-
-
 def compiled(f: Callable[P, R], jit: bool = False, foreign: bool = False) -> Callable[P, R]:
     # Given bare closures, TensorFlow would take their first traces for retraces of one function.
     graph = tf.function(partial(f), jit_compile=jit or None, autograph=foreign)
@@ -213,8 +206,7 @@ def compiled(f: Callable[P, R], jit: bool = False, foreign: bool = False) -> Cal
     return call
 
 
-def optimized(f: Callable[P, R]) -> Callable[P, R]:
-    return compiled(f)
+optimized = compiled
 
 
 def _call(f: Callable[..., R], args: Sequence[object]) -> R:

@@ -23,11 +23,9 @@ def compiled_if_possible(f: Callable[P, R]) -> Callable[P, R]:
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         nonlocal current
         try:
-            with warnings.catch_warnings(
-                action="ignore"
-            ):  # of complex tensors, which are only read
+            with warnings.catch_warnings(action="ignore"):  # about complex tensors
                 return current(*args, **kwargs)
-        except torch._dynamo.exc.TorchDynamoException:
+        except RuntimeError:  # if the fault is not the compiler's, `f` raises it again
             current = f
             return f(*args, **kwargs)
 

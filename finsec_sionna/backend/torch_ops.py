@@ -11,10 +11,12 @@ import torch
 from numpy.typing import ArrayLike
 from sionna.phy import config, dtypes, utils
 from torch import Tensor
+from torch.utils.module_tracker import ModuleTracker
 
 from ..common.checks import Array, InputError
 from ..common.seeds import derive_seed
-from .host_generators import seeded_host_generators
+from . import protocol
+from .host_generators import seed_host_generators
 from .protocol import P, R, Size, TensorLike
 from .torch_compile import (
     compiled_if_possible,
@@ -23,7 +25,8 @@ from .torch_compile import (
     real_multiply_add,
     uniform,
 )
-from .torch_layer import LayerMixin as LayerMixin
+from .torch_private import LayerMixin as LayerMixin
+from .torch_private import count_dispatch_modes, in_function_transform
 
 NAME = "torch"
 BATCHES_WORTH_COMPILING = 128
@@ -37,11 +40,12 @@ sum, concat, stack, reshape = torch.sum, torch.cat, torch.stack, torch.reshape
 is_tensor, is_complex, is_tracing = torch.is_tensor, torch.is_complex, torch.compiler.is_compiling
 logical_and, outside_graph, optimized = torch.logical_and, nullcontext, compiled_if_possible
 
+_AUTOGRAD = ModuleTracker()
 with keras.device("cpu"):
     _DRY_RUN_PROBE = keras.Variable("zeros", (), autocast=False, name="probe")
 
 
-class Context:
+class Context(protocol.Context):
     def __init__(self, precision: str, device: object = None) -> None:
         self.precision, self.device = precision, str(config.device if device is None else device)
         if self.device == "cuda" and torch.cuda.is_available():
@@ -66,29 +70,24 @@ class Context:
         _refuse_recomputation()
         return utils.complex_normal(shape, **self.block_options)
 
-    def bits(self, shape: Sequence[Size]) -> Tensor:
-        return self.real(self.integers(2, shape))
-
     def integers(self, high: int, shape: Sequence[Size]) -> Tensor:
         if is_tracing() or self._current_device == "meta":
             return (uniform(list(shape), torch.float64, self._current_device) * high).long()
         _refuse_recomputation()
         return utils.randint(0, high, shape, device=self.device)
 
-    def decorrelate(self) -> None:
-        """PyTorch's seeds are independent as they are."""
-
     @contextmanager
     def seeded(self, seed: int) -> Iterator[None]:
-        with ExitStack() as stack:
+        with ExitStack() as undo:
             for device in config.available_devices:  # a Sionna model may be on any of them
                 generator = config.torch_rng(device)
-                stack.callback(generator.set_state, generator.get_state())
+                undo.callback(generator.set_state, generator.get_state())
                 _seed(generator, seed if device == self.device else derive_seed([seed, device]))
-            stack.callback(torch.set_num_threads, torch.get_num_threads())
+            seed_host_generators(seed, undo)
+            undo.callback(torch.set_num_threads, torch.get_num_threads())
             torch.set_num_threads(1)  # how work is split changes the last bit of PyTorch's results
-            with _full_precision(), seeded_host_generators(config.np_rng, config.py_rng, seed):
-                yield
+            _switch_tf32_off(undo)
+            yield
 
     @property
     def _current_device(self) -> str:
@@ -105,17 +104,13 @@ class Context:
         return torch.from_numpy(np.array(x)).to(device, dtype)
 
 
-@contextmanager
-def _full_precision() -> Iterator[None]:
-    """PyTorch has one switch for all matrix products and one for each library. Both are kept."""
-    libraries = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul
-    with ExitStack() as stack:
-        for library in libraries:
-            stack.callback(setattr, library, "fp32_precision", library.fp32_precision)
-            library.fp32_precision = "ieee"  # or reading the common switch may raise
-        stack.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
-        torch.set_float32_matmul_precision("highest")
-        yield
+def _switch_tf32_off(undo: ExitStack) -> None:
+    """PyTorch has a common switch for matrix products, and one for each library."""
+    for library in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):
+        undo.callback(setattr, library, "fp32_precision", library.fp32_precision)
+        library.fp32_precision = "ieee"  # or reading the common switch may raise
+    undo.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
+    torch.set_float32_matmul_precision("highest")
 
 
 def _seed(generator: torch.Generator, seed: int) -> None:
@@ -129,7 +124,7 @@ def _seed(generator: torch.Generator, seed: int) -> None:
 
 
 def _refuse_recomputation() -> None:
-    if torch._C._current_graph_task_id() != -1:
+    if _AUTOGRAD.is_bw:  # in the backward pass
         raise InputError(
             "a layer that draws random numbers cannot run inside torch.utils.checkpoint, which "
             "does not replay Sionna's generator and would give the gradient of other noise"
@@ -187,8 +182,8 @@ def _is_plain(x: Tensor) -> bool:
         not is_tracing()
         and type(x) in (Tensor, torch.nn.Parameter)
         and not torch.jit.is_tracing()
-        and not torch._C._are_functorch_transforms_active()
-        and not torch._C._len_torch_dispatch_stack()
+        and not in_function_transform()
+        and not count_dispatch_modes()
     )
 
 
@@ -256,12 +251,8 @@ def _transform(fft: Callable[..., Tensor], x: Tensor, size: int) -> Tensor:
     return fft(x.new_zeros(x.shape[-1]), size).expand(*x.shape[:-1], -1)
 
 
-def prepare(owner: object, name: str) -> None:
-    _prepare(owner, name)
-
-
 @torch.compiler.assume_constant_result
-def _prepare(owner: object, name: str) -> bool:
+def prepare(owner: object, name: str) -> bool:
     return hasattr(owner, name)
 
 
@@ -277,7 +268,7 @@ def fused(f: Callable[P, R]) -> Callable[P, R]:
 def barrier(x: Tensor) -> Tensor:
     if not is_tracing() or x.device.type != "cpu" or torch.compiler.is_exporting():
         return x
-    return x if torch._C._are_functorch_transforms_active() else opaque_copy(x)
+    return x if in_function_transform() else opaque_copy(x)
 
 
 @torch.compiler.disable

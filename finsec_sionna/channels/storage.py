@@ -24,7 +24,8 @@ def describe(name: str, source: Any) -> dict[str, Any] | None:
         size = [source.num_rx_ant, source.num_tx_ant]
         return {"kind": kind, "size": size, "precision": source.precision, "num_rx": source.num_rx}
     if type(source) is sionna.GenerateFlatFadingChannel:
-        size = [source._num_rx_ant, source._num_tx_ant]
+        with xp.Context(source.precision).seeded(0):  # it shows its antenna counts in no other way
+            size = list(source(1).shape[-2:])
         data = {"kind": kind, "size": size, "precision": source.precision}
         model = source.spatial_corr
         if model is None:

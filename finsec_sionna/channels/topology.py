@@ -7,6 +7,7 @@ from typing import Any
 from sionna.phy.channel.tr38901 import SystemLevelChannel
 
 from ..backend.protocol import Size
+from ..backend.sionna_private import reset_topology
 
 
 def at_any_size(draw: Callable[[Size], Any], size: Size) -> Any:
@@ -23,7 +24,5 @@ def at_any_size(draw: Callable[[Size], Any], size: Size) -> Any:
             model = next((each for each in callers if isinstance(each, SystemLevelChannel)), None)
             if "reset_topology" not in str(error) or model is None or model in were_reset:
                 raise
-        los = model._scenario._requested_los  # which holds until it is set again, as in Sionna 1
-        model.reset_topology()
-        model._scenario._requested_los = los if isinstance(los, bool) else None
+        reset_topology(model)
         were_reset.append(model)

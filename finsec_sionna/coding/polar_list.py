@@ -10,6 +10,7 @@ from sionna.phy.fec.polar import Polar5GEncoder
 
 from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
+from ..backend.sionna_private import sent_positions
 from ..common.checks import Array
 
 LIST_SIZE = 8
@@ -23,7 +24,7 @@ class PolarListDecoder:
         self._k, self._context = encoder.k, context
         self._free = np.ones(encoder.n_polar, bool)
         self._free[encoder.frozen_pos] = False
-        self._sent = np.asarray(encoder._ind_rate_matching, int)
+        self._sent = sent_positions(encoder)
         self._shortened = ~_transform(self._free, np.logical_or)
         self._crc = xp.to_numpy(encoder.enc_crc(context.real(np.eye(self._k))))[:, self._k :]
 

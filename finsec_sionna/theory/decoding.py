@@ -30,7 +30,7 @@ def capacity(snr: ArrayLike, num_bits_per_symbol: int | None = None) -> Array:
     >>> float(capacity(3.0)), round(float(capacity(3.0, 2)), 3)
     (2.0, 1.691)
     """
-    return moments(_check_snr(snr), check_modulation(num_bits_per_symbol))[0][()]
+    return moments(check_snr(snr), check_modulation(num_bits_per_symbol))[0][()]
 
 
 def dispersion(snr: ArrayLike, num_bits_per_symbol: int | None = None) -> Array:
@@ -39,7 +39,7 @@ def dispersion(snr: ArrayLike, num_bits_per_symbol: int | None = None) -> Array:
     It is (1 − (1 + snr)⁻²) log₂²e for Gaussian input, and the variance of the information density
     for QAM.
     """
-    return moments(_check_snr(snr), check_modulation(num_bits_per_symbol))[1][()]
+    return moments(check_snr(snr), check_modulation(num_bits_per_symbol))[1][()]
 
 
 def success_probability(snr: ArrayLike, blocklength: ArrayLike, rate: ArrayLike) -> Array:
@@ -53,7 +53,7 @@ def success_probability(snr: ArrayLike, blocklength: ArrayLike, rate: ArrayLike)
     length = check.array("blocklength", blocklength, 1)
     if np.any(length % 1):
         check.integer("blocklength", length[length % 1 > 0].flat[0], 1)
-    return ndtr(margin(*moments(_check_snr(snr)), length, check.array("rate", rate)))
+    return ndtr(margin(*moments(check_snr(snr)), length, check.array("rate", rate)))
 
 
 def moments(snr: T, num_bits_per_symbol: int | None = None, xp: ArrayOps = NUMPY) -> tuple[T, T]:
@@ -132,7 +132,7 @@ def check_modulation(num_bits_per_symbol: int | None) -> int | None:
     return int(num_bits_per_symbol)
 
 
-def _check_snr(snr: ArrayLike) -> Array:
+def check_snr(snr: ArrayLike) -> Array:
     values = check.real_array("snr", snr)
     check.reject("snr", values, ~(values >= 0), 0, math.inf)
     return values

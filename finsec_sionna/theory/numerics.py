@@ -9,6 +9,8 @@ from scipy.optimize.elementwise import find_root
 
 from ..common.checks import Array
 
+_legendre = cache(np.polynomial.legendre.leggauss)
+
 
 def root(
     f: Callable[..., Array], low: ArrayLike, high: ArrayLike, args: tuple[ArrayLike, ...] = ()
@@ -62,8 +64,3 @@ def in_chunks(f: Callable[..., Array], *args: ArrayLike, size: int = 1024) -> Ar
         part = slice(start, start + size)
         result[part] = f(*(array[part] for array in flat))
     return result.reshape(arrays[0].shape)
-
-
-@cache
-def _legendre(order: int) -> tuple[Array, Array]:
-    return np.polynomial.legendre.leggauss(order)

@@ -22,7 +22,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from ..common import checks as check
 from ..common.checks import Array
-from .decoding import LN2, check_modulation
+from .decoding import LN2, check_modulation, check_snr
 from .information_density import cumulants, mean_and_variance
 from .numerics import in_chunks, root
 from .table import Axis
@@ -58,8 +58,7 @@ def secrecy_bound(
     0.045
     """
     modulation = check_modulation(num_bits_per_symbol)
-    sinr = check.real_array("snr", snr)
-    check.reject("snr", sinr, ~(sinr >= 0), 0, math.inf)
+    sinr = check_snr(snr)
     lengths = check.real_array("blocklength", blocklength)
     distinct = [check.integer("blocklength", n, 1, _MAX_BLOCKLENGTH) for n in np.unique(lengths)]
     rate = check.array("redundancy_rate", redundancy_rate)
@@ -118,7 +117,7 @@ class _BoundTable:
         nats = np.minimum(rate, 1e6) * (blocklength * LN2)
         column = np.arcsinh((nats - mean + 2 * LN2) / _deviation(variance))
         row = self._row(np.minimum(snr, self._top_snr))
-        where = [_index(self._rows, row), _index(_COLUMNS, column)]
+        where = [self._rows.position(row), _COLUMNS.position(column)]
         log = ndimage.map_coordinates(self._spline, where, mode="mirror", prefilter=False)
         bound = np.where(log > -_CERTAIN, 1.0, np.maximum(np.exp(log), FLOOR))
         return bound if modulation else np.where(sinr == np.inf, 1.0, bound)
@@ -128,10 +127,6 @@ class _BoundTable:
 
 
 _table = lru_cache(maxsize=64)(_BoundTable)
-
-
-def _index(axis: Axis, x: Array) -> Array:
-    return np.clip((x - axis.low) / (axis.high - axis.low), 0, 1) * (axis.size - 1)
 
 
 def _second_channel(variance: Array) -> Array:

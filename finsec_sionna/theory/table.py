@@ -30,20 +30,20 @@ class Axis(NamedTuple):
 
     def nearest(self, x: T, xp: ArrayOps = NUMPY) -> T:
         """The index of the node nearest to x."""
-        return xp.to_index(self._position(x, xp) + 0.5, 0, self.size - 1)
+        return xp.to_index(self.position(x, xp) + 0.5, 0, self.size - 1)
 
     def taps(self, x: T | None, xp: ArrayOps) -> list[tuple[T | int, T | float]]:
         """The indices and weights of the cubic through the four nodes nearest to x."""
         if self.size == 1 or x is None:
             return [(0, 1.0)]
-        position = xp.barrier(self._position(x, xp))
+        position = xp.barrier(self.position(x, xp))
         base = xp.clip(xp.floor(position), 1.0, self.size - 3.0)
         t, index = position - base, xp.to_index(base, 1, self.size - 3)
         outer, inner = t * (t - 1) / 6, (t + 1) * (t - 2) / 2
         weights = (outer * (2 - t), inner * (t - 1), -inner * t, outer * (t + 1))
         return [(index + offset, weight) for offset, weight in enumerate(weights, -1)]
 
-    def _position(self, x: T, xp: ArrayOps) -> T:
+    def position(self, x: T, xp: ArrayOps = NUMPY) -> T:
         scale = (self.size - 1) / (self.high - self.low) if self.size > 1 else 0.0
         return xp.clip((x - self.low) * scale, 0.0, self.size - 1.0)
 

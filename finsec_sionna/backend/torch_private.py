@@ -1,4 +1,4 @@
-"""What makes a Keras layer an ordinary `torch.nn.Module`."""
+"""All that rests on private names of PyTorch."""
 
 from collections.abc import Callable
 from typing import Any, Self
@@ -9,8 +9,13 @@ from ..common.checks import InputError
 
 _PRECISIONS = {torch.float32: "single", torch.float64: "double"}
 
+in_function_transform = torch._C._are_functorch_transforms_active  # such as `vmap`
+count_dispatch_modes = torch._C._len_torch_dispatch_stack  # such as that of fake tensors
+
 
 class LayerMixin(torch.nn.Module):
+    """Makes a Keras layer an ordinary `torch.nn.Module`."""
+
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         """A compiler is spared Keras's bookkeeping, which it cannot trace."""
         if torch.compiler.is_compiling():
