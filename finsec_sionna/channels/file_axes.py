@@ -11,7 +11,7 @@ from ..common.checks import Array, InputError, choice
 AXES = ("rows", "eves", "subcarriers", "rx_ant", "tx_ant")  # in the usual order
 HOW_TO_NAME = (
     f"The names of axes are {', '.join(AXES)}. A number in place of a name picks that entry, "
-    "counting from 0, such as one of a receiver's antennas"
+    'counting from 0: "rows, 0, tx_ant" reads the first of several antennas at a receiver'
 )
 
 Axes = Sequence[str]
@@ -21,7 +21,7 @@ Lengths = dict[str, int | None]  # that an array's axes must have; `None` where 
 
 def check_axes(key: str, value: object) -> str:
     """The normal form of an order of axes, such as "tx_ant, 0, rows"."""
-    words = re.findall(r"[^\s,;]+", value) if isinstance(value, str) else []
+    words = re.findall(r"[^\s,;()\[\]]+", value) if isinstance(value, str) else []
     axes = [
         word if re.fullmatch("[0-9]{1,9}", word) else choice(f"a name in {key}", word, AXES)
         for word in words
@@ -63,9 +63,12 @@ def advice(key: str, shape: Shape, wanted: Lengths) -> str:
     long = _long(shape)
     fitting = [axes for axes in permutations(wanted, len(long)) if _fits(long, axes, wanted)]
     if not fitting:
-        return f"Correct the counts in [link], or name the axes with {key} in [channel]"
-    likely = max(fitting, key=lambda axes: long[axes.index("rows")])
-    return f'If that is what its axes are, set {key} = "{", ".join(likely)}" in [channel]'
+        return f"Correct num_tx_ant, num_eve_ant or num_eves, or set {key} in [channel]"
+    likely = ", ".join(max(fitting, key=lambda axes: long[axes.index("rows")]))
+    text = f'If that is what its axes are, set {key} = "{likely}" in [channel]'
+    if "subcarriers" in likely and wanted["subcarriers"] is None:
+        text += f', or "{likely.replace("subcarriers", "0")}" for the first of Bob\'s antennas'
+    return text
 
 
 def _usual_axes(shape: Shape, wanted: Lengths, is_matlab: bool) -> Axes:

@@ -73,18 +73,24 @@ def read_channels(path: Path, link: WiretapLink, layout: FileLayout) -> Reading:
 
 
 def file_digest(path: Path) -> str:
-    """The SHA-256 of a channel file's content, in hexadecimal."""
-    _check_file(path)
+    """The SHA-256 of a channel file's content, in hexadecimal. Take it before `read_channels`."""
     try:
+        status = path.stat()
+        if not stat.S_ISREG(status.st_mode):
+            raise InputError(f"the channel file {path} must be a file, not a folder or a device")
+        if status.st_size > MAX_FILE_BYTES:
+            raise InputError(
+                f"the channel file {path} must have at most {MAX_FILE_BYTES / 1e6:g} MB, got "
+                f"{math.ceil(status.st_size / 1e6)} MB; save fewer rows, and no other arrays"
+            )
         with path.open("rb") as file:
             return hashlib.file_digest(file, "sha256").hexdigest()
     except OSError as error:
-        raise _unreadable(path, error) from None
+        raise InputError(f"cannot read the channel file {path}: {error.strerror}") from None
 
 
 def _load(path: Path, layout: FileLayout) -> tuple[dict[str, str], dict[str, Array], Archive]:
     """The variable of each role, the values of those variables, and the closed file."""
-    _check_file(path)
     reading = "its list of arrays"
     try:
         with opened(path) as archive:
@@ -97,32 +103,12 @@ def _load(path: Path, layout: FileLayout) -> tuple[dict[str, str], dict[str, Arr
                 _check_complex(path, reading, values.dtype)  # which not every header tells
     except (InputError, MemoryError, ImportError, Warning):
         raise
-    except PermissionError as error:
-        raise _unreadable(path, error) from None
     except Exception as error:  # the readers of these formats raise errors of a dozen kinds
         raise InputError(
             f"{path} is damaged or cut short: {reading} cannot be read ({error}); "
             "save or copy the file again"
         ) from error
     return names, stored, archive
-
-
-def _unreadable(path: Path, error: OSError) -> InputError:
-    return InputError(f"cannot read the channel file {path}: {error.strerror}")
-
-
-def _check_file(path: Path) -> None:
-    try:
-        status = path.stat()
-    except OSError as error:
-        raise _unreadable(path, error) from None
-    if not stat.S_ISREG(status.st_mode):
-        raise InputError(f"the channel file {path} must be a file, not a folder or a device")
-    if status.st_size > MAX_FILE_BYTES:
-        raise InputError(
-            f"the channel file {path} must have at most {MAX_FILE_BYTES / 1e6:g} MB, got "
-            f"{math.ceil(status.st_size / 1e6)} MB; save fewer rows, and no other arrays"
-        )
 
 
 def _variables(path: Path, layout: FileLayout, found: list[str]) -> dict[str, str]:
@@ -159,7 +145,7 @@ def _check_complex(path: Path, name: str, dtype: np.dtype | str) -> np.dtype:
     if isinstance(dtype, str) or dtype.kind != "c" or dtype.itemsize > 16:
         raise InputError(
             f"{path}: {name} must hold complex numbers in single or double precision, got {dtype}. "
-            "A channel needs its phase: save real + 1j * imag as a plain array of its own"
+            "Save it as a plain array of its own; a channel needs its phase, as real + 1j * imag"
         )
     return dtype
 
