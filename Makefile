@@ -3,7 +3,7 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 PARALLEL = -n 2 --dist worksteal
 
-.PHONY: run test test-torch test-slow bench bench-tf bench-torch lint check-install
+.PHONY: run test test-torch test-slow bench bench-tf bench-torch lint check-install check-lowest
 
 run: .venv/installed
 	.venv/bin/finsec run scenarios/quickstart.toml --out results/quickstart
@@ -33,6 +33,9 @@ lint: .venv/installed
 
 check-install:
 	PYTHON=$(PYTHON) bash .ci/check-install
+
+check-lowest:
+	PYTHON=$(PYTHON) TORCH="$(TORCH)" bash .ci/check-lowest
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
