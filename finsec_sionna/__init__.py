@@ -4,14 +4,16 @@ This namespace designs links with NumPy and SciPy, and loads neither Keras nor S
 public namespaces are `finsec_sionna.layers`, `finsec_sionna.paper` and `finsec_sionna.campaign`.
 """
 
+from .calibration import design as _design  # noqa: F401, so that `load_design` knows every kind
 from .design.allocation import Allocation
+from .design.base import load_design
 from .design.optimize import Design, optimize
 from .link import WiretapLink
 from .theory.decoding import capacity, dispersion, success_probability
 from .theory.leakage import leakage_probability, redundancy_rate
 from .theory.secrecy_bound import secrecy_bound
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Allocation",
@@ -20,6 +22,7 @@ __all__ = [
     "capacity",
     "dispersion",
     "leakage_probability",
+    "load_design",
     "optimize",
     "redundancy_rate",
     "secrecy_bound",

@@ -116,8 +116,8 @@ def _run(
             raise InputError(f"there is no {scenario} here; name a file, or run `finsec init`")
         report = run(scenario, out, workers, scheduler, progress=True)
         print_results(report.rows, report.swept)
-        if report.devices:
-            print(f"Simulated on {', '.join(report.devices)}.")
+        for note in report.notes:
+            print(note)
         print(f"Wrote {out / 'results.csv'} and {out / 'results.png'}")
 
 

@@ -126,4 +126,10 @@ def public_calls():
 def test_released_calls_keep_their_parameters():
     """New names and new trailing parameters are fine; add them to the file on release."""
     released, today = json.loads((DATA / "public-api.json").read_text()), dict(public_calls())
-    assert {name: today.get(name, [])[: len(old)] for name, old in released.items()} == released
+    for name, old in released.items():
+        # A parameter that had no default may gain one.
+        kept = [
+            new if "=" in was else new.split("=")[0]
+            for was, new in zip(old, today[name], strict=False)
+        ]
+        assert kept == old, name

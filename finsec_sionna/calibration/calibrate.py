@@ -1,23 +1,31 @@
 """`layers.calibrate`: the checks of its arguments, and the choice of draws."""
 
 import warnings
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Protocol, runtime_checkable
 
 from ..backend.active import xp
+from ..channels.independence import Traits, find_dependence, traits
 from ..channels.sampler import Sampler
-from ..channels.samples import distinct_rows
+from ..channels.samples import distinct_rows, select
+from ..channels.spoilage import warn_if_spoiled
 from ..coding.code_set import CodeSet
 from ..coding.menu import measurement_trials, refuse_iterations
 from ..coding.pairs import Pair
 from ..common import checks as check
+from ..common.checks import Array
 from ..common.seeds import derive_seed
 from ..link import SCHEMES, WiretapLink, check_link
-from ..theory.reception import check_subcarriers
+from ..theory.reception import Blocks, check_subcarriers
 from . import budget
 from .design import CalibratedDesign
 from .draws import draws_of
 from .run import calibrate_draws
+
+# So that a link model need not try a design on the very channel that certified it.
+CALIBRATED_ON: weakref.WeakKeyDictionary[object, Callable[[], object]] = weakref.WeakKeyDictionary()
 
 
 @runtime_checkable
@@ -44,7 +52,8 @@ def calibrate(
 
     With probability `confidence`, the mean leakage and Bob's mean error over transmitted blocks are
     within `link.max_leakage` and `link.max_error`. That is an average, where `optimize` promises
-    every block. It holds on `channel`, whose draws have to be independent of each other.
+    every block. It holds on `channel`, whose draws have to be independent of each other; if their
+    order shows that they are not, a warning and the design say so.
 
     Args:
         scheme: "adaptive" or "nonadaptive".
@@ -78,7 +87,7 @@ def calibrate(
     check_subcarriers(link, subcarriers)
     budget.check_model(link)
 
-    rows = distinct_rows(sampler.samples, seed) if sampler.samples else None
+    rows = distinct_rows(sampler.samples) if sampler.samples else None
     usual = budget.usual_blocks(link, confidence, sampler.source.is_slow)
     most = budget.most_blocks(link, subcarriers, coded)
     name, count = budget.chosen_blocks(num_blocks, None if rows is None else len(rows), usual, most)
@@ -101,14 +110,49 @@ def calibrate(
             if num_trials is not None:
                 raise check.InputError(f"num_trials is for real codes, got {num_trials!r} without")
 
+        inspection = _Inspection(sampler, rows)
+
         def attempt(count: int) -> tuple[CalibratedDesign, int | None]:
             # Not the draws that the same number would give as `config.seed`.
             draws = draws_of(sampler, link, count, derive_seed(["calibrate", seed]), rows)
-            return calibrate_draws(draws, scheme, confidence, seed, progress, code_set, num_trials)
+            return calibrate_draws(
+                draws, scheme, confidence, seed, progress, code_set, num_trials, inspection.watch
+            )
 
         design, needed = attempt(count)
+        independent_rows = inspection.finish()
         if needed and num_blocks is None and rows is None and needed <= most:
             design, needed = attempt(needed)
+            independent_rows = inspection.finish()
     if needed:
         raise check.InputError(f"too few draws: {design.reason} from {name}")
+    design = replace(design, independent_rows=independent_rows)
+    CALIBRATED_ON[design] = weakref.ref(channel)
     return design
+
+
+class _Inspection:
+    """Warns of spoiled or dependent rows. Stored ones are looked at in their own order."""
+
+    def __init__(self, sampler: Sampler, rows: Array | None) -> None:
+        self._traits: list[tuple[Traits, Traits]] = []
+        self._spacing, self._is_watching = 1.0, not sampler.source.is_rayleigh
+        # A topology's places come round again by design, each time with new fading.
+        self._by_order = sampler.source.batch == 1 or sampler.source.is_data_set
+        if sampler.samples and rows is not None:
+            self.watch(select(sampler.samples, rows))
+            self._spacing, self._is_watching = len(sampler.samples.bob) / len(rows), False
+
+    def watch(self, batch: Blocks[Array]) -> None:
+        if self._is_watching:
+            if not self._traits:
+                warn_if_spoiled(batch)
+            self._traits.append(traits(batch))
+
+    def finish(self) -> int | None:
+        """About how many of the rows since the last call are independent, unless all are."""
+        batches, self._traits = self._traits, []
+        found = find_dependence(batches, self._by_order, self._spacing) if batches else None
+        if found:
+            warnings.warn(found.message, stacklevel=3)
+        return found.independent_rows if found else None

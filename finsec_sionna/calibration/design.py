@@ -1,16 +1,24 @@
 """The result of a calibration."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..backend import NUMPY
 from ..coding.design import WithCodes
+from ..common.checks import InputError
 from ..common.records import stored_as
+from ..design.allocation import Allocation
+from ..design.base import BaseDesign
 from ..link import WiretapLink
+from ..theory.intervals import Estimate
 from .policy import CalibratedPolicy
 
 
 @stored_as("CalibratedDesign")
-@dataclass(frozen=True, kw_only=True, eq=False)
-class CalibratedDesign:
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class CalibratedDesign(BaseDesign):
     """The result of `calibrate`, for the `design=` of a layer.
 
     With probability `confidence`, the means of the leakage and of Bob's error over transmitted
@@ -20,10 +28,13 @@ class CalibratedDesign:
     Attributes:
         link, scheme, confidence: As given.
         throughput, transmit_probability, leakage, error: Measured on the draws that certified it.
-        leakage_high, error_high: The certified upper limits of those two means.
+        throughput_interval, leakage_interval: Their 95% intervals; `None` from version 0.2.
+        leakage_high, error_high: The certified upper limits of the mean leakage and error.
         secrecy_bound: The measured mean of the proven bound; `None` on subcarriers.
         secrecy_bound_high: Its certified upper limit, under `leakage_model="proven"` only.
         num_blocks: The distinct draws used: half to fit, and half to certify.
+        independent_rows: `None`, unless the draws were found to depend on each other. Then about
+            this many were independent, and the certificate is for these rows only.
         reason: Why nothing is sent, if so.
     """
 
@@ -40,27 +51,55 @@ class CalibratedDesign:
     secrecy_bound: float | None = None
     secrecy_bound_high: float | None = None
     reason: str | None = None
-    _policy: CalibratedPolicy = field(repr=False)
+    throughput_interval: tuple[float, float] | None = None
+    leakage_interval: tuple[float, float] | None = None
+    independent_rows: int | None = None
+    _policy: CalibratedPolicy
 
-    def __str__(self) -> str:
-        if self.reason:
-            return f"Nothing is sent, because {self.reason}."
-        return (
-            f"{self.throughput:.4g} secret bits per channel use. At {100 * self.confidence:g}% "
-            f"confidence the mean over transmitted blocks is at most {self.leakage_high:.3g} for "
-            f"the leakage (measured {self.leakage:.3g}) and {self.error_high:.3g} for Bob's error "
-            f"(measured {self.error:.3g}); single blocks may exceed that."
+    def allocate(self, h_estimate: ArrayLike) -> Allocation:
+        """What Alice does at each estimate of Bob's channel, [B, 1, M] or [B, F, 1, M].
+
+        The gain alone would not do: the rates also depend on where the beam points.
+        """
+        h, m = np.asarray(h_estimate), self.link.num_tx_ant
+        if h.ndim not in (3, 4) or h.shape[-2:] != (1, m) or h.dtype.kind not in "cfiu":
+            raise InputError(
+                f"h_estimate must hold channels [B, 1, M] or [B, F, 1, M] with M = {m}, and not "
+                f"their gains, got shape {list(h.shape)} of {h.dtype}"
+            )
+        if not np.isfinite(h).all():
+            raise InputError("h_estimate must be finite, got NaN or infinity")
+        h = (h if h.ndim == 4 else h[:, None]).astype(complex)
+        return Allocation(*map(np.asarray, self._policy.choose(h, NUMPY)[0]))
+
+    def _figures(self) -> list[str]:
+        interval = self.throughput_interval
+        throughput = Estimate(self.throughput, *interval) if interval else f"{self.throughput:.4g}"
+        return [
+            f"The throughput is {throughput} secret bits per channel use.",
+            f"At {100 * self.confidence:g}% confidence, on the channel that was calibrated on, the "
+            "mean over transmitted blocks is",
+            f"at most {self.leakage_high:.3g} for the leakage (measured {self.leakage:.3g}) and "
+            f"{self.error_high:.3g} for Bob's error (measured {self.error:.3g});",
+            "single blocks may exceed that.",
+        ]
+
+    def _limits(self) -> list[str]:
+        caveat = (
+            f"This is for these rows only: only about {self.independent_rows} of them are "
+            "independent."
         )
+        return [] if self.independent_rows is None else [caveat]
 
 
 @stored_as("CalibratedCodedDesign")
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CalibratedCodedDesign(CalibratedDesign, WithCodes):
     """A `CalibratedDesign` with the `codes` and `semantic_security` of a `CodedDesign`.
 
     Its figures for Bob's error take the codes' measured curves as given.
     """
 
-    def __str__(self) -> str:
-        caveat = " The error rests on the codes' measured curves, outside that confidence."
-        return super().__str__() + caveat * (self.reason is None)
+    def _figures(self) -> list[str]:
+        caveat = "The error rests on the codes' measured curves, outside that confidence."
+        return [*super()._figures(), caveat]

@@ -1,8 +1,11 @@
 """The draws that a design is calibrated or tried on. Importing this loads Sionna."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+
+import numpy as np
 
 from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
@@ -14,6 +17,7 @@ from ..theory.reception import Blocks
 
 _ENTRIES_AT_A_TIME = 2**21
 _ROWS_AT_A_TIME = 10_000
+_LEAST_BATCHES = 8  # so that it shows if a source draws something once for each call
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,16 +45,22 @@ class Draws:
         link = self.link
         entries = (1 + link.num_eves * link.num_eve_ant) * link.num_tx_ant * self.num_subcarriers
         size = min(_ENTRIES_AT_A_TIME // entries, _ROWS_AT_A_TIME // (10 if self.is_slow else 1))
-        size = -(-max(size, 1) // self.batch) * self.batch
+        size = max(min(size, math.ceil(self.count / _LEAST_BATCHES)), 1)
+        size = math.ceil(size / self.batch) * self.batch
         ranges = (range(i, min(i + size, self.count)) for i in range(0, self.count, size))
         with self.context.seeded(self.seed):
             yield (Blocks(*map(xp.to_numpy, self.read(rows).tensors)) for rows in ranges)
 
 
 def draws_of(
-    sampler: Sampler, link: WiretapLink, count: int, seed: int, rows: Array | None
+    sampler: Sampler, link: WiretapLink, count: int, seed: int, rows: Array | None = None
 ) -> Draws:
-    """Fresh draws or, of stored samples, the first `count` of these `rows`."""
+    """Fresh draws or, of stored samples, `count` different ones of these `rows` or of all."""
+    if sampler.samples:
+        rows = np.random.default_rng(seed).permutation(
+            len(sampler.samples.bob) if rows is None else rows
+        )
+        count = min(count, len(rows))
 
     def read(numbers: range) -> Blocks[Tensor]:
         if rows is None or sampler.samples is None:

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from ..backend import NUMPY
 from ..common.checks import Array
+from ..design.base import refuse_nan
 from ..link import WiretapLink
 from ..theory.decoding import LN2, margin, moments
 from ..theory.secrecy_bound import bound_at
@@ -163,6 +164,7 @@ class Fit:
         """The expected throughput [gain, risk, choice]; where there is none, the shortfall."""
         redundancy = _rate(self._log_redundancy[choices.modulation, :, choices.split].T + eve_shift)
         secrecy = choices.rate[:, None] - redundancy
+        refuse_nan("fit", (choices, redundancy))
         values = np.where(secrecy > 0, secrecy * (1 - choices.error[:, None]), secrecy)
         return np.where(self._is_allowed(choices)[:, None], values, -np.inf)
 

@@ -1,7 +1,6 @@
 """A whole calibration, from draws to a design. Importing this loads Sionna."""
 
-import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +8,7 @@ import numpy as np
 from ..coding.code_set import CodeSet
 from ..common.checks import Array
 from ..common.progress import progress_bar
+from ..theory.intervals import estimate
 from ..theory.qam import MODULATIONS
 from ..theory.reception import Blocks
 from .budget import least_blocks, round_up, split_grid
@@ -35,8 +35,12 @@ def calibrate_draws(
     progress: bool,
     code_set: CodeSet | None,
     num_trials: int | None = None,
+    watch: Callable[[Blocks[Array]], None] = lambda batch: None,
 ) -> tuple[CalibratedDesign, int | None]:
-    """The design and, if too few of the draws were sent, how many are needed."""
+    """The design and, if too few of the draws were sent, how many are needed.
+
+    `watch` sees each batch of draws.
+    """
     link, coded = draws.link, code_set is not None
     level, half = TEST_SHARE * (1 - confidence), draws.count // 2
     problem = Problem(
@@ -52,12 +56,16 @@ def calibrate_draws(
     is_fitted = np.random.default_rng([seed, 1]).permutation(draws.count) < half
     fitting = draws.count // 4  # about its share of the time
     with progress_bar("Calibrating", draws.count + fitting, progress) as advance:
+
+        def seen(batch: Blocks[Array]) -> Blocks[Array]:
+            watch(batch)
+            advance(len(batch.bob))
+            return batch
+
         with draws.batches() as batches:
             rows, exposure = summarize(
-                link, _counted(batches, advance), is_fitted, problem.splits, problem.modulations
+                link, map(seen, batches), is_fitted, problem.splits, problem.modulations
             )
-        _warn_of_repeats(rows)
-        _warn_of_drift(rows)
         fitted, fresh = rows[np.flatnonzero(is_fitted)], rows[np.flatnonzero(~is_fitted)]
         del rows
         fit = Fit(problem, fitted, exposure)
@@ -89,24 +97,23 @@ def calibrate_draws(
     return _certified(design, result, trial), None
 
 
-def _counted(
-    batches: Iterator[Blocks[Array]], advance: Callable[[int], None]
-) -> Iterator[Blocks[Array]]:
-    for batch in batches:
-        yield batch
-        advance(len(batch.bob))
-
-
 def _certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> CalibratedDesign:
     sent, policy, bound = result.sent, result.policy, None
     if policy.num_subcarriers == 1:
         bound = float(trial(policy, with_bound=True).limited_leakage.mean())
     is_proven = silent.link.leakage_model == "proven"
+    delivered = sent.secrecy_rate * (1 - sent.error)
+    throughput = estimate(np.pad(delivered, (0, trial.size - sent.size)), sent.secrecy_rate.max())
+    # A real code's curve is measured too.
+    margin = float(sent.secrecy_rate @ np.abs(sent.worst_error - sent.error)) / trial.size
+    leakage = estimate(sent.leakage, 1.0)
     return replace(
         silent,
-        throughput=float(sent.secrecy_rate @ (1 - sent.error)) / trial.size,
+        throughput=throughput.mean,
+        throughput_interval=(max(throughput.low - margin, 0.0), throughput.high + margin),
         transmit_probability=sent.size / trial.size,
-        leakage=float(sent.leakage.mean()),
+        leakage=leakage.mean,
+        leakage_interval=(leakage.low, leakage.high),
         leakage_high=result.leakage_high,
         error=float(sent.error.mean()),
         error_high=result.error_high,
@@ -146,31 +153,3 @@ def _explain(
         f"draws, got {count}",
         needed,
     )
-
-
-def _warn_of_drift(rows: Summary) -> None:
-    """Draws along a route are no sample of the whole route until it ends."""
-    for name, power in (("Bob's", rows.gain), ("Eve's", rows.beam_power)):
-        first, _, last = np.array_split(power, 3)
-        level = np.median(power)
-        difference = np.mean(first > level) - np.mean(last > level)
-        if abs(difference) > 6 * np.sqrt(0.5 / len(last)):  # standard deviations
-            warnings.warn(
-                f"{name} channel drifts from the first draws to the last, so they are not "
-                "independent draws of one channel, and the certificate may not hold for later ones",
-                stacklevel=2,
-            )
-
-
-def _warn_of_repeats(rows: Summary) -> None:
-    """Crossing a few places of Bob's with a few of Eve's makes many rows, but little evidence."""
-    for name, marks in zip(("Bob's", "Eve's"), rows.marks.T, strict=True):
-        marks = marks[marks != 0]  # a ray tracer finds no path to many places
-        count, distinct = len(marks), len(np.unique(marks))
-        if 1 < distinct < 0.9 * count:  # a single channel is fixed on purpose
-            warnings.warn(
-                f"{name} channel repeats itself: about {distinct} of {count} draws are distinct. "
-                "The certificate holds for those very channels, and not for what they were sampled "
-                "from; for that, give each to WiretapChannel.from_samples in one row only",
-                stacklevel=2,
-            )

@@ -48,9 +48,8 @@ class Reception:
     def at(self, modulation: int, rows: Array, splits: Array) -> tuple[Array, Array | None]:
         """Both attributes at one split for each of `rows`: [row, listener]."""
         index = modulation % len(self.sinr), rows, splits
-        return self.sinr[index].astype(float), None if self.variance is None else self.variance[
-            index
-        ]
+        variance = None if self.variance is None else self.variance[index]
+        return self.sinr[index].astype(float), variance
 
 
 @dataclass(frozen=True)
@@ -59,13 +58,11 @@ class Summary:
 
     Attributes:
         beam_power: What an antenna of an Eve gets of a full beam, over the share that she should.
-        marks: [row, 2]. Numbers that tell one channel of Bob's, and one of Eve's, from another.
     """
 
     gain: Array
     exposure: Array
     beam_power: Array
-    marks: Array
     bob: Reception
     eves: Reception
 
@@ -74,7 +71,7 @@ class Summary:
 
 
 def bytes_per_row(link: WiretapLink, subcarriers: int, splits: int, modulations: int) -> int:
-    """The size of a row of a `Summary`."""
+    """The size of a row of a `Summary`, and of what is kept to test it for independence."""
     return 4 * splits * (2 if subcarriers == 1 else 2 * modulations * (1 + link.num_eves)) + 56
 
 
@@ -93,17 +90,28 @@ def summarize(
         if size > _PILOT_BYTES:
             break
     exposure = _fit_exposure(link, pilot, is_fitted)
+    batches = itertools.chain(pilot, stream)
+    return summarize_with(link, batches, exposure, splits, modulations), exposure
+
+
+def summarize_with(
+    link: WiretapLink,
+    batches: Iterable[Blocks[Array]],
+    exposure: Exposure,
+    splits: Array,
+    modulations: Sequence[Modulation],
+) -> Summary:
     parts = [
         _summarize(link, part, exposure, splits, modulations)
-        for batch in itertools.chain(pilot, stream)
+        for batch in batches
         for part in _in_parts(batch, len(splits))
     ]
     features = {
         name: np.concatenate([getattr(part, name) for part in parts])
-        for name in ("gain", "exposure", "beam_power", "marks")
+        for name in ("gain", "exposure", "beam_power")
     }
     bob, eves = _joined([p.bob for p in parts]), _joined([p.eves for p in parts])
-    return Summary(**features, bob=bob, eves=eves), exposure
+    return Summary(**features, bob=bob, eves=eves)
 
 
 def _fit_exposure(link: WiretapLink, pilot: Sequence[Blocks[Array]], is_fitted: Array) -> Exposure:
@@ -141,7 +149,6 @@ def _summarize(
         gain=effective_gain(link, blocks.known, NUMPY),
         exposure=exposure.from_share(share, NUMPY),
         beam_power=power(inner(blocks.eves, beam, NUMPY), NUMPY).mean(axis=(1, 2, 3)) / share,
-        marks=np.stack([blocks.bob.sum(axis=(1, 2, 3)), blocks.eves.sum(axis=(1, 2, 3, 4))], 1),
         bob=_receive(bob_sinr(for_each_split, splits, link.no_bob, NUMPY)[:, :, None], modulations),
         eves=_receive(eve_sinr(for_each_split, splits, link.no_eve, NUMPY), modulations),
     )

@@ -26,7 +26,7 @@ class Reading(NamedTuple):
 
     blocks: Blocks[Array]
     summary: str
-    doubts: list[str]
+    cautions: list[str]
 
 
 def read_channels(path: Path, link: WiretapLink, layout: FileLayout) -> Reading:
@@ -52,7 +52,7 @@ def read_channels(path: Path, link: WiretapLink, layout: FileLayout) -> Reading:
         arrays.append(_checked(f"{path}: {label}", values if role == "h_eve" else values[:, 0]))
         wanted = wanted | {"rows": values.shape[0], "subcarriers": values.shape[2]}
         said.append(f"{label} as {spelled(axes[role], values.shape)}")
-    doubts = [
+    cautions = [
         f'{path}: {name} is not read; if it is Alice\'s estimate, set h_estimate = "{name}"'
         for name in archive.names
         if "h_estimate" not in names and name not in stored and re.match(r"(?i)h.*(est|hat)", name)
@@ -60,7 +60,7 @@ def read_channels(path: Path, link: WiretapLink, layout: FileLayout) -> Reading:
     # The link fixes the length of every axis but the rows and the subcarriers.
     bob, eve, count = stored[names["h_bob"]], stored[names["h_eve"]], arrays[0].shape[1]
     if count > 1 and not layout.axes and (bob.ndim < 4 or count > len(bob)):
-        doubts.append(
+        cautions.append(
             f"{path}: {said[0]} is a guess, since those {count} could also be "
             f"{'the rows' if count > len(bob) else 'antennas'}. If it is right, set axes = "
             f'"{", ".join(axes["h_bob"])}" and eve_axes = "{", ".join(axes["h_eve"])}" in '
@@ -68,8 +68,8 @@ def read_channels(path: Path, link: WiretapLink, layout: FileLayout) -> Reading:
         )
         # Such a file fits a link with that many antennas too, and only MATLAB has to save it so.
         if bob.ndim == 2 and eve.shape[-1] == count and not archive.is_matlab:
-            raise InputError(doubts[-1])
-    return Reading(Blocks(*arrays), f"Read {path}: {'; '.join(said)}", doubts)
+            raise InputError(cautions[-1])
+    return Reading(Blocks(*arrays), f"Read {path}: {'; '.join(said)}", cautions)
 
 
 def file_digest(path: Path) -> str:

@@ -32,8 +32,8 @@ def select(blocks: Blocks[Array], rows: Array | slice) -> Blocks[Array]:
     return Blocks(*(h[rows] for h in blocks.tensors))
 
 
-def distinct_rows(blocks: Blocks[Array], seed: int) -> Array:
-    """The index of each distinct row, once, in a random order: a copy is no further evidence.
+def distinct_rows(blocks: Blocks[Array]) -> Array:
+    """The index of each distinct row, once, in their order: a copy is no further evidence.
 
     Rows in which Bob has no channel at all, as a ray tracer gives many, do not count as copies.
     """
@@ -47,4 +47,4 @@ def distinct_rows(blocks: Blocks[Array], seed: int) -> Array:
             "of others, and are left out",
             stacklevel=3,
         )
-    return np.random.default_rng(seed).permutation(np.fromiter(first.values(), np.intp))
+    return np.fromiter(first.values(), np.intp)

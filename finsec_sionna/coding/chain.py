@@ -7,9 +7,11 @@ import numpy as np
 
 from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
+from ..design import estimates
 from ..design.allocation import Allocation
 from ..link import WiretapLink
 from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
+from ..theory.intervals import Estimate
 from ..theory.reception import Blocks, bob_sinr, eve_sinr, strongest
 from ..theory.signals import equalize, precode, receive
 from .code_set import CodeSet
@@ -39,6 +41,19 @@ class CodedOutcome(NamedTuple):
     leakage: Tensor
     sinr_bob: Tensor
     sinr_eve: Tensor
+
+    @property
+    def throughput(self) -> Estimate:
+        """As for `Outcome`."""
+        return estimates.throughput(self.allocation, self.bit_errors_bob < 1)
+
+    @property
+    def mean_leakage(self) -> Estimate | None:
+        """As for `Outcome`."""
+        return estimates.leakage(self.allocation, self.leakage)
+
+    def __repr__(self) -> str:
+        return estimates.describe(self, self.allocation)
 
 
 class CodedChain:

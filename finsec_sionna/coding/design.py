@@ -2,17 +2,22 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import expit
 
+from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
+from ..common import checks as check
 from ..common.checks import Array, InputError
 from ..common.records import stored_as
 from ..design.allocation import Allocation, on_off
+from ..design.base import refuse_nan
+from ..design.optimize import ExactDesign
 from ..link import WiretapLink
 from ..theory.beam import mean_gain
 from ..theory.bob import gain_quantile, gain_tail
@@ -72,7 +77,7 @@ class CodeTable:
         return Constant(self.choices)
 
 
-@dataclass(frozen=True, kw_only=True, eq=False)
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class WithCodes:
     """What a coded chain needs of a design, exact or calibrated."""
 
@@ -80,13 +85,13 @@ class WithCodes:
     codes: tuple[MeasuredCode, ...]
     semantic_security: bool
     # A family, or a user's pairs, which cannot be stored.
-    _origin: Family | tuple[object, ...] = field(repr=False)
-    _policy: Any = field(repr=False)  # with `choose` and `used_codes`
+    _origin: Family | tuple[object, ...]
+    _policy: Any  # with `choose` and `used_codes`
 
 
 @stored_as("CodedDesign")
-@dataclass(frozen=True, kw_only=True, eq=False)
-class CodedDesign(WithCodes):
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class CodedDesign(ExactDesign, WithCodes):
     """What a `CodedLink` does, and the throughput that the measured error rates predict for it.
 
     The attributes are those of `Design`, for QAM input, and:
@@ -102,26 +107,14 @@ class CodedDesign(WithCodes):
     throughput: float
     transmit_probability: float
     reason: str | None
-    _policy: CodeTable = field(repr=False)
+    _policy: CodeTable
 
-    @cached_property
-    def _leakages(self) -> tuple[Array, Array]:
-        return self._by_choice("exact")
+    def allocate(self, gain: ArrayLike) -> Allocation:
+        """What Alice does at each `gain` = ‖h_bob‖²; the fields have the shape of `gain`."""
+        h_bob = np.sqrt(check.array("gain", gain))[..., None, None, None]
+        return Allocation(*map(np.asarray, self._policy.choose(h_bob, NUMPY)[0]))
 
-    @property
-    def leakage(self) -> float | None:
-        return _mean(*self._leakages)
-
-    @property
-    def worst_leakage(self) -> float | None:
-        return float(self._leakages[0].max()) if self.throughput else None
-
-    @cached_property
-    def secrecy_bound(self) -> float | None:
-        return _mean(*self._by_choice("proven"))
-
-    def _by_choice(self, model: str) -> tuple[Array, Array]:
-        """The leakage of each distinct choice, and the probability of that choice."""
+    def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
         if not self.throughput:
             return np.empty(0), np.empty(0)
         table, link = self._policy.choices, self.link
@@ -221,10 +214,6 @@ def _bin_masses(link: WiretapLink, edges_db: Array) -> Array:
     return -np.diff(gain_tail(link.num_tx_ant, 10 ** (edges_db / 10)), append=0)
 
 
-def _mean(values: Array, weights: Array) -> float | None:
-    return float(np.average(values, weights=weights)) if len(values) else None
-
-
 def _options(link: WiretapLink, index: int, code: MeasuredCode) -> Array:
     """A row for each usable split: the columns of `_Choices`, and the least gain in dB."""
     # Eve's needs do not depend on Bob, so a sweep over his SNR shares them.
@@ -233,6 +222,7 @@ def _options(link: WiretapLink, index: int, code: MeasuredCode) -> Array:
     secret_bits = code.num_info_bits - random_bits
     least_db = least_snr_db(code, link.max_error) - link.snr_bob_db - 10 * np.log10(phi)
     rows = np.stack([np.full_like(phi, index), phi, secret_bits, random_bits, least_db], axis=1)
+    refuse_nan("table of codes", rows)
     return rows[(secret_bits > 0) & np.isfinite(least_db)]
 
 

@@ -15,7 +15,7 @@ def write_atomically(path: Path, data: bytes) -> None:
             os.fsync(file.fileno())
         scratch.replace(path)
     except OSError as error:
-        error.filename = error.filename or str(path)  # a full disk names no file
+        error.filename, error.filename2 = str(path), None  # and not the scratch file, or none
         raise
     finally:
         scratch.unlink(missing_ok=True)

@@ -15,12 +15,57 @@ from ..theory.bob import gain_tail, gains_above
 from ..theory.decoding import success_probability
 from ..theory.leakage import leakage_probability
 from .allocation import Allocation
+from .base import BaseDesign, refuse_nan
 from .rayleigh import RayleighPolicy
 
 
+class ExactDesign(BaseDesign):
+    """A design for independent Rayleigh fading, whose figures are computed and not sampled."""
+
+    throughput: float
+
+    @property
+    def leakage(self) -> float | None:
+        """The true leakage, averaged over transmitted blocks; `None` if there are none."""
+        return self._mean(*self._leakages)
+
+    @property
+    def worst_leakage(self) -> float | None:
+        """The highest true leakage of a block. Only an approximate model lets it exceed δ."""
+        return float(self._leakages[0].max()) if len(self._leakages[0]) else None
+
+    @cached_property
+    def secrecy_bound(self) -> float | None:
+        """The proven bound, averaged over Eve's fading and transmitted blocks.
+
+        It is `None` if there are none. Only `leakage_model="proven"` keeps it within δ.
+        """
+        return self._mean(*self._weighted_leakages("proven"))
+
+    @cached_property
+    def _leakages(self) -> tuple[Array, Array]:
+        return self._weighted_leakages("exact")
+
+    def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
+        """The leakage of each kind of transmitted block, and how often it occurs."""
+        raise NotImplementedError
+
+    def _mean(self, leakages: Array, weights: Array) -> float | None:
+        refuse_nan("leakage", leakages)
+        return float(np.average(leakages, weights=weights)) if len(leakages) else None
+
+    def _figures(self) -> list[str]:
+        return [
+            f"The throughput is {self.throughput:.4g} secret bits per channel use.",
+            f"The leakage is {self.leakage:.3g}, and {self.worst_leakage:.3g} for the worst of "
+            f"Bob's channels; the limit is {self.link.max_leakage:g}.",
+            "It is a mean over Eve's channel, under independent Rayleigh fading.",
+        ]
+
+
 @stored_as("Design")
-@dataclass(frozen=True, kw_only=True)
-class Design:
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Design(ExactDesign):
     """The result of `optimize`.
 
     Attributes:
@@ -45,42 +90,13 @@ class Design:
         return Allocation(*map(np.asarray, fields))
 
     @property
-    def leakage(self) -> float | None:
-        """The true leakage, averaged over transmitted blocks; `None` if there are none."""
-        return self._mean(self._leakages)
-
-    @property
-    def worst_leakage(self) -> float | None:
-        """The highest true leakage of a block. Only an approximate model lets it exceed δ."""
-        return float(self._leakages.max()) if len(self._leakages) else None
-
-    @cached_property
-    def secrecy_bound(self) -> float | None:
-        """The proven bound for Gaussian input, averaged over Eve's fading and transmitted blocks.
-
-        It is `None` if there are none. Only `leakage_model="proven"` keeps it within δ.
-        """
-        redundancy, phi, _ = self._blocks
-        return self._mean(leakage_probability(self.link, redundancy, phi, model="proven"))
-
-    @property
     def _policy(self) -> RayleighPolicy:
         return RayleighPolicy(self.link, self.scheme)
 
-    @cached_property
-    def _leakages(self) -> Array:
-        redundancy, phi, _ = self._blocks
-        return leakage_probability(self.link, redundancy, phi)
-
-    @cached_property
-    def _blocks(self) -> tuple[Array, Array, Array]:
-        """R_e, φ and the weight of each transmitted block of a quadrature over Bob's gain."""
+    def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
         gain, weights = gains_above(self.link.num_tx_ant, self.threshold, 161)
         on, _, phi, _, redundancy = map(np.asarray, self.allocate(gain))
-        return redundancy[on], phi[on], weights[on]
-
-    def _mean(self, values: Array) -> float | None:
-        return float(np.average(values, weights=self._blocks[2])) if len(values) else None
+        return leakage_probability(self.link, redundancy[on], phi[on], model=model), weights[on]
 
 
 def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:

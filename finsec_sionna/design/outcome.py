@@ -5,8 +5,10 @@ from typing import NamedTuple
 from ..backend.protocol import ArrayOps, Tensor
 from ..link import WiretapLink
 from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
+from ..theory.intervals import Estimate
 from ..theory.mmse import fused_if_small
 from ..theory.reception import Blocks, bob_sinr, eve_sinr, strongest
+from . import estimates
 from .allocation import Allocation, Policy
 
 
@@ -17,10 +19,8 @@ class Outcome(NamedTuple):
         allocation: What Alice did.
         sinr_bob, sinr_eve: The linear SINRs; of several Eves, the highest. On subcarriers it is
             the flat SINR with the same mean capacity.
-        success: The probability that Bob decodes. The mean of `secrecy_rate * success` over all
-            blocks is the throughput.
-        leakage: The probability that Eve's channel carries the redundancy rate. Its mean over the
-            transmitted blocks is the figure that `max_leakage` limits.
+        success: The probability that Bob decodes.
+        leakage: The probability that Eve's channel carries the redundancy rate.
     """
 
     allocation: Allocation
@@ -28,6 +28,19 @@ class Outcome(NamedTuple):
     sinr_eve: Tensor
     success: Tensor
     leakage: Tensor
+
+    @property
+    def throughput(self) -> Estimate:
+        """Secret bits per channel use over all blocks: `mean`, and a 95% `low` and `high`."""
+        return estimates.throughput(self.allocation, self.success)
+
+    @property
+    def mean_leakage(self) -> Estimate | None:
+        """Likewise over the transmitted blocks, which `max_leakage` limits; `None` without any."""
+        return estimates.leakage(self.allocation, self.leakage)
+
+    def __repr__(self) -> str:
+        return estimates.describe(self, self.allocation)
 
 
 def evaluate(

@@ -13,6 +13,7 @@ from ..calibration.design import CalibratedDesign
 from ..channels.shapes import Channels
 from ..coding.chain import CodedOutcome
 from ..design.allocation import Allocation
+from ..design.base import load_design
 from ..design.outcome import Outcome
 from .channel import WiretapChannel
 from .coded_link import CodedLink
@@ -47,4 +48,5 @@ __all__ = [
     "WiretapDecoder",
     "WiretapEncoder",
     "calibrate",
+    "load_design",
 ]

@@ -10,8 +10,9 @@ from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
 from ..channels import storage
 from ..channels.sampler import Sampler, Samples
-from ..channels.shapes import Channels, to_channels
+from ..channels.shapes import Channels, to_blocks, to_channels
 from ..channels.sources import ChannelSource, IndependentSource, JointSource, Source
+from ..channels.spoilage import warn_if_spoiled
 from ..common import checks as check
 from ..common.checks import Array
 from ..link import WiretapLink, check_link
@@ -102,7 +103,10 @@ class WiretapChannel(Block):
         keep other rows apart to test its design on. `kwargs` may set `csi_error` or `precision`.
         """
         given = (h for h in (h_bob, h_eve, h_estimate) if h is not None)
-        return cls(link, _samples=tuple(map(_on_host, given)), **kwargs)
+        arrays = tuple(map(_on_host, given))
+        channel = cls(link, _samples=arrays, **kwargs)
+        warn_if_spoiled(to_blocks(link, arrays))
+        return channel
 
     @property
     def link(self) -> WiretapLink:

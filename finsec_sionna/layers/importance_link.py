@@ -7,11 +7,13 @@ from ..backend.inputs import check_batch_size
 from ..backend.protocol import Size, Tensor
 from ..channels.importance import Proposal
 from ..common import checks as check
+from ..design import estimates
 from ..design.outcome import Outcome
 from ..design.rayleigh import RayleighPolicy
 from ..link import SCHEMES, WiretapLink, check_link
 from ..theory.beam import gain
 from ..theory.decoding import codeword_margin, normal_cdf
+from ..theory.intervals import Estimate
 from ..theory.reception import strongest
 from .base import Block, saveable
 from .eavesdropper import MMSEEavesdropper
@@ -29,6 +31,30 @@ class WeightedOutcome(NamedTuple):
 
     outcome: Outcome
     weight: Tensor
+
+    @property
+    def throughput(self) -> Estimate:
+        """As for `Outcome`."""
+        return self.outcome.throughput
+
+    @property
+    def mean_leakage(self) -> Estimate | None:
+        """As for `Outcome`, with the weights."""
+        return estimates.leakage(self.outcome.allocation, self.outcome.leakage, self.weight)
+
+    def __repr__(self) -> str:
+        return estimates.describe(self, self.outcome.allocation)
+
+
+class UnweightedOutcome(Outcome):
+    """The `outcome` of a `WeightedOutcome`, in which Eve is far luckier than she really is."""
+
+    @property
+    def mean_leakage(self) -> Estimate | None:
+        raise check.InputError("mean_leakage needs the weights: read it off the WeightedOutcome")
+
+    def __repr__(self) -> str:
+        return f"Outcome with {', '.join(self._fields)}, of which Eve's need their weights"
 
 
 @saveable
@@ -48,11 +74,9 @@ class ImportanceLink(Block):
     Returns:
         A `WeightedOutcome`.
 
-    >>> import keras
     >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=30, snr_eve_db=0, blocklength=200,
     ...                    max_leakage=1e-9)
-    >>> outcome, weight = ImportanceLink(link)(100_000)  # Alice sends in nearly every block
-    >>> round(1e9 * float(keras.ops.mean(weight * outcome.leakage)), 1)
+    >>> round(1e9 * ImportanceLink(link)(100_000).mean_leakage.mean, 1)
     1.0
     """
 
@@ -87,7 +111,7 @@ class ImportanceLink(Block):
             return xp.cast(normal_cdf(z, xp), phi) * xp.cast(on, phi)
 
         chances = decodes(sinr_bob, rate + redundancy), decodes(sinr_eve, redundancy)
-        outcome = Outcome(allocation, sinr_bob, xp.cast(sinr_eve, phi), *chances)
+        outcome = UnweightedOutcome(allocation, sinr_bob, xp.cast(sinr_eve, phi), *chances)
         return WeightedOutcome(outcome, xp.cast(weight, phi))
 
     def _place(self, precision: str, device: object) -> None:

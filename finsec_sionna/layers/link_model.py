@@ -1,12 +1,15 @@
 """What the layers that run a design share."""
 
 import warnings
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Self
 
 from ..backend.active import xp
 from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
+from ..calibration.calibrate import CALIBRATED_ON
 from ..calibration.design import CalibratedDesign
+from ..calibration.recheck import try_channel
 from ..coding.design import CodedDesign
 from ..common import checks as check
 from ..design.allocation import Policy
@@ -65,6 +68,7 @@ class LinkModel(Designed):
         scheme: str,
         channel: WiretapChannel | None,
         design: AnyDesign | None = None,
+        _is_loading: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(link, scheme, design, **kwargs)
@@ -82,6 +86,10 @@ class LinkModel(Designed):
         check_subcarriers(link, subcarriers)
         if isinstance(design, CalibratedDesign):
             design._policy.check_subcarriers(subcarriers)
+            is_its_own = design in CALIBRATED_ON and CALIBRATED_ON[design]() is channel
+            # Weights may have been trained since, and those of a file are loaded later.
+            if not (_is_loading if channel.weights else is_its_own):
+                try_channel(self._sampler, link, design)
         elif not self._sampler.is_rayleigh:
             warnings.warn(
                 f"{type(self).__name__} is designed for independent Rayleigh fading that Alice "
@@ -89,6 +97,11 @@ class LinkModel(Designed):
                 "are not kept; pass design=layers.calibrate(link, channel)",
                 stacklevel=3,
             )
+            try_channel(self._sampler, link, None)
+
+    @classmethod
+    def from_config(cls, config: Mapping[str, Any]) -> Self:
+        return super().from_config({**config, "_is_loading": True})
 
     def _draw(self, batch_size: Size) -> Blocks[Tensor]:
         """Blocks in this layer's precision."""

@@ -35,11 +35,9 @@ class SecureLink(LinkModel):
     Returns:
         An `Outcome`.
 
-    >>> import keras
     >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
     ...                    max_leakage=0.01)
-    >>> out = SecureLink(link)(100_000)
-    >>> round(float(keras.ops.mean(out.allocation.secrecy_rate * out.success)), 1)
+    >>> round(SecureLink(link)(100_000).throughput.mean, 1)
     2.6
     """
 

@@ -2,9 +2,13 @@
 
 import math
 from functools import lru_cache
+from typing import NamedTuple
 
+import numpy as np
 from scipy.optimize import brentq
 from scipy.special import betainc, expit, ndtri
+
+from ..common.checks import Array
 
 MAX_WEIGHT = 10  # of a block under importance sampling, in which one draw in ten is a plain one
 _ENOUGH_LEAKS = 10  # equally weighted ones, from which the size of an unseen leak can be judged
@@ -24,6 +28,26 @@ def beta_quantile(a: float, b: float, level: float) -> float:
         return float(a + ndtri(level) * math.sqrt(a * b / (a + b))) / (a + b)
     # `brentq` raises if it meets a NaN or does not converge.
     return float(expit(brentq(lambda x: betainc(a, b, expit(x)) - level, -750, 40, xtol=1e-15)))
+
+
+class Estimate(NamedTuple):
+    """A mean, and the ends of its 95% confidence interval."""
+
+    mean: float
+    low: float
+    high: float
+
+    def __float__(self) -> float:
+        return self.mean
+
+    def __str__(self) -> str:
+        return f"{self.mean:.4g} (95% interval {self.low:.4g} to {self.high:.4g})"
+
+
+def estimate(samples: Array, bound: float) -> Estimate:
+    """Of the mean of samples in [0, bound]."""
+    count, total, squares = samples.size, float(samples.sum()), float(np.square(samples).sum())
+    return Estimate(total / count, *mean_interval(count, total, squares, float(bound)))
 
 
 def mean_interval(count: int, total: float, squares: float, bound: float) -> tuple[float, float]:

@@ -1,8 +1,6 @@
 """Scenarios with a `[channel]`, and the one design of each point."""
 
 import csv
-import json
-import shutil
 import tracemalloc
 
 import numpy as np
@@ -12,7 +10,7 @@ from scipy import io, linalg
 from support import DATA, array, assert_mean, make_link
 
 from finsec_sionna.campaign import load_results, result_figures, run_scenario
-from finsec_sionna.campaign.running import designs, runner
+from finsec_sionna.campaign.running import runner
 from finsec_sionna.campaign.running.draws import draw
 from finsec_sionna.campaign.scenario.sweep import load_scenario
 from finsec_sionna.channels import tr38901
@@ -212,34 +210,43 @@ def test_a_point_that_sends_too_seldom_to_be_certified_says_so_and_spares_the_sw
     assert high["throughput"] > 2
 
 
-def test_a_design_is_made_once_and_a_piece_from_another_is_refused(tmp_path, monkeypatch):
-    made, make = [], designs.make_design
-    monkeypatch.setattr(designs, "make_design", lambda *a: made.append(1) or make(*a))
-    data = scenario({"correlation": 0.5}, num_blocks=[150_000, 10], calibration_blocks=4000)
-    rows, piece = run(data, tmp_path), tmp_path / "pieces" / "00000-00001.json"
-    for change in ({"design": "another"}, {"prediction": {"throughput": 1.0}}):
-        stored = json.loads(piece.read_text())
-        assert stored["device"] == "CPU"
-        for key, value in change.items():
-            stored[key] = stored[key] | value if isinstance(value, dict) else value
-        piece.write_text(json.dumps(stored))
-        with pytest.raises(ValueError, match=r"00000-00001\.json is from another design"):
-            load_results(tmp_path)
-        with pytest.warns(UserWarning, match="another design"):
-            assert run(data, tmp_path) == rows
-        assert json.loads(piece.with_suffix(".other-design").read_text()) == stored
-    assert len(made) == 1
+def test_a_trace_in_a_file_is_certified_for_its_rows_only(tmp_path):
+    arrays = measured(rows=60)
+    noise = measured(seed=1)
+    np.savez(
+        tmp_path / "h.npz", **{k: np.repeat(h, 100, 0) + 0.01 * noise[k] for k, h in arrays.items()}
+    )
+    with pytest.warns(UserWarning, match=r"h\.npz, the rows are not independent.*thin"):
+        (row,) = run(scenario({"model": "file", "path": tmp_path / "h.npz"}), tmp_path / "out")
+    assert row["promise"] == "mean at 99% confidence, for these rows only"
+    assert 20 <= row["independent_rows"] <= 70
+    assert load_results(tmp_path / "out") == [row]
 
 
-def test_pieces_of_format_1_from_a_design_that_cannot_be_made_again_are_redone(tmp_path):
-    out = shutil.copytree(DATA / "format-1" / "results", tmp_path / "out")
-    (out / "pieces" / "00000-00001.json").unlink()
-    first = out / "pieces" / "00000-00000.json"
-    first.write_text(first.read_text().replace('"throughput":2.58', '"throughput":2.48'))
-    with pytest.warns(UserWarning, match="another design|other package versions") as seen:
-        row = run(DATA / "format-1" / "scenario.toml", out)[0]
-    assert any("00000-00000.json was made from another design" in str(w.message) for w in seen)
-    assert row["throughput_predicted"] == pytest.approx(2.5807675)
+def test_a_spoiled_file_is_named_but_its_power_is_no_fault(tmp_path):
+    arrays = {
+        k: 1e-6 * h / np.linalg.norm(h, axis=-1, keepdims=True) for k, h in measured().items()
+    }
+    np.savez(tmp_path / "h.npz", **arrays)
+    with pytest.warns(
+        UserWarning, match=r"h\.npz, the rows of h_bob and h_eve were normal"
+    ) as seen:
+        load_scenario(scenario({"model": "file", "path": tmp_path / "h.npz"}))
+    assert len(seen) == 1
+
+
+@pytest.mark.slow
+def test_a_calibrated_predictions_interval_covers_the_simulation():
+    """The simulation has 50 times the draws, and so stands for the truth."""
+    data = scenario({"correlation": 0.5}, seed=range(12), calibration_blocks=4000, num_blocks=1e5)
+    rows = run(data, None)
+    for name in ("throughput", "leakage"):
+        low, high = (
+            np.array([r[f"{name}_predicted_{end}"] for r in rows]) for end in ("low", "high")
+        )
+        found = np.array([row[name] for row in rows])
+        assert np.sum((low < found) & (found < high)) >= 9  # fewer is as rare as 0.003
+        assert np.all(high - low < found)
 
 
 def test_a_point_of_format_1_keeps_its_seed():

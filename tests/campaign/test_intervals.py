@@ -5,7 +5,7 @@ from scipy import stats
 from support import LEVEL, make_link
 
 from finsec_sionna.campaign.scenario.point import Point
-from finsec_sionna.campaign.store.batches import Counts, Piece, Prediction, Tally
+from finsec_sionna.campaign.store.batches import Batch, Counts, Prediction, summed
 from finsec_sionna.theory.intervals import mean_interval
 
 
@@ -77,8 +77,8 @@ def test_coverage_survives_the_stop_rule():
             bit_errors_eve=0,
             num_secret_bits=0,
         )
-        return Piece(counts=counts, prediction=prediction, versions={})
+        return Batch(counts=counts, prediction=prediction, versions={})
 
-    runs = [Tally(point).advance(read).total.estimates() for _ in range(3000)]
+    runs = [summed(point, read).total.estimates() for _ in range(3000)]
     assert all(e["leakage_high"] - e["leakage_low"] <= 0.6 * e["leakage"] for e in runs)
     assert_covers([e["leakage_low"] <= truth <= e["leakage_high"] for e in runs])

@@ -71,6 +71,15 @@ def test_a_point_depends_on_its_seed_and_not_on_the_rest_of_the_sweep(tmp_path):
     assert first["throughput"] != second["throughput"]
 
 
+def test_a_link_is_a_scenario_and_needs_no_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (row,) = run_scenario(make_link(), progress=False)
+    assert list(tmp_path.iterdir()) == []
+    assert [row] == run({"link": make_link(), "simulation": {"num_blocks": 100_000}}, "out")
+    with pytest.raises(ValueError, match="a path, a mapping or a WiretapLink, got 3"):
+        run_scenario(3)
+
+
 def test_a_point_stops_at_its_precision_or_at_its_cap(tmp_path):
     easy, hard = run(
         scenario({"max_leakage": [0.01, 1e-9]}, relative_precision=0.035, num_blocks=7e5), tmp_path
@@ -138,8 +147,6 @@ def test_a_folder_that_is_not_ours_to_write_is_left_alone(stored, tmp_path):
 
     (tmp_path / "results.csv").write_text("mine")
     before = contents()
-    with pytest.raises(ValueError, match="different scenario, with title"):
-        run(scenario(), stored)
     with pytest.raises(ValueError, match=r"already holds results\.csv"):
         run(scenario(), tmp_path)
     with pytest.raises(ValueError, match="must be a folder"):
@@ -150,6 +157,6 @@ def test_a_folder_that_is_not_ours_to_write_is_left_alone(stored, tmp_path):
 
 
 def test_a_newer_folder_is_refused(stored):
-    (stored / "campaign.json").write_text('{"format_version": 3}')
+    (stored / "campaign.json").write_text('{"format_version": 4}')
     with pytest.raises(ValueError, match="newer finsec-sionna"):
         load_results(stored)

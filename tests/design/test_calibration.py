@@ -176,7 +176,8 @@ def test_a_row_counts_once_and_the_order_of_rows_does_not_mislead():
     thrice = layers.WiretapChannel.from_samples(
         LINK, *(np.tile(h, (3, 1, 1)) for h in (h_bob, h_eve))
     )
-    design = calibrate(LINK, thrice)
+    with pytest.warns(UserWarning, match="Eve's channel drifts"):
+        design = calibrate(LINK, thrice)
     assert design.num_blocks == 6000
     assert fresh_throughput(LINK, layers.WiretapChannel(LINK), design) > 2.3
     with pytest.raises(ValueError, match="at most 6000, the distinct rows"):
@@ -200,7 +201,7 @@ def test_a_simulation_with_the_same_seed_does_not_replay_the_calibration():
 
 def test_rows_without_a_path_count_in_the_throughput():
     h = oracles.complex_normal(np.random.default_rng(1), 2, 10_000, 1, 4)
-    h[:, ::2] = 0
+    h[:, np.random.default_rng(2).permutation(10_000)[:5000]] = 0
     channel = layers.WiretapChannel.from_samples(LINK, *h)
     assert 1.1 < fresh_throughput(LINK, channel, calibrate(LINK, channel)) < 1.31
 
@@ -267,3 +268,13 @@ def test_a_design_is_refused_where_its_certificate_does_not_hold():
     for message, call in refusals.items():
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize(
+    ("snr_eve_db", "count", "plain"), [(10, 40_000, 0.19), (15, 100_000, 0.038)]
+)
+def test_the_little_secrecy_against_a_strong_eve_is_found(snr_eve_db, count, plain):
+    """Only the beams that she hears least can be sent. `plain` is a NumPy prototype's figure."""
+    link, channel = make_link(snr_eve_db=snr_eve_db, blocklength=288), joint(correlated, seed=1)
+    design = calibrate(link, channel, num_blocks=count)
+    assert fresh_throughput(link, channel, design, 200_000) > 0.85 * plain

@@ -186,7 +186,7 @@ def test_neighbouring_seeds_give_independent_runs_and_one_seed_repeats(jit):
         assert likeness < stats.norm.isf(LEVEL / (4 * len(a)))
 
 
-def test_every_bit_of_a_pieces_seed_counts():
+def test_every_bit_of_a_batchs_seed_counts():
     context, draws = xp.Context("single"), []
     for seed in (5, 5 + 2**32, 5 + 2**62, 5):
         with context.seeded(seed):

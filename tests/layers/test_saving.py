@@ -91,13 +91,19 @@ def test_the_link_models_of_format_1_open_with_their_channel_and_their_design():
 
 
 @pytest.mark.parametrize("name", ["calibrated", "calibrated-polar"])
-def test_format_2_opens_with_its_samples_and_its_certificate(name):
-    model = keras.saving.load_model(DATA / "format-2" / f"{name}.keras")
+@pytest.mark.parametrize("folder", ["format-2", "format-3"])
+def test_a_calibrated_link_opens_with_its_samples_and_its_certificate(folder, name):
+    model = keras.saving.load_model(DATA / folder / f"{name}.keras")
     design, out = model.design, model(3000)
     assert (design.num_blocks, design.confidence, design.leakage_high) == (1000, 0.9, 0.1)
-    with np.load(DATA / "format-2" / "outputs.npz") as stored:
+    with np.load(DATA / folder / "outputs.npz") as stored:
         allocation = layers.SecrecyOptimizer(design.link, design=design)(stored["h_bob"])
         np.testing.assert_allclose([array(x) for x in allocation], stored[name], rtol=1e-5)
+        if folder != "format-2":
+            allocation = layers.load_design(DATA / folder / f"{name}.json").allocate(
+                stored["h_bob"]
+            )
+            np.testing.assert_allclose(allocation, stored[name], rtol=1e-5)
     assert 0.03 < array(out.leakage)[array(out.allocation.transmit)].mean() < 0.12
 
 
@@ -137,5 +143,5 @@ def test_a_config_is_strict_json_and_rebuilds_the_layer(make, setting):
 def test_what_cannot_be_stored_or_read_is_refused():
     with pytest.raises(ValueError, match="to be saved, eve_channel"):
         layers.WiretapChannel(LINK, eve_channel=lambda size: np.ones((size, 2, 4))).get_config()
-    with pytest.raises(ValueError, match=r"format_version.*got 3"):
-        layers.ANPrecoder.from_config(layers.ANPrecoder().get_config() | {"format_version": 3})
+    with pytest.raises(ValueError, match=r"format_version.*got 4"):
+        layers.ANPrecoder.from_config(layers.ANPrecoder().get_config() | {"format_version": 4})

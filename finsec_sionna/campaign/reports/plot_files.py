@@ -61,7 +61,6 @@ def plot_results(
     opened = Folder.open(folder)
     with opened.locked():
         rows = finished_rows(opened, opened.tallies())
-        opened.warn_of_refusals("and their points left out")
         if not rows:
             raise InputError(f"{folder} has no finished point yet; run its scenario again")
         return write_plots(opened, rows, x, title, size)

@@ -9,7 +9,7 @@ from typing import Any
 
 from ...common.checks import InputError
 from ..scenario.point import Point
-from ..store.batches import Piece, Tally
+from ..store.batches import Batch, Tally
 from ..store.folder import Folder
 
 Row = dict[str, Any]
@@ -25,12 +25,10 @@ def load_results(folder: str | os.PathLike[str], *, partial: bool = False) -> li
     tallies = opened.tallies()
     rows = finished_rows(opened, tallies)
     if len(rows) < len(tallies) and not partial:
-        cause = "".join(f", as {p} is from another design" for p in sorted(opened.refused)[:1])
         raise InputError(
-            f"{folder} has {len(rows)} of {len(tallies)} points finished{cause}; run its scenario "
-            "again to complete it, or pass partial=True"
+            f"{folder} has {len(rows)} of {len(tallies)} points finished; run its scenario again "
+            "to complete it, or pass partial=True"
         )
-    opened.warn_of_refusals("and their points left out")
     return rows
 
 
@@ -39,7 +37,7 @@ def finished_rows(folder: Folder, tallies: list[Tally]) -> list[Row]:
     return [_row(title, t.point, t.total) for t in tallies if t.finished and t.total]
 
 
-def _row(title: str, point: Point, total: Piece) -> Row:
+def _row(title: str, point: Point, total: Batch) -> Row:
     """New columns go at the end."""
     counts, prediction, estimates = total.counts, total.prediction, total.estimates()
     link, target = asdict(point.link), point.relative_precision
@@ -48,6 +46,8 @@ def _row(title: str, point: Point, total: Piece) -> Row:
     bler_bob, bound = estimates.pop("bler_bob"), prediction.secrecy_bound
     if point.is_off_its_channel:
         bound = _ratio(counts.bound_sum, counts.num_transmitted)
+    throughputs = prediction.throughput_interval or (None, None)
+    leakages = prediction.leakage_interval or (None, None)
     return {
         **link,
         "scheme": point.scheme,
@@ -80,6 +80,11 @@ def _row(title: str, point: Point, total: Piece) -> Row:
         "num_iter": point.num_iter,
         "decode_eve": point.decode_eve,
         **asdict(point.channel),
+        "throughput_predicted_low": throughputs[0],
+        "throughput_predicted_high": throughputs[1],
+        "leakage_predicted_low": leakages[0],
+        "leakage_predicted_high": leakages[1],
+        "independent_rows": point.independent_rows,
     }
 
 

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
@@ -52,6 +53,7 @@ def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -
         design, needed = calibrate_draws(
             draws, point.scheme, point.confidence, seed, progress, codes
         )
+        design = replace(design, independent_rows=point.independent_rows)
         if needed:  # which must not end a sweep whose other points are sound
             warnings.warn(
                 f"at snr_bob_db = {link.snr_bob_db:g}, nothing is sent for want of draws: "
@@ -75,7 +77,8 @@ def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -
 def _prediction(design: Design | CodedDesign | CalibratedDesign) -> Prediction:
     if isinstance(design, CalibratedDesign):
         threshold = design._policy.least_threshold
-        figures = {"leakage_high": design.leakage_high, "error_high": design.error_high}
+        names = "leakage_high", "error_high", "throughput_interval", "leakage_interval"
+        figures = {name: getattr(design, name) for name in names}
     else:
         threshold, figures = design.threshold, {"worst_leakage": design.worst_leakage}
     return Prediction.model_validate(

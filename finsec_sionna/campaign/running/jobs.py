@@ -1,4 +1,4 @@
-"""The two kinds of work that a campaign hands out: making a design, and simulating a piece."""
+"""The two kinds of work that a campaign hands out: making a design, and simulating a batch."""
 
 import threading
 from dataclasses import dataclass
@@ -7,7 +7,7 @@ from ...backend.startup import load_quietly
 from ...common.checks import Array
 from ...theory.reception import Blocks
 from ..scenario.point import Point
-from ..store.batches import Piece, StoredDesign
+from ..store.batches import Batch, StoredDesign
 
 _generator_lock = threading.Lock()  # a worker's threads share Sionna's generator
 
@@ -40,15 +40,15 @@ class DesignJob(_Job):
 
 
 @dataclass(frozen=True, eq=False)
-class PieceJob(_Job):
+class BatchJob(_Job):
     number: int
     design: StoredDesign
 
     @property
     def label(self) -> str:
-        return f"piece {self.number} of point {self.index}"
+        return f"batch {self.number} of point {self.index}"
 
-    def run(self, progress: bool) -> Piece:
+    def run(self, progress: bool) -> Batch:
         with _generator_lock:
             load_quietly()
             from .simulate import simulate

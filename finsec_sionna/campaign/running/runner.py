@@ -1,8 +1,11 @@
-"""Running a scenario into a folder, from wherever an earlier run stopped."""
+"""Running a scenario into a folder, with whatever of it earlier runs have left there."""
 
 import os
+import sys
+import tempfile
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import NamedTuple, cast
 
@@ -14,23 +17,23 @@ from ..reports.plot_files import write_plots
 from ..reports.rows import Row, finished_rows, to_csv
 from ..scenario.channel_file import file_rows
 from ..scenario.point import Point
-from ..scenario.sweep import load_scenario
-from ..store.batches import Tally
+from ..scenario.sweep import ScenarioSource, load_scenario
+from ..store.batches import Batch, Tally
 from ..store.folder import Folder
-from .jobs import DesignJob, PieceJob
+from .jobs import BatchJob, DesignJob
 
 
 class Report(NamedTuple):
-    """A finished campaign: its rows, the swept columns, and the devices that simulated it."""
+    """A finished campaign: its rows, the swept columns, and sentences on how it was come by."""
 
     rows: list[Row]
     swept: list[str]
-    devices: list[str]
+    notes: list[str]
 
 
 def run_scenario(
-    scenario: str | os.PathLike[str] | Mapping[str, object],
-    out: str | os.PathLike[str],
+    scenario: ScenarioSource,
+    out: str | os.PathLike[str] | None = None,
     *,
     workers: int | None = None,
     scheduler: str | None = None,
@@ -38,114 +41,121 @@ def run_scenario(
 ) -> list[Row]:
     """Simulate a scenario, write `results.csv` and plots to `out`, and return the rows.
 
-    Calling it again goes on where it stopped. The results do not depend on `workers`, on
-    `scheduler` or on interruptions.
+    Whatever `out` holds from an interrupted run or another scenario is used where it applies. The
+    results do not depend on that, on `workers` or on `scheduler`.
 
     Args:
-        scenario: A TOML file, or a mapping with its tables.
-        out: A new folder, or the one that this scenario began in.
+        scenario: A TOML file, a mapping with its tables, or a `WiretapLink`. A link may also
+            stand for the table "link".
+        out: A new folder, or a result folder. With `None`, nothing is kept on disk.
         workers: Start a local Dask cluster with this many processes.
         scheduler: Join the Dask cluster at this address.
         progress: Whether to show progress on standard error.
+
+    >>> import finsec_sionna as fs
+    >>> link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...                       max_leakage=0.01)
+    >>> round(run_scenario(link, progress=False)[0]["throughput"], 1)
+    2.6
     """
-    return run(scenario, Path(out), workers, scheduler, progress).rows
+    with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as path:
+        report = run(scenario, Path(path), workers, scheduler, progress, with_plots=out is not None)
+    if progress:
+        print(*report.notes, sep="\n", file=sys.stderr)
+    return report.rows
 
 
 def run(
-    scenario: str | os.PathLike[str] | Mapping[str, object],
+    scenario: ScenarioSource,
     out: Path,
     workers: int | None,
     scheduler: str | None,
     progress: bool,
+    with_plots: bool = True,
 ) -> Report:
     """`run_scenario`, with all that the command line prints."""
     loaded, workers = load_scenario(scenario), executors.check_options(workers, scheduler)
     if not out.exists():  # a finished folder needs no Sionna, and a refusal leaves no folder
         executors.check_installed(workers, scheduler)
     with Folder.claim(out, loaded) as folder:
-        tallies = folder.tallies()
+        tallies, new_designs, new_batches = folder.tallies(), 0, 0
         if not all(tally.finished for tally in tallies):
-            _finish(folder, tallies, workers, scheduler, progress)
+            executors.check_installed(workers, scheduler)
+            total = sum(tally.point.most_blocks for tally in tallies)
+            with (
+                executors.executor(workers, scheduler, progress) as execute,
+                progress_bar("Simulating", total, progress) as advance,
+            ):
+                new_designs = _make_designs(folder, tallies, execute)
+                new_batches = _simulate(folder, tallies, execute, advance)
+        if new_batches and len(versions := {v for t in tallies for v in t.versions}) > 1:
+            warnings.warn(
+                f"{out} was begun with other package versions, so its results mix these, and may "
+                f"differ from those of a fresh run: {'; '.join(sorted(versions))}",
+                stacklevel=3,
+            )
         rows = finished_rows(folder, tallies)
-        folder.write("results.csv", to_csv(rows))
-        write_plots(folder, rows)
-    return Report(rows, list(loaded.swept()), sorted({d for t in tallies for d in t.devices}))
+        earlier = folder.store_table(to_csv(rows))
+        if with_plots:
+            write_plots(folder, rows)
+    designs = len({tally.point.design_name for tally in tallies})
+    batches = sum(tally.count for tally in tallies)
+    devices = ", ".join(sorted({device for tally in tallies for device in tally.devices}))
+    notes = [f"Simulated on {devices}."] if devices else []
+    if new_designs < designs or new_batches < batches:
+        notes.append(
+            f"Reused {designs - new_designs} of {designs} designs and {batches - new_batches} of "
+            f"{batches} batches; simulated {new_batches or 'none'} anew."
+        )
+    notes += [f"The earlier table is kept as {earlier}"] if earlier else []
+    return Report(rows, list(loaded.swept()), notes)
 
 
-def _finish(
-    folder: Folder, tallies: list[Tally], workers: int | None, scheduler: str | None, progress: bool
-) -> None:
-    """Make the missing designs, and simulate until every tally is finished."""
-    executors.check_installed(workers, scheduler)
-    with (
-        executors.executor(workers, scheduler, progress) as execute,
-        progress_bar("Simulating", sum(t.point.most_blocks for t in tallies), progress) as advance,
-    ):
-        _make_designs(folder, tallies, execute)
-        folder.warn_of_refusals("kept as *.other-design, and simulated again")
-        _simulate(folder, tallies, execute, advance)
-
-
-def _make_designs(folder: Folder, tallies: list[Tally], execute: executors.Execute) -> None:
+def _make_designs(folder: Folder, tallies: list[Tally], execute: executors.Execute) -> int:
+    """Make those that are missing, and return how many."""
     points = {t.point.design_name: (i, t.point) for i, t in enumerate(tallies) if not t.finished}
-    missing = {name: entry for name, entry in points.items() if not folder.design(entry[1])}
+    missing = [(index, point) for index, point in points.values() if not folder.design(point)]
     jobs = (
         DesignJob(index, point, _file_rows(folder, point, range(point.calibration_blocks or 0)))
-        for index, point in missing.values()
+        for index, point in missing
     )
     for job, design in execute(jobs):
         folder.store_design(cast(DesignJob, job).point, design)
-    # Pieces that were there before their design have yet to be held against it.
-    for index, tally in enumerate(tallies):
-        if tally.count and tally.point.design_name in missing:
-            folder.refused -= set(folder.path.glob(f"pieces/{index:05d}-*"))
-            tallies[index] = folder.advance(index, Tally(tally.point))
+    return len(missing)
 
 
 def _simulate(
     folder: Folder, tallies: list[Tally], execute: executors.Execute, advance: Callable[[int], None]
-) -> None:
-    """A round does what the stop rules ask for so far; most scenarios need only one."""
-    shown = [0] * len(tallies)
-    begun_with = next((t.total.versions for t in tallies if t.total), None)
+) -> int:
+    """Finish every tally, and return how many batches had to be simulated for that."""
+    simulated = 0
+    advance(sum(tally.blocks_settled for tally in tallies))
 
-    def show(index: int, blocks: int) -> None:
-        advance(blocks - shown[index])
-        shown[index] = blocks
+    def add(tally: Tally, number: int, batch: Batch) -> None:
+        before = tally.blocks_settled
+        tally.add(number, batch)
+        advance(tally.blocks_settled - before)
 
-    while True:
-        for index, tally in enumerate(tallies):
-            done = tally.total.counts.num_blocks if tally.total else 0
-            show(index, tally.point.most_blocks if tally.finished else done)
-        if all(tally.finished for tally in tallies):
-            return
-        for job, piece in execute(_piece_jobs(folder, tallies)):
-            index, number = cast(PieceJob, job).index, cast(PieceJob, job).number
-            if begun_with not in (None, piece.versions):
-                warnings.warn(
-                    f"{folder.path} was begun with other package versions, {begun_with}; its "
-                    "results will mix both, and differ from those of a fresh run",
-                    stacklevel=5,
-                )
-                begun_with = None
-            folder.store_piece(index, number, piece)
-            show(index, shown[index] + piece.counts.num_blocks)
-        for index, tally in enumerate(tallies):
-            folder.advance(index, tally)
-
-
-def _piece_jobs(folder: Folder, tallies: list[Tally]) -> Iterator[PieceJob]:
-    for index, tally in enumerate(tallies):
-        if tally.finished:
-            continue
-        point, design = tally.point, folder.design(tally.point)
-        if design is None:
-            raise OSError(f"the design of point {index} has gone from {folder.path}")
-        for number in tally.wanted:
-            if folder.piece(index, point, number) is None:
+    def jobs() -> Iterator[BatchJob]:
+        for index, tally in ((i, t) for i, t in enumerate(tallies) if not t.finished):
+            point, design = tally.point, folder.design(tally.point)
+            if design is None:
+                raise OSError(f"the design of point {index} has gone from {folder.path}")
+            for number in tally.wanted:
+                if stored := folder.batch(point, design, number):
+                    add(tally, number, stored)
+                    continue
                 rows, first = point.batch_rows(number), point.calibration_blocks or 0
-                stored = _file_rows(folder, point, range(first + rows.start, first + rows.stop))
-                yield PieceJob(index, point, stored, number, design)
+                part = _file_rows(folder, point, range(first + rows.start, first + rows.stop))
+                yield BatchJob(index, point, part, number, design)
+
+    # A round does what the stop rules ask for so far; most scenarios need only one.
+    while not all(tally.finished for tally in tallies):
+        for done, batch in execute(jobs()):
+            job, simulated = cast(BatchJob, done), simulated + 1
+            folder.store_batch(job.point, job.design, job.number, batch)
+            add(tallies[job.index], job.number, batch)
+    return simulated
 
 
 def _file_rows(folder: Folder, point: Point, rows: range) -> Blocks[Array] | None:

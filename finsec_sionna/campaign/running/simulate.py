@@ -1,4 +1,4 @@
-"""Simulating one piece, here or on a cluster's worker. Importing this loads Sionna."""
+"""Simulating one batch, here or on a cluster's worker. Importing this loads Sionna."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -14,26 +14,27 @@ from ...coding.chain import CodedChain, CodedOutcome
 from ...coding.code_set import CodeSet
 from ...common.checks import Array
 from ...common.records import from_data
+from ...design.estimates import on_host
 from ...design.outcome import Outcome, evaluate
 from ...layers import ImportanceLink
 from ...theory.decoding import codeword_margin
 from ...theory.reception import Blocks
 from ...theory.secrecy_bound import bound_at
 from ..scenario.point import Point
-from ..store.batches import Counts, Piece, StoredDesign
+from ..store.batches import Batch, Counts, StoredDesign
 from ..store.versions import versions
 from .draws import draw
 
 
 def simulate(
     point: Point, number: int, design: StoredDesign, file_rows: Blocks[Array] | None
-) -> Piece:
+) -> Batch:
     rows, model = point.batch_rows(number), _model(_Setup(point, design.digest, design))
     with xp.Context("single").seeded(point.batch_seed(number)):
         counts = model(
             number, len(rows), lambda: draw(point, "simulation", rows, design.scale, file_rows)
         )
-    return Piece(
+    return Batch(
         counts=counts,
         prediction=design.prediction,
         versions=versions(),
@@ -51,7 +52,7 @@ class _Setup:
 
 
 _Draw = Callable[[], Blocks[Tensor]]
-# From the piece's number, its size and a function that draws its channels.
+# From the batch's number, its size and a function that draws its channels.
 _Model = Callable[[int, int, _Draw], Counts]
 
 
@@ -59,7 +60,7 @@ _Model = Callable[[int, int, _Draw], Counts]
 def _model(setup: _Setup) -> _Model:
     point, design, context = setup.point, from_data(setup.stored.design), xp.Context("single")
     if point.code != "ideal":
-        codes, is_brief = CodeSet.of(design, context), point.most_blocks <= point.batch_size
+        codes, is_brief = CodeSet.of(design, context), point.most_blocks < point.batch_size
         chain = CodedChain(design, codes, context, 0, bool(point.decode_eve), is_brief)
         return lambda number, size, draw: _coded_counts(point, chain(draw()))
     if point.sampling == "importance":
@@ -73,38 +74,40 @@ def _model(setup: _Setup) -> _Model:
     compiled = cache(lambda: xp.optimized(eager))
 
     def run(number: int, size: int, draw: _Draw) -> Counts:
-        # Compiling pays only for many pieces. The piece alone decides, so that the rounding is the
+        # Compiling pays only for many batches. The batch alone decides, so that the rounding is the
         # same on every worker.
         is_long = number >= xp.BATCHES_WORTH_COMPILING and size == point.batch_size
         outcome, error = (compiled() if is_long else eager)(*draw().tensors)
-        return _ideal_counts(point, outcome, _read(error))
+        return _ideal_counts(point, outcome, on_host(error))
 
     return run
 
 
 def _ideal_counts(point: Point, outcome: Outcome, error: Array) -> Counts:
-    delivered = _read(outcome.allocation.secrecy_rate) * _read(outcome.success)
+    delivered = on_host(outcome.allocation.secrecy_rate) * on_host(outcome.success)
     return _counts(
         point, outcome, delivered, error_sum=error.sum(), error_squares=np.square(error).sum()
     )
 
 
 def _weighted_counts(point: Point, outcome: Outcome, weight: Tensor) -> Counts:
-    on, _, _, rate, redundancy = map(_read, outcome.allocation)
-    z = codeword_margin(_read(outcome.sinr_bob)[:, None], point.link.blocklength, rate + redundancy)
+    on, _, _, rate, redundancy = map(on_host, outcome.allocation)
+    z = codeword_margin(
+        on_host(outcome.sinr_bob)[:, None], point.link.blocklength, rate + redundancy
+    )
     weighted = outcome._replace(leakage=xp.double(outcome.leakage) * xp.double(weight))
     return _ideal_counts(point, weighted, on * ndtr(-z))
 
 
 def _coded_counts(point: Point, outcome: CodedOutcome) -> Counts:
-    bits, failed = _read(outcome.num_secret_bits), _read(outcome.bit_errors_bob) > 0
+    bits, failed = on_host(outcome.num_secret_bits), on_host(outcome.bit_errors_bob) > 0
     wrong = outcome.bit_errors_eve
     return _counts(
         point,
         outcome,
         bits * ~failed / point.link.blocklength,
         block_errors_bob=failed.sum(),
-        bit_errors_eve=None if wrong is None else _read(wrong).sum(),
+        bit_errors_eve=None if wrong is None else on_host(wrong).sum(),
         num_secret_bits=bits.sum(),
     )
 
@@ -112,10 +115,10 @@ def _coded_counts(point: Point, outcome: CodedOutcome) -> Counts:
 def _counts(
     point: Point, outcome: Outcome | CodedOutcome, delivered: Array, **more: float | None
 ) -> Counts:
-    leakage = _read(outcome.leakage)
+    leakage = on_host(outcome.leakage)
     sums = {
         "num_blocks": len(delivered),
-        "num_transmitted": _read(outcome.allocation.transmit).sum(),
+        "num_transmitted": on_host(outcome.allocation.transmit).sum(),
         "throughput_sum": delivered.sum(),
         "throughput_squares": np.square(delivered).sum(),
         "leakage_sum": leakage.sum(),
@@ -132,15 +135,11 @@ def _counts(
 
 
 def _bound_sum(point: Point, outcome: Outcome | CodedOutcome) -> float:
-    sinr, rate = _read(outcome.sinr_eve), _read(outcome.allocation.redundancy_rate)
-    on, modulation, total = _read(outcome.allocation.transmit) > 0, np.zeros(len(sinr)), 0.0
+    sinr, rate = on_host(outcome.sinr_eve), on_host(outcome.allocation.redundancy_rate)
+    on, modulation, total = on_host(outcome.allocation.transmit) > 0, np.zeros(len(sinr)), 0.0
     if isinstance(outcome, CodedOutcome):
-        modulation = _read(outcome.num_bits_per_symbol)
+        modulation = on_host(outcome.num_bits_per_symbol)
     for m in np.unique(modulation[on]):
         mine = on & (modulation == m)
         total += bound_at(sinr[mine], point.link.blocklength, rate[mine], int(m) or None).sum()
     return total
-
-
-def _read(tensor: Tensor) -> Array:
-    return xp.to_numpy(tensor).astype(float)

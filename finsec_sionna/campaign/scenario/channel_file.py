@@ -10,7 +10,9 @@ import numpy as np
 
 from ...channels.catalog import FileLayout
 from ...channels.files import Reading, file_digest, read_channels
+from ...channels.independence import find_dependence, traits
 from ...channels.samples import distinct_rows, select
+from ...channels.spoilage import find_spoilage
 from ...common.checks import Array, InputError
 from ...link import WiretapLink
 from ...theory.reception import Blocks
@@ -20,19 +22,20 @@ from .point import FileFacts, Point
 def inspect_file(path: Path, point: Point, csi_errors: list[float]) -> FileFacts:
     """Read a file at the start of a run, and tell the user how it was read."""
     sha256 = file_digest(path)
-    blocks, summary, doubts = _load(path, sha256, _antennas(point.link), point.channel.layout)
+    link, layout = _antennas(point.link), point.channel.layout
+    (blocks, summary, cautions), independent_rows = _load(path, sha256, link, layout)
     print(summary, file=sys.stderr)
-    for doubt in doubts:
-        warnings.warn(doubt, stacklevel=2)
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=2)
     if blocks.estimate is not None and any(csi_errors):
         raise InputError(f"csi_error must be 0, since {path} has h_estimate, got {max(csi_errors)}")
-    return FileFacts(sha256, len(blocks.bob), blocks.bob.shape[1])
+    return FileFacts(sha256, len(blocks.bob), blocks.bob.shape[1], independent_rows)
 
 
 def file_rows(path: Path, point: Point, rows: range) -> Blocks[Array]:
     """These `rows` of the file, in an order that the seed shuffles. Calibration has the first."""
     assert point.file
-    blocks = _load(path, point.file.sha256, _antennas(point.link), point.channel.layout).blocks
+    blocks = _load(path, point.file.sha256, _antennas(point.link), point.channel.layout)[0].blocks
     return select(blocks, _order(len(blocks.bob), point.seed)[rows.start : rows.stop])
 
 
@@ -43,21 +46,29 @@ def _antennas(link: WiretapLink) -> WiretapLink:
 
 
 @lru_cache(maxsize=2)
-def _load(path: Path, sha256: str, link: WiretapLink, layout: FileLayout) -> Reading:
-    """One constant gives Bob's entries a mean power of 1, and one gives Eve's the same."""
-    blocks, summary, doubts = read_channels(path, link, layout)
+def _load(
+    path: Path, sha256: str, link: WiretapLink, layout: FileLayout
+) -> tuple[Reading, int | None]:
+    """One constant gives Bob's entries a mean power of 1, and one gives Eve's the same.
+
+    The number is that of `FileFacts.independent_rows`.
+    """
+    blocks, summary, cautions = read_channels(path, link, layout)
     if file_digest(path) != sha256:
         raise InputError(f"{path} has changed while this campaign ran")
-    blocks = select(blocks, np.sort(distinct_rows(blocks, 0)))
+    num_stored, blocks = len(blocks.bob), select(blocks, distinct_rows(blocks))
+    cautions += [f"in {path}, {fault}" for fault in find_spoilage(blocks, is_scaled_later=True)]
     bob, eve = _level(path, "h_bob", blocks.bob), _level(path, "h_eve", blocks.eves)
     if abs(gap_db := 20 * math.log10(eve / bob)) > 1:
-        doubts.append(
+        cautions.append(
             f"in {path}, Eve's mean power is {gap_db:+.1f} dB from Bob's. Both are scaled to 1, so "
             f"to keep that difference set snr_eve_db = snr_bob_db {gap_db:+.1f}"
         )
     levels = zip(blocks.tensors, (bob, eve, bob), strict=False)
     scaled = Blocks(*((h / level).astype(np.complex64, copy=False) for h, level in levels))
-    return Reading(scaled, summary, doubts)
+    if found := find_dependence([traits(scaled)], spacing=num_stored / len(scaled.bob)):
+        cautions.append(f"in {path}, {found.message}")
+    return Reading(scaled, summary, cautions), found.independent_rows if found else None
 
 
 def _level(path: Path, name: str, h: Array) -> float:

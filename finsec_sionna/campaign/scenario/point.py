@@ -15,11 +15,15 @@ MEMORY_BYTES = 2**28  # for the tensors of one batch
 
 @dataclass(frozen=True)
 class FileFacts:
-    """What a result depends on of a channel file. `num_rows` counts distinct ones."""
+    """What a result depends on of a channel file. `num_rows` counts distinct ones.
+
+    `independent_rows` is about how many are independent, if their order shows that not all are.
+    """
 
     sha256: str
     num_rows: int
     num_subcarriers: int
+    independent_rows: int | None = None
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,10 @@ class Point:
         return self.file.num_subcarriers if self.file else self.channel.num_subcarriers or 1
 
     @property
+    def independent_rows(self) -> int | None:
+        return self.file.independent_rows if self.file else None
+
+    @property
     def most_blocks(self) -> int:
         """`num_blocks`, or the rows of a file that calibration has left, if those are fewer."""
         if self.file is None:
@@ -54,7 +62,7 @@ class Point:
 
     @property
     def batch_size(self) -> int:
-        """Blocks in a piece. A fixed memory budget, not the machine's, keeps results the same."""
+        """Blocks in a batch. A fixed memory budget, not the machine's, keeps results the same."""
         most = 2000 if self.channel.is_3gpp else 100_000 if self.code == "ideal" else 2048
         return min(MEMORY_BYTES // self._bytes_per_block, most)
 
@@ -67,7 +75,8 @@ class Point:
     def promise(self) -> str:
         """What the design says of the limits on this point's channel."""
         if self.confidence is not None:
-            return f"mean at {100 * self.confidence:.10g}% confidence"
+            scope = ", for these rows only" if self.independent_rows else ""
+            return f"mean at {100 * self.confidence:.10g}% confidence{scope}"
         exact = self.link.leakage_model in ("exact", "proven")
         return "every block" if exact and self.channel.is_rayleigh else "none"
 
@@ -93,6 +102,12 @@ class Point:
             made_from.append(self.channel.identity)
         if self.design == "calibrated":
             made_from.append([self.calibration_blocks, self.confidence, self.seed])
+        return digest(made_from)[:20]
+
+    @property
+    def batches_name(self) -> str:
+        """The same for all points whose batches are the same, however many each needs."""
+        made_from = [self.identity, self.design_name, self.sampling, self.decode_eve]
         return digest(made_from)[:20]
 
     def batch_rows(self, number: int) -> range:

@@ -21,9 +21,11 @@ from .keys import DEFAULTS, check_title, check_values
 from .point import FileFacts, Point
 from .toml_file import read_toml
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_POINTS = 100_000
 _TOP_LEVEL = ("format_version", "title", *DEFAULTS)
+
+ScenarioSource = str | os.PathLike[str] | Mapping[str, object] | WiretapLink
 
 
 @dataclass(frozen=True)
@@ -85,10 +87,13 @@ class Scenario:
         )
 
 
-def load_scenario(source: str | os.PathLike[str] | Mapping[str, object]) -> Scenario:
+def load_scenario(source: ScenarioSource) -> Scenario:
     """Read and check a scenario file, or a mapping of the same shape, with its channel files."""
+    source = {"link": source} if isinstance(source, WiretapLink) else source
     if isinstance(source, Mapping):
         return _completed(parse_scenario(source), Path.cwd())
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"scenario must be a path, a mapping or a WiretapLink, got {source!r:.80}")
     try:
         return _completed(parse_scenario(read_toml(Path(source))), Path(source).absolute().parent)
     except InputError as error:
@@ -96,7 +101,7 @@ def load_scenario(source: str | os.PathLike[str] | Mapping[str, object]) -> Scen
 
 
 def parse_scenario(data: Mapping[str, object]) -> Scenario:
-    """Each value checked by itself. Format 1 is format 2 without the keys that came later."""
+    """Each value checked by itself. An earlier format only lacks the keys that came later."""
     top = _known_keys(data, _TOP_LEVEL, "at the top level")
     if top.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
@@ -106,6 +111,7 @@ def parse_scenario(data: Mapping[str, object]) -> Scenario:
     given: dict[str, list[object]] = {}
     for table, defaults in DEFAULTS.items():
         entries = top.get(table, {})
+        entries = vars(entries) if isinstance(entries, WiretapLink) and table == "link" else entries
         if not isinstance(entries, Mapping):
             raise InputError(f"{table} must be one table, headed [{table}], got {entries!r}")
         entries = defaults | _known_keys(entries, tuple(defaults), f"in [{table}]")

@@ -1,6 +1,6 @@
-"""A piece: one batch of one point, the unit of work and of storage.
+"""A batch of one point's blocks: the unit of work and of storage.
 
-How a point is cut into pieces and when it stops are part of the result folder's format.
+How a point is cut into batches and when it stops are part of the result folder's format.
 """
 
 import math
@@ -51,6 +51,9 @@ class Prediction(_Record):
     secrecy_bound: float | None = None
     leakage_high: float | None = None
     error_high: float | None = None
+    # Of a calibrated design's figures, which are estimates too. Format 2 lacks them.
+    throughput_interval: tuple[float, float] | None = None
+    leakage_interval: tuple[float, float] | None = None
 
     def agrees_with(self, other: Self) -> bool:
         """Whether both are of one design, but for the rounding of another machine."""
@@ -68,7 +71,7 @@ class StoredDesign(_Record):
         digest: Of those two.
     """
 
-    format_version: int = 2
+    format_version: int = 3
     design: dict[str, object]
     scale: float
     digest: str
@@ -76,7 +79,7 @@ class StoredDesign(_Record):
     versions: dict[str, str]
 
 
-class Piece(_Record):
+class Batch(_Record):
     """`design` is the digest of a `StoredDesign`. Format 1 has neither it nor `device`."""
 
     counts: Counts
@@ -127,37 +130,54 @@ class Piece(_Record):
 
 @dataclass
 class Tally:
-    """The sum of a point's first `count` pieces. It is added up in order, whoever finished first.
+    """The sum of a point's first `count` batches. It is added up in order, whoever finished first.
 
     A precision target is looked at only each time the count has grown by half: few looks keep the
     intervals honest.
     """
 
     point: Point
-    total: Piece | None = None
+    total: Batch | None = None
     count: int = 0
     devices: frozenset[str] = frozenset()
+    versions: frozenset[str] = frozenset()
 
     def __post_init__(self) -> None:
+        self._early: dict[int, Batch] = {}
         self._last = math.ceil(self.point.most_blocks / self.point.batch_size)
         self._goal = self._last if self.point.relative_precision is None else 1
 
     @property
     def wanted(self) -> range:
-        """The numbers of the pieces that are needed next."""
+        """The numbers of the batches that are needed next."""
         return range(self.count, self._goal)
 
     @property
     def finished(self) -> bool:
         return not self.wanted
 
-    def advance(self, read: Callable[[int], Piece | None]) -> Self:
-        """Add stored pieces up to the first that is missing."""
-        while not self.finished and (piece := read(self.count)):
-            self.total = piece if self.total is None else self.total.plus(piece)
+    @property
+    def blocks_settled(self) -> int:
+        """The blocks that are simulated, or not needed after all."""
+        return self.point.most_blocks if self.finished else self.count * self.point.batch_size
+
+    def add(self, number: int, batch: Batch) -> None:
+        """A batch that comes early waits for those before it."""
+        self._early[number] = batch
+        while not self.finished and self.count in self._early:
+            batch = self._early.pop(self.count)
+            self.total = batch if self.total is None else self.total.plus(batch)
             self.count += 1
-            self.devices |= {piece.device} if piece.device else set()
+            self.devices |= {batch.device} if batch.device else set()
+            self.versions |= {", ".join(map(" ".join, sorted(batch.versions.items())))}
             target = self.point.relative_precision
             if self.finished and target is not None and not self.total.is_precise(target):
                 self._goal = min(math.ceil(1.5 * self._goal), self._last)
-        return self
+
+
+def summed(point: Point, read: Callable[[int], Batch | None]) -> Tally:
+    """The batches that `read` gives by their number, up to the first that is missing."""
+    tally = Tally(point)
+    while not tally.finished and (batch := read(tally.count)):
+        tally.add(tally.count, batch)
+    return tally

@@ -1,170 +1,179 @@
-"""The result folder: `campaign.json`, a file for each design and piece, `results.csv` and plots."""
+"""The result folder: its manifest, a file for each design and batch, the table and the plots.
 
-import json
+A design or a batch is named after all that it depends on, so any scenario finds those that apply
+to it, and none is ever replaced by another.
+"""
+
+import itertools
 import os
+import re
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from dataclasses import asdict, replace
+from functools import cached_property, partial
 from pathlib import Path
-from typing import Self
+from typing import Self, TypeVar
 
-from pydantic import TypeAdapter, ValidationError
+from pydantic import ValidationError
 
+from ...channels.catalog import RESPECIFIED_MODELS
 from ...common.checks import InputError
 from ...common.files import write_atomically
 from ...common.locks import held
 from ...common.seeds import digest
-from ..scenario.point import FileFacts, Point
-from ..scenario.sweep import Scenario, parse_scenario
-from .batches import Piece, Prediction, StoredDesign, Tally
-from .versions import versions
+from ..scenario.point import Point
+from ..scenario.sweep import Scenario
+from .batches import Batch, StoredDesign, Tally, summed
+from .manifest import MANIFEST, Manifest
 
-FORMAT_VERSION = 2
-_MANIFEST = "campaign.json"
+_Record = TypeVar("_Record", Batch, StoredDesign)
 
 
 class Folder:
-    """`refused` has the pieces that were met and are from another design than their point's."""
-
-    def __init__(self, path: Path, scenario: Scenario) -> None:
-        self.path, self.scenario = path, scenario
-        self.refused: set[Path] = set()
-        self._references: dict[int, tuple[str | None, Prediction]] = {}
+    def __init__(self, path: Path, manifest: Manifest, scenario: Scenario) -> None:
+        self.path, self.scenario, self._manifest = path, scenario, manifest
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
         """An existing folder, to read."""
-        manifest = Path(path) / _MANIFEST
-        try:
-            data = json.loads(manifest.read_bytes())
-            version, scenario = data["format_version"], data.get("scenario")
-            files = TypeAdapter(dict[str, FileFacts]).validate_python(data.get("files", {}))
-        except (FileNotFoundError, NotADirectoryError):
-            raise InputError(f"{path} is not a result folder: it has no {_MANIFEST}") from None
-        except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{manifest} is damaged or not ours ({error!r})") from None
-        if version not in range(1, FORMAT_VERSION + 1) or not isinstance(scenario, dict):
-            raise InputError(
-                f"{manifest} must have format_version 1 to {FORMAT_VERSION} and a scenario, got "
-                f"version {version!r}; a newer folder needs a newer finsec-sionna"
-            )
-        return cls(Path(path), replace(parse_scenario(scenario), files=files))
+        manifest = Manifest.read(Path(path))
+        return cls(Path(path), manifest, manifest.parsed(manifest.scenario))
 
     @classmethod
     @contextmanager
     def claim(cls, path: Path, scenario: Scenario) -> Iterator[Self]:
-        """A new folder, or this scenario's own, locked against other runs."""
-        folder = cls(path, scenario)
-        if not (path / _MANIFEST).exists():
-            folder._check_unused()
+        """A new or an earlier result folder, now for `scenario` and locked against other runs."""
+        if not (path / MANIFEST).exists():
+            _check_unused(path)
         try:
             path.mkdir(parents=True, exist_ok=True)
         except (FileExistsError, NotADirectoryError):
             raise InputError(
                 f"the output must be a folder, but {path} is or lies in a file"
             ) from None
-        with folder.locked():
-            if (path / _MANIFEST).exists():
-                folder._check_same_scenario()
-            else:
-                manifest = {
-                    "format_version": FORMAT_VERSION,
-                    "scenario": scenario.as_data(),
-                    "files": {name: asdict(facts) for name, facts in scenario.files.items()},
-                    "versions": versions(),
-                }
-                folder.write(_MANIFEST, json.dumps(manifest, indent=2).encode())
+        with _locked(path):
+            is_new = not (path / MANIFEST).exists()
+            before = Manifest(scenario=scenario.as_data()) if is_new else Manifest.read(path)
+            folder = cls(path, before.followed_by(scenario), scenario)
+            if is_new or folder._manifest != before:
+                folder.write(MANIFEST, folder._manifest.model_dump_json(indent=2).encode())
             for name in ("designs", "pieces"):
                 (path / name).mkdir(exist_ok=True)
             yield folder
 
     def locked(self) -> AbstractContextManager[None]:
-        return held(self.path / ".lock", "a running campaign")
+        return _locked(self.path)
 
     def write(self, name: str, data: bytes) -> None:
         write_atomically(self.path / name, data)
 
+    def store_table(self, table: bytes) -> Path | None:
+        """Write `results.csv`. Another table there is kept with its plots, at the returned path."""
+        current, kept = self.path / "results.csv", None
+        if current.exists() and (earlier := current.read_bytes()) != table:
+            names = (self.path / f"results.earlier-{n}.csv" for n in itertools.count(1))
+            kept = next(name for name in names if not name.exists() or name.read_bytes() == earlier)
+            for plot in _plots(self.path):
+                plot.replace(self.path / plot.name.replace("results", kept.stem, 1))
+            current.replace(kept)  # last, so that after a kill the same name is chosen again
+        self.write(current.name, table)
+        return kept
+
     def store_design(self, point: Point, design: StoredDesign) -> None:
-        self.write(f"designs/{point.design_name}.json", design.model_dump_json().encode())
-        self._references.clear()
+        """One that is there could not be used, and is kept under another name."""
+        path = self.path / f"designs/{point.design_name}.json"
+        if path.exists():
+            path.replace(path.with_suffix(".unused"))
+        write_atomically(path, design.model_dump_json().encode())
 
     def design(self, point: Point) -> StoredDesign | None:
-        """A stored design. A damaged one counts as missing, and so is made again."""
-        try:
-            text = (self.path / f"designs/{point.design_name}.json").read_bytes()
-            stored = StoredDesign.model_validate_json(text)
-        except (FileNotFoundError, ValidationError):
-            return None
-        return stored if stored.digest == digest([stored.design, stored.scale]) else None
+        stored = self._read(f"designs/{point.design_name}.json", StoredDesign, point)
+        return stored if stored and stored.digest == digest([stored.design, stored.scale]) else None
 
-    def store_piece(self, index: int, number: int, piece: Piece) -> None:
-        """A refused piece in its place is kept, under another name."""
-        path = self.path / _piece_name(index, number)
-        if path in self.refused:
-            self.refused.remove(path)
-            path.replace(path.with_suffix(".other-design"))
-        self.write(_piece_name(index, number), piece.model_dump_json().encode())
+    def store_batch(self, point: Point, design: StoredDesign, number: int, batch: Batch) -> None:
+        self.write(_batch_name(point, design, number), batch.model_dump_json().encode())
 
-    def piece(self, index: int, point: Point, number: int) -> Piece | None:
-        """A stored piece. One that is damaged or of another design counts as missing.
-
-        Without a stored design, as in format 1, the first piece that is read stands for it.
-        """
-        path = self.path / _piece_name(index, number)
-        try:
-            piece = Piece.model_validate_json(path.read_bytes())
-        except (FileNotFoundError, ValidationError):
-            return None
-        if index not in self._references:
-            design = self.design(point)
-            own = piece.design, piece.prediction
-            self._references[index] = (design.digest, design.prediction) if design else own
-        if piece.is_from(*self._references[index]):
-            return piece
-        self.refused.add(path)
-        return None
+    def batch(self, point: Point, design: StoredDesign, number: int) -> Batch | None:
+        """A stored batch that was simulated with this design."""
+        found = self._numbered_batch(point, number)
+        if not (found and found.is_from(design.digest, design.prediction)):
+            found = self._read(_batch_name(point, design, number), Batch, point)
+        return found if found and found.is_from(design.digest, design.prediction) else None
 
     def tallies(self) -> list[Tally]:
         """How far each point has come."""
-        points = enumerate(self.scenario.points())
-        return [self.advance(index, Tally(point)) for index, point in points]
+        return [self._tally(point) for point in self.scenario.points()]
 
-    def advance(self, index: int, tally: Tally) -> Tally:
-        return tally.advance(lambda number: self.piece(index, tally.point, number))
+    def _tally(self, point: Point) -> Tally:
+        if first := self._numbered_batch(point, 0):  # which stands for a design: format 1 has none
 
-    def warn_of_refusals(self, consequence: str) -> None:
-        if self.refused:
+            def like_the_first(number: int) -> Batch | None:
+                batch = self._numbered_batch(point, number)
+                return batch if batch and batch.is_from(first.design, first.prediction) else None
+
+            if (tally := summed(point, like_the_first)).finished:
+                return tally
+        design = self.design(point)
+        return summed(point, partial(self.batch, point, design)) if design else Tally(point)
+
+    def _numbered_batch(self, point: Point, number: int) -> Batch | None:
+        """A batch of format 1 or 2."""
+        for index in self._point_numbers.get(point.batches_name, ()):
+            batch = self._read(f"pieces/{index:05d}-{number:05d}.json", Batch, point)
+            if batch and batch.counts.num_blocks == len(point.batch_rows(number)):
+                return batch
+        return None
+
+    @cached_property
+    def _point_numbers(self) -> dict[str, list[int]]:
+        numbers: dict[str, list[int]] = {}
+        if self._manifest.numbered:
+            for index, point in enumerate(self._manifest.parsed(self._manifest.numbered).points()):
+                numbers.setdefault(point.batches_name, []).append(index)
+        return numbers
+
+    def _read(self, name: str, kind: type[_Record], point: Point) -> _Record | None:
+        """A record that is damaged or of another channel counts as missing, and is made again."""
+        try:
+            record = kind.model_validate_json((self.path / name).read_bytes())
+        except (FileNotFoundError, ValidationError):
+            return None
+        # Until it is run again, a folder of format 2 shows what it showed then.
+        is_run_again = self._manifest.format_version >= 3
+        if is_run_again and point.channel.model in RESPECIFIED_MODELS and _is_v19(record.versions):
             warnings.warn(
-                f"{min(self.refused)} was made from another design than the rest of its point; "
-                f"such pieces are refused, {consequence}",
-                stacklevel=3,
+                f"{self.path} was begun with {point.channel.model!r} of TR 38.901 v19.2, which is "
+                "now v16.1 on every Sionna; those results are kept, but not used",
+                stacklevel=1,
             )
-
-    def _check_unused(self) -> None:
-        outputs = ("pieces", "designs", "results.csv", "results*.png", "results*.pdf")
-        if taken := [found.name for name in outputs for found in self.path.glob(name)]:
-            raise InputError(
-                f"{self.path} already holds {taken[0]}, which no campaign there wrote; "
-                "choose another output folder"
-            )
-
-    def _check_same_scenario(self) -> None:
-        stored = Folder.open(self.path).scenario
-        old, new = ({"title": s.title, **s.values} for s in (stored, self.scenario))
-        for name in new:
-            if old[name] != new[name]:
-                raise InputError(
-                    f"{self.path} belongs to a different scenario, with {name} = {old[name]!r:.80} "
-                    f"in place of {new[name]!r:.80}; choose another output folder"
-                )
-        for name, facts in self.scenario.files.items():
-            if stored.files.get(name) != facts:
-                raise InputError(
-                    f"{name} has changed since {self.path} was begun from it; put the file back, "
-                    "or choose another output folder"
-                )
+            return None
+        return record
 
 
-def _piece_name(index: int, number: int) -> str:
-    return f"pieces/{index:05d}-{number:05d}.json"
+def _is_v19(versions: dict[str, str]) -> bool:
+    sionna = versions.get("sionna-no-rt") or versions.get("sionna", "")
+    return versions.get("finsec-sionna") == "0.2.0" and sionna.startswith("2.")
+
+
+def _batch_name(point: Point, design: StoredDesign, number: int) -> str:
+    size = len(point.batch_rows(number))
+    return f"pieces/{number:05d}-{size}-{point.batches_name}-{design.digest[:8]}.json"
+
+
+def _locked(path: Path) -> AbstractContextManager[None]:
+    return held(path / ".lock", "a running campaign")
+
+
+def _plots(path: Path) -> list[Path]:
+    return [
+        each for each in path.iterdir() if re.fullmatch(r"results(-\d+)?\.(png|pdf)", each.name)
+    ]
+
+
+def _check_unused(path: Path) -> None:
+    outputs = ("pieces", "designs", "results.csv", "results*.png", "results*.pdf")
+    if taken := [found.name for name in outputs for found in path.glob(name)]:
+        raise InputError(
+            f"{path} already holds {taken[0]}, which no campaign there wrote; "
+            "choose another output folder"
+        )

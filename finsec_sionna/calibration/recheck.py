@@ -1,0 +1,68 @@
+"""A quick trial of a calibrated design on another channel. Importing this loads Sionna."""
+
+import itertools
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..backend.active import xp
+from ..channels.sampler import Sampler
+from ..channels.spoilage import warn_if_spoiled
+from ..common.checks import Array
+from ..common.seeds import derive_seed
+from ..link import WiretapLink
+from ..theory.qam import MODULATIONS
+from ..theory.reception import Blocks
+from .budget import split_grid
+from .confidence import p_value
+from .design import CalibratedCodedDesign, CalibratedDesign
+from .draws import draws_of
+from .summary import summarize_with
+from .trial import Sent, Trial
+
+_LEVEL = 1e-4  # of a false alarm
+_EVENTS = 40  # the leaks or errors that the draws would hold at the limit
+_LEAST_DRAWS, _MOST_DRAWS, _MOST_SLOW_DRAWS = 1000, 20_000, 2000
+_DRAWS_FOR_A_LOOK = 256  # in 8 batches
+
+
+def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | None) -> None:
+    """Warn if the channel is spoiled, or if `design` clearly breaks a limit on it."""
+    most = _MOST_SLOW_DRAWS if sampler.source.is_slow else _MOST_DRAWS
+    count = np.clip(_EVENTS / min(link.max_leakage, link.max_error), _LEAST_DRAWS, most)
+    draws = draws_of(sampler, link, int(count if design else _DRAWS_FOR_A_LOOK), derive_seed("try"))
+    try:
+        with xp.outside_graph(), draws.batches() as batches:
+            first = next(batches)
+            sent = design and _sent(design, itertools.chain([first], batches))
+    except Exception as error:  # a source may serve only the batch sizes that its user asks for
+        if design:
+            warnings.warn(
+                f"design could not be tried on this channel: {error!r:.200}", stacklevel=4
+            )
+        return
+    warn_if_spoiled(first)
+    if not sent:
+        return
+    leaking = "proven bound" if link.leakage_model == "proven" else "leakage"
+    for what, values, name in (
+        (leaking, sent.limited_leakage, "max_leakage"),
+        ("error probability of Bob", sent.error, "max_error"),
+    ):
+        limit = getattr(link, name)
+        if sent.size and p_value(1 - values.mean(), sent.size, 1 - limit) <= _LEVEL:
+            warnings.warn(
+                f"design was calibrated on another channel, and breaks its limit on this one: in "
+                f"{sent.size} trial blocks the mean {what} was {values.mean():.3g}, which is "
+                f"{values.mean() / limit:.3g} times {name}; calibrate it on this channel",
+                stacklevel=4,
+            )
+
+
+def _sent(design: CalibratedDesign, batches: Iterator[Blocks[Array]]) -> Sent:
+    link, policy = design.link, design._policy
+    coded = isinstance(design, CalibratedCodedDesign)
+    splits, modulations = split_grid(link, coded), MODULATIONS if coded else (None,)
+    rows = summarize_with(link, batches, policy.exposure, splits, modulations)
+    return Trial(rows, policy.gain_weight, getattr(design, "codes", ()))(policy)

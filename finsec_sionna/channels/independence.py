@@ -1,0 +1,113 @@
+"""Whether rows of channels are independent, as far as their order can show.
+
+Each row is reduced to a few features. In independent rows a feature has no autocorrelation,
+whatever its law: line of sight makes all rows alike, and not just neighbours.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from ..common.checks import Array
+from ..theory.reception import Blocks
+
+_NEGLIGIBLE = 0.05  # an autocorrelation, or a sum of them, that adds a tenth to a mean's variance
+# In standard deviations. Independent rows reach the first about once in 100,000 sets.
+_ALARM, _THIN_ENOUGH = 7, 4
+
+
+class Traits(NamedTuple):
+    """What is kept of one receiver's rows: a number that tells them apart, and [row, feature]."""
+
+    fingerprints: Array
+    features: Array
+
+
+class Dependence(NamedTuple):
+    independent_rows: int
+    message: str
+
+
+def traits(blocks: Blocks[Array]) -> tuple[Traits, Traits]:
+    """Bob's and Eve's."""
+    return _traits(blocks.bob), _traits(blocks.eves)
+
+
+def find_dependence(
+    batches: Sequence[tuple[Traits, Traits]], by_order: bool = True, spacing: float = 1.0
+) -> Dependence | None:
+    """The worst dependence in consecutive batches; without `by_order`, only exact repeats count.
+
+    `spacing` is the number of stored rows for each of these, of which copies have been left out.
+    """
+    found = []
+    for name, parts in zip(("Bob's", "Eve's"), zip(*batches, strict=True), strict=True):
+        fingerprints, features = map(np.concatenate, zip(*parts, strict=True))
+        live = fingerprints[fingerprints != 0]  # a ray tracer finds no path to many places
+        count, distinct = len(fingerprints), len(np.unique(live))
+        if 1 < distinct < 0.9 * len(live):  # a single channel is fixed on purpose
+            message = (
+                f"{name} channel repeats itself: about {distinct} of {len(live)} draws are "
+                "distinct, so they are not independent. The certificate is for these rows only; "
+                "for what they were sampled from, give each channel in one row only"
+            )
+            found.append(Dependence(distinct, message))
+        elif by_order and (step := _thinning_step(features)) > 1:
+            message = (
+                f"the rows are not independent: {name} channel drifts or returns from row to row, "
+                f"so that about {count // step} of {count} rows are independent. The certificate "
+                "is for these rows only, and later channels may leak far more. To certify those, "
+                f"thin the rows out: keep one in every {math.ceil(step * spacing)}, and gather more"
+            )
+            found.append(Dependence(count // step, message))
+    return min(found, default=None)
+
+
+def _traits(h: Array) -> Traits:
+    """The features are the power, and its share in six directions, each on one subcarrier.
+
+    They ignore the phase that a radio adds to each packet and subcarrier. Half precision hides
+    rounding errors, which can follow a row's place in its batch.
+    """
+    rng, (rows, *_, m) = np.random.default_rng(0), h.shape
+    h = h.reshape(rows, -1, m)
+    probe = rng.normal(size=(*h.shape[1:], 2)) @ [1, 1j]
+    power = np.maximum(np.square(np.abs(h), dtype=float).sum(axis=(1, 2)), 1e-300)
+    directions = [*np.eye(m)[[0, m // 2, -1]], *rng.normal(size=(3, m, 2)) @ [1, 1j] / m**0.5]
+    shares = (np.abs(h[:, rng.integers(h.shape[1])] @ u) ** 2 / power for u in directions)
+    features = np.stack([np.log(power), *shares], axis=1).astype(np.float16)
+    return Traits(np.einsum("rfm,fm->r", h, probe).real, features)
+
+
+def _thinning_step(features: Array) -> int:
+    """How far apart independent rows lie: 1 if all are."""
+    count = len(features)
+    correlation = np.array([_autocorrelation(feature) for feature in features.T])
+    if not _is_correlated(correlation, count, _ALARM):
+        return 1
+    has_faded = np.pad(correlation, ((0, 0), (0, 1))) <= _NEGLIGIBLE
+    step = max(int(has_faded.argmax(axis=1).max()) + 1, 2)
+    while _is_correlated(correlation[:, step - 1 :: step], count // step, _THIN_ENOUGH):
+        step = math.ceil(1.25 * step)
+    return step
+
+
+def _autocorrelation(feature: Array) -> Array:
+    """Of its ranks, at lags from 1 to half the rows. Ties are broken at random."""
+    count, size = len(feature), fft.next_fast_len(3 * len(feature) // 2 + 1, real=True)
+    shuffled, ranks = np.random.default_rng(0).permutation(count), np.empty(count, np.float32)
+    order = shuffled[np.argsort(feature[shuffled].astype(np.float32), kind="stable")]
+    ranks[order] = np.linspace(-1, 1, count)
+    sums = fft.irfft(np.abs(fft.rfft(ranks, size)) ** 2, size)
+    return sums[1 : count // 2 + 1] / sums[0]
+
+
+def _is_correlated(correlation: Array, count: int, deviations: float) -> bool:
+    """Whether one lag [feature, lag] of `count` rows stands out, or a sum from the first lag on."""
+    sums = np.cumsum(correlation[:, : count // 64], axis=1)
+    noise = deviations * np.sqrt(np.arange(1, sums.shape[1] + 1) / count)
+    one_lag = correlation > max(deviations / math.sqrt(count), _NEGLIGIBLE)
+    return bool(one_lag.any() or (sums > np.maximum(noise, _NEGLIGIBLE)).any())

@@ -1,0 +1,75 @@
+"""Signs that channels have lost, on their way here, what a design depends on."""
+
+import math
+import warnings
+
+import numpy as np
+
+from ..common.checks import Array
+from ..theory.reception import Blocks
+
+_LEAST_ROWS, _MOST_ROWS = 16, 2048
+
+
+def warn_if_spoiled(blocks: Blocks[Array]) -> None:
+    for fault in find_spoilage(blocks):
+        warnings.warn(fault, stacklevel=1)
+
+
+def find_spoilage(blocks: Blocks[Array], is_scaled_later: bool = False) -> list[str]:
+    """A message for each fault."""
+    step = math.ceil(len(blocks.bob) / _MOST_ROWS)
+    bob, eves = (h[::step].astype(complex) for h in (blocks.bob, blocks.eves))
+    peak = max(np.abs(bob).max(), np.abs(eves).max())
+    if len(bob) < _LEAST_ROWS or not 0 < peak < math.inf:
+        return []
+    named, faults = {"h_bob": bob / peak, "h_eve": eves / peak}, []
+    both = np.hstack([h.reshape(len(h), -1) for h in named.values()])
+    normalized = [name for name, h in named.items() if _is_normalized(h, by_one_entry=True)]
+    if normalized or _is_normalized(both, by_one_entry=False):
+        faults.append(
+            f"the rows of {' and '.join(normalized or named)} were normalized one by one: "
+            "each has the same power or peak. That removes the fading, and a design for them can "
+            "leak several times its limit. Scale all rows by one constant; in Sionna, set "
+            "normalize=False or normalize_channel=False"
+        )
+    if real := [name for name, h in named.items() if _lacks_phase(h)]:
+        faults.append(
+            f"the rows of {' and '.join(real)} have no phase between the antennas, as if "
+            "only magnitudes or real parts were kept. Beams and artificial noise work by that "
+            "phase, so the figures are not those of the real channel; give its complex values"
+        )
+    powers = [np.mean(np.abs(h) ** 2) for h in named.values()]
+    bob_db, eve_db = (10 * math.log10(x) + 20 * math.log10(peak) if x else 0.0 for x in powers)
+    if not is_scaled_later and min(abs(bob_db), abs(eve_db)) > 20:
+        faults.append(
+            f"the mean power of h_bob is {bob_db:+.1f} dB from 1, and that of h_eve "
+            f"{eve_db:+.1f} dB. It adds to snr_bob_db and snr_eve_db, which are then not the mean "
+            "SNRs. Unless that is meant, scale the channels to a mean power of 1"
+        )
+    return faults
+
+
+def _live_rows(h: Array) -> Array:
+    return h[h.reshape(len(h), -1).any(axis=1)]
+
+
+def _is_normalized(h: Array, by_one_entry: bool) -> bool:
+    """Whether the entries fade, but not the rows' power, or their peak or first entry."""
+    if len(h := _live_rows(h)) < _LEAST_ROWS:
+        return False
+    power = np.abs(h.reshape(len(h), -1)) ** 2
+    fading = np.sqrt(power.var(axis=0).mean()) / power.mean()
+    scales = [power.mean(axis=1), *[power.max(axis=1), power[:, 0]] * by_one_entry]
+    least = 0.02 * fading / math.sqrt(power.shape[1])  # of what independent entries would leave
+    return fading > 0.01 and any(scale.std() < least * scale.mean() for scale in scales)
+
+
+def _lacks_phase(h: Array) -> bool:
+    """Whether the direction changes from row to row, while neighbouring antennas stay in phase."""
+    if len(h := _live_rows(h)) < _LEAST_ROWS or h.shape[-1] == 1:
+        return False
+    power = np.mean(np.abs(h) ** 2, axis=tuple(range(1, h.ndim)), keepdims=True)
+    products = h[..., 1:] * h[..., :-1].conj() / power
+    change = products.real.std(axis=0).max()
+    return change > 1e-3 and np.abs(products.imag).max() < 1e-3 * change

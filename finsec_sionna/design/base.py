@@ -1,0 +1,82 @@
+"""What every kind of design has: a summary, a file, and no NaN."""
+
+import json
+import os
+from dataclasses import is_dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..common.checks import InputError
+from ..common.files import write_atomically
+from ..common.records import from_data, to_data
+from ..link import WiretapLink
+
+FORMAT_VERSION = 3  # of a design's file, which the earlier formats did not have
+
+
+class BaseDesign:
+    """A subclass is a dataclass that leaves `repr` alone, and gives `_figures`."""
+
+    link: WiretapLink
+    scheme: str
+    transmit_probability: float
+    reason: str | None
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            refuse_nan(name, value)
+
+    def __repr__(self) -> str:
+        link = self.link
+        title = (
+            f"{type(self).__name__}, {self.scheme}: {link.num_tx_ant} antennas, Bob at "
+            f"{link.snr_bob_db:g} dB, Eve at {link.snr_eve_db:g} dB, blocklength {link.blocklength}"
+        )
+        if self.reason:
+            return "\n  ".join([title, f"Nothing is sent, because {self.reason}.", *self._limits()])
+        sending = f"Alice sends in {100 * self.transmit_probability:.3g}% of the blocks."
+        return "\n  ".join([title, *self._figures(), sending, *self._limits()])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the design to a JSON file, for `load_design`. A file at `path` is replaced."""
+        data = {"format_version": FORMAT_VERSION, "design": to_data(self)}
+        write_atomically(Path(path).expanduser(), json.dumps(data).encode())
+
+    def _figures(self) -> list[str]:
+        """The lines of the summary, if anything is sent."""
+        raise NotImplementedError
+
+    def _limits(self) -> list[str]:
+        """Lines that qualify the summary in any case."""
+        return []
+
+
+def load_design(path: str | os.PathLike[str]) -> Any:
+    """The design that `design.save(path)` wrote, of whichever kind. It needs no Sionna."""
+    try:
+        data = json.loads(Path(path).expanduser().read_bytes())
+        version, stored = data["format_version"], data["design"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is no file of design.save ({error!r:.200})") from None
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"format_version of {path} must be at most {FORMAT_VERSION}, got {version!r}; a newer "
+            "file needs a newer finsec-sionna"
+        )
+    if not isinstance(design := from_data(stored), BaseDesign):
+        raise InputError(f"{path} must hold a design, got {design!r:.80}")
+    return design
+
+
+def refuse_nan(name: str, value: object) -> None:
+    """Raise if a number, an array or a record of a design holds a NaN."""
+    if isinstance(value, tuple) or is_dataclass(value):
+        for part in value if isinstance(value, tuple) else vars(value).values():
+            refuse_nan(name, part)
+    elif isinstance(value, float | np.ndarray) and np.isnan(value).any():
+        raise ValueError(
+            f"a design must hold no NaN, but its {name.strip('_')} does; please report this, with "
+            "the link and the versions of NumPy and SciPy"
+        )
