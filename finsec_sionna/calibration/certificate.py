@@ -55,7 +55,6 @@ def certify(
 ) -> Certificate | Failure:
     level = TEST_SHARE * (1 - confidence)
     limits = link.max_leakage, link.max_leakage, link.max_error
-
     line = _line(link, policies, fitted, level)
     # The first test must not fail by bad luck, as it would where too few blocks are sent.
     start, least = 0, (np.inf, np.inf)
@@ -73,7 +72,7 @@ def certify(
             break
         best = policy, sent
     if best is None:
-        shifts = _shifts(policies, fitted, 0.8 * link.max_leakage, 0.8 * link.max_error)
+        shifts = _shifts(link, policies, fitted, 0.8 * link.max_leakage, 0.8 * link.max_error)
         return Failure(fitted(policies(*shifts)).size / fitted.size, was_unlucky=least[0] <= level)
     policy, sent = best
     shared = (1 - TEST_SHARE) * (1 - confidence) / (len(limits) * len(candidates))
@@ -93,7 +92,7 @@ def _p_value(sent: Sent, limits: Sequence[float], unlucky: bool = False) -> floa
 
 
 def _shifts(
-    policies: Policies, fitted: Trial, max_leakage: float, max_error: float
+    link: WiretapLink, policies: Policies, fitted: Trial, max_leakage: float, max_error: float
 ) -> tuple[float, float]:
     """The least shifts that hold the fitted means to these limits."""
 
@@ -101,7 +100,7 @@ def _shifts(
         return fitted(policies(eve_shift, bob_shift)).limited_means
 
     eve_shift = 0.0
-    if policies(0, 0).link.max_leakage < 1:
+    if link.max_leakage < 1:
         eve_shift = _least_shift(lambda shift: max(means(shift, 0)[:2]) <= max_leakage, -4.0)
     return eve_shift, _least_shift(lambda shift: means(eve_shift, shift)[2] <= max_error, 0.0)
 
@@ -119,7 +118,7 @@ def _line(link: WiretapLink, policies: Policies, fitted: Trial, level: float) ->
     """Pairs of shifts, from safe to bold."""
     count = fitted(policies(0, 0)).size
     leakage, error = (provable_mean(x, count, level) for x in (link.max_leakage, link.max_error))
-    knots = np.array([_shifts(policies, fitted, x * leakage, x * error) for x in _MULTIPLES])
+    knots = np.array([_shifts(link, policies, fitted, x * leakage, x * error) for x in _MULTIPLES])
     knots = np.maximum.accumulate(knots[::-1])[::-1]
     # Fresh draws reach beyond the fitted ones, so the line starts well on the safe side.
     safest = knots[0] + np.maximum(knots[0] - knots[2], [1.0, float(knots[0, 1] > 0)])

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.special import ndtr, ndtri
 
+from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..link import WiretapLink
 from ..theory.decoding import moments, spread
@@ -17,17 +16,6 @@ from .summary import Modulation
 # How far beyond the least decoding margin the adaptive scheme may go, in standard deviations.
 _EXTRA_MARGINS = np.arange(0, 4.1, 0.25)
 _FIXED_RATES = 96
-
-
-class Code(Protocol):
-    """A real code, as calibration sees it."""
-
-    @property
-    def num_info_bits(self) -> int: ...
-    @property
-    def num_bits_per_symbol(self) -> int: ...
-    def block_error_rate(self, snr_db: ArrayLike) -> Array: ...
-    def _block_error_limit(self, snr_db: Array) -> Array: ...
 
 
 @dataclass(frozen=True)
@@ -80,7 +68,10 @@ def ideal_choices(link: WiretapLink, scheme: str, law: BobsLaw, max_error: float
 
 
 def coded_choices(
-    link: WiretapLink, codes: Sequence[Code], modulations: Sequence[Modulation], law: BobsLaw
+    link: WiretapLink,
+    codes: Sequence[MeasuredCode],
+    modulations: Sequence[Modulation],
+    law: BobsLaw,
 ) -> Choices:
     """Every code at every split."""
     _, gains, splits, _ = law.log_sinr.shape

@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 from scipy.special import ndtr, ndtri
 
 from ..backend import NUMPY
+from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..design.base import refuse_nan
 from ..link import WiretapLink
@@ -16,7 +17,7 @@ from ..theory.decoding import LN2, margin, moments
 from ..theory.secrecy_bound import bound_at
 from ..theory.table import CONSTANT, Axis
 from .bisection import bisect
-from .choices import BobsLaw, Choices, Code, coded_choices, ideal_choices
+from .choices import BobsLaw, Choices, coded_choices, ideal_choices
 from .features import TINY, Exposure, log_risk
 from .policy import CalibratedPolicy, Cells
 from .quantiles import upper_tail
@@ -91,14 +92,14 @@ class Fit:
             [self._hiding(*eve[i % len(eve)], m) for i, m in enumerate(problem.modulations)]
         )
 
-    def code_values(self, codes: Sequence[Code]) -> Array:
+    def code_values(self, codes: Sequence[MeasuredCode]) -> Array:
         """What each code alone would add to the throughput in each cell: [code, cell]."""
         values = [self._values(self._choices([code])) for code in codes]
         if self.problem.scheme == "nonadaptive":
             return np.array([[self._totals(each).max()] for each in values])
         return np.array([(np.maximum(v.max(axis=-1), 0) * self._shares).ravel() for v in values])
 
-    def policies(self, codes: Sequence[Code]) -> Policies:
+    def policies(self, codes: Sequence[MeasuredCode]) -> Policies:
         """The more and less careful policies with these codes."""
         if self.problem.is_coded and not codes:
             return lambda eve_shift, bob_shift: self.silence()
@@ -151,7 +152,7 @@ class Fit:
         ends = np.full(log_sinr.shape[:2], 75.0)
         return bisect(hides, -ends, ends, 20)[1] if link.max_leakage < 1 else ends - np.inf
 
-    def _choices(self, codes: Sequence[Code]) -> Choices:
+    def _choices(self, codes: Sequence[MeasuredCode]) -> Choices:
         p = self.problem
         if p.is_coded:
             return coded_choices(p.link, codes, p.modulations, self._bob)

@@ -24,7 +24,7 @@ from .trial import Sent, Trial
 _LEVEL = 1e-4  # of a false alarm
 _EVENTS = 40  # the leaks or errors that the draws would hold at the limit
 _LEAST_DRAWS, _MOST_DRAWS, _MOST_SLOW_DRAWS = 1000, 20_000, 2000
-_DRAWS_FOR_A_LOOK = 256  # in 8 batches
+_DRAWS_FOR_A_LOOK = 256
 
 
 def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | None) -> None:

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..coding.code_set import CodeSet
+from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..common.progress import progress_bar
 from ..theory.intervals import estimate
@@ -13,7 +14,6 @@ from ..theory.qam import MODULATIONS
 from ..theory.reception import Blocks
 from .budget import least_blocks, round_up, split_grid
 from .certificate import TEST_SHARE, Certificate, Failure, certify
-from .choices import Code
 from .confidence import provable_mean
 from .design import CalibratedCodedDesign, CalibratedDesign
 from .draws import Draws
@@ -24,7 +24,7 @@ from .trial import Trial
 
 # A link that could transmit in fewer of its blocks counts as having no secrecy.
 _LEAST_SHARE = 0.01
-_STEERING_EVENTS = 1000  # expected leaks or errors
+_ENOUGH_EVENTS = 1000  # expected leaks or errors, to line policies up by
 
 
 def calibrate_draws(
@@ -72,7 +72,7 @@ def calibrate_draws(
         codes = code_set.measure(fit.code_values, num_trials, progress) if code_set else ()
         policies, trial = fit.policies(codes), Trial(fresh, fit.gain_weight, codes)
         result = certify(
-            link, policies, _steering(policies(0, 0), codes, fitted), trial, confidence
+            link, policies, _rehearsal(policies(0, 0), codes, fitted), trial, confidence
         )
         advance(fitting)
 
@@ -123,13 +123,13 @@ def _certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> C
     )
 
 
-def _steering(policy: CalibratedPolicy, codes: Sequence[Code], fitted: Summary) -> Trial:
+def _rehearsal(policy: CalibratedPolicy, codes: Sequence[MeasuredCode], fitted: Summary) -> Trial:
     """A trial on enough of the fitted draws to line policies up by; more would only take time."""
     link, whole = policy.link, Trial(fitted, policy.gain_weight, codes)
     events = whole(policy).size * min(link.max_leakage, link.max_error, 0.01)
-    if events <= _STEERING_EVENTS:
+    if events <= _ENOUGH_EVENTS:
         return whole
-    part = fitted[np.arange(int(whole.size * _STEERING_EVENTS / events))]
+    part = fitted[np.arange(int(whole.size * _ENOUGH_EVENTS / events))]
     return Trial(part, policy.gain_weight, codes)
 
 

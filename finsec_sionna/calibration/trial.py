@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from ..backend import NUMPY
+from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..theory.decoding import margin, moments
 from ..theory.qam import MODULATIONS
 from ..theory.secrecy_bound import bound_at
-from .choices import Code
 from .features import log_risk
 from .policy import CalibratedPolicy
 from .summary import Summary
@@ -45,7 +45,7 @@ class Sent(NamedTuple):
 class Trial:
     """Runs policies that share a `gain_weight` on the same draws."""
 
-    def __init__(self, rows: Summary, gain_weight: float, codes: Sequence[Code]) -> None:
+    def __init__(self, rows: Summary, gain_weight: float, codes: Sequence[MeasuredCode]) -> None:
         self._rows, self._codes, self.size = rows, codes, len(rows.gain)
         self._risk = log_risk(rows.exposure, rows.gain, gain_weight, NUMPY)
 

@@ -45,15 +45,15 @@ class CodedOutcome(NamedTuple):
     @property
     def throughput(self) -> Estimate:
         """As for `Outcome`."""
-        return estimates.throughput(self.allocation, self.bit_errors_bob < 1)
+        return estimates.throughput(self, self.bit_errors_bob < 1)
 
     @property
     def mean_leakage(self) -> Estimate | None:
         """As for `Outcome`."""
-        return estimates.leakage(self.allocation, self.leakage)
+        return estimates.mean_leakage(self)
 
     def __repr__(self) -> str:
-        return estimates.describe(self, self.allocation)
+        return estimates.describe(self)
 
 
 class CodedChain:

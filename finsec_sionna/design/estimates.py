@@ -8,32 +8,27 @@ from .. import backend
 from ..backend.protocol import Tensor
 from ..common.checks import Array
 from ..theory.intervals import Estimate, estimate, weighted_interval
-from .allocation import Allocation
 
 
-def throughput(allocation: Allocation, success: Tensor) -> Estimate:
-    rate = on_host(allocation.secrecy_rate)
+def throughput(outcome: Any, success: Tensor) -> Estimate:
+    rate = on_host(outcome.allocation.secrecy_rate)
     return estimate(rate * on_host(success), rate.max())
 
 
-def leakage(
-    allocation: Allocation, values: Tensor, weight: Tensor | None = None
-) -> Estimate | None:
-    sent = on_host(allocation.transmit) > 0
-    if not sent.any():
-        return None
-    if weight is None:
-        return estimate(on_host(values)[sent], 1.0)
-    weighted = (on_host(values) * on_host(weight))[sent]
+def mean_leakage(outcome: Any, weight: Tensor | None = None) -> Estimate | None:
+    sent, leakage = on_host(outcome.allocation.transmit) > 0, on_host(outcome.leakage)
+    if weight is None or not sent.any():
+        return estimate(leakage[sent], 1.0) if sent.any() else None
+    weighted = (leakage * on_host(weight))[sent]
     sums = len(weighted), float(weighted.sum()), float(weighted @ weighted)
     return Estimate(float(weighted.mean()), *weighted_interval(*sums))
 
 
-def describe(outcome: Any, allocation: Allocation) -> str:
+def describe(outcome: Any) -> str:
     """An outcome in a few lines. In a graph its tensors have no values to sum up."""
     name, fields = type(outcome).__name__, outcome._asdict()
     try:
-        sent = on_host(allocation.transmit)
+        sent = on_host(fields.get("outcome", outcome).allocation.transmit)
         return (
             f"{name} of {sent.size} blocks, of which Alice sent {np.count_nonzero(sent)}\n"
             f"  throughput    {outcome.throughput} secret bits per channel use, over all blocks\n"

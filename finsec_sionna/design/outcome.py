@@ -32,15 +32,15 @@ class Outcome(NamedTuple):
     @property
     def throughput(self) -> Estimate:
         """Secret bits per channel use over all blocks: `mean`, and a 95% `low` and `high`."""
-        return estimates.throughput(self.allocation, self.success)
+        return estimates.throughput(self, self.success)
 
     @property
     def mean_leakage(self) -> Estimate | None:
         """Likewise over the transmitted blocks, which `max_leakage` limits; `None` without any."""
-        return estimates.leakage(self.allocation, self.leakage)
+        return estimates.mean_leakage(self)
 
     def __repr__(self) -> str:
-        return estimates.describe(self, self.allocation)
+        return estimates.describe(self)
 
 
 def evaluate(

@@ -40,10 +40,10 @@ class WeightedOutcome(NamedTuple):
     @property
     def mean_leakage(self) -> Estimate | None:
         """As for `Outcome`, with the weights."""
-        return estimates.leakage(self.outcome.allocation, self.outcome.leakage, self.weight)
+        return estimates.mean_leakage(self.outcome, self.weight)
 
     def __repr__(self) -> str:
-        return estimates.describe(self, self.outcome.allocation)
+        return estimates.describe(self)
 
 
 class UnweightedOutcome(Outcome):
