@@ -6,6 +6,8 @@ import tomllib
 from contextlib import nullcontext
 from pathlib import Path
 
+import numpy as np
+import oracles
 import pytest
 from support import DATA, finsec, make_link
 
@@ -94,6 +96,17 @@ def test_no_batch_is_reused_where_it_does_not_apply(change, tmp_path):
     after = run(edited, tmp_path)
     assert after == run(edited, None)
     assert after[0]["leakage"] != before[0]["leakage"]
+
+
+def test_no_batch_of_one_channel_file_is_reused_for_another(tmp_path):
+    """The design for Rayleigh fading is the same for both, and so are their seeds."""
+    h_bob, h_eve = oracles.complex_normal(np.random.default_rng(0), 2, 500, 1, 4)
+    paths = [tmp_path / "apart.npz", tmp_path / "together.npz"]
+    np.savez(paths[0], h_bob=h_bob, h_eve=h_eve)
+    np.savez(paths[1], h_bob=h_bob, h_eve=h_bob)
+    data = scenario(channel={"model": "file", "path": paths}, design="rayleigh")
+    apart, together = run(data, tmp_path / "out")
+    assert apart["leakage"] < 0.1 < 0.5 < together["leakage"]
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])

@@ -181,9 +181,9 @@ def test_antennas_are_never_silently_taken_for_subcarriers(save):
 def test_a_guess_of_subcarriers_is_doubted_until_it_is_confirmed(save, shape, other):
     path = save(h_bob=draw(*shape), h_eve=draw(*shape[:2], 3, 4))
     guessed = read(path, link := make_link(num_eve_ant=3))
-    assert f"those {shape[1]} could also be {other}" in guessed.doubts[0]
-    confirmed = read(path, link, **advised(guessed.doubts[0]))
-    assert (confirmed.summary, confirmed.doubts) == (guessed.summary, [])
+    assert f"those {shape[1]} could also be {other}" in guessed.cautions[0]
+    confirmed = read(path, link, **advised(guessed.cautions[0]))
+    assert (confirmed.summary, confirmed.cautions) == (guessed.summary, [])
     np.testing.assert_array_equal(confirmed.blocks.eves, guessed.blocks.eves)
 
 
@@ -212,7 +212,7 @@ def test_named_axes_are_read_in_any_order(save, kind, sizes, bob_axes, eve_axes,
     path = save(kind, **stored)
     assert not assert_read(
         path, link, arrays, h_bob="H", h_eve="G", h_estimate="Hhat", **layout
-    ).doubts
+    ).cautions
 
 
 @pytest.mark.parametrize("kind", ["npz", "mat 7"])

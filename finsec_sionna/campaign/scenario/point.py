@@ -108,6 +108,8 @@ class Point:
     def batches_name(self) -> str:
         """The same for all points whose batches are the same, however many each needs."""
         made_from = [self.identity, self.design_name, self.sampling, self.decode_eve]
+        if self.file:  # which neither the seeds nor a design for Rayleigh fading depend on
+            made_from.append(self.channel.path)
         return digest(made_from)[:20]
 
     def batch_rows(self, number: int) -> range:
