@@ -15,7 +15,7 @@ import numpy as np
 
 from ..common.checks import Array
 from ..link import WiretapLink
-from .bisection import bisect
+from ..theory.numerics import bisect
 from .confidence import p_value, provable_mean, upper_limit
 from .plan import Policies
 from .policy import CalibratedPolicy

@@ -10,7 +10,7 @@ from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..link import WiretapLink
 from ..theory.decoding import moments, spread
-from .bisection import bisect
+from ..theory.numerics import bisect
 from .summary import Modulation
 
 # How far beyond the least decoding margin the adaptive scheme may go, in standard deviations.

@@ -14,9 +14,9 @@ from ..common.checks import Array
 from ..design.base import refuse_nan
 from ..link import WiretapLink
 from ..theory.decoding import LN2, margin, moments
+from ..theory.numerics import bisect
 from ..theory.secrecy_bound import bound_at
 from ..theory.table import CONSTANT, Axis
-from .bisection import bisect
 from .choices import BobsLaw, Choices, coded_choices, ideal_choices
 from .features import TINY, Exposure, log_risk
 from .policy import CalibratedPolicy, Cells

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..common.checks import Array
 from .decoding import LN2, moments
+from .qam import pam_losses
 
 # ln E[e^{s(ι − mean)}] at s = tilt + i·step·(0, 1, …, count − 1); a row for each tilt in [0, 1).
 Cumulants = Callable[[Array, float, int], Array]
@@ -34,32 +35,17 @@ def cumulants(snr: float, blocklength: int, num_bits_per_symbol: int | None) -> 
 
     if num_bits_per_symbol is None:
         return gaussian
-    values, weights = _pam_law(snr, 2 ** (num_bits_per_symbol // 2))
-    values -= mean_and_variance(np.array(snr), 1, num_bits_per_symbol)[0] / 2
+    losses, weights = pam_losses(snr, num_bits_per_symbol, _NOISE)
+    mean = mean_and_variance(np.array(snr), 1, num_bits_per_symbol)[0]
+    values = (num_bits_per_symbol * LN2 - mean) / 2 - losses
 
     def qam(tilts: Array, step: float, count: int) -> Array:
         # Writing a frequency's index as side·j + k turns the sums into one matrix product.
         side = math.isqrt(count - 1) + 1
-        fine, coarse = (_powers(np.exp(1j * step * k * values), side) for k in (1, side))
+        bases = (np.exp(1j * step * k * values) for k in (1, side))
+        fine, coarse = (np.vander(base, side, increasing=True) for base in bases)
         tilted = weights * np.exp(tilts[:, None, None] * values)
-        one = ((tilted * coarse) @ fine.T).reshape(len(tilts), -1)[:, :count]
+        one = ((tilted * coarse.T) @ fine).reshape(len(tilts), -1)[:, :count]
         return 2 * blocklength * np.log(one)  # a QAM symbol is two independent PAM symbols
 
     return qam
-
-
-def _pam_law(snr: float, size: int) -> tuple[Array, Array]:
-    """The information density of one PAM symbol at quadrature nodes, and their probabilities."""
-    points = np.arange(1 - size, size, 2) * math.sqrt(3 * snr / (size**2 - 1))
-    distance = (points[size // 2 :, None] - points)[..., None]  # the other half is its mirror image
-    values = -np.log(np.mean(np.exp(-distance * (distance / 2 + _NOISE)), axis=1))
-    weights = np.tile(np.exp(-(_NOISE**2) / 2), size // 2)
-    return values.ravel(), weights / weights.sum()
-
-
-def _powers(base: Array, count: int) -> Array:
-    """base⁰ to base^(count − 1), as rows."""
-    powers = np.ones((count, base.size), complex)
-    for k in range(1, count):
-        np.multiply(powers[k - 1], base, out=powers[k])
-    return powers

@@ -13,7 +13,7 @@ from ..common.checks import Array
 from ..link import LEAKAGE_MODELS, WiretapLink, check_link
 from . import eve
 from .decoding import LN2, check_modulation, margin, moments, spread
-from .numerics import in_chunks, integrate, root
+from .numerics import bisect, in_chunks, integrate, root
 from .secrecy_bound import FLOOR, bound_at, rate_for_bound
 
 _ORDER = 96  # quadrature nodes
@@ -171,11 +171,7 @@ class _Leakage:
     ) -> tuple[Array, Array]:
         """ln SINR just before success passes the first level, and just after the second."""
         both = np.stack(np.broadcast_arrays(*levels, rate)[:2])
-        below, above = np.stack([bottom, bottom]), np.stack([top, top])
-        for _ in range(steps):
-            middle = (below + above) / 2
-            passed = self._success(np.exp(middle), rate) > both
-            below, above = np.where(passed, below, middle), np.where(passed, middle, above)
+        below, above = bisect(lambda u: self._success(np.exp(u), rate) > both, bottom, top, steps)
         return below[0], above[1]
 
     def _integral(
@@ -244,12 +240,11 @@ class _Proven(_Leakage):
         start, end = self._limits(rate, levels, bottom, top, 16)
         start = np.minimum(start, end)
         knee = np.maximum(start, end - 5)
+        first, last = np.exp(start), np.exp(end)
         inside = self._integral(rate, phi, no, start, knee, _ORDER // 2)
         inside += self._integral(rate, phi, no, knee, end, _ORDER)
-        below = (1 - eve.tail(self.link, np.exp(start), phi, no)) * self._success(
-            np.exp(start), rate
-        )
-        return np.minimum(below + inside + eve.tail(self.link, np.exp(end), phi, no) * highest, 1)
+        below = (1 - eve.tail(self.link, first, phi, no)) * self._success(first, rate)
+        return np.minimum(below + inside + eve.tail(self.link, last, phi, no) * highest, 1)
 
     def _success(self, sinr: Array, rate: Array) -> Array:
         sinr = eve.with_signal_share(sinr, self.signal_share)

@@ -25,6 +25,20 @@ def root(
     return found.x
 
 
+def bisect(
+    is_past: Callable[[Array], Array | bool], low: Array, high: Array, steps: int
+) -> tuple[Array, Array]:
+    """The bracket around where `is_past` turns true, or the end of the range if it never turns.
+
+    Unlike `root`, it suits a function that has steps or may never cross its level.
+    """
+    for _ in range(steps):
+        middle = (low + high) / 2
+        past = is_past(middle)
+        low, high = np.where(past, low, middle), np.where(past, middle, high)
+    return low, high
+
+
 def maximize(
     f: Callable[[Array], Array], low: ArrayLike, high: ArrayLike, grids: Sequence[int]
 ) -> Array:

@@ -52,6 +52,15 @@ class _Tabulated:
 TABULATED = {m: _Tabulated(m) for m in MODULATIONS}
 
 
+def pam_losses(snr: float, num_bits_per_symbol: int, noise: Array) -> tuple[Array, Array]:
+    """−ln P(sent | received) on one axis of QAM at evenly spaced `noise`, and each one's weight."""
+    size = 2 ** (num_bits_per_symbol // 2)
+    points = np.arange(1 - size, size, 2) * np.sqrt(3 * snr / (size**2 - 1))
+    distance = (points[size // 2 :, None] - points)[..., None]  # the other half is its mirror image
+    weights = np.tile(np.exp(-(noise**2) / 2), size // 2)
+    return logsumexp(-distance * (distance / 2 + noise), axis=1).ravel(), weights / weights.sum()
+
+
 def _exact_moments(snr: Array, num_bits_per_symbol: int) -> tuple[Array, Array]:
     spline, top = _moment_spline(num_bits_per_symbol)
     logs = spline(np.log(np.clip(snr, _LOW_SNR, top)))
@@ -67,18 +76,12 @@ def _moment_spline(num_bits_per_symbol: int) -> tuple[make_interp_spline, float]
     A square QAM symbol is two independent PAM symbols. The variance is unconditional, as it must
     be for independent uniform symbols.
     """
-    size = 2 ** (num_bits_per_symbol // 2)
-    points = np.arange(1 - size, size, 2) * np.sqrt(3 / (size**2 - 1))
-    top = 80 * (size**2 - 1) / 3  # both moments are within 1e-17 of their limits from here on
+    top = 80 * (2**num_bits_per_symbol - 1) / 3  # where both are within 1e-17 of their limits
     log_snr = np.linspace(np.log(_LOW_SNR), np.log(top), 160)
-    noise = np.linspace(-13, 13, 261)
-    weights = np.exp(-(noise**2) / 2)
-    weights /= weights.sum() * size
     logs = []
-    for amplitude in np.exp(log_snr / 2):
-        distance = amplitude * (points[:, None] - points)[..., None]
-        loss = logsumexp(-distance * (distance / 2 + noise), axis=1) / np.log(2)
-        mean_loss = np.sum(weights * loss)
-        variance = 2 * np.sum(weights * (loss - mean_loss) ** 2)
+    for snr in np.exp(log_snr):
+        losses, weights = pam_losses(snr, num_bits_per_symbol, np.linspace(-13, 13, 261))
+        mean_loss = weights @ losses / np.log(2)
+        variance = 2 * weights @ (losses / np.log(2) - mean_loss) ** 2
         logs.append(np.log([num_bits_per_symbol / (2 * mean_loss) - 1, variance]))
     return make_interp_spline(log_snr, logs, k=5), top
