@@ -17,7 +17,6 @@ from ..theory.reception import Blocks
 
 _ENTRIES_AT_A_TIME = 2**21
 _ROWS_AT_A_TIME = 10_000
-_LEAST_BATCHES = 8  # so that it shows if a source draws something once for each call
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,8 +44,7 @@ class Draws:
         link = self.link
         entries = (1 + link.num_eves * link.num_eve_ant) * link.num_tx_ant * self.num_subcarriers
         size = min(_ENTRIES_AT_A_TIME // entries, _ROWS_AT_A_TIME // (10 if self.is_slow else 1))
-        size = max(min(size, math.ceil(self.count / _LEAST_BATCHES)), 1)
-        size = math.ceil(size / self.batch) * self.batch
+        size = math.ceil(max(size, 1) / self.batch) * self.batch
         ranges = (range(i, min(i + size, self.count)) for i in range(0, self.count, size))
         with self.context.seeded(self.seed):
             yield (Blocks(*map(xp.to_numpy, self.read(rows).tensors)) for rows in ranges)

@@ -123,15 +123,15 @@ def test_thinning_as_advised_gives_a_true_certificate():
 def test_the_design_says_that_it_is_for_its_rows_only(route):
     rng = np.random.default_rng(0)
     channel = {
-        "samples": lambda: samples(trace(rng, 4000, 0.99), rayleigh(rng, 4000)),
+        "samples": lambda: samples(trace(rng, 30_000, 0.99), rayleigh(rng, 30_000)),
         "callable": lambda: layers.WiretapChannel(LINK, lambda size: trace(rng, size, 0.99)),
         "once for each call": lambda: layers.WiretapChannel(
             LINK, lambda size: rayleigh(rng, size) + rayleigh(rng, 1)
         ),
     }[route]()
-    with pytest.warns(UserWarning, match=r"not independent: Bob's.* about \d+ of 4000.*thin"):
-        design = calibrate(channel, num_blocks=4000)
-    assert design.independent_rows < 100
+    with pytest.warns(UserWarning, match=r"not independent: Bob's.* about \d+ of 30000.*thin"):
+        design = calibrate(channel, num_blocks=30_000)
+    assert design.independent_rows < 300
     assert "for these rows only" in str(design)
 
 
