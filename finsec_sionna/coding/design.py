@@ -102,11 +102,6 @@ class CodedDesign(ExactDesign, WithCodes):
             `leakage_model="proven"` and linear codes.
     """
 
-    scheme: str
-    threshold: float
-    throughput: float
-    transmit_probability: float
-    reason: str | None
     _policy: CodeTable
 
     def allocate(self, gain: ArrayLike) -> Allocation:

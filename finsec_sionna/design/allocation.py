@@ -1,6 +1,5 @@
 """What Alice does in a block, and the interface of whatever decides it."""
 
-import math
 from typing import NamedTuple, Protocol
 
 from ..backend.protocol import ArrayOps, T, Tensor
@@ -41,8 +40,3 @@ def on_off(
     return Allocation(
         transmit, zeros + threshold, *(xp.where(transmit, zeros + x, zeros) for x in settings)
     )
-
-
-def silence(gain: Tensor, xp: ArrayOps) -> Allocation:
-    """The allocation of a link without secrecy."""
-    return on_off(xp, gain < 0, math.inf, gain, 0.0, 0.0, 0.0)

@@ -19,10 +19,16 @@ from .base import BaseDesign, refuse_nan
 from .rayleigh import RayleighPolicy
 
 
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class ExactDesign(BaseDesign):
     """A design for independent Rayleigh fading, whose figures are computed and not sampled."""
 
+    link: WiretapLink
+    scheme: str
+    threshold: float
     throughput: float
+    transmit_probability: float
+    reason: str | None = None
 
     @property
     def leakage(self) -> float | None:
@@ -76,13 +82,6 @@ class Design(ExactDesign):
         transmit_probability: The share of blocks in which Alice sends.
         reason: Why the throughput is zero, if it is.
     """
-
-    link: WiretapLink
-    scheme: str
-    threshold: float
-    throughput: float
-    transmit_probability: float
-    reason: str | None = None
 
     def allocate(self, gain: ArrayLike) -> Allocation:
         """What Alice does at each `gain` = ‖h_bob‖²; the fields have the shape of `gain`."""

@@ -10,7 +10,7 @@ from ..link import WiretapLink
 from ..theory.beam import mean_gain
 from ..theory.reception import MIN_NO_BOB
 from .adaptive import AdaptiveTables
-from .allocation import Allocation, silence
+from .allocation import Allocation, on_off
 from .nonadaptive import NonadaptiveTables
 from .redundancy import EVE_NOISE, RedundancyTable
 
@@ -52,7 +52,9 @@ class RayleighPolicy:
     ) -> Allocation:
         xp.prepare(self, name)
         tables: _Tables | None = getattr(self, name)
-        return tables.allocate(gain, no_bob, log_no_eve, xp) if tables else silence(gain, xp)
+        if tables is None:
+            return on_off(xp, gain < 0, math.inf, gain, 0.0, 0.0, 0.0)
+        return tables.allocate(gain, no_bob, log_no_eve, xp)
 
     @cached_property
     def _own_snrs(self) -> _Tables | None:
@@ -71,17 +73,12 @@ class RayleighPolicy:
         return _tables(replace(self._link, snr_eve_db=0), self._scheme, eve_per_block=True)
 
 
-def is_hopeless(link: WiretapLink) -> bool:
-    """Whether Eve decodes every rate: she is noiseless and can null all artificial noise."""
-    return link.no_eve == 0 and link.num_eve_ant >= link.num_tx_ant and link.max_leakage < 1
-
-
 def _tables(
     link: WiretapLink, scheme: str, no_bob: float | None = None, eve_per_block: bool = False
 ) -> _Tables | None:
     """The tables for one `no_bob` or for any; `None` for a link without secrecy."""
-    if is_hopeless(link):
-        return None
+    if link.no_eve == 0 and link.num_eve_ant >= link.num_tx_ant and link.max_leakage < 1:
+        return None  # Eve is noiseless and nulls all artificial noise, so she decodes every rate
     # An SNR that a table does not depend on is left out of its key.
     redundancy = _redundancy(replace(link, snr_bob_db=0), eve_per_block)
     return _adaptive(redundancy) if scheme == "adaptive" else _nonadaptive(redundancy, no_bob)
