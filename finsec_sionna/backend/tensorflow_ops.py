@@ -26,7 +26,7 @@ real, imag, conj, complex = tf.math.real, tf.math.imag, tf.math.conj, tf.complex
 sum, amax, argmax, concat, stack = tf.reduce_sum, tf.reduce_max, tf.argmax, tf.concat, tf.stack
 reshape, transpose, matmul, stop_gradient = tf.reshape, tf.transpose, tf.matmul, tf.stop_gradient
 logical_and, is_tensor, take, outside_graph = tf.logical_and, tf.is_tensor, tf.gather, tf.init_scope
-prepare = getattr
+prepare, to_numpy = getattr, np.asarray
 
 
 class LayerMixin:
@@ -120,10 +120,6 @@ def permute(x: Tensor, order: Array) -> Tensor:
 
 def is_complex(x: Tensor) -> bool:
     return bool(tf.as_dtype(x.dtype).is_complex)
-
-
-def to_numpy(x: Tensor) -> Array:
-    return np.asarray(x)
 
 
 def host_values(x: Tensor) -> Array | None:
@@ -258,6 +254,5 @@ def update_rows(
         return start + size, tf.tensor_scatter_nd_update(padded, targets[:, None], values)
 
     start = (0, tf.pad(out, [[0, size], [0, 0]]))
-    return tf.while_loop(lambda done, _: done < count, step, start, parallel_iterations=1)[1][
-        :-size
-    ]
+    _, out = tf.while_loop(lambda done, _: done < count, step, start, parallel_iterations=1)
+    return out[:-size]

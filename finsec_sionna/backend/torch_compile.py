@@ -1,4 +1,4 @@
-"""What `torch.compile` needs to make quick kernels: it fuses real arithmetic only."""
+"""`torch.compile` with a fallback, and the custom operations that compiled code needs."""
 
 import math
 import types
@@ -30,21 +30,6 @@ def compiled_if_possible(f: Callable[P, R]) -> Callable[P, R]:
             return f(*args, **kwargs)
 
     return call
-
-
-def real_matmul(x: Tensor, y: Tensor) -> Tensor:
-    """x @ y for small complex matrices."""
-    pairs = [_product(x[..., i, None], y[..., None, i, :]) for i in range(y.shape[-2])]
-    return torch.complex(sum(re for re, _ in pairs), sum(im for _, im in pairs))
-
-
-def real_multiply_add(x: Tensor, y: Tensor, z: Tensor, factor: Tensor) -> Tensor:
-    re, im = _product(x, y)
-    return torch.complex(re + z.real * factor, im + z.imag * factor)
-
-
-def _product(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    return x.real * y.real - x.imag * y.imag, x.real * y.imag + x.imag * y.real
 
 
 def uniform(shape: list[Size], dtype: torch.dtype, device: str) -> Tensor:

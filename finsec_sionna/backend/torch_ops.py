@@ -1,5 +1,6 @@
 """`Backend` for Sionna 2 on PyTorch."""
 
+import builtins
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
@@ -18,13 +19,7 @@ from ..common.seeds import derive_seed
 from . import protocol
 from .host_generators import seed_host_generators
 from .protocol import P, R, Size, TensorLike
-from .torch_compile import (
-    compiled_if_possible,
-    opaque_copy,
-    real_matmul,
-    real_multiply_add,
-    uniform,
-)
+from .torch_compile import compiled_if_possible, opaque_copy, uniform
 from .torch_private import LayerMixin as LayerMixin
 from .torch_private import count_dispatch_modes, in_function_transform
 
@@ -136,12 +131,22 @@ def conj(x: Tensor) -> Tensor:
 
 
 def matmul(x: Tensor, y: Tensor) -> Tensor:
-    small = is_tracing() and x.is_complex() and max(y.shape[-2:]) <= 8
-    return real_matmul(x, y) if small else x @ y
+    if not (is_tracing() and x.is_complex() and max(y.shape[-2:]) <= 8):
+        return x @ y
+    pairs = [_product(x[..., i, None], y[..., None, i, :]) for i in range(y.shape[-2])]
+    return complex(builtins.sum(re for re, _ in pairs), builtins.sum(im for _, im in pairs))
 
 
 def multiply_add(x: Tensor, y: Tensor, z: Tensor, factor: Tensor) -> Tensor:
-    return real_multiply_add(x, y, z, factor) if is_tracing() else torch.addcmul(z * factor, x, y)
+    if not is_tracing():
+        return torch.addcmul(z * factor, x, y)
+    re, im = _product(x, y)
+    return complex(re + z.real * factor, im + z.imag * factor)
+
+
+def _product(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """x·y as its two parts: `torch.compile` fuses real arithmetic only."""
+    return x.real * y.real - x.imag * y.imag, x.real * y.imag + x.imag * y.real
 
 
 def matmul_adjoint(x: Tensor, y: Tensor) -> Tensor:
@@ -236,19 +241,14 @@ def take(values: Tensor, index: Tensor) -> Tensor:
     return values.index_select(0, index.reshape(-1)).reshape(index.shape + values.shape[1:])
 
 
-def rfft(x: Tensor, size: int) -> Tensor:
-    return _transform(torch.fft.rfft, x, size)
-
-
-def irfft(x: Tensor, size: int) -> Tensor:
-    return _transform(torch.fft.irfft, x, size)
-
-
 def _transform(fft: Callable[..., Tensor], x: Tensor, size: int) -> Tensor:
     if x.numel():
         return fft(x, size)
     # MKL refuses an empty batch.
     return fft(x.new_zeros(x.shape[-1]), size).expand(*x.shape[:-1], -1)
+
+
+rfft, irfft = partial(_transform, torch.fft.rfft), partial(_transform, torch.fft.irfft)
 
 
 @torch.compiler.assume_constant_result
@@ -261,8 +261,7 @@ def compiled(f: Callable[P, R], jit: bool = False, foreign: bool = False) -> Cal
     return f
 
 
-def fused(f: Callable[P, R]) -> Callable[P, R]:
-    return f
+fused = compiled
 
 
 def barrier(x: Tensor) -> Tensor:

@@ -77,11 +77,8 @@ class Block(xp.LayerMixin, Layer):  # type: ignore[name-defined]
         """Keras copies a layer through a file, which could not hold a user's channel or code."""
         if not type(self).__module__.startswith("finsec_sionna."):
             return super().__reduce__()  # a subclass may have more state than its arguments
-        arguments = {**self._arguments(), **self._options()}
-        return _rebuild, (
-            type(self),
-            arguments | {"device": self._context.block_options.get("device")},
-        )
+        device = self._context.block_options.get("device")
+        return _rebuild, (type(self), {**self._arguments(), **self._options(), "device": device})
 
     def _arguments(self) -> dict[str, object]:
         raise NotImplementedError
