@@ -77,6 +77,15 @@ def real_array(name: str, value: object) -> Array:
     return values.astype(float)
 
 
+def broadcast(**arrays: Array) -> tuple[Array, ...]:
+    """Return the arrays in their common shape."""
+    try:
+        return tuple(np.broadcast_arrays(*arrays.values()))
+    except ValueError:
+        shapes = " and ".join(str(values.shape) for values in arrays.values())
+        raise InputError(f"{' and '.join(arrays)} must broadcast, got shapes {shapes}") from None
+
+
 def reject(name: str, values: Array, bad: Array, low: float, high: float) -> None:
     """Raise for the first entry of `values` that is marked `bad`."""
     if np.any(bad):

@@ -53,7 +53,9 @@ def success_probability(snr: ArrayLike, blocklength: ArrayLike, rate: ArrayLike)
     length = check.array("blocklength", blocklength, 1)
     if np.any(length % 1):
         check.integer("blocklength", length[length % 1 > 0].flat[0], 1)
-    return ndtr(margin(*moments(check_snr(snr)), length, check.array("rate", rate)))
+    snr, rate = check_snr(snr), check.array("rate", rate)
+    check.broadcast(snr=snr, blocklength=length, rate=rate)
+    return ndtr(margin(*moments(snr), length, rate))
 
 
 def moments(snr: T, num_bits_per_symbol: int | None = None, xp: ArrayOps = NUMPY) -> tuple[T, T]:
@@ -125,7 +127,7 @@ def check_modulation(num_bits_per_symbol: int | None) -> int | None:
     """Return a supported number of bits per symbol, or `None` for Gaussian input."""
     if num_bits_per_symbol is None:
         return None
-    if num_bits_per_symbol not in MODULATIONS:
+    if np.ndim(num_bits_per_symbol) or num_bits_per_symbol not in MODULATIONS:
         raise check.InputError(
             f"num_bits_per_symbol must be 2, 4, 6 or 8, got {num_bits_per_symbol!r}"
         )

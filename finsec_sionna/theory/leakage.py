@@ -49,6 +49,7 @@ def leakage_probability(
     leakage = _checked(link, model, signal_share, num_bits_per_symbol)
     rate = check.array("redundancy_rate", redundancy_rate)
     phi = check.array("power_fraction", power_fraction, 0, 1)
+    rate, phi = check.broadcast(redundancy_rate=rate, power_fraction=phi)
     return in_chunks(leakage.probability, rate, phi, link.no_eve)[()]
 
 

@@ -62,13 +62,7 @@ def secrecy_bound(
     lengths = check.real_array("blocklength", blocklength)
     distinct = [check.integer("blocklength", n, 1, _MAX_BLOCKLENGTH) for n in np.unique(lengths)]
     rate = check.array("redundancy_rate", redundancy_rate)
-    try:
-        sinr, lengths, rate = np.broadcast_arrays(sinr, lengths, rate)
-    except ValueError:
-        raise check.InputError(
-            "snr, blocklength and redundancy_rate must broadcast, "
-            f"got the shapes {sinr.shape}, {lengths.shape} and {rate.shape}"
-        ) from None
+    sinr, lengths, rate = check.broadcast(snr=sinr, blocklength=lengths, redundancy_rate=rate)
     result = np.empty(sinr.shape)
     for n in distinct:
         mine = lengths == n

@@ -71,3 +71,10 @@ def test_qam_is_gaussian_at_low_snr_and_saturates_at_high(m):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_arguments_of_the_wrong_shape_are_named():
+    with pytest.raises(ValueError, match=r"snr and .* rate must broadcast.*\(2,\).*\(3,\)"):
+        fs.success_probability([1, 2], 200, [1, 2, 3])
+    with pytest.raises(ValueError, match=r"num_bits_per_symbol must be 2, 4, 6 or 8, got array"):
+        fs.capacity(1.0, np.array([2, 4]))

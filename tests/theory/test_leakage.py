@@ -126,7 +126,11 @@ def test_secrecy_outage_matches_klb2():
 
 @pytest.mark.parametrize(
     ("rate", "phi", "message"),
-    [(np.nan, 1, "redundancy_rate.*nan"), (1, [0.5, 1.5], "power_fraction.*1.5")],
+    [
+        (np.nan, 1, "redundancy_rate.*nan"),
+        (1, [0.5, 1.5], "power_fraction.*1.5"),
+        ([1, 2], [0.1, 0.2, 0.3], r"power_fraction must broadcast.*\(2,\) and \(3,\)"),
+    ],
 )
 def test_bad_input(rate, phi, message):
     with pytest.raises(ValueError, match=message):
