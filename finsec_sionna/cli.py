@@ -114,9 +114,9 @@ def _run(
     with _plain_errors("\nFinished work is kept; the same command goes on from there."):
         if scenario == _SCENARIO and not scenario.exists():
             raise InputError(f"there is no {scenario} here; name a file, or run `finsec init`")
-        report = run(scenario, out, workers, scheduler, progress=True)
-        print_results(report.rows, report.swept)
-        for note in report.notes:
+        rows, notes = run(scenario, out, workers, scheduler, progress=True)
+        print_results(rows)
+        for note in notes:
             print(note)
         print(f"Wrote {out / 'results.csv'} and {out / 'results.png'}")
 

@@ -2,37 +2,24 @@
 
 import unicodedata
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from ..common import checks as check
 from .file_axes import check_axes
 
-MAX_SUBCARRIERS = 4096
 AXES_KEYS = ("axes", "eve_axes")
-
-
-class FileLayout(NamedTuple):
-    """The keys that name a file's variables and their axes. `None` means the usual ones."""
-
-    h_bob: str | None = None
-    h_eve: str | None = None
-    h_estimate: str | None = None
-    axes: str | None = None
-    eve_axes: str | None = None
-
-
+# They name a file's variables and their axes. `None` means the usual ones.
+_LAYOUT_KEYS = ("h_bob", "h_eve", "h_estimate", *AXES_KEYS)
 _GRID = {"num_subcarriers": 24, "subcarrier_spacing": 240e3, "carrier_frequency": 3.5e9}
-_FLAT = {"correlation": 0.0}
 # The keys of each model beside `csi_error`, with their defaults.
 MODELS: dict[str, dict[str, object]] = {
-    "rayleigh": {**_FLAT},
-    "rician": {**_FLAT, "k_factor_db": 6.0, "bob_angle_deg": 0.0, "eve_angle_deg": 30.0},
+    "rayleigh": {"correlation": 0.0},
+    "rician": {"correlation": 0.0, "k_factor_db": 6.0, "bob_angle_deg": 0.0, "eve_angle_deg": 30.0},
     **{
         f"{kind}-{x}": {**_GRID, "delay_spread": 300e-9} for kind in ("tdl", "cdl") for x in "abcde"
     },
     "umi": {**_GRID},
     "uma": {**_GRID},
-    "file": dict.fromkeys(("path", *FileLayout._fields)),
+    "file": dict.fromkeys(("path", *_LAYOUT_KEYS)),
 }
 # On Sionna 2, version 0.2.0 drew these by TR 38.901 v19.2, and not v16.1. Such draws follow another
 # law, and must not be mixed with new ones. The tables of TDL and CDL are the same in both.
@@ -93,18 +80,14 @@ class ChannelSpec:
         return self.num_subcarriers is not None
 
     @property
-    def layout(self) -> FileLayout:
-        return FileLayout(*(getattr(self, key) for key in FileLayout._fields))
-
-    @property
     def identity(self) -> dict[str, object]:
-        """The keys, without those of `layout` that are unset, which format 2 did not have."""
-        return {k: v for k, v in vars(self).items() if v or k not in FileLayout._fields}
+        """The keys, but not the unset ones of a file's layout, which format 2 did not have."""
+        return {k: v for k, v in vars(self).items() if v or k not in _LAYOUT_KEYS}
 
     @property
     def file_key(self) -> str:
         """The path and the layout, since one file may be read in several ways."""
-        named = (f"{key} = {value!r}" for key, value in self.layout._asdict().items() if value)
+        named = (f"{key} = {value!r}" for key in _LAYOUT_KEYS if (value := getattr(self, key)))
         return ", ".join([self.path or "", *named])
 
 
@@ -113,7 +96,7 @@ def check_key(name: str, value: object) -> object:
     if name == "model":
         return check.choice(name, value, MODELS)
     if name == "num_subcarriers":
-        return check.integer(name, value, 1, MAX_SUBCARRIERS)
+        return check.integer(name, value, 1, 4096)
     if name in _RANGES:
         return check.real(name, value, *_RANGES[name])
     if name in AXES_KEYS:

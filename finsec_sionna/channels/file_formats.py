@@ -1,8 +1,6 @@
 """Named arrays in .npz and .mat files: first their headers, and then their values."""
 
 import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, Protocol
 
@@ -28,24 +26,20 @@ class Archive(Protocol):
     def load(self, name: str) -> Array: ...
 
 
-@contextmanager
-def opened(path: Path) -> Iterator[Archive]:
-    """The file, read according to its content and not its ending."""
-    with path.open("rb") as file:
-        start = file.read(520)
-        file.seek(0)
-        if start.startswith(b"PK"):
-            with zipfile.ZipFile(file) as archive:
-                yield _Npz(archive)
-        elif start[512:] == _HDF5 and start.startswith(b"MATLAB"):
-            yield _Mat73(file)
-        elif start[124:128] in (b"\0\1IM", b"\1\0MI"):
-            yield _Mat5(file)
-        else:
-            raise InputError(
-                f"{path} must be a .npz file, or a .mat file of version 5 to 7.3, but "
-                f"{_foreign(start)}; save it with numpy.savez, or with save -v7 in MATLAB or Octave"
-            )
+def open_archive(path: Path, file: BinaryIO) -> Archive:
+    """The open `file`, read according to its content and not its ending."""
+    start = file.read(520)
+    file.seek(0)
+    if start.startswith(b"PK"):
+        return _Npz(file)
+    if start[512:] == _HDF5 and start.startswith(b"MATLAB"):
+        return _Mat73(file)
+    if start[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return _Mat5(file)
+    raise InputError(
+        f"{path} must be a .npz file, or a .mat file of version 5 to 7.3, but {_foreign(start)}; "
+        "save it with numpy.savez, or with save -v7 in MATLAB or Octave"
+    )
 
 
 def _foreign(start: bytes) -> str:
@@ -63,8 +57,8 @@ def _foreign(start: bytes) -> str:
 class _Npz:
     is_matlab = False
 
-    def __init__(self, archive: zipfile.ZipFile) -> None:
-        self._archive = archive
+    def __init__(self, file: BinaryIO) -> None:
+        self._archive = archive = zipfile.ZipFile(file)
         self._members = {member.removesuffix(".npy"): member for member in archive.namelist()}
         self.names = list(self._members)
 

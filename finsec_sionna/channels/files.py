@@ -12,9 +12,9 @@ import numpy as np
 from ..common.checks import Array, InputError
 from ..link import WiretapLink
 from ..theory.reception import Blocks
-from .catalog import FileLayout
+from .catalog import ChannelSpec
 from .file_axes import HOW_TO_NAME, Lengths, advice, arrange, spelled
-from .file_formats import Archive, Header, opened
+from .file_formats import Archive, Header, open_archive
 from .samples import check_samples
 
 MAX_ARRAY_BYTES = 500_000_000  # the channel arrays together, uncompressed
@@ -29,15 +29,15 @@ class Reading(NamedTuple):
     cautions: list[str]
 
 
-def read_channels(path: Path, link: WiretapLink, layout: FileLayout) -> Reading:
+def read_channels(path: Path, link: WiretapLink, spec: ChannelSpec) -> Reading:
     """Read Bob's and Eve's channel and perhaps Alice's estimate, and check them against `link`."""
-    names, stored, archive = _load(path, layout)
+    names, stored, archive = _load(path, spec)
     wanted: Lengths = {"rows": None, "subcarriers": None, "rx_ant": 1, "tx_ant": link.num_tx_ant}
     arrays, axes, said = [], {}, list[str]()
     for role, name in names.items():
-        key, named, lengths, shape = "axes", layout.axes, wanted, stored[name].shape
+        key, named, lengths, shape = "axes", spec.axes, wanted, stored[name].shape
         if role == "h_eve":
-            key, named = "eve_axes", layout.eve_axes or layout.axes
+            key, named = "eve_axes", spec.eve_axes or spec.axes
             lengths = {"rows": None, "eves": link.num_eves} | wanted | {"rx_ant": link.num_eve_ant}
         label = f"{role}{f' = {name!r}' * (name != role)} {list(shape)}"
         try:
@@ -59,7 +59,7 @@ def read_channels(path: Path, link: WiretapLink, layout: FileLayout) -> Reading:
     ]
     # The link fixes the length of every axis but the rows and the subcarriers.
     bob, eve, count = stored[names["h_bob"]], stored[names["h_eve"]], arrays[0].shape[1]
-    if count > 1 and not layout.axes and (bob.ndim < 4 or count > len(bob)):
+    if count > 1 and not spec.axes and (bob.ndim < 4 or count > len(bob)):
         cautions.append(
             f"{path}: {said[0]} is a guess, since those {count} could also be "
             f"{'the rows' if count > len(bob) else 'antennas'}. If it is right, set axes = "
@@ -89,12 +89,13 @@ def file_digest(path: Path) -> str:
         raise InputError(f"cannot read the channel file {path}: {error.strerror}") from None
 
 
-def _load(path: Path, layout: FileLayout) -> tuple[dict[str, str], dict[str, Array], Archive]:
+def _load(path: Path, spec: ChannelSpec) -> tuple[dict[str, str], dict[str, Array], Archive]:
     """The variable of each role, the values of those variables, and the closed file."""
     reading = "its list of arrays"
     try:
-        with opened(path) as archive:
-            names, headers, stored = _variables(path, layout, archive.names), {}, {}
+        with path.open("rb") as file:
+            archive = open_archive(path, file)
+            names, headers, stored = _variables(path, spec, archive.names), {}, {}
             for reading in names.values():
                 headers[reading] = archive.header(reading)
             _check_headers(path, headers)
@@ -111,11 +112,11 @@ def _load(path: Path, layout: FileLayout) -> tuple[dict[str, str], dict[str, Arr
     return names, stored, archive
 
 
-def _variables(path: Path, layout: FileLayout, found: list[str]) -> dict[str, str]:
+def _variables(path: Path, spec: ChannelSpec, found: list[str]) -> dict[str, str]:
     """The name in the file of each role."""
-    names = {"h_bob": layout.h_bob or "h_bob", "h_eve": layout.h_eve or "h_eve"}
-    if layout.h_estimate or "h_estimate" in found:
-        names["h_estimate"] = layout.h_estimate or "h_estimate"
+    names = {"h_bob": spec.h_bob or "h_bob", "h_eve": spec.h_eve or "h_eve"}
+    if spec.h_estimate or "h_estimate" in found:
+        names["h_estimate"] = spec.h_estimate or "h_estimate"
     if missing := [role for role, name in names.items() if name not in found]:
         listed = ", ".join(map(repr, found[:20])) + " and more" * (len(found) > 20)
         settings = " and ".join(f'{role} = "NAME"' for role in missing)

@@ -3,14 +3,18 @@
 import atexit
 import math
 import weakref
+from collections.abc import Callable
+from traceback import walk_tb
+from typing import Any
 
 import numpy as np
 from sionna.phy.channel import ChannelModel, CIRDataset
+from sionna.phy.channel.tr38901 import SystemLevelChannel
 
 from ..backend.active import xp
 from ..backend.protocol import Context, Size, Tensor
+from ..backend.sionna_private import reset_topology
 from ..common.checks import Array, InputError
-from .topology import at_any_size
 
 _ROWS_AT_A_TIME = 2000  # a clustered model's rays take far more memory than its result
 _DATA_SETS: weakref.WeakSet[CIRDataset] = weakref.WeakSet()  # that have been read
@@ -42,6 +46,25 @@ def frequency_response(a: Tensor, tau: Tensor, frequencies: Array | None) -> Ten
     gains = xp.transpose(xp.reshape(a, (-1, receivers, antennas * m, paths)), (0, 1, 3, 2))
     response = xp.matmul(xp.complex(xp.cos(angle), xp.sin(angle)), gains)
     return xp.reshape(response, (-1, receivers, len(frequencies), antennas, m))
+
+
+def at_any_size(draw: Callable[[Size], Any], size: Size) -> Any:
+    """`draw(size)` for a user's code, which may call `set_topology` for each batch.
+
+    Sionna 2's UMi, UMa and RMa keep the batch size of their first topology. The trial draw and
+    `calibrate` choose sizes of their own, so a model that refuses one is reset.
+    """
+    were_reset: list[SystemLevelChannel] = []
+    while True:
+        try:
+            return draw(size)
+        except RuntimeError as error:
+            callers = (frame.f_locals.get("self") for frame, _ in walk_tb(error.__traceback__))
+            model = next((each for each in callers if isinstance(each, SystemLevelChannel)), None)
+            if "reset_topology" not in str(error) or model is None or model in were_reset:
+                raise
+        reset_topology(model)
+        were_reset.append(model)
 
 
 def paths(model: ChannelModel, size: Size, context: Context) -> tuple[Tensor, Tensor]:

@@ -15,10 +15,9 @@ from ..backend.protocol import Context, Size, Tensor
 from ..common.checks import Array, InputError
 from ..link import WiretapLink
 from ..theory.reception import Blocks
-from .models import ModelReader
+from .models import ModelReader, at_any_size
 from .shapes import to_blocks
 from .storage import correlation_matrices
-from .topology import at_any_size
 
 # A Sionna channel, a Keras layer or a function of the batch size.
 ChannelSource: TypeAlias = Callable[..., Any]

@@ -7,7 +7,6 @@ at once; one on another, when the touching has stopped.
 
 import os
 import socket
-import sys
 import time
 import warnings
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ from pathlib import Path
 from filelock import SoftFileLease, Timeout
 
 from .checks import InputError
+from .progress import say
 
 _LEASE_SECONDS = 15.0  # filelock refuses a lease of another length, so every release keeps this one
 _HEARTBEAT_SECONDS = 1.0
@@ -74,11 +74,9 @@ def _acquire(lease: SoftFileLease, file: Path, what: str, wait: float) -> None:
             lease.force_break()  # a crash can leave the file empty, and filelock never expires that
         if not announced and waited > 3 * _HEARTBEAT_SECONDS:
             announced = True
-            print(
+            say(
                 f"Waiting for the lock {file}, held by {what} ({holder}). If that is gone, the "
-                f"lock is taken over within {_LEASE_SECONDS:g} s.",
-                file=sys.stderr,
-                flush=True,
+                f"lock is taken over within {_LEASE_SECONDS:g} s."
             )
 
 

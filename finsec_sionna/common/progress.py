@@ -1,5 +1,6 @@
-"""Progress bars on standard error."""
+"""Progress bars and notices on standard error."""
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -7,6 +8,11 @@ from rich.console import Console
 from rich.progress import Progress
 
 _display = Progress(console=Console(stderr=True), redirect_stdout=False, redirect_stderr=False)
+
+
+def say(message: str) -> None:
+    """Tell the user, with or without progress bars."""
+    print(message, file=sys.stderr, flush=True)
 
 
 @contextmanager

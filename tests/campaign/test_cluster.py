@@ -55,7 +55,6 @@ class Square:
 
     number: int
     code: str = ""
-    nbytes: int = 0
     load: bytes = b""
 
     @property
@@ -185,14 +184,15 @@ def test_without_a_cluster_jobs_run_here_and_only_when_asked_for():
     assert next(jobs).number == 1
 
 
-def test_a_healthy_cluster_is_quiet_lazy_and_keeps_to_its_memory(site, capfd, tmp_path):
+def test_a_healthy_cluster_is_quiet_lazy_and_bounded(site, capfd, tmp_path, monkeypatch):
+    monkeypatch.setattr(dispatch, "_BYTES_IN_FLIGHT", 10**6)
     pids = {worker.pid for worker in site.workers("", "")}
     with site.executor() as execute:
         assert list(execute([])) == []
         until(lambda: finish(execute, squares(6, "time.sleep(0.05)")) == pids)
 
         alone = f"p = Path({str(tmp_path / 'only')!r}); p.mkdir(); time.sleep(0.2); p.rmdir()"
-        finish(execute, [Square(n, alone, nbytes=2 * 10**9) for n in range(3)])
+        finish(execute, [Square(n, alone, load=bytes(10**6)) for n in range(3)])
 
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ResourceWarning)
@@ -436,8 +436,9 @@ def test_ctrl_c_ends_local_workers_without_a_traceback(tmp_path, moment):
     )
 
     def workers():
-        children = psutil.Process(process.pid).children()
-        return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
+        with suppress(psutil.NoSuchProcess):  # another child has just ended
+            children = psutil.Process(process.pid).children()
+            return [child for child in children if "spawn_main" in " ".join(child.cmdline())]
 
     (worker,) = until(workers)
     until(lambda: moment == "starting" or mark.exists() or process.poll() is not None)

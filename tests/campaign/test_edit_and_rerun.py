@@ -5,6 +5,7 @@ import shutil
 import tomllib
 from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import oracles
@@ -49,9 +50,8 @@ def work(monkeypatch):
 
 @pytest.fixture(autouse=True)
 def _quick_plots(monkeypatch):
-    monkeypatch.setattr(
-        runner, "write_plots", lambda folder, rows: folder.write("results.png", b"")
-    )
+    blank = SimpleNamespace(to_bytes=lambda kind: b"")
+    monkeypatch.setattr(runner, "result_figures", lambda rows: [blank])
 
 
 def contents(folder):

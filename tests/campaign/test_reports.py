@@ -46,7 +46,7 @@ def rows_of(loaded, **changes):
 
 
 def printed(capsys, loaded, rows=None):
-    table.print_results(rows or rows_of(loaded), list(loaded.swept()))
+    table.print_results(rows or rows_of(loaded))
     return re.sub("\x1b.*?m", "", capsys.readouterr().out).splitlines()
 
 
@@ -90,7 +90,7 @@ def test_a_sweep_over_many_fields_fits_and_still_names_each_row(capsys):
             for number in re.findall(r" (1\d\d\d)\. ", line):
                 found[int(number) - 1000] = {*re.split(r"[\s,]+", heading + line)}
     for i, row in enumerate(rows):
-        assert {str(row[name]) for name in loaded.swept()} <= found[i]
+        assert {str(row[name]) for name in (*link, *simulation, "csi_error")} <= found[i]
 
 
 def test_a_narrow_terminal_loses_no_digit(monkeypatch, capsys):

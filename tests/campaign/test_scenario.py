@@ -118,6 +118,7 @@ def test_a_list_that_can_mean_only_one_thing_is_read(load, text):
 
 def test_a_mapping_may_hold_arrays_but_no_none_in_a_sweep():
     link = vars(make_link()) | {"snr_bob_db": np.array(3.0), "num_tx_ant": np.arange(1, 3)}
-    assert load_scenario({"link": link}).swept() == {"num_tx_ant": [1, 2]}
+    values = load_scenario({"link": link}).values
+    assert (values["snr_bob_db"], values["num_tx_ant"]) == ([3], [1, 2])
     with pytest.raises(ValueError, match=r"relative_precision.*None"):
         load_scenario({"link": link, "simulation": {"relative_precision": [None, 0.1]}})

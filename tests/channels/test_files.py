@@ -13,7 +13,7 @@ from scipy import io
 from support import make_link, python
 
 from finsec_sionna.channels import files
-from finsec_sionna.channels.catalog import FileLayout
+from finsec_sionna.channels.catalog import ChannelSpec
 from finsec_sionna.channels.file_axes import AXES
 from finsec_sionna.channels.files import file_digest, read_channels
 from finsec_sionna.channels.shapes import to_blocks
@@ -87,7 +87,7 @@ def case(rows, eves, subcarriers, eve_ant, tx_ant, dtype=np.complex128):
 
 def read(path, link=None, **layout):
     file_digest(path)
-    return read_channels(path, link or make_link(), FileLayout(**layout))
+    return read_channels(path, link or make_link(), ChannelSpec("file", path=str(path), **layout))
 
 
 def assert_read(path, link, arrays, **layout):

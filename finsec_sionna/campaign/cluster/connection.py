@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from distributed import Client, Security, rpc
-from distributed.utils import LoopRunner
+from distributed.utils import LoopRunner, silence_logging_cmgr
 
 from ...common.checks import InputError
 from .local_workers import local_cluster
@@ -16,13 +16,15 @@ from .worker_pool import ClusterError, WorkerPool
 
 _CONNECT_SECONDS = 15
 _CLOSE_SECONDS = 3
+_NO_LOGS = logging.CRITICAL + 1
 
 
 @contextmanager
 def connected(workers: int | None, scheduler: str | None) -> Iterator[WorkerPool]:
     """Start `workers` local workers, or join `scheduler`."""
-    with ExitStack() as stack:
-        stack.enter_context(_without_dask_logs())
+    # Dask logs a traceback for each mishap that we report in a line, or get over.
+    with silence_logging_cmgr(_NO_LOGS), warnings.catch_warnings(), ExitStack() as stack:
+        warnings.filterwarnings("ignore", "Sending large graph")
         try:
             address = stack.enter_context(local_cluster(workers)) if workers else scheduler
         except Exception as error:
@@ -58,14 +60,3 @@ async def _dask_version(address: str) -> str:
 def _close(client: Client) -> None:
     with suppress(Exception):  # the scheduler may be gone, or stand still
         client.close(timeout=_CLOSE_SECONDS)
-
-
-@contextmanager
-def _without_dask_logs() -> Iterator[None]:
-    """Dask logs a traceback for each mishap that we report in a line, or get over."""
-    with ExitStack() as stack, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Sending large graph")
-        for handler in logging.getLogger("distributed").handlers:
-            stack.callback(handler.setLevel, handler.level)
-            handler.setLevel(logging.CRITICAL + 1)
-        yield

@@ -13,9 +13,10 @@ from typing import Any
 import cloudpickle  # type: ignore[import-untyped, unused-ignore]
 from distributed import KilledWorker
 
+from ...common.progress import say
 from ..worker import Outcome
-from .job import Job, R
-from .worker_pool import POLL_SECONDS, ClusterError, WorkerPool, say
+from .job import J
+from .worker_pool import POLL_SECONDS, ClusterError, WorkerPool
 
 _TRIES = 3
 _BYTES_IN_FLIGHT = 1_000_000_000  # the scheduler keeps a copy of every job that is out
@@ -30,14 +31,13 @@ class Dispatcher:
         self._warned: set[str] = set()
         self._reported: set[str] = set()  # workers whose first failure has been told
 
-    def execute(self, jobs: Iterable[Job[R]], /) -> Iterator[tuple[Job[R], R]]:
-        running: dict[Future[R], tuple[Job[R], int]] = {}  # with each job's size in bytes
+    def execute(self, jobs: Iterable[J], /) -> Iterator[tuple[J, Any]]:
+        running: dict[Future[Any], tuple[J, int]] = {}  # with each job's size in bytes
         try:
             for job in jobs:
                 pickled = cloudpickle.dumps(job)
-                size = max(len(pickled), getattr(job, "nbytes", 0))
-                yield from self._results(running, room_for=size)
-                running[self._pool.start(self._run(job.label, pickled))] = job, size
+                yield from self._results(running, room_for=len(pickled))
+                running[self._pool.start(self._run(job.label, pickled))] = job, len(pickled)
             yield from self._results(running, room_for=_BYTES_IN_FLIGHT)  # all the rest
         except Exception:
             done = wait(running, _GRACE_SECONDS).done
@@ -48,8 +48,8 @@ class Dispatcher:
                 future.cancel()
 
     def _results(
-        self, running: dict[Future[R], tuple[Job[R], int]], room_for: int
-    ) -> Iterator[tuple[Job[R], R]]:
+        self, running: dict[Future[Any], tuple[J, int]], room_for: int
+    ) -> Iterator[tuple[J, Any]]:
         """Yield results until nothing is running, or a worker and so many bytes are free."""
         quiet_since, notice = time.monotonic(), float(_NOTICE_SECONDS)
         while running and (

@@ -1,11 +1,11 @@
 """Where jobs run: in this process, or on a Dask cluster."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ... import backend
 from ...common import checks as check
-from .job import Execute, Job, R
+from .job import Execute
 
 
 def check_options(workers: object, scheduler: object) -> int | None:
@@ -43,11 +43,7 @@ def executor(workers: int | None, scheduler: str | None, progress: bool) -> Iter
     `OSError` that gives the cause. Either comes after the results that were ready.
     """
     if workers is None and scheduler is None:
-
-        def execute(jobs: Iterable[Job[R]]) -> Iterator[tuple[Job[R], R]]:
-            return ((job, job.run(progress)) for job in jobs)
-
-        yield execute
+        yield lambda jobs: ((job, job.run(progress)) for job in jobs)
         return
     from .connection import connected  # Dask is an extra
     from .dispatch import Dispatcher

@@ -1,25 +1,22 @@
 """What an executor asks of a job, and what it offers."""
 
 from collections.abc import Iterable, Iterator
-from typing import Protocol, TypeVar
-
-R = TypeVar("R")
-R_co = TypeVar("R_co", covariant=True)
+from typing import Any, Protocol, TypeVar
 
 
-class Job(Protocol[R_co]):
-    """Work that can be pickled, and done twice without harm.
-
-    A job that carries large arrays gives their size in an attribute `nbytes`.
-    """
+class Job(Protocol):
+    """Work that can be pickled, and done twice without harm."""
 
     @property
     def label(self) -> str:
         """Its name in messages, such as "batch 3 of point 2"."""
 
-    def run(self, progress: bool) -> R_co: ...
+    def run(self, progress: bool) -> Any: ...
+
+
+J = TypeVar("J", bound=Job)
 
 
 class Execute(Protocol):
-    def __call__(self, jobs: Iterable[Job[R]], /) -> Iterator[tuple[Job[R], R]]:
+    def __call__(self, jobs: Iterable[J], /) -> Iterator[tuple[J, Any]]:
         """Take jobs as there is room for them, and yield each, once, with its result."""

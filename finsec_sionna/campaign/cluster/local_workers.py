@@ -4,7 +4,6 @@ import asyncio
 import logging
 import os
 import signal
-import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -13,6 +12,7 @@ from multiprocessing import resource_tracker
 from distributed import LocalCluster, Nanny
 
 from ...backend import devices
+from ...common.progress import say
 
 _NOTICE_SECONDS = 15
 _CLOSE_SECONDS = 20
@@ -24,10 +24,8 @@ _VARIABLE = "CUDA_VISIBLE_DEVICES"
 def local_cluster(workers: int) -> Iterator[str]:
     """Yield the address of a cluster that listens on loopback only."""
     gpus = devices.visible_gpus()
-    notice = threading.Timer(
-        _NOTICE_SECONDS,
-        lambda: print(f"Simulating: waiting for {workers} local workers to start", file=sys.stderr),
-    )
+    waiting = f"Simulating: waiting for {workers} local workers to start"
+    notice = threading.Timer(_NOTICE_SECONDS, say, [waiting])
     with ExitStack() as stack:
         stack.callback(notice.cancel)
         notice.start()

@@ -5,7 +5,6 @@ The coroutines run on the Dask client's thread, so that a cluster that stands st
 
 import asyncio
 import inspect
-import sys
 import uuid
 from collections.abc import Collection, Coroutine
 from concurrent.futures import CancelledError, Future
@@ -13,6 +12,7 @@ from typing import Any, TypeVar
 
 import distributed
 
+from ...common.progress import say
 from .version_check import VersionCheck, check_failure, dask_mismatch
 
 T = TypeVar("T")
@@ -26,11 +26,6 @@ _CALL = "__import__('importlib').import_module('finsec_sionna.campaign.worker').
 
 class ClusterError(OSError):
     """The cluster cannot finish the run. What it has finished is good."""
-
-
-def say(message: str) -> None:
-    """Tell the user, with or without progress bars."""
-    print(message, file=sys.stderr, flush=True)
 
 
 class WorkerPool:

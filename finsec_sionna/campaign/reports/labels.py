@@ -7,7 +7,7 @@ from ..scenario.keys import DEFAULTS
 from .rows import Row
 
 # The column `num_blocks` counts what ran; the scenario's value is in `max_blocks`.
-_FIELDS = ["max_blocks" if k == "num_blocks" else k for table in DEFAULTS.values() for k in table]
+FIELDS = ["max_blocks" if k == "num_blocks" else k for table in DEFAULTS.values() for k in table]
 # The axis label and the phrase of each numeric field, in order of preference for the x axis.
 NUMERIC = {
     "snr_bob_db": ("Bob's mean SNR (dB)", "Bob at {} dB"),
@@ -63,7 +63,7 @@ def swept_fields(rows: list[Row]) -> list[str]:
     def count(names: list[str]) -> int:
         return len({tuple(row[name] for name in names) for row in rows})
 
-    varying = [name for name in _FIELDS if len(values_of(rows, name)) > 1]
+    varying = [name for name in FIELDS if len(values_of(rows, name)) > 1]
     swept = [name for name in varying if name not in _METHOD]
     for name in _METHOD:
         if name in varying and count([*swept, name]) > count(swept):
@@ -74,7 +74,7 @@ def swept_fields(rows: list[Row]) -> list[str]:
 def fixed_settings(rows: list[Row], width: int) -> str:
     """The channel and the parameters that the rows share, in lines that break at commas."""
     phrases = []
-    for name in dict.fromkeys([*DEFAULTS["channel"], *_FIELDS]):
+    for name in dict.fromkeys([*DEFAULTS["channel"], *FIELDS]):
         values = values_of(rows, name)
         is_told = name not in (*_METHOD, "confidence", "decode_eve") and len(values) == 1
         if is_told and values[0] != _GOES_WITHOUT_SAYING.get(name):

@@ -63,20 +63,12 @@ def plot_results(
         rows = finished_rows(opened, opened.tallies())
         if not rows:
             raise InputError(f"{folder} has no finished point yet; run its scenario again")
-        return write_plots(opened, rows, x, title, size)
+        return write_plots(opened, result_figures(rows, x=x, title=title, size=size))
 
 
-def write_plots(
-    folder: Folder,
-    rows: list[Row],
-    x: str | None = None,
-    title: str | None = None,
-    size: str = "page",
-) -> list[Path]:
-    from .plots import figures
-
+def write_plots(folder: Folder, figures: "list[PaperFigure]") -> list[Path]:
     paths = []
-    for page, figure in enumerate(figures(rows, x, title, size), 1):
+    for page, figure in enumerate(figures, 1):
         for kind in ("png", "pdf"):
             name = f"results.{kind}" if page == 1 else f"results-{page}.{kind}"
             folder.write(name, figure.to_bytes(kind))

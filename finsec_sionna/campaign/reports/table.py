@@ -17,7 +17,6 @@ from ...theory.bob import gain_quantile
 from . import labels
 from .rows import Row
 
-_MEANING = "Leakage holds for independent Rayleigh fading, under the normal approximation."
 _MAX_ROWS, _WIDTH = 200, 100
 _HEADERS = {
     "throughput_predicted": "throughput\npredicted",
@@ -61,30 +60,26 @@ def design_data(design: Design) -> dict[str, Any]:
 
 
 def print_design(design: Design) -> None:
-    data = design_data(design)
-    print(f"scheme                {design.scheme}")
-    print(f"throughput            {design.throughput:.6g} secret bits per channel use")
-    print(f"threshold             {design.threshold:.6g} on the gain |h_bob|^2")
-    print(f"transmit probability  {design.transmit_probability:.6g}")
+    print(design)
     if design.reason:
-        print(f"Nothing is sent, because {design.reason}.")
         return
-    print(f"leakage               {_number(design.leakage)} per transmitted block")
-    print(f"secrecy bound         {_number(design.secrecy_bound)} proven, in total variation")
+    print(f"  The threshold for sending is {design.threshold:.6g}, on the gain |h_bob|^2.")
+    print(f"  The proven secrecy bound is {_number(design.secrecy_bound)}, in total variation.")
+    blocks = design_data(design)["blocks"]
     if design.scheme == "adaptive":
         print("\nAt the 10th, 50th and 90th percentile of the transmitted blocks:")
     else:
-        del data["blocks"][0]["gain"]
-    blocks = data["blocks"]
+        del blocks[0]["gain"]
     _console().print(_table({name: [f"{b[name]:.5g}" for b in blocks] for name in blocks[0]}))
-    if excess := excess_leakage(data["link"], design.leakage, design.worst_leakage):
+    if excess := excess_leakage(vars(design.link), design.leakage, design.worst_leakage):
         print(f"Warning: {excess}.".replace("; ", ";\n"))
-    print(_MEANING)
+    print("Throughput and leakage hold under the normal approximation.")
 
 
-def print_results(rows: list[Row], swept: list[str]) -> None:
+def print_results(rows: list[Row]) -> None:
     """At most 100 columns wide. Swept fields that do not fit head a section each."""
-    shown, fields = rows[:_MAX_ROWS], swept or ["scheme"]
+    fields = sorted(labels.swept_fields(rows), key=labels.FIELDS.index) or ["scheme"]
+    shown = rows[:_MAX_ROWS]
     promises = labels.values_of(shown, "promise")
     columns = {name: [labels.value_text(row[name]) for row in shown] for name in fields}
     for name in [*list(_HEADERS)[:4], *labels.error_rates(shown)]:

@@ -81,18 +81,15 @@ def _prediction(design: Design | CodedDesign | CalibratedDesign) -> Prediction:
         figures = {name: getattr(design, name) for name in names}
     else:
         threshold, figures = design.threshold, {"worst_leakage": design.worst_leakage}
-    return Prediction.model_validate(
-        {
-            "threshold": None if threshold == math.inf else threshold,
-            "transmit_probability": design.transmit_probability,
-            "throughput": design.throughput,
-            "leakage": design.leakage,
-            "worst_leakage": None,
-            "max_rate": _max_rate(design) if design.throughput else 0.0,
-            "reason": design.reason,
-            "secrecy_bound": design.secrecy_bound,
-            **figures,
-        }
+    return Prediction(
+        threshold=None if threshold == math.inf else threshold,
+        transmit_probability=design.transmit_probability,
+        throughput=design.throughput,
+        leakage=design.leakage,
+        max_rate=_max_rate(design) if design.throughput else 0.0,
+        reason=design.reason,
+        secrecy_bound=design.secrecy_bound,
+        **figures,
     )
 
 

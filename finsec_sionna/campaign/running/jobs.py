@@ -20,10 +20,6 @@ class _Job:
     point: Point
     file_rows: Blocks[Array] | None
 
-    @property
-    def nbytes(self) -> int:
-        return sum(h.nbytes for h in self.file_rows.tensors) if self.file_rows else 0
-
 
 @dataclass(frozen=True, eq=False)
 class DesignJob(_Job):

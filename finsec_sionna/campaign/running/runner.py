@@ -1,19 +1,17 @@
 """Running a scenario into a folder, with whatever of it earlier runs have left there."""
 
 import os
-import sys
 import tempfile
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
-from typing import NamedTuple, cast
 
 from ...common.checks import Array
-from ...common.progress import progress_bar
+from ...common.progress import progress_bar, say
 from ...theory.reception import Blocks
 from ..cluster import executors
-from ..reports.plot_files import write_plots
+from ..reports.plot_files import result_figures, write_plots
 from ..reports.rows import Row, finished_rows, to_csv
 from ..scenario.channel_file import file_rows
 from ..scenario.point import Point
@@ -21,14 +19,6 @@ from ..scenario.sweep import ScenarioSource, load_scenario
 from ..store.batches import Batch, Tally
 from ..store.folder import Folder
 from .jobs import BatchJob, DesignJob
-
-
-class Report(NamedTuple):
-    """A finished campaign: its rows, the swept columns, and sentences on how it was come by."""
-
-    rows: list[Row]
-    swept: list[str]
-    notes: list[str]
 
 
 def run_scenario(
@@ -58,11 +48,12 @@ def run_scenario(
     >>> round(run_scenario(link, progress=False)[0]["throughput"], 1)
     2.6
     """
+    with_plots = out is not None
     with tempfile.TemporaryDirectory() if out is None else nullcontext(out) as path:
-        report = run(scenario, Path(path), workers, scheduler, progress, with_plots=out is not None)
+        rows, notes = run(scenario, Path(path), workers, scheduler, progress, with_plots)
     if progress:
-        print(*report.notes, sep="\n", file=sys.stderr)
-    return report.rows
+        say("\n".join(notes))
+    return rows
 
 
 def run(
@@ -72,8 +63,8 @@ def run(
     scheduler: str | None,
     progress: bool,
     with_plots: bool = True,
-) -> Report:
-    """`run_scenario`, with all that the command line prints."""
+) -> tuple[list[Row], list[str]]:
+    """The rows of `run_scenario`, and sentences on how they were come by."""
     loaded, workers = load_scenario(scenario), executors.check_options(workers, scheduler)
     if not out.exists():  # a finished folder needs no Sionna, and a refusal leaves no folder
         executors.check_installed(workers, scheduler)
@@ -97,7 +88,7 @@ def run(
         rows = finished_rows(folder, tallies)
         earlier = folder.store_table(to_csv(rows))
         if with_plots:
-            write_plots(folder, rows)
+            write_plots(folder, result_figures(rows))
     designs = len({tally.point.design_name for tally in tallies})
     batches = sum(tally.count for tally in tallies)
     devices = ", ".join(sorted({device for tally in tallies for device in tally.devices}))
@@ -108,7 +99,7 @@ def run(
             f"{batches} batches; simulated {new_batches or 'none'} anew."
         )
     notes += [f"The earlier table is kept as {earlier}"] if earlier else []
-    return Report(rows, list(loaded.swept()), notes)
+    return rows, notes
 
 
 def _make_designs(folder: Folder, tallies: list[Tally], execute: executors.Execute) -> int:
@@ -120,7 +111,7 @@ def _make_designs(folder: Folder, tallies: list[Tally], execute: executors.Execu
         for index, point in missing
     )
     for job, design in execute(jobs):
-        folder.store_design(cast(DesignJob, job).point, design)
+        folder.store_design(job.point, design)
     return len(missing)
 
 
@@ -151,8 +142,8 @@ def _simulate(
 
     # A round does what the stop rules ask for so far; most scenarios need only one.
     while not all(tally.finished for tally in tallies):
-        for done, batch in execute(jobs()):
-            job, simulated = cast(BatchJob, done), simulated + 1
+        for job, batch in execute(jobs()):
+            simulated += 1
             folder.store_batch(job.point, job.design, job.number, batch)
             add(tallies[job.index], job.number, batch)
     return simulated

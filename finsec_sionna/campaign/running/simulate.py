@@ -1,7 +1,6 @@
 """Simulating one batch, here or on a cluster's worker. Importing this loads Sionna."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from functools import cache, lru_cache
 
 import numpy as np
@@ -29,7 +28,7 @@ from .draws import draw
 def simulate(
     point: Point, number: int, design: StoredDesign, file_rows: Blocks[Array] | None
 ) -> Batch:
-    rows, model = point.batch_rows(number), _model(_Setup(point, design.digest, design))
+    rows, model = point.batch_rows(number), _model(point, design)
     with xp.Context("single").seeded(point.batch_seed(number)):
         counts = model(
             number, len(rows), lambda: draw(point, "simulation", rows, design.scale, file_rows)
@@ -44,21 +43,14 @@ def simulate(
     )
 
 
-@dataclass(frozen=True)
-class _Setup:
-    point: Point
-    digest: str
-    stored: StoredDesign = field(compare=False)
-
-
 _Draw = Callable[[], Blocks[Tensor]]
 # From the batch's number, its size and a function that draws its channels.
 _Model = Callable[[int, int, _Draw], Counts]
 
 
 @lru_cache(maxsize=4)
-def _model(setup: _Setup) -> _Model:
-    point, design, context = setup.point, from_data(setup.stored.design), xp.Context("single")
+def _model(point: Point, stored: StoredDesign) -> _Model:
+    design, context = from_data(stored.design), xp.Context("single")
     if point.code != "ideal":
         codes, is_brief = CodeSet.of(design, context), point.most_blocks < point.batch_size
         chain = CodedChain(design, codes, context, 0, bool(point.decode_eve), is_brief)

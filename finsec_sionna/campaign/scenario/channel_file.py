@@ -1,19 +1,20 @@
 """A scenario's channel file: its distinct rows, scaled, and their order."""
 
 import math
-import sys
 import warnings
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
-from ...channels.catalog import FileLayout
+from ...channels.catalog import ChannelSpec
 from ...channels.files import Reading, file_digest, read_channels
 from ...channels.independence import find_dependence, traits
 from ...channels.samples import distinct_rows, select
 from ...channels.spoilage import find_spoilage
 from ...common.checks import Array, InputError
+from ...common.progress import say
 from ...link import WiretapLink
 from ...theory.reception import Blocks
 from .point import FileFacts, Point
@@ -22,9 +23,8 @@ from .point import FileFacts, Point
 def inspect_file(path: Path, point: Point, csi_errors: list[float]) -> FileFacts:
     """Read a file at the start of a run, and tell the user how it was read."""
     sha256 = file_digest(path)
-    link, layout = _antennas(point.link), point.channel.layout
-    (blocks, summary, cautions), independent_rows = _load(path, sha256, link, layout)
-    print(summary, file=sys.stderr)
+    (blocks, summary, cautions), independent_rows = _load(path, sha256, *_layout(point))
+    say(summary)
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     if blocks.estimate is not None and any(csi_errors):
@@ -35,25 +35,26 @@ def inspect_file(path: Path, point: Point, csi_errors: list[float]) -> FileFacts
 def file_rows(path: Path, point: Point, rows: range) -> Blocks[Array]:
     """These `rows` of the file, in an order that the seed shuffles. Calibration has the first."""
     assert point.file
-    blocks = _load(path, point.file.sha256, _antennas(point.link), point.channel.layout)[0].blocks
+    blocks = _load(path, point.file.sha256, *_layout(point))[0].blocks
     return select(blocks, _order(len(blocks.bob), point.seed)[rows.start : rows.stop])
 
 
-def _antennas(link: WiretapLink) -> WiretapLink:
-    """A link that differs only where a file's shapes do."""
-    counts = {name: getattr(link, name) for name in ("num_tx_ant", "num_eve_ant", "num_eves")}
-    return WiretapLink(**counts, snr_bob_db=0, snr_eve_db=0, blocklength=20, max_leakage=1)
+def _layout(point: Point) -> tuple[WiretapLink, ChannelSpec]:
+    """The link and the channel, alike for all points that read their file in the same way."""
+    counts = {name: getattr(point.link, name) for name in ("num_tx_ant", "num_eve_ant", "num_eves")}
+    link = WiretapLink(**counts, snr_bob_db=0, snr_eve_db=0, blocklength=20, max_leakage=1)
+    return link, replace(point.channel, csi_error=0.0)
 
 
 @lru_cache(maxsize=2)
 def _load(
-    path: Path, sha256: str, link: WiretapLink, layout: FileLayout
+    path: Path, sha256: str, link: WiretapLink, spec: ChannelSpec
 ) -> tuple[Reading, int | None]:
     """One constant gives Bob's entries a mean power of 1, and one gives Eve's the same.
 
     The number is that of `FileFacts.independent_rows`.
     """
-    blocks, summary, cautions = read_channels(path, link, layout)
+    blocks, summary, cautions = read_channels(path, link, spec)
     if file_digest(path) != sha256:
         raise InputError(f"{path} has changed while this campaign ran")
     num_stored, blocks = len(blocks.bob), select(blocks, distinct_rows(blocks))

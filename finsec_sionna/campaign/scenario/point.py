@@ -140,8 +140,14 @@ class Point:
                 f"num_tx_ant = {link.num_tx_ant}, num_eve_ant = {link.num_eve_ant} and "
                 f"num_eves = {link.num_eves}"
             )
-        if self.sampling == "importance":
-            self._check_importance()
+        is_plain = not coded and self.design == "rayleigh" and self.channel.is_rayleigh
+        if self.sampling == "importance" and not is_plain:
+            channel = ", ".join(f"{k} = {v!r}" for k, v in vars(self.channel).items() if v)
+            raise InputError(
+                "sampling = 'importance' needs design = 'rayleigh', code = 'ideal' and independent "
+                f"Rayleigh fading without csi_error, got design = {self.design!r}, "
+                f"code = {self.code!r} and {channel}"
+            )
         if self.calibration_blocks and self.confidence:
             budget.check_model(link)
             count, subcarriers = self.calibration_blocks, self.num_subcarriers
@@ -155,19 +161,6 @@ class Point:
                 f"max_leakage = {link.max_leakage:g} and max_error = {link.max_error:g}, and "
                 "others to simulate. If the rows are on another axis, set axes in [channel]"
             )
-
-    def _check_importance(self) -> None:
-        needs = {
-            "code = 'ideal'": (self.code == "ideal", f"code = {self.code!r}"),
-            "independent Rayleigh fading without csi_error": (
-                self.channel.is_rayleigh,
-                ", ".join(f"{k} = {v!r}" for k, v in vars(self.channel).items() if v),
-            ),
-            "design = 'rayleigh'": (self.design == "rayleigh", f"design = {self.design!r}"),
-        }
-        for need, (is_met, found) in needs.items():
-            if not is_met:
-                raise InputError(f"sampling = 'importance' needs {need}, got {found}")
 
     @property
     def _bytes_per_block(self) -> int:

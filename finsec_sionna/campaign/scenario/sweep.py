@@ -48,14 +48,6 @@ class Scenario:
         for combination in itertools.product(*self.values.values()):
             yield self._point(dict(zip(self.values, combination, strict=True)))
 
-    def swept(self) -> dict[str, list[Any]]:
-        """The swept fields, by their column in the results: `num_blocks` there is what ran."""
-        return {
-            "max_blocks" if name == "num_blocks" else name: values
-            for name, values in self.values.items()
-            if len(values) > 1
-        }
-
     def as_data(self) -> dict[str, object]:
         """JSON data that `parse_scenario` reads back."""
         tables = {

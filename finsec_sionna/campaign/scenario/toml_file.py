@@ -23,6 +23,14 @@ _COUNTS = (
     "num_subcarriers",
     "subcarrier_spacing",
 )
+_HINTS = (
+    (r"\d,\d", f"a comma inside a number is ambiguous: {COMMA_HINT}"),
+    (r"\d\s*%", "write a probability, not a percentage: 0.01 for 1%"),
+    (r"(?i)\d\s*dB", "leave out the unit: a field that ends in _db is in dB"),
+    (r"\d\s*([kMG]?Hz|[nµu]s)\b", "leave out the unit, and write hertz and seconds: 3.5e9, 300e-9"),
+    (r"[=\[,]\s*-?\.\d", "write a zero before the point: 0.01"),
+    (r"=[\s\[]*(?!inf\b)[A-Za-z]", 'put text in quotes, as in "adaptive"; infinity is inf'),
+)
 _TEXT_OR_COMMENT = re.compile(r'"""[\s\S]*?"""|"(?:[^"\\\n]|\\.)*"|\'[^\'\n]*\'|#[^\n]*')
 
 
@@ -64,25 +72,13 @@ def _explain(text: str, error: str) -> str:
     line = lines[number - 1].strip()[:120]
     code = _TEXT_OR_COMMENT.sub("", line)
     odd = re.search(r"[^\t -~]", code)
-    hint = "this is not valid TOML"
+    hint = next((hint for slip, hint in _HINTS if re.search(slip, code)), "this is not valid TOML")
     if re.search("[\udc80-\udcff]", line.split("#")[0]):
         hint = "this is in an unknown code page; save the file as UTF-8"
     elif "\\" in line.split("#")[0]:
         hint = "a backslash starts an escape in double quotes; write a path with /"
     elif odd:
         hint = f"replace the {unicodedata.name(odd[0], 'odd character').lower()} with plain ASCII"
-    elif re.search(r"\d,\d", code):
-        hint = f"a comma inside a number is ambiguous: {COMMA_HINT}"
-    elif re.search(r"\d\s*%", code):
-        hint = "write a probability, not a percentage: 0.01 for 1%"
-    elif re.search(r"\d\s*dB", code, re.IGNORECASE):
-        hint = "leave out the unit: a field that ends in _db is in dB"
-    elif re.search(r"\d\s*([kMG]?Hz|[nµu]s)\b", code):
-        hint = "leave out the unit, and write hertz and seconds: 3.5e9, 300e-9"
-    elif re.search(r"[=\[,]\s*-?\.\d", code):
-        hint = "write a zero before the point: 0.01"
-    elif re.search(r"=[\s\[]*(?!inf\b)[A-Za-z]", code):
-        hint = 'put text in quotes, as in "adaptive", and write infinity as inf'
     return f"line {number}, {line!r}: {hint} ({error[:120]})"
 
 

@@ -5,7 +5,6 @@ How a point is cut into batches and when it stops are part of the result folder'
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Self
 
 from pydantic import BaseModel, ConfigDict
@@ -45,7 +44,7 @@ class Prediction(_Record):
     transmit_probability: float
     throughput: float
     leakage: float | None
-    worst_leakage: float | None
+    worst_leakage: float | None = None
     max_rate: float  # no block delivers more
     reason: str | None
     secrecy_bound: float | None = None
@@ -77,6 +76,9 @@ class StoredDesign(_Record):
     digest: str
     prediction: Prediction
     versions: dict[str, str]
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
 
 
 class Batch(_Record):
@@ -128,7 +130,6 @@ class Batch(_Record):
         )
 
 
-@dataclass
 class Tally:
     """The sum of a point's first `count` batches. It is added up in order, whoever finished first.
 
@@ -136,16 +137,14 @@ class Tally:
     intervals honest.
     """
 
-    point: Point
-    total: Batch | None = None
-    count: int = 0
-    devices: frozenset[str] = frozenset()
-    versions: frozenset[str] = frozenset()
-
-    def __post_init__(self) -> None:
+    def __init__(self, point: Point) -> None:
+        self.point, self.count = point, 0
+        self.total: Batch | None = None
+        self.devices: set[str] = set()
+        self.versions: set[str] = set()
         self._early: dict[int, Batch] = {}
-        self._last = math.ceil(self.point.most_blocks / self.point.batch_size)
-        self._goal = self._last if self.point.relative_precision is None else 1
+        self._last = math.ceil(point.most_blocks / point.batch_size)
+        self._goal = self._last if point.relative_precision is None else 1
 
     @property
     def wanted(self) -> range:
@@ -169,7 +168,7 @@ class Tally:
             self.total = batch if self.total is None else self.total.plus(batch)
             self.count += 1
             self.devices |= {batch.device} if batch.device else set()
-            self.versions |= {", ".join(map(" ".join, sorted(batch.versions.items())))}
+            self.versions.add(", ".join(map(" ".join, sorted(batch.versions.items()))))
             target = self.point.relative_precision
             if self.finished and target is not None and not self.total.is_precise(target):
                 self._goal = min(math.ceil(1.5 * self._goal), self._last)

@@ -27,6 +27,7 @@ from .batches import Batch, StoredDesign, Tally, summed
 from .manifest import MANIFEST, Manifest
 
 _Record = TypeVar("_Record", Batch, StoredDesign)
+_PLOT = re.compile(r"results(-\d+)?\.(png|pdf)")
 
 
 class Folder:
@@ -55,8 +56,7 @@ class Folder:
             is_new = not (path / MANIFEST).exists()
             before = Manifest(scenario=scenario.as_data()) if is_new else Manifest.read(path)
             folder = cls(path, before.followed_by(scenario), scenario)
-            if is_new or folder._manifest != before:
-                folder.write(MANIFEST, folder._manifest.model_dump_json(indent=2).encode())
+            folder.write(MANIFEST, folder._manifest.model_dump_json(indent=2).encode())
             for name in ("designs", "pieces"):
                 (path / name).mkdir(exist_ok=True)
             yield folder
@@ -73,7 +73,7 @@ class Folder:
         if current.exists() and (earlier := current.read_bytes()) != table:
             names = (self.path / f"results.earlier-{n}.csv" for n in itertools.count(1))
             kept = next(name for name in names if not name.exists() or name.read_bytes() == earlier)
-            for plot in _plots(self.path):
+            for plot in [each for each in self.path.iterdir() if _PLOT.fullmatch(each.name)]:
                 plot.replace(self.path / plot.name.replace("results", kept.stem, 1))
             current.replace(kept)  # last, so that after a kill the same name is chosen again
         self.write(current.name, table)
@@ -162,12 +162,6 @@ def _batch_name(point: Point, design: StoredDesign, number: int) -> str:
 
 def _locked(path: Path) -> AbstractContextManager[None]:
     return held(path / ".lock", "a running campaign")
-
-
-def _plots(path: Path) -> list[Path]:
-    return [
-        each for each in path.iterdir() if re.fullmatch(r"results(-\d+)?\.(png|pdf)", each.name)
-    ]
 
 
 def _check_unused(path: Path) -> None:
