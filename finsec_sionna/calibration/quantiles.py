@@ -42,11 +42,11 @@ def upper_tail(feature: Array, values: Array, at: Array, level: float) -> tuple[
     log_odds = np.linspace(-3, math.log(2 * len(feature) / tail_bins.count), _NODES)
     edges = np.r_[0, expit((log_odds[1:] + log_odds[:-1]) / 2), 1]
     tail, weights = tail_bins.quantiles(values, expit(log_odds)), np.diff(edges)
+    tail = tail_bins.interpolate(tail, at)
+    tail = np.where(tail > 0, tail * scale_bins.interpolate(scale, at), tail)
     if np.ptp(tail, axis=-1).max() < 1e-5:  # the feature tells all
         tail, weights = tail[..., :1], np.ones(1)
     trend = (at - feature.mean())[:, None, None] * slope[:, None]
-    tail = tail_bins.interpolate(tail, at)
-    tail = np.where(tail > 0, tail * scale_bins.interpolate(scale, at), tail)
     return trend + bulk_bins.interpolate(bulk, at) + tail, weights
 
 

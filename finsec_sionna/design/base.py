@@ -36,7 +36,7 @@ class BaseDesign:
         )
         if self.reason:
             return "\n  ".join([title, f"Nothing is sent, because {self.reason}.", *self._limits()])
-        sending = f"Alice sends in {100 * self.transmit_probability:.3g}% of the blocks."
+        sending = f"Alice sends in {100 * self.transmit_probability:.4g}% of the blocks."
         return "\n  ".join([title, *self._figures(), sending, *self._limits()])
 
     def save(self, path: str | os.PathLike[str]) -> None:
