@@ -15,7 +15,7 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 import numpy as np
 from matplotlib.figure import Figure
-from stock import PHI, Stock
+from stock import PHI, SteeredStock, Stock
 
 import finsec_sionna as fs
 from finsec_sionna import layers, paper
@@ -98,6 +98,21 @@ def link():
         goal = (m == 4) * (0.6 if ON_TORCH else 0.7)
         report("  / drawing the channels", draw / ours, goal, f"{size / draw:,.0f} draws/s")
     return ratios
+
+
+def steered():
+    for m, me, size in ((4, 2, BLOCKS), (16, 4, 30_000)):
+        array = replace(LINK, num_tx_ant=m, num_eve_ant=me)
+        stock = SteeredStock(array, correlation=0.9, avoidance=3)
+        channel = layers.WiretapChannel(array, stock.bob, stock.eve)
+        calibrate = partial(layers.calibrate, array, channel, num_blocks=40_000, progress=False)
+        calls = (partial(calibrate, beamformer=name) for name in ("steered", "matched"))
+        ours, matched = race(*calls, rounds=3)
+        report(f"calibrate {m} x {me}, steered / matched", ours / matched, 3, f"{ours:.1f} s", True)
+        model = layers.SecureLink(array, channel=channel, design=calibrate(beamformer="steered"))
+        ours, baseline = race(*(fastest(partial(f, size)) for f in (model, stock.blocks)))
+        detail = f"{size / ours:,.0f} blocks/s"
+        report(f"Steered SecureLink {m} x {me} / stock", baseline / ours, 1, detail)
 
 
 def calibration():
@@ -257,7 +272,8 @@ def campaign():
 
 
 if __name__ == "__main__":
-    every = link, symbols, optimizer, design, calibration, coded, coded_start, precoder, campaign
+    every = link, steered, symbols, optimizer, design, calibration
+    every += coded, coded_start, precoder, campaign
     rows = {row.__name__: row for row in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(rows)}")

@@ -4,7 +4,13 @@ It is spared the optimizer: its power split and rates are fixed.
 """
 
 import numpy as np
-from sionna.phy.channel import ApplyFlatFadingChannel, GenerateFlatFadingChannel
+from scipy import linalg
+from sionna.phy.channel import (
+    ApplyFlatFadingChannel,
+    GenerateFlatFadingChannel,
+    KroneckerModel,
+    exp_corr_mat,
+)
 from sionna.phy.mimo import lmmse_equalizer
 from sionna.phy.utils import complex_normal
 
@@ -61,3 +67,34 @@ class Stock:
         rest = h - g * row
         thermal = xp.constant(no * np.eye(h.shape[1]), h)
         return PHI**0.5 * g, self.noise_power * xp.matmul_adjoint(rest, rest) + thermal
+
+
+class SteeredStock(Stock):
+    """With steered beams. It never forms the noise's matrix, and multiplies all rows at once."""
+
+    def __init__(self, link, correlation, avoidance):
+        super().__init__(link)
+        m, like = link.num_tx_ant, self.bob(1)
+        model = KroneckerModel(r_tx=exp_corr_mat(correlation, m))
+        self.bob = GenerateFlatFadingChannel(m, 1, model)
+        self.eve = GenerateFlatFadingChannel(m, link.num_eve_ant, model)
+        self.covariance = linalg.toeplitz(correlation ** np.arange(m))
+        self.leaning = xp.constant(np.linalg.inv(np.eye(m) + avoidance * self.covariance), like)
+        self.root = xp.constant(linalg.sqrtm(self.covariance), like)
+
+    def blocks(self, batch_size):
+        link, (h_bob, h_eve) = self.link, self.draw(batch_size)
+        _, row = self._beam(h_bob)
+        _, signal = self._beam(self._times(row, self.leaning))
+        along = self._times(row, self.root)
+        power = link.num_tx_ant - xp.sum(xp.real(along * xp.conj(along)), (1, 2))
+        rest = self._times(h_eve, self.root) - xp.matmul_adjoint(h_eve, row) * along
+        covariance = xp.scale(xp.matmul_adjoint(rest, rest), ((1 - PHI) / power)[:, None, None])
+        covariance = covariance + xp.constant(link.no_eve * np.eye(link.num_eve_ant), h_eve)
+        g = PHI**0.5 * xp.matmul_adjoint(h_eve, signal)
+        _, no_eff = lmmse_equalizer(g[..., 0], g, covariance)
+        gain, n = self._beam(xp.matmul_adjoint(h_bob, signal))[0], link.blocklength
+        return success(PHI * gain / link.no_bob, n, RATE), success(1 / no_eff[:, 0], n, REDUNDANCY)
+
+    def _times(self, h, matrix):
+        return xp.reshape(xp.matmul(xp.reshape(h, (-1, h.shape[-1])), matrix), h.shape)

@@ -3,7 +3,8 @@
 Alice's array hangs on a wall. Bob and Eve each stand anywhere in a region of the street, with path
 loss and the same noise. The design for Rayleigh fading breaks the leakage limit here. The
 calibrated one stays silent where the beam would point into Eve's region, and keeps the limit as a
-mean over both regions: not at each spot, nor outside Eve's region.
+mean over both regions: not at each spot, nor outside Eve's region. The steered one keeps the same
+limit, and sends more by leaning its beams away from her region.
 
 It needs the ray tracer, which is the package sionna-rt and the extra `rt`.
 """
@@ -84,17 +85,17 @@ def sent_blocks(design, h_bob):
     return on, *(values[on] for values in (h_bob, *choices))
 
 
-def decodes(h, h_bob, power_fraction, no, rate):
+def decodes(design, h, h_bob, power_fraction, no, rate):
     """The probability that the channel `h` carries `rate`, in one codeword over all subcarriers."""
-    sinr = layers.MMSEEavesdropper().sinr(h, h_bob, power_fraction, no)
+    sinr = layers.MMSEEavesdropper(design=design).sinr(h, h_bob, power_fraction, no)
     return array(layers.DecodingSuccess(LINK.blocklength)(sinr, rate, axis=-1))
 
 
 def evaluate(design, h_bob, h_eve):
     """The throughput, and the leakage of each transmitted block. Each row is used once."""
     on, h_bob, phi, secret_rate, random_rate = sent_blocks(design, h_bob)
-    success = decodes(h_bob, h_bob, phi, LINK.no_bob, secret_rate + random_rate)
-    leakage = decodes(h_eve[on], h_bob, phi, LINK.no_eve, random_rate)
+    success = decodes(design, h_bob, h_bob, phi, LINK.no_bob, secret_rate + random_rate)
+    leakage = decodes(design, h_eve[on], h_bob, phi, LINK.no_eve, random_rate)
     return np.sum(secret_rate * success) / len(on), leakage
 
 
@@ -102,7 +103,7 @@ def leakage_by_spot(design, h_bob, h_spots):
     """The leakage to an Eve at each spot, averaged over these Bobs' transmitted blocks."""
     _, h_bob, phi, _, random_rate = sent_blocks(design, h_bob)
     means = [
-        decodes(part[None], h_bob[:, None], phi, LINK.no_eve, random_rate[:, None]).mean(axis=0)
+        decodes(design, part[None], h_bob[:, None], phi, LINK.no_eve, random_rate[:, None]).mean(0)
         for part in np.array_split(h_spots, 10)
     ]
     return np.concatenate(means)
@@ -147,15 +148,17 @@ if __name__ == "__main__":
 
     channel = layers.WiretapChannel.from_samples(LINK, *draw_rows(CALIBRATION_ROWS))
     calibrated = layers.calibrate(LINK, channel)
-    print(f"Calibrated: {calibrated}")
+    steered = layers.calibrate(LINK, channel, beamformer="steered")
+    print(calibrated, steered, sep="\n")
 
     h_bob, h_eve = draw_rows(TEST_ROWS)  # positions that the calibration never saw
     spots = np.stack(np.meshgrid(*(np.arange(low + 0.25, high, 0.5) for low, high in STREET.T)), -1)
     h_spots = scale * trace(scene, spots.reshape(-1, 2))
     in_region = np.all((spots > EVE_REGION[0]) & (spots < EVE_REGION[1]), axis=-1)
 
-    figure, panels = plt.subplots(2, figsize=(7.8, 6), sharex=True)
-    designs, results = {"Rayleigh design": fs.optimize(LINK), "Calibrated design": calibrated}, {}
+    figure, panels = plt.subplots(3, figsize=(7.8, 8.6), sharex=True)
+    designs = {"Rayleigh design": fs.optimize(LINK), "Calibrated": calibrated, "Steered": steered}
+    results = {}
     for axes, (name, design) in zip(panels, designs.items(), strict=True):
         throughput, leakage = evaluate(design, h_bob, h_eve)
         by_spot = leakage_by_spot(design, h_bob[:BOBS_PER_SPOT], h_spots).reshape(in_region.shape)

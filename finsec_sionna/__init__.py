@@ -12,6 +12,7 @@ from .link import WiretapLink
 from .theory.decoding import capacity, dispersion, success_probability
 from .theory.leakage import leakage_probability, redundancy_rate
 from .theory.secrecy_bound import secrecy_bound
+from .theory.secrecy_rate import secrecy_rate
 
 __version__ = "0.3.0"
 
@@ -26,5 +27,6 @@ __all__ = [
     "optimize",
     "redundancy_rate",
     "secrecy_bound",
+    "secrecy_rate",
     "success_probability",
 ]

@@ -77,6 +77,7 @@ def _design(
     leakage_model: str = Option("exact", help="exact, proven, linearized or asymptotic."),
     scheme: str = Option("adaptive", help="adaptive or nonadaptive."),
     num_eves: float = Option(1, metavar="INT", help="Eves who do not cooperate, 1 to 64."),
+    power_fraction: float = Option(None, help="Fix the signal's share of the power, up to 1."),
     as_json: bool = Option(False, "--json", help="Print JSON."),
 ) -> None:
     """Find the best threshold, power split and rates. Needs no Sionna.
@@ -86,6 +87,7 @@ def _design(
     with _plain_errors():
         # Counts arrive as floats so that 1e6 is accepted; the link refuses a fraction.
         given = {k: v for k, v in context.params.items() if k not in ("scheme", "as_json")}
+        given = {k: v for k, v in given.items() if v is not None or k != "power_fraction"}
         if missing := [f"--{k.replace('_', '-')}" for k, v in given.items() if v is None]:
             raise InputError(f"missing {', '.join(missing)}; `finsec design -h` explains each")
         link = WiretapLink(**given)

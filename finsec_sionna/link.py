@@ -10,6 +10,7 @@ from .common import checks as check
 from .common.records import stored_as
 
 LEAKAGE_MODELS = ("exact", "linearized", "asymptotic", "proven")
+BEAMFORMERS = ("matched", "steered")
 SCHEMES = ("adaptive", "nonadaptive")
 
 _COUNTS = {
@@ -39,6 +40,8 @@ class WiretapLink:
             "asymptotic" are the paper's approximations, which may leak more.
         num_eves: Eves K who do not cooperate, 1 to 64; the strongest counts. Eves who do
             cooperate are one Eve with all their antennas.
+        power_fraction: Fixes the share φ of the power that carries the signal, 1e-6 to 1, for every
+            design. 1 is the usual baseline without artificial noise. `None` optimizes it.
 
     >>> WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
     ...             max_leakage=0.01).no_bob
@@ -54,11 +57,15 @@ class WiretapLink:
     max_error: float = 0.5
     leakage_model: str = "exact"
     num_eves: int = 1
+    power_fraction: float | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value = check_field(field.name, getattr(self, field.name))
             object.__setattr__(self, field.name, value)
+        # Unset, it falls back on the class's default. So `vars(link)` has no None, which TOML lacks.
+        if self.power_fraction is None:
+            object.__delattr__(self, "power_fraction")
 
     @property
     def no_bob(self) -> float:
@@ -71,7 +78,12 @@ class WiretapLink:
         return 10 ** (-self.snr_eve_db / 10)
 
 
-def check_field(name: str, value: object) -> int | float | str:
+def fixed_split(link: WiretapLink) -> float | None:
+    """The power fraction, if there is none to choose: one antenna can send no artificial noise."""
+    return link.power_fraction or (1.0 if link.num_tx_ant == 1 else None)
+
+
+def check_field(name: str, value: object) -> int | float | str | None:
     """Return the normal form of one field of `WiretapLink`, or raise."""
     if name in _COUNTS:
         return check.integer(name, value, *_COUNTS[name])
@@ -82,6 +94,8 @@ def check_field(name: str, value: object) -> int | float | str:
         return check.real(name, value, *_PROBABILITIES[name], hint)
     if name == "leakage_model":
         return check.choice(name, value, LEAKAGE_MODELS)
+    if name == "power_fraction":
+        return None if value is None else check.real(name, value, 1e-6, 1)
     if name == "snr_bob_db":
         return check.real(name, value, -30, 60)
     if isinstance(value, Real) and value == math.inf:

@@ -78,3 +78,28 @@ def interference(h, h_bob, phi, no, alpha=1.0):
 def mmse_sinr(h, h_bob, phi, no, alpha=1.0):
     g, covariance = interference(h, h_bob, phi, no, alpha)
     return (g.conj().swapaxes(1, 2) @ np.linalg.solve(covariance, g)).real[:, 0, 0]
+
+
+def adjoint(x):
+    return np.conj(x).swapaxes(-1, -2)
+
+
+def unit(x):
+    return x / np.linalg.norm(x, axis=(-2, -1), keepdims=True)
+
+
+def steered(h, covariance, avoidance):
+    identity, v = np.eye(h.shape[-1]), unit(adjoint(h))
+    covariance = covariance / np.diag(covariance).mean()
+    left, values, _ = np.linalg.svd(covariance)
+    noise = (identity - v @ adjoint(v)) @ (left * np.sqrt(values) @ adjoint(left))
+    signal = np.linalg.inv(identity + avoidance * covariance) @ v
+    return unit(signal), unit(noise) if len(identity) > 1 else None
+
+
+def received(h, beams, phi, no):
+    """The effective channel of the signal and the covariance of all else, for any beams."""
+    signal, noise = beams
+    jamming = h @ (0 * signal if noise is None else unit(noise))
+    covariance = (1 - phi) * jamming @ adjoint(jamming) + no * np.eye(h.shape[-2])
+    return np.sqrt(phi) * h @ unit(signal), covariance

@@ -66,6 +66,33 @@ def test_calibration_cures_what_correlation_and_a_poor_estimate_break(example):
 
 
 @pytest.mark.slow
+def test_artificial_noise_lets_the_secrecy_rate_grow_with_the_snr(example):
+    curves = example("classic_curves.py")[0]["curves"]
+    (jammed, rare, short), (plain, common, _) = curves[0.5], curves[1.0]
+    assert jammed[-1] - jammed[-2] == pytest.approx(1, abs=0.06)  # one bit for 3 dB
+    assert plain[-1] - plain[-2] < 0.02
+    assert rare[-1] < common[-1] / 100
+    assert list(short) == sorted(short)
+
+
+@pytest.mark.slow
+def test_a_trained_beamformer_is_certified_and_beats_the_matched_one(example):
+    matched, steered, trained = example("trained_beamformer.py")[0]["results"].values()
+    assert trained[0] > max(steered[0], matched[0])
+    assert min(trained[1], steered[1]) > 1.2 * matched[1]
+    assert max(matched[2], steered[2], trained[2]) < 0.0105
+
+
+@pytest.mark.slow
+@pytest.mark.tensorflow
+def test_a_larger_surface_carries_more_within_the_limit(example):
+    results = example("surface.py")[0]["results"]
+    throughputs = [throughput.mean for throughput, _ in results]
+    assert throughputs == sorted(throughputs)
+    assert max(leakage.low for _, leakage in results) < 0.01
+
+
+@pytest.mark.slow
 @pytest.mark.tensorflow
 def test_the_cost_of_the_proof_is_drawn(example, tmp_path):
     example("proof_cost.py")

@@ -52,12 +52,14 @@ def test_in_the_street_canyon_calibration_restores_the_mean_but_not_each_spot(ex
     pytest.importorskip("sionna.rt", exc_type=ImportError)
     result = example("ray_traced")
     link, design = result["LINK"], result["calibrated"]
-    before, after = result["results"].values()
+    before, after, steered = result["results"].values()
     assert design.num_blocks == result["CALIBRATION_ROWS"]
     assert excess(before["leakage"], 3 * link.max_leakage) > 1
     assert excess(after["leakage"], link.max_leakage) < 1
     assert after["throughput"] == pytest.approx(design.throughput, rel=0.1)
     assert after["throughput"] > before["throughput"] / 2
+    assert excess(steered["leakage"], link.max_leakage) < 1
+    assert steered["throughput"] > 1.05 * after["throughput"]
     assert after["by_spot"].mean() < link.max_leakage < after["by_spot"].max() / 10
 
     # The example's own sums against `SecureLink`, on the same rows.

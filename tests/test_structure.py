@@ -12,7 +12,7 @@ from finsec_sionna.backend import protocol
 
 PACKAGE = ROOT / "finsec_sionna"
 ORDER = ["common", "link", "backend", "theory", "paper", "design", "channels", "coding"]
-ORDER += ["calibration", "layers", "campaign", "cli"]
+ORDER += ["beamforming", "calibration", "layers", "campaign", "cli"]
 
 
 def imports():
@@ -66,6 +66,7 @@ def test_only_the_back_end_imports_a_framework():
     }
     assert {module[0] for module, name in imports() if name[0] in ("keras", "sionna")} == {
         "backend",
+        "beamforming",
         "channels",
         "coding",
         "layers",

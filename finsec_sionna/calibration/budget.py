@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import expit
 
 from ..common.checks import Array, InputError, integer
-from ..link import WiretapLink
+from ..link import WiretapLink, fixed_split
 from ..theory.qam import MODULATIONS
 from .certificate import TEST_SHARE
 from .confidence import least_count
@@ -22,7 +22,9 @@ def split_grid(link: WiretapLink, coded: bool) -> Array:
 
     With a real code they also tune Bob's SNR to the few rates there are, and so lie closer.
     """
-    log_odds = np.linspace(4, -4.8, (45 if coded else 23) * (link.num_tx_ant > 1))
+    if fixed := fixed_split(link):
+        return np.array([fixed])
+    log_odds = np.linspace(4, -4.8, 45 if coded else 23)
     return np.append(1, expit(log_odds).astype(np.float32))
 
 

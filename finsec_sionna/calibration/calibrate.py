@@ -4,9 +4,11 @@ import warnings
 import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 from ..backend.active import xp
+from ..beamforming.certified import CertifiedBeamformer
+from ..beamforming.checked import probe_channels
 from ..channels.independence import Traits, find_dependence, traits
 from ..channels.sampler import Sampler
 from ..channels.samples import distinct_rows, select
@@ -17,7 +19,8 @@ from ..coding.pairs import Pair
 from ..common import checks as check
 from ..common.checks import Array
 from ..common.seeds import derive_seed
-from ..link import SCHEMES, WiretapLink, check_link
+from ..link import BEAMFORMERS, SCHEMES, WiretapLink, check_link
+from ..theory.precoding import Beamform
 from ..theory.reception import Blocks, check_subcarriers
 from . import budget
 from .design import CalibratedDesign
@@ -47,6 +50,7 @@ def calibrate(
     progress: bool = True,
     num_trials: int | None = None,
     num_iter: int | None = None,
+    beamformer: str | Callable[..., Any] = "matched",
 ) -> CalibratedDesign:
     """Design `link` for any channel that can be sampled, and certify the design on fresh draws.
 
@@ -64,6 +68,9 @@ def calibrate(
         seed: Fixes the draws. Sionna's generator is left as it was.
         progress: Whether to show a progress bar.
         num_trials, num_iter: As for `CodedLink`.
+        beamformer: "matched" beams straight at Bob, as the paper does. "steered" leans away from
+            Eve wherever the draws show that this gains. Or a beamformer layer, or your own Keras
+            layer, PyTorch module or function from `h_estimate` to `(signal, noise)`.
 
     >>> import finsec_sionna as fs
     >>> from finsec_sionna import layers
@@ -110,13 +117,22 @@ def calibrate(
             if num_trials is not None:
                 raise check.InputError(f"num_trials is for real codes, got {num_trials!r} without")
 
+        beamform = _beamform(beamformer, sampler, link)
         inspection = _Inspection(sampler, rows)
 
         def attempt(count: int) -> tuple[CalibratedDesign, int | None]:
             # Not the draws that the same number would give as `config.seed`.
             draws = draws_of(sampler, link, count, derive_seed(["calibrate", seed]), rows)
             return calibrate_draws(
-                draws, scheme, confidence, seed, progress, code_set, num_trials, inspection.watch
+                draws,
+                scheme,
+                confidence,
+                seed,
+                progress,
+                code_set,
+                beamform,
+                num_trials,
+                inspection.watch,
             )
 
         design, needed = attempt(count)
@@ -129,6 +145,18 @@ def calibrate(
     design = replace(design, independent_rows=independent_rows)
     CALIBRATED_ON[design] = weakref.ref(channel)
     return design
+
+
+def _beamform(beamformer: Any, sampler: Sampler, link: WiretapLink) -> Beamform | str | None:
+    """The argument as the formulas call it. A user's own is tried, and held as it is now."""
+    if isinstance(beamformer, str):
+        return check.choice("beamformer", beamformer, BEAMFORMERS)
+    count = sampler.source.num_subcarriers
+    probe = probe_channels([*([count] if count else []), 1, link.num_tx_ant])
+    if getattr(beamformer, "_is_ours", False) is True:  # on a class, it is a property
+        beamformer(probe)  # which refuses other antenna counts
+        return beamformer._beamform
+    return CertifiedBeamformer.of(beamformer, probe, sampler.context.precision)
 
 
 class _Inspection:

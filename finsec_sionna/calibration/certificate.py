@@ -83,6 +83,16 @@ def certify(
     return Certificate(policy, sent, *highs)
 
 
+def expected_throughput(
+    link: WiretapLink, policies: Policies, fitted: Trial, level: float, count: int
+) -> float:
+    """About what `count` fresh draws would certify, judged quickly and on fitted draws alone."""
+    sent = fitted(policies(0, 0)).size * count / fitted.size
+    aims = (provable_mean(limit, sent, level) for limit in (link.max_leakage, link.max_error))
+    blocks = fitted(policies(*_shifts(link, policies, fitted, *aims)))
+    return float(blocks.secrecy_rate @ (1 - blocks.error)) / fitted.size
+
+
 def _p_value(sent: Sent, limits: Sequence[float], unlucky: bool = False) -> float:
     """For all limits; if `unlucky`, that of a like number of draws that go worse."""
     count = max(sent.size, 1)

@@ -13,6 +13,7 @@ from ..design.allocation import Allocation
 from ..design.base import BaseDesign
 from ..link import WiretapLink
 from ..theory.intervals import Estimate
+from ..theory.precoding import Steering
 from .policy import CalibratedPolicy
 
 
@@ -82,7 +83,19 @@ class CalibratedDesign(BaseDesign):
             f"at most {self.leakage_high:.3g} for the leakage (measured {self.leakage:.3g}) and "
             f"{self.error_high:.3g} for Bob's error (measured {self.error:.3g});",
             "single blocks may exceed that.",
+            *self._beams_in_words(),
         ]
+
+    def _beams_in_words(self) -> list[str]:
+        beamformer = self._policy.beamformer
+        if beamformer is None:
+            return []
+        kind = (
+            f"steered (avoidance {beamformer.avoidance:g})"
+            if isinstance(beamformer, Steering)
+            else "your own"
+        )
+        return [f"The beams are {kind}: give design= to the precoder and both receivers."]
 
     def _limits(self) -> list[str]:
         caveat = (

@@ -5,24 +5,37 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend.protocol import ArrayOps, T
+from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array
 from ..common.records import stored_as
-from ..link import WiretapLink
+from ..link import WiretapLink, fixed_split
 from ..theory.beam import direction_parts, gain, mean_last, sum_last
 from ..theory.decoding import effective_sinr
+from ..theory.precoding import Precoding
 from ..theory.table import Constant
 
 TINY = 1e-30
-USUAL_SPLIT = 0.5  # the power fraction at which a block is judged, before its own is chosen
 
 
-def effective_gain(link: WiretapLink, h_estimate: T, xp: ArrayOps) -> T:
-    """The flat gain of the same mean capacity at a usual split: [..., F, 1, M] to [...]."""
-    gains = gain(h_estimate, xp)
+def usual_split(link: WiretapLink) -> float:
+    """The power fraction at which a block is judged, before its own is chosen."""
+    return fixed_split(link) or 0.5
+
+
+def effective_gain(
+    link: WiretapLink, h_estimate: Tensor, beams: Precoding | None, xp: ArrayOps
+) -> Tensor:
+    """The flat gain of the same mean capacity at the usual split: [..., F, 1, M] to [...].
+
+    With `beams` it is the signal's, less what their noise costs if it reaches Bob.
+    """
+    gains = gain(xp.matmul_adjoint(h_estimate, beams.signal_rows) if beams else h_estimate, xp)
+    noise = beams.received(h_estimate, xp).noise if beams and beams.spared is None else None
+    if noise is not None:
+        gains = gains / (1 + gain(noise, xp) * ((1 - usual_split(link)) / link.no_bob))
     if gains.shape[-1] == 1:
         return gains[..., 0]
-    snr_per_gain = (USUAL_SPLIT if link.num_tx_ant > 1 else 1.0) / link.no_bob
+    snr_per_gain = usual_split(link) / link.no_bob
     return effective_sinr(gains * snr_per_gain, xp) / snr_per_gain
 
 
@@ -30,8 +43,6 @@ def effective_gain(link: WiretapLink, h_estimate: T, xp: ArrayOps) -> T:
 @dataclass(frozen=True, eq=False)
 class Exposure:
     """Eve's mean signal over her mean interference, up to a constant.
-
-    Of her mean power the beam w reaches wᴴRw, and the artificial noise the rest.
 
     Attributes:
         covariance: Her transmit covariance R, with a mean diagonal of 1.
@@ -41,19 +52,25 @@ class Exposure:
     covariance: Array
     jamming: float = 0.0
 
-    def __call__(self, h_estimate: T, xp: ArrayOps) -> T:
-        return self.from_share(self.beam_share(h_estimate, xp), xp)
+    def __call__(self, signal: T, noise: T) -> T:
+        """From the `shares`."""
+        return signal / (1 + self.jamming * noise)
 
-    def from_share(self, share: T, xp: ArrayOps) -> T:
-        m = len(self.covariance)
-        return share / (1 + self.jamming * xp.maximum(m - share, 0.0) / max(m - 1, 1))
-
-    def beam_share(self, h_estimate: T, xp: ArrayOps) -> T:
-        """wᴴRw, averaged over subcarriers."""
+    def shares(self, h_estimate: T, beams: Precoding | None, xp: ArrayOps) -> tuple[Tensor, Tensor]:
+        """tr(signalᴴ·R·signal) and tr(noiseᴴ·R·noise), averaged over subcarriers."""
+        if beams is not None:
+            xp.prepare(self, "_complex_form")
+            signal, noise = beams.shares(self._complex_form.like(h_estimate, xp), xp)
+            return mean_last(signal, xp), mean_last(noise, xp)
         xp.prepare(self, "_real_form")
         unit = xp.concat([part[..., 0, :] for part in direction_parts(h_estimate, xp)], -1)
         weighted = xp.matmul(unit, self._real_form.like(unit, xp))
-        return mean_last(sum_last(weighted * unit, xp), xp)
+        signal, m = mean_last(sum_last(weighted * unit, xp), xp), len(self.covariance)
+        return signal, xp.maximum(m - signal, 0.0) / max(m - 1, 1)
+
+    @cached_property
+    def _complex_form(self) -> Constant:
+        return Constant(self.covariance)
 
     @cached_property
     def _real_form(self) -> Constant:

@@ -15,6 +15,7 @@ from ..design.base import refuse_nan
 from ..link import WiretapLink
 from ..theory.decoding import LN2, margin, moments
 from ..theory.numerics import bisect
+from ..theory.precoding import Beamform
 from ..theory.secrecy_bound import bound_at
 from ..theory.table import CONSTANT, Axis
 from .choices import BobsLaw, Choices, coded_choices, ideal_choices
@@ -45,6 +46,7 @@ class Problem:
     modulations: Sequence[Modulation]
     max_leakage: float
     max_error: float
+    beamformer: Beamform | None = None
 
     @property
     def is_coded(self) -> bool:
@@ -94,10 +96,18 @@ class Fit:
 
     def code_values(self, codes: Sequence[MeasuredCode]) -> Array:
         """What each code alone would add to the throughput in each cell: [code, cell]."""
-        values = [self._values(self._choices([code])) for code in codes]
+        return np.array([self._worth(self._choices([code])) for code in codes])
+
+    def promise(self) -> float:
+        """The throughput that the fit expects of the ideal code."""
+        return float(self._worth(self._choices(())).sum())
+
+    def _worth(self, choices: Choices) -> Array:
+        """What the best of the choices adds to the throughput in each cell, or in all together."""
+        values = self._values(choices)
         if self.problem.scheme == "nonadaptive":
-            return np.array([[self._totals(each).max()] for each in values])
-        return np.array([(np.maximum(v.max(axis=-1), 0) * self._shares).ravel() for v in values])
+            return self._totals(values).max(keepdims=True)
+        return (np.maximum(values.max(axis=-1), 0) * self._shares).ravel()
 
     def policies(self, codes: Sequence[MeasuredCode]) -> Policies:
         """The more and less careful policies with these codes."""
@@ -230,6 +240,7 @@ class Plan:
             log_gain=axis,
             log_risk=fit.log_risk,
             cells=np.stack(cells, -1).reshape(-1, len(cells)),
+            beamformer=problem.beamformer,
         )
 
 

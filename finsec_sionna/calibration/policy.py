@@ -6,12 +6,13 @@ from functools import cached_property
 from typing import NamedTuple
 
 from ..backend import NUMPY
-from ..backend.protocol import ArrayOps, T
+from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array, InputError
 from ..common.records import stored_as
 from ..design.allocation import Allocation, on_off
 from ..link import WiretapLink
 from ..theory.decoding import LN2
+from ..theory.precoding import Beamform, Precoding
 from ..theory.table import Axis, Constant
 from .features import TINY, Exposure, effective_gain, log_risk
 
@@ -45,9 +46,15 @@ class CalibratedPolicy:
     log_gain: Axis
     log_risk: Axis
     cells: Array
+    beamformer: Beamform | None = None
 
     def allocate(
-        self, h_estimate: T, no_bob: T | None, no_eve: T | None, xp: ArrayOps
+        self,
+        h_estimate: T,
+        no_bob: T | None,
+        no_eve: T | None,
+        xp: ArrayOps,
+        beams: Precoding | None = None,
     ) -> Allocation:
         for name, no in (("no_bob", no_bob), ("no_eve", no_eve)):
             if no is not None:
@@ -55,15 +62,20 @@ class CalibratedPolicy:
                     f"{name} cannot be given with a calibrated design, whose certificate holds at "
                     "the link's own SNRs only; calibrate a link for each SNR"
                 )
-        return self.choose(h_estimate, xp)[0]
+        return self.choose(h_estimate, xp, beams)[0]
 
-    def choose(self, h_estimate: T, xp: ArrayOps) -> tuple[Allocation, T]:
+    def choose(
+        self, h_estimate: Tensor, xp: ArrayOps, beams: Precoding | None = None
+    ) -> tuple[Allocation, Tensor]:
         """The allocation and the index of the code, for channels [..., F, 1, M]."""
         self.check_subcarriers(h_estimate.shape[-3])
-        gain = effective_gain(self.link, h_estimate, xp)
+        if beams is None and self.beamformer is not None:
+            beams = self.beamformer(h_estimate, xp)
+        gain = effective_gain(self.link, h_estimate, beams, xp)
         risk = gain * 0
         if self.log_risk.size > 1:
-            risk = log_risk(self.exposure(h_estimate, xp), gain, self.gain_weight, xp)
+            exposure = self.exposure(*self.exposure.shares(h_estimate, beams, xp))
+            risk = log_risk(exposure, gain, self.gain_weight, xp)
         return self.decide(gain, risk, xp)[:2]
 
     def decide(self, gain: T, risk: T, xp: ArrayOps) -> tuple[Allocation, T, T]:

@@ -18,7 +18,7 @@ from .budget import split_grid
 from .confidence import p_value
 from .design import CalibratedCodedDesign, CalibratedDesign
 from .draws import draws_of
-from .summary import summarize_with
+from .summary import summarize
 from .trial import Sent, Trial
 
 _LEVEL = 1e-4  # of a false alarm
@@ -64,5 +64,5 @@ def _sent(design: CalibratedDesign, batches: Iterator[Blocks[Array]]) -> Sent:
     link, policy = design.link, design._policy
     coded = isinstance(design, CalibratedCodedDesign)
     splits, modulations = split_grid(link, coded), MODULATIONS if coded else (None,)
-    rows = summarize_with(link, batches, policy.exposure, splits, modulations)
+    (rows,) = summarize(link, batches, policy.exposure, splits, modulations, [policy.beamformer])
     return Trial(rows, policy.gain_weight, getattr(design, "codes", ()))(policy)

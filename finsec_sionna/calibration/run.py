@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,21 +11,34 @@ from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..common.progress import progress_bar
 from ..theory.intervals import estimate
+from ..theory.precoding import Beamform
 from ..theory.qam import MODULATIONS
 from ..theory.reception import Blocks
 from .budget import least_blocks, round_up, split_grid
-from .certificate import TEST_SHARE, Certificate, Failure, certify
+from .certificate import TEST_SHARE, Certificate, Failure, certify, expected_throughput
 from .confidence import provable_mean
 from .design import CalibratedCodedDesign, CalibratedDesign
 from .draws import Draws
-from .plan import Fit, Problem
+from .plan import Fit, Policies, Problem
 from .policy import CalibratedPolicy
-from .summary import Summary, summarize
+from .steering import choose_steering
+from .summary import Summary, first_rows, fit_exposure, summarize
 from .trial import Trial
 
 # A link that could transmit in fewer of its blocks counts as having no secrecy.
 _LEAST_SHARE = 0.01
+_WORTH_STEERING = 1.02  # a lesser gain could be chance
 _ENOUGH_EVENTS = 1000  # expected leaks or errors, to line policies up by
+
+
+class _Candidate(NamedTuple):
+    """One beamformer with all that was fitted for it, and the trial that could certify it."""
+
+    fit: Fit
+    codes: tuple[MeasuredCode, ...]
+    policies: Policies
+    fitted: Summary
+    fresh: Trial
 
 
 def calibrate_draws(
@@ -34,12 +48,13 @@ def calibrate_draws(
     seed: int,
     progress: bool,
     code_set: CodeSet | None,
+    beamformer: Beamform | str | None,
     num_trials: int | None = None,
     watch: Callable[[Blocks[Array]], None] = lambda batch: None,
 ) -> tuple[CalibratedDesign, int | None]:
     """The design and, if too few of the draws were sent, how many are needed.
 
-    `watch` sees each batch of draws.
+    `beamformer` may be the name "steered". `watch` sees each batch of draws.
     """
     link, coded = draws.link, code_set is not None
     level, half = TEST_SHARE * (1 - confidence), draws.count // 2
@@ -63,14 +78,24 @@ def calibrate_draws(
             return batch
 
         with draws.batches() as batches:
-            rows, exposure = summarize(
-                link, map(seen, batches), is_fitted, problem.splits, problem.modulations
+            pilot, batches = first_rows(map(seen, batches), is_fitted)
+            exposure, spent = fit_exposure(link, pilot.eves), 0
+            rivals = [None if isinstance(beamformer, str) else beamformer]
+            if beamformer == "steered" and link.num_tx_ant > 1:
+                steering, spent = choose_steering(problem, pilot, exposure)
+                rivals.append(steering)
+            summaries = summarize(
+                link, batches, exposure, problem.splits, problem.modulations, rivals
             )
-        fitted, fresh = rows[np.flatnonzero(is_fitted)], rows[np.flatnonzero(~is_fitted)]
-        del rows
-        fit = Fit(problem, fitted, exposure)
-        codes = code_set.measure(fit.code_values, num_trials, progress) if code_set else ()
-        policies, trial = fit.policies(codes), Trial(fresh, fit.gain_weight, codes)
+        candidates = []
+        for rival in rivals:
+            rows = summaries.pop(0)
+            fitted = rows[np.flatnonzero(is_fitted)[spent if rival else 0 :]]
+            fit = Fit(replace(problem, beamformer=rival), fitted, exposure)
+            codes = code_set.measure(fit.code_values, num_trials, progress) if code_set else ()
+            fresh = Trial(rows[np.flatnonzero(~is_fitted)], fit.gain_weight, codes)
+            candidates.append(_Candidate(fit, codes, fit.policies(codes), fitted, fresh))
+        fit, codes, policies, fitted, trial = _better(candidates, level)
         result = certify(
             link, policies, _rehearsal(policies(0, 0), codes, fitted), trial, confidence
         )
@@ -95,6 +120,19 @@ def calibrate_draws(
         reason, needed = _explain(result, design, fitted, coded)
         return replace(design, reason=reason), needed
     return _certified(design, result, trial), None
+
+
+def _better(candidates: list[_Candidate], level: float) -> _Candidate:
+    """Of the matched and perhaps a steered beamformer, on the fitted draws that both have."""
+    if len(candidates) == 1:
+        return candidates[0]
+    shared, throughputs = np.arange(-len(candidates[1].fitted.gain), 0), []
+    for fit, codes, policies, fitted, fresh in candidates:
+        trial = _rehearsal(policies(0, 0), codes, fitted[shared])
+        throughputs.append(
+            expected_throughput(fit.problem.link, policies, trial, level, fresh.size)
+        )
+    return candidates[throughputs[1] > _WORTH_STEERING * throughputs[0]]
 
 
 def _certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> CalibratedDesign:

@@ -9,14 +9,17 @@ from typing import Self
 import numpy as np
 
 from ..backend import NUMPY
+from ..beamforming.certified import CertifiedBeamformer
+from ..channels.samples import select
 from ..common.checks import Array
 from ..link import WiretapLink
 from ..theory.beam import direction, inner, power
 from ..theory.decoding import codeword_moments, effective_sinr, moments
+from ..theory.precoding import Beamform, Precoding, beams_for, virtual_blocks
 from ..theory.qam import TABULATED
 from ..theory.reception import Blocks, bob_sinr, eve_sinr
 from ..theory.table import Axis
-from .features import TINY, USUAL_SPLIT, Exposure, effective_gain
+from .features import TINY, Exposure, effective_gain, usual_split
 
 Modulation = int | None  # bits per symbol; `None` is Gaussian input
 _PILOT_BYTES = 2**27  # of the draws that wait for Eve's covariance to be estimated from them
@@ -75,62 +78,63 @@ def bytes_per_row(link: WiretapLink, subcarriers: int, splits: int, modulations:
     return 4 * splits * (2 if subcarriers == 1 else 2 * modulations * (1 + link.num_eves)) + 56
 
 
-def summarize(
-    link: WiretapLink,
-    batches: Iterable[Blocks[Array]],
-    is_fitted: Array,
-    splits: Array,
-    modulations: Sequence[Modulation],
-) -> tuple[Summary, Exposure]:
-    """The summary of all draws. Only those marked `is_fitted` inform Eve's covariance."""
-    stream, pilot, size = iter(batches), [], 0
-    for batch in stream:
+def first_rows(
+    batches: Iterator[Blocks[Array]], is_fitted: Array
+) -> tuple[Blocks[Array], Iterator[Blocks[Array]]]:
+    """The rows of the first batches that are marked `is_fitted`, and all batches again."""
+    pilot, size = [], 0
+    for batch in batches:
         pilot.append(batch)
         size += sum(h.nbytes for h in batch.tensors)
         if size > _PILOT_BYTES:
             break
-    exposure = _fit_exposure(link, pilot, is_fitted)
-    batches = itertools.chain(pilot, stream)
-    return summarize_with(link, batches, exposure, splits, modulations), exposure
+    starts = np.cumsum([0, *(len(batch.bob) for batch in pilot)])
+    parts = [
+        select(b, is_fitted[i : i + len(b.bob)]).tensors
+        for b, i in zip(pilot, starts, strict=False)
+    ]
+    return Blocks(*map(np.concatenate, zip(*parts, strict=True))), itertools.chain(pilot, batches)
 
 
-def summarize_with(
+def eve_covariance(eves: Array) -> tuple[Array, float]:
+    """Her transmit covariance with a mean diagonal of 1, and the mean power of her entries."""
+    m = eves.shape[-1]
+    rows = eves.reshape(-1, m).astype(complex)
+    total = rows.conj().T @ rows
+    trace = float(np.trace(total).real)
+    return (total * (m / trace), trace / rows.size) if trace else (np.eye(m, dtype=complex), 0.0)
+
+
+def fit_exposure(link: WiretapLink, eves: Array) -> Exposure:
+    covariance, mean_power = eve_covariance(eves)
+    noise = (1 - usual_split(link)) * mean_power
+    return Exposure(covariance, noise and noise / (link.no_eve + noise / _MOST_JAMMING))
+
+
+def summarize(
     link: WiretapLink,
     batches: Iterable[Blocks[Array]],
     exposure: Exposure,
     splits: Array,
     modulations: Sequence[Modulation],
-) -> Summary:
-    parts = [
-        _summarize(link, part, exposure, splits, modulations)
-        for batch in batches
-        for part in _in_parts(batch, len(splits))
-    ]
-    features = {
-        name: np.concatenate([getattr(part, name) for part in parts])
-        for name in ("gain", "exposure", "beam_power")
-    }
-    bob, eves = _joined([p.bob for p in parts]), _joined([p.eves for p in parts])
-    return Summary(**features, bob=bob, eves=eves)
+    beamformers: Sequence[Beamform | None],
+) -> list[Summary]:
+    """Of all draws under each of the beamformers, in one pass."""
+    parts: list[list[Summary]] = [[] for _ in beamformers]
+    for batch in batches:
+        for mine, beamformer in zip(parts, beamformers, strict=True):
+            for blocks in _in_parts(
+                batch, len(splits), isinstance(beamformer, CertifiedBeamformer)
+            ):
+                beams = beams_for(beamformer, blocks.known, NUMPY)
+                mine.append(_summarize(link, blocks, beams, exposure, splits, modulations))
+    return [_joined(parts.pop(0)) for _ in beamformers]
 
 
-def _fit_exposure(link: WiretapLink, pilot: Sequence[Blocks[Array]], is_fitted: Array) -> Exposure:
-    m, start = pilot[0].eves.shape[-1], 0
-    total, count = np.zeros((m, m), complex), 0
-    for batch in pilot:
-        rows = batch.eves[is_fitted[start : start + len(batch.eves)]].reshape(-1, m).astype(complex)
-        total += rows.conj().T @ rows
-        start, count = start + len(batch.eves), count + rows.size
-    trace = np.trace(total).real
-    if not trace:
-        return Exposure(np.eye(m, dtype=complex))
-    noise = (1 - USUAL_SPLIT) * trace / count
-    return Exposure(total * (m / trace), float(noise / (link.no_eve + noise / _MOST_JAMMING)))
-
-
-def _in_parts(batch: Blocks[Array], splits: int) -> Iterator[Blocks[Array]]:
+def _in_parts(batch: Blocks[Array], splits: int, has_matrices: bool) -> Iterator[Blocks[Array]]:
     rows, eves, subcarriers, antennas, m = batch.eves.shape
-    size = max(_WORKING_BYTES // (16 * eves * subcarriers * antennas * (splits * antennas + m)), 1)
+    entries = eves * antennas * (splits * antennas + m) + has_matrices * m * m // 4
+    size = max(_WORKING_BYTES // (16 * subcarriers * entries), 1)
     for start in range(0, rows, size):
         yield Blocks(*(h[start : start + size].astype(complex) for h in batch.tensors))
 
@@ -138,17 +142,20 @@ def _in_parts(batch: Blocks[Array], splits: int) -> Iterator[Blocks[Array]]:
 def _summarize(
     link: WiretapLink,
     blocks: Blocks[Array],
+    beams: Precoding | None,
     exposure: Exposure,
     splits: Array,
     modulations: Sequence[Modulation],
 ) -> Summary:
-    beam = np.conj(direction(blocks.known, NUMPY))[:, None]
-    for_each_split = Blocks(*(h[:, None] for h in blocks.tensors))
-    share = np.maximum(exposure.beam_share(blocks.known, NUMPY), TINY)
+    signal, noise = map(np.asarray, exposure.shares(blocks.known, beams, NUMPY))
+    signal, heard = np.maximum(signal, TINY), virtual_blocks(blocks, beams, NUMPY)
+    beam = np.conj(direction(heard.known, NUMPY))[:, None]
+    on_beam = inner(heard.eves[..., : beam.shape[-1]], beam, NUMPY)
+    for_each_split = Blocks(*(h[:, None] for h in heard.tensors))
     return Summary(
-        gain=effective_gain(link, blocks.known, NUMPY),
-        exposure=exposure.from_share(share, NUMPY),
-        beam_power=power(inner(blocks.eves, beam, NUMPY), NUMPY).mean(axis=(1, 2, 3)) / share,
+        gain=np.asarray(effective_gain(link, blocks.known, beams, NUMPY)),
+        exposure=exposure(signal, noise),
+        beam_power=power(on_beam, NUMPY).mean(axis=(1, 2, 3)) / signal,
         bob=_receive(bob_sinr(for_each_split, splits, link.no_bob, NUMPY)[:, :, None], modulations),
         eves=_receive(eve_sinr(for_each_split, splits, link.no_eve, NUMPY), modulations),
     )
@@ -178,9 +185,12 @@ def _qam_table(modulations: tuple[Modulation, ...]) -> Array:
     return np.array([moments(snr, m) for m in modulations]).transpose(2, 0, 1).copy()
 
 
-def _joined(parts: Sequence[Reception]) -> Reception:
-    variances = [part.variance for part in parts if part.variance is not None]
-    return Reception(
-        np.concatenate([part.sinr for part in parts], 1),
-        np.concatenate(variances, 1) if variances else None,
-    )
+def _joined(parts: Sequence[Summary]) -> Summary:
+    def receptions(each: Sequence[Reception]) -> Reception:
+        variances = [part.variance for part in each if part.variance is not None]
+        sinr = np.concatenate([part.sinr for part in each], 1)
+        return Reception(sinr, np.concatenate(variances, 1) if variances else None)
+
+    *features, bob, eves = zip(*(vars(part).values() for part in parts), strict=True)
+    gain, exposure, beam_power = map(np.concatenate, features)
+    return Summary(gain, exposure, beam_power, receptions(bob), receptions(eves))

@@ -34,12 +34,12 @@ def describe(name: str, source: Any) -> dict[str, Any] | None:
             matrices = correlation_matrices(source)
             parts = {field: [r.real.tolist(), r.imag.tolist()] for field, r in matrices.items()}
             return {**data, "correlation": type(model).__name__, "matrices": parts}
-    elif isinstance(source, keras.layers.Layer) or ">" in _registered_name(source):
+    elif is_known_to_keras(source):
         return {"kind": "keras", "object": keras.saving.serialize_keras_object(source)}
     raise InputError(
         f"to be saved, {name} must be a Sionna Rayleigh channel, a Keras layer or registered with "
         f"keras.saving.register_keras_serializable, got {source!r:.80}; a design can be saved "
-        "without its channel, in a SecrecyOptimizer"
+        "without its channel, by design.save"
     )
 
 
@@ -69,7 +69,9 @@ def correlation_matrices(source: object) -> dict[str, Array]:
     return {field: xp.to_numpy(r) for field, r in found.items() if r is not None}
 
 
-def _registered_name(source: object) -> str:
+def is_known_to_keras(source: object) -> bool:
+    """Whether it is a layer, or a registered function or object."""
     name = getattr(source, "__name__", None)
     named = type(source) if name is None else source
-    return "" if name == "<lambda>" else keras.saving.get_registered_name(named)
+    is_registered = name != "<lambda>" and ">" in keras.saving.get_registered_name(named)
+    return is_registered or isinstance(source, keras.layers.Layer)

@@ -12,8 +12,9 @@ from ..design.allocation import Allocation
 from ..link import WiretapLink
 from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
 from ..theory.intervals import Estimate
+from ..theory.precoding import beams_for, virtual_blocks
 from ..theory.reception import Blocks, bob_sinr, eve_sinr, strongest
-from ..theory.signals import equalize, precode, receive
+from ..theory.signals import as_received, equalize, precode, receive
 from .code_set import CodeSet
 from .design import WithCodes
 from .hash import seeded_hash
@@ -94,7 +95,11 @@ class CodedChain:
         for index, send in self._senders.items():
             selected = xp.logical_and(on, _equals(code, index))
             size = rows_at_a_time(
-                self._link, self._modems[index], blocks.bob.shape[1], self._num_receivers
+                self._link,
+                self._modems[index],
+                blocks.bob.shape[1],
+                self._num_receivers,
+                bool(self._policy.beamformer),
             )
             errors = xp.update_rows(errors, selected, send, arguments, size)
         eve = xp.integer(errors[:, 1]) if self._num_receivers > 1 else None
@@ -103,9 +108,11 @@ class CodedChain:
     def _assessed(self, *channels: Tensor) -> tuple[CodedOutcome, Tensor, Tensor]:
         """All of the outcome that needs no symbols, each block's code, and its strongest Eve."""
         link, blocks = self._link, Blocks(*channels)
-        allocation, code = self._policy.choose(blocks.known, xp)
+        beams = beams_for(self._policy.beamformer, blocks.known, xp)
+        allocation, code = self._policy.choose(blocks.known, xp, beams)
         on, _, phi, rate, redundancy = allocation
-        bob, eves = bob_sinr(blocks, phi, link.no_bob, xp), eve_sinr(blocks, phi, link.no_eve, xp)
+        heard = virtual_blocks(blocks, beams, xp)
+        bob, eves = bob_sinr(heard, phi, link.no_bob, xp), eve_sinr(heard, phi, link.no_eve, xp)
         modulation, z = xp.zeros_like(phi), xp.zeros_like(eves[..., 0])
         for index, modem in self._modems.items():
             mine = xp.cast(xp.logical_and(on, _equals(code, index)), phi)
@@ -160,8 +167,10 @@ class CodedChain:
         if subcarriers > 1:
             x = xp.permute(x, self._interleaver)
         x, phi = xp.reshape(x, (size, subcarriers, -1)), phi[:, None]
-        noise = context.complex_normal([*x.shape, link.num_tx_ant])
-        sent = precode(x, noise, h_estimate, phi, 1.0, 1.0, xp)
+        beams = beams_for(self._policy.beamformer, h_estimate, xp)
+        matrix = beams.matrix(xp) if beams else None
+        noise = context.complex_normal([*x.shape, (h_bob if matrix is None else matrix).shape[-1]])
+        sent = precode(x, noise, h_estimate, phi, 1.0, 1.0, xp, matrix)
         receivers = [(h_bob, context.real(link.no_bob)), (h_eve, context.real(link.no_eve))]
         receivers = receivers[: self._num_receivers]
         if self._propagate is None:
@@ -171,7 +180,7 @@ class CodedChain:
             both = self._propagate(*given, link.no_bob, link.no_eve)
             heard = [xp.reshape(context.complex(y), (*x.shape, -1)) for y in both]
         estimates = [
-            equalize(y, h, h_estimate, phi, no, 1.0, xp)
+            equalize(y, *as_received(h, h_estimate, beams, xp), phi, no, 1.0, xp)
             for y, (h, no) in zip(heard, receivers, strict=False)
         ]
         x_hat, no_eff = (
@@ -184,10 +193,12 @@ class CodedChain:
         return xp.permute(x_hat, back), xp.permute(no_eff, back)
 
 
-def rows_at_a_time(link: WiretapLink, modem: Modem, num_subcarriers: int, decoders: int) -> int:
+def rows_at_a_time(
+    link: WiretapLink, modem: Modem, num_subcarriers: int, decoders: int, has_beams: bool = False
+) -> int:
     """As many blocks as the decoder likes, if their signals fit the memory budget."""
     n, m, me = link.blocklength, link.num_tx_ant, link.num_eve_ant
-    entries = 4 * (m + me) * (n + num_subcarriers * me)
+    entries = 4 * (m + me) * (n + num_subcarriers * (me + m * has_beams))
     size = 8 if modem.context.precision == "single" else 16
     return max(min(modem.batch // decoders, MEMORY_BYTES // (size * entries)), 1)
 

@@ -18,7 +18,7 @@ from ..common.records import stored_as
 from ..design.allocation import Allocation, on_off
 from ..design.base import refuse_nan
 from ..design.optimize import ExactDesign
-from ..link import WiretapLink
+from ..link import WiretapLink, fixed_split
 from ..theory.beam import mean_gain
 from ..theory.bob import gain_quantile, gain_tail
 from ..theory.leakage import leakage_probability, redundancy_rate
@@ -49,15 +49,16 @@ class CodeTable:
     blocklength: int
     threshold: float
     choices: Array
+    beamformer = None
 
     def allocate(
-        self, h_estimate: T, no_bob: T | None, no_eve: T | None, xp: ArrayOps
+        self, h_estimate: T, no_bob: T | None, no_eve: T | None, xp: ArrayOps, beams: object = None
     ) -> Allocation:
         if no_bob is not None or no_eve is not None:
             raise InputError("no_bob and no_eve cannot be given with the design of a real code")
         return self.choose(h_estimate, xp)[0]
 
-    def choose(self, h_estimate: T, xp: ArrayOps) -> tuple[Allocation, T]:
+    def choose(self, h_estimate: T, xp: ArrayOps, beams: object = None) -> tuple[Allocation, T]:
         """The allocation and the index of the code, for channels [..., F, 1, M]."""
         xp.prepare(self, "_table")
         gain, last = mean_gain(h_estimate, xp), len(self.choices) - 1
@@ -224,8 +225,8 @@ def _options(link: WiretapLink, index: int, code: MeasuredCode) -> Array:
 @lru_cache(maxsize=64)
 def _random_bits(link: WiretapLink, num_bits_per_symbol: int) -> tuple[Array, Array]:
     """The menu of power fractions, and the random bits that each needs, rounded up."""
-    phi = np.ones(1)
-    if link.num_tx_ant > 1:
+    phi = np.array([fixed_split(link) or 1.0])
+    if not fixed_split(link):
         # Falling, so that a tie goes to the split with more margin for Bob, and in single
         # precision, so that the layers use exactly these numbers.
         phi = np.append(phi, expit(np.linspace(5, -9, 176)).astype(np.float32))

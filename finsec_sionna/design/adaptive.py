@@ -7,6 +7,7 @@ from scipy.special import ndtr
 
 from ..backend.protocol import ArrayOps, T
 from ..common.checks import Array
+from ..link import fixed_split
 from ..theory.numerics import maximize
 from ..theory.table import CONSTANT, Axis, Table
 from .allocation import Allocation, on_off
@@ -21,7 +22,7 @@ class AdaptiveTables:
         self._redundancy = redundancy
         # ln(gain/no_bob − its threshold)
         log_excess = Axis(math.log(1e-8), math.log(1e14), 169 if redundancy.eve_per_block else 337)
-        if redundancy.link.num_tx_ant == 1:
+        if fixed_split(redundancy.link):
             self._positions = Table(CONSTANT, CONSTANT, np.ones((1, 1)))
         else:
             rows = redundancy.eve_noise

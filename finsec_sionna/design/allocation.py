@@ -3,6 +3,7 @@
 from typing import NamedTuple, Protocol
 
 from ..backend.protocol import ArrayOps, T, Tensor
+from ..theory.precoding import Beamform, Precoding
 
 
 class Allocation(NamedTuple):
@@ -10,7 +11,7 @@ class Allocation(NamedTuple):
 
     Attributes:
         transmit: Whether Alice sends. If not, the power fraction and both rates are 0.
-        threshold: The on-off threshold on ‖h_bob‖²; infinite when no secrecy is possible.
+        threshold: The on-off threshold on Bob's gain; infinite when no secrecy is possible.
         power_fraction: The share φ of the power on Bob's beam. The rest is artificial noise.
         secrecy_rate: Secret bits per complex channel use, R_s.
         redundancy_rate: Random bits per complex channel use that hide them, R_e.
@@ -26,10 +27,21 @@ class Allocation(NamedTuple):
 class Policy(Protocol):
     """An exact or a calibrated design, as the layers run it."""
 
+    @property
+    def beamformer(self) -> Beamform | None: ...
+
     def allocate(
-        self, h_estimate: T, no_bob: T | None, no_eve: T | None, xp: ArrayOps
+        self,
+        h_estimate: T,
+        no_bob: T | None,
+        no_eve: T | None,
+        xp: ArrayOps,
+        beams: Precoding | None = None,
     ) -> Allocation:
-        """For channels [..., F, 1, M]. A noise variance of `None` is the link's own."""
+        """For channels [..., F, 1, M]. A noise variance of `None` is the link's own.
+
+        `beams` are those of `beamformer`, if the caller has them already.
+        """
 
 
 def on_off(

@@ -1,5 +1,6 @@
 """What every kind of design has: a summary, a file, and no NaN."""
 
+import importlib
 import json
 import os
 from dataclasses import is_dataclass
@@ -38,6 +39,12 @@ class BaseDesign:
             return "\n  ".join([title, f"Nothing is sent, because {self.reason}.", *self._limits()])
         sending = f"Alice sends in {100 * self.transmit_probability:.4g}% of the blocks."
         return "\n  ".join([title, *self._figures(), sending, *self._limits()])
+
+    @property
+    def beamformer(self) -> Any:
+        """The layer that gives the beams which the rates were made for. Reading it loads Keras."""
+        # By name, since layers rest on designs, and a design by itself needs no Keras.
+        return importlib.import_module("finsec_sionna.layers.beamformed").layer_of(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design to a JSON file, for `load_design`. A file at `path` is replaced."""

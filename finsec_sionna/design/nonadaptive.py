@@ -7,6 +7,7 @@ import numpy as np
 
 from ..backend.protocol import ArrayOps, T
 from ..common.checks import Array
+from ..link import fixed_split
 from ..theory.bob import log_mean_success
 from ..theory.numerics import maximize
 from ..theory.table import CONSTANT, Axis, Table
@@ -108,7 +109,7 @@ def _solve(
         return log_throughput(position[..., None], best_threshold(position[..., None]))[..., 0]
 
     position = np.ones_like(no_bob)
-    if link.num_tx_ant > 1:
+    if not fixed_split(link):
         position = maximize(score, 0 * position, 1, effort.position_grids)
     threshold = best_threshold(position[:, None, None])[:, 0, 0]
     return position, np.maximum(threshold - redundancy.threshold_snr(log_no_eve) * no_bob, 1e-3)

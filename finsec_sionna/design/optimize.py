@@ -117,7 +117,9 @@ def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:
     success = success_probability(phi * gain / link.no_bob, link.blocklength, rate + redundancy)
     throughput = float(np.sum(weights * rate * success))
     reason = None
-    if threshold == math.inf:
+    if threshold == math.inf and link.power_fraction == 1:
+        reason = "no secrecy is possible against a noiseless Eve with power_fraction = 1"
+    elif threshold == math.inf:
         reason = (
             f"no secrecy is possible: a noiseless Eve with num_eve_ant = {link.num_eve_ant} ≥ "
             f"num_tx_ant = {link.num_tx_ant} cancels all artificial noise and decodes any rate"

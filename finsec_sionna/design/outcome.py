@@ -7,6 +7,7 @@ from ..link import WiretapLink
 from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
 from ..theory.intervals import Estimate
 from ..theory.mmse import fused_if_small
+from ..theory.precoding import Precoding, beams_for, virtual_blocks
 from ..theory.reception import Blocks, bob_sinr, eve_sinr, strongest
 from . import estimates
 from .allocation import Allocation, Policy
@@ -53,8 +54,10 @@ def evaluate(
 ) -> tuple[Outcome, Tensor]:
     """The outcome, and Bob's error probability, which 1 − `success` would round to 0."""
 
-    def allocate(known: Tensor, no_bob: Tensor | None, no_eve: Tensor | None) -> Allocation:
-        return policy.allocate(known, no_bob, no_eve, xp)
+    def allocate(
+        known: Tensor, no_bob: Tensor | None, no_eve: Tensor | None, beams: Precoding | None
+    ) -> Allocation:
+        return policy.allocate(known, no_bob, no_eve, xp, beams)
 
     def judge(
         allocation: Allocation, channels: tuple[Tensor, ...], eves: Tensor, no: Tensor | float
@@ -70,14 +73,18 @@ def evaluate(
         return Outcome(allocation, *sinrs, success, leakage), error
 
     def run(
-        channels: tuple[Tensor, ...], no_bob: Tensor | None, no_eve: Tensor | None
+        channels: tuple[Tensor, ...],
+        no_bob: Tensor | None,
+        no_eve: Tensor | None,
+        beams: Precoding | None,
     ) -> tuple[Outcome, Tensor]:
-        blocks = Blocks(*channels)
-        allocation = xp.fused(allocate)(blocks.known, no_bob, no_eve)
+        allocation = xp.fused(allocate)(Blocks(*channels).known, no_bob, no_eve, beams)
+        blocks = virtual_blocks(Blocks(*channels), beams, xp)
         no = link.no_eve if no_eve is None else no_eve
         eves = eve_sinr(blocks, allocation.power_fraction, no, xp)
         return xp.fused(judge)(
-            allocation, channels, eves, link.no_bob if no_bob is None else no_bob
+            allocation, blocks.tensors, eves, link.no_bob if no_bob is None else no_bob
         )
 
-    return fused_if_small(run, blocks.eves, xp)(blocks.tensors, no_bob, no_eve)
+    beams = beams_for(policy.beamformer, blocks.known, xp)
+    return fused_if_small(run, blocks.eves, xp)(blocks.tensors, no_bob, no_eve, beams)

@@ -20,11 +20,13 @@ _Tables = AdaptiveTables | NonadaptiveTables
 class RayleighPolicy:
     """Tables are built in NumPy on first use, so inside a graph this is a handful of lookups."""
 
+    beamformer = None
+
     def __init__(self, link: WiretapLink, scheme: str) -> None:
         self._link, self._scheme = link, scheme
 
     def allocate(
-        self, h_estimate: T, no_bob: T | None = None, no_eve: T | None = None, xp: ArrayOps = NUMPY
+        self, h_estimate: T, no_bob: T | None, no_eve: T | None, xp: ArrayOps, beams: object = None
     ) -> Allocation:
         return self.at_gain(mean_gain(h_estimate, xp), no_bob, no_eve, xp)
 
@@ -77,7 +79,8 @@ def _tables(
     link: WiretapLink, scheme: str, no_bob: float | None = None, eve_per_block: bool = False
 ) -> _Tables | None:
     """The tables for one `no_bob` or for any; `None` for a link without secrecy."""
-    if link.no_eve == 0 and link.num_eve_ant >= link.num_tx_ant and link.max_leakage < 1:
+    is_unjammed = link.num_eve_ant >= link.num_tx_ant or link.power_fraction == 1
+    if link.no_eve == 0 and is_unjammed and link.max_leakage < 1:
         return None  # Eve is noiseless and nulls all artificial noise, so she decodes every rate
     # An SNR that a table does not depend on is left out of its key.
     redundancy = _redundancy(replace(link, snr_bob_db=0), eve_per_block)

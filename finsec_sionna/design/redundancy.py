@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
 from ..common.checks import Array
-from ..link import WiretapLink
+from ..link import WiretapLink, fixed_split
 from ..theory.decoding import snr_for_margin
 from ..theory.leakage import signed_redundancy_rate
 from ..theory.numerics import maximize
@@ -47,8 +47,9 @@ class RedundancyTable:
     def power_fraction(self, log_no_eve: T | None, position: T, xp: ArrayOps = NUMPY) -> T:
         """φ at `position`, rounded down: less power on the beam never leaks more."""
         ones, antennas = xp.ones_like(position), self.link.num_eve_ant
-        if self.link.num_tx_ant == 1:
-            return ones
+        if fixed := fixed_split(self.link):
+            rounds_up = xp.epsilon(position) > 1e-10 and fixed < float(np.float32(fixed))
+            return ones * (fixed * (1 - xp.epsilon(position)) if rounds_up else fixed)
         noiseless = self.eve_noise.low == -math.inf
         kappa: T | float
         top: T | float
@@ -91,7 +92,7 @@ class RedundancyTable:
         return Table(rows, CONSTANT, self.least_snr(log_no_eve, position)[:, None])
 
     def _tabulate_rates(self) -> Table:
-        positions = CONSTANT if self.link.num_tx_ant == 1 else Axis(0.0, 1.0, 129)
+        positions = CONSTANT if fixed_split(self.link) else Axis(0.0, 1.0, 129)
         rates = self._solve(positions.nodes)
         # Only a kink keeps the error this high. One row is cheap enough to refine.
         while not self.eve_per_block and positions.size < 2000 and not self._is_resolved(rates):

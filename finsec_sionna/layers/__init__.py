@@ -15,22 +15,27 @@ from ..coding.chain import CodedOutcome
 from ..design.allocation import Allocation
 from ..design.base import load_design
 from ..design.outcome import Outcome
+from ..theory.precoding import Beams
 from .channel import WiretapChannel
 from .coded_link import CodedLink
 from .decoding_success import DecodingSuccess
 from .eavesdropper import MMSEEavesdropper
 from .importance_link import ImportanceLink, WeightedOutcome
 from .legitimate_receiver import LegitimateReceiver
+from .matched_beamformer import MatchedBeamformer
 from .ofdm_precoder import OFDMANPrecoder
 from .optimizer import SecrecyOptimizer
 from .precoder import ANPrecoder
+from .secrecy_rate import SecrecyRate
 from .secure_link import SecureLink
+from .steered_beamformer import SteeredBeamformer
 from .wiretap_decoder import WiretapDecoder
 from .wiretap_encoder import WiretapEncoder
 
 __all__ = [
     "ANPrecoder",
     "Allocation",
+    "Beams",
     "CalibratedDesign",
     "Channels",
     "CodedLink",
@@ -39,10 +44,13 @@ __all__ = [
     "ImportanceLink",
     "LegitimateReceiver",
     "MMSEEavesdropper",
+    "MatchedBeamformer",
     "OFDMANPrecoder",
     "Outcome",
     "SecrecyOptimizer",
+    "SecrecyRate",
     "SecureLink",
+    "SteeredBeamformer",
     "WeightedOutcome",
     "WiretapChannel",
     "WiretapDecoder",

@@ -89,6 +89,7 @@ class CodedLink(LinkModel):
         return cast(CodedDesign | CalibratedCodedDesign, self._design)
 
     def call(self, batch_size: Size) -> CodedOutcome:
+        self._check_beamformer()
         return self._chain(self._draw(batch_size))
 
     @classmethod

@@ -13,6 +13,7 @@ class MMSEEavesdropper(Receiver):
 
     Args:
         signal_share: The α of the precoder.
+        beamformer, design: Those of the precoder.
 
     Call arguments:
         y: What her antennas receive, [B, n, Me], with any number of batch axes.

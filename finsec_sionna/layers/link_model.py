@@ -2,11 +2,13 @@
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any, Self
 
 from ..backend.active import xp
 from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
+from ..beamforming.certified import CertifiedBeamformer
 from ..calibration.calibrate import CALIBRATED_ON
 from ..calibration.design import CalibratedDesign
 from ..calibration.recheck import try_channel
@@ -37,7 +39,7 @@ class Designed(Block):
             return
         if not isinstance(design, AnyDesign):
             raise check.InputError(f"design must be a result of calibrate, got {design!r:.80}")
-        for name, value in vars(design.link).items():
+        for name, value in asdict(design.link).items():
             if value != getattr(link, name):
                 raise check.InputError(
                     f"design was made for another link, with {name} = {value!r} in place of "
@@ -49,11 +51,17 @@ class Designed(Block):
                 f"scheme must be the design's, {design.scheme!r}, got {scheme!r}"
             )
         self._scheme, self._policy = design.scheme, design._policy
+        self._check_beamformer()
 
     @property
     def design(self) -> AnyDesign | None:
         """The design that was given, also after loading from a file."""
         return self._design
+
+    def _check_beamformer(self) -> None:
+        """Compiled code cannot, so a call does this wherever it runs in Python."""
+        if isinstance(self._policy.beamformer, CertifiedBeamformer) and not xp.is_tracing():
+            self._policy.beamformer.check_unchanged()
 
     def _arguments(self) -> dict[str, object]:
         return {"link": self._link, "scheme": self._scheme, "design": self._design}

@@ -10,9 +10,12 @@ from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
 from ..common.checks import InputError
 from ..common.records import from_data, to_data
+from ..design.base import BaseDesign
 from ..theory.signals import precode
 from ..theory.table import Constant
-from .base import Block, saveable
+from .base import saveable
+from .beamformed import Beamformed
+from .beamformer import antennas_of
 
 _DATA, _PILOT = 0, 1  # in `ResourceGrid.build_type_grid`
 _GRID_FIELDS = (
@@ -26,7 +29,7 @@ _GRID_FIELDS = (
 
 
 @saveable
-class OFDMANPrecoder(Block):
+class OFDMANPrecoder(Beamformed):
     """`ANPrecoder` for each element of a resource grid, in the shapes of Sionna's `RZFPrecoder`.
 
     Each data element has a power of 1. Pilots go on the beam at the data's amplitude √φ and carry
@@ -35,6 +38,8 @@ class OFDMANPrecoder(Block):
 
     Args:
         resource_grid: A `ResourceGrid` with one transmitter and one stream.
+        beamformer, design: As for `ANPrecoder`. A beamformer gets channels [B', F, 1, M], in which
+            B' covers the blocks and the time steps.
 
     Call arguments:
         x: The mapped grid, [B, 1, 1, num_ofdm_symbols, fft_size].
@@ -53,8 +58,15 @@ class OFDMANPrecoder(Block):
     (5, 1, 4, 3, 8)
     """
 
-    def __init__(self, resource_grid: ResourceGrid, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+    def __init__(
+        self,
+        resource_grid: ResourceGrid,
+        *,
+        beamformer: Any = None,
+        design: BaseDesign | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(beamformer, design, **kwargs)
         if not isinstance(resource_grid, ResourceGrid):
             raise InputError(f"resource_grid must be a Sionna ResourceGrid, got {resource_grid!r}")
         counts = resource_grid.num_tx, resource_grid.num_streams_per_tx
@@ -76,7 +88,12 @@ class OFDMANPrecoder(Block):
         transmit: TensorLike | None = None,
     ) -> Tensor:
         symbols, subcarriers = self._is_data.values.shape
-        inputs = Inputs(self._context, num_ofdm_symbols=symbols, fft_size=subcarriers)
+        inputs = Inputs(
+            self._context,
+            num_ofdm_symbols=symbols,
+            fft_size=subcarriers,
+            **antennas_of(self._beamform),
+        )
         x, h = inputs.complex("x", x), inputs.complex("h", h)
         # With an axis missing, the blocks of h would pass for receivers and all get the first beam.
         if (len(x.shape), len(h.shape)) != (5, 7):
@@ -91,21 +108,36 @@ class OFDMANPrecoder(Block):
         )
         phi = inputs.per_block("power_fraction", power_fraction, 1)
         on = inputs.per_block("transmit", 1 if transmit is None else transmit, 1)
-        noise = self._context.complex_normal([*inputs.batch, symbols, subcarriers, 1, h.shape[4]])
-        return xp.fused(self._precode)(x, noise, h, phi, on)
-
-    def _precode(self, x: Tensor, noise: Tensor, h: Tensor, phi: Tensor, on: Tensor) -> Tensor:
-        """Each element is a block of one symbol."""
         h_bob = xp.transpose(h[:, 0, 0], (0, 3, 4, 1, 2))
+        beams = self._beams(h_bob, power_fraction)
+        matrix = beams.matrix(xp) if beams else None
+        antennas = (h_bob if matrix is None else matrix).shape[-1]
+        noise = self._context.complex_normal([*inputs.batch, symbols, subcarriers, 1, antennas])
+        return xp.fused(self._precode)(x, noise, h_bob, phi, on, matrix)
+
+    def _precode(
+        self,
+        x: Tensor,
+        noise: Tensor,
+        h_bob: Tensor,
+        phi: Tensor,
+        on: Tensor,
+        matrix: Tensor | None,
+    ) -> Tensor:
+        """Each element is a block of one symbol."""
         noise = xp.scale(noise, self._is_data.like(phi, xp)[..., None, None])
         on = on[..., None, None] * self._is_used.like(phi, xp)
-        sent = precode(x[:, 0, 0, :, :, None], noise, h_bob, phi[..., None, None], on, 1.0, xp)
+        sent = precode(
+            x[:, 0, 0, :, :, None], noise, h_bob, phi[..., None, None], on, 1.0, xp, matrix
+        )
         return xp.transpose(sent, (0, 3, 4, 1, 2))
 
     def _arguments(self) -> dict[str, object]:
-        return {"resource_grid": self._grid.value}
+        return {**super()._arguments(), "resource_grid": self._grid.value}
 
     def _store(self, name: str, value: Any) -> object:
+        if name != "resource_grid":
+            return super()._store(name, value)
         pattern = value.pilot_pattern
         data = {field: np.asarray(getattr(value, field)).tolist() for field in _GRID_FIELDS}
         return data | {"pilots": to_data([xp.to_numpy(pattern.mask), xp.to_numpy(pattern.pilots)])}

@@ -8,7 +8,9 @@ from ..backend.protocol import Tensor, TensorLike
 from ..common.checks import InputError
 from ..design.allocation import Allocation
 from ..link import WiretapLink
+from ..theory.precoding import Precoding, beams_for
 from .base import saveable
+from .beamformed import remember_beams
 from .link_model import AnyDesign, Designed, optional_noise
 
 
@@ -24,7 +26,8 @@ class SecrecyOptimizer(Designed):
     Args:
         link: The link to design for.
         scheme: "adaptive" or "nonadaptive"; a `design` has its own.
-        design: A result of `calibrate` for this link.
+        design: A result of `calibrate` for this link. Its rates hold for its own beams only, so
+            give the precoder and the receivers the same `design`.
 
     Call arguments:
         h_bob: Alice's estimate of Bob's channel, [B, 1, M] or [B, F, 1, M].
@@ -61,7 +64,13 @@ class SecrecyOptimizer(Designed):
                 f"h_bob must have shape [B, 1, M] or [B, F, 1, M], got {list(h.shape)}"
             )
         h = h if len(h.shape) == 4 else h[..., None, :, :]
-        return xp.fused(self._allocate)(h, *optional_noise(inputs, h, no_bob, no_eve))
+        beamformer = self._policy.beamformer
+        beams = beams_for(beamformer, h, xp)
+        allocation = xp.fused(self._allocate)(h, *optional_noise(inputs, h, no_bob, no_eve), beams)
+        remember_beams(allocation.power_fraction, beamformer)
+        return allocation
 
-    def _allocate(self, h: Tensor, no_bob: Tensor | None, no_eve: Tensor | None) -> Allocation:
-        return self._policy.allocate(h, no_bob, no_eve, xp)
+    def _allocate(
+        self, h: Tensor, no_bob: Tensor | None, no_eve: Tensor | None, beams: Precoding | None
+    ) -> Allocation:
+        return self._policy.allocate(h, no_bob, no_eve, xp, beams)

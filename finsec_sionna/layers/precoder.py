@@ -6,21 +6,27 @@ from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
 from ..common import checks as check
+from ..design.base import BaseDesign
 from ..theory.signals import precode
-from .base import Block, saveable
+from .base import saveable
+from .beamformed import Beamformed
+from .beamformer import antennas_of
 
 
 @saveable
-class ANPrecoder(Block):
+class ANPrecoder(Beamformed):
     """Beamforms to Bob and fills his null space with artificial noise, at a total power of 1.
 
         x = √φ·w·(√α·s + √(1 − α)·v) + √((1 − φ)/(M − 1))·(I − wwᴴ)·z
 
     Here w = h_bobᴴ/‖h_bob‖, and v and z are fresh CN(0, 1) noise from Sionna's generator. One
-    antenna has no null space, and radiates only φ.
+    antenna has no null space, and radiates only φ. Other beams take the place of w and of
+    (I − wwᴴ)/√(M − 1).
 
     Args:
         signal_share: α, the share of the beam's power that is signal. 1 is best.
+        beamformer: A beamformer layer or your own, in place of the paper's beams.
+        design: Or a design, whose beamformer is then used.
 
     Call arguments:
         x: Unit-power symbols s, [B, n], with any number of batch axes.
@@ -38,8 +44,15 @@ class ANPrecoder(Block):
     [0.5, -0.5]
     """
 
-    def __init__(self, signal_share: float = 1.0, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+    def __init__(
+        self,
+        signal_share: float = 1.0,
+        *,
+        beamformer: Any = None,
+        design: BaseDesign | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(beamformer, design, **kwargs)
         self._signal_share = check.real("signal_share", signal_share, 0, 1)
 
     def call(
@@ -49,15 +62,26 @@ class ANPrecoder(Block):
         power_fraction: TensorLike,
         transmit: TensorLike | None = None,
     ) -> Tensor:
-        inputs = Inputs(self._context)
+        inputs = Inputs(self._context, **antennas_of(self._beamform))
         h_bob, x = inputs.signals(h_bob=(h_bob, (1, "M")), x=(x, ("n",)))
         phi = inputs.per_block("power_fraction", power_fraction, 1)
         on = inputs.per_block("transmit", 1 if transmit is None else transmit, 1)
-        noise = self._context.complex_normal([*inputs.batch, xp.shape(x)[-1], h_bob.shape[-1]])
-        return xp.fused(self._precode)(x, noise, h_bob, phi, on)
+        beams = self._beams(h_bob, power_fraction)
+        matrix = beams.matrix(xp) if beams else None
+        antennas = (h_bob if matrix is None else matrix).shape[-1]
+        noise = self._context.complex_normal([*inputs.batch, xp.shape(x)[-1], antennas])
+        return xp.fused(self._precode)(x, noise, h_bob, phi, on, matrix)
 
-    def _precode(self, x: Tensor, noise: Tensor, h_bob: Tensor, phi: Tensor, on: Tensor) -> Tensor:
-        return precode(x, noise, h_bob, phi, on, self._signal_share, xp)
+    def _precode(
+        self,
+        x: Tensor,
+        noise: Tensor,
+        h_bob: Tensor,
+        phi: Tensor,
+        on: Tensor,
+        matrix: Tensor | None,
+    ) -> Tensor:
+        return precode(x, noise, h_bob, phi, on, self._signal_share, xp, matrix)
 
     def _arguments(self) -> dict[str, object]:
-        return {"signal_share": self._signal_share}
+        return {**super()._arguments(), "signal_share": self._signal_share}

@@ -6,17 +6,27 @@ from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
 from ..common import checks as check
+from ..design.base import BaseDesign
 from ..theory.eve import with_signal_share
 from ..theory.mmse import fused_if_small, mmse
-from ..theory.signals import equalize
-from .base import Block, traceable
+from ..theory.signals import as_received, equalize
+from .base import traceable
+from .beamformed import Beamformed
+from .beamformer import antennas_of
 
 
-class Receiver(Block):
+class Receiver(Beamformed):
     _ANTENNAS: str | int
 
-    def __init__(self, signal_share: float = 1.0, **kwargs: Any) -> None:
-        super().__init__(**kwargs)
+    def __init__(
+        self,
+        signal_share: float = 1.0,
+        *,
+        beamformer: Any = None,
+        design: BaseDesign | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(beamformer, design, **kwargs)
         self._signal_share = check.real("signal_share", signal_share, 0, 1)
 
     def call(
@@ -27,10 +37,11 @@ class Receiver(Block):
         power_fraction: TensorLike,
         no: TensorLike,
     ) -> tuple[Tensor, Tensor]:
-        inputs = Inputs(self._context)
+        inputs = Inputs(self._context, **antennas_of(self._beamform))
         h_bob, h, y = inputs.signals(
             h_bob=(h_bob, (1, "M")), h=(h, (self._ANTENNAS, "M")), y=(y, ("n", self._ANTENNAS))
         )
+        h, h_bob = as_received(h, h_bob, self._beams(h_bob, power_fraction), xp)
         return fused_if_small(self._equalize, h, xp)(
             y, h, h_bob, *_levels(inputs, power_fraction, no)
         )
@@ -40,8 +51,9 @@ class Receiver(Block):
         self, h: TensorLike, h_bob: TensorLike, power_fraction: TensorLike, no: TensorLike
     ) -> Tensor:
         """The SINR of each block, [B], without any symbols. It is 1/`no_eff`."""
-        inputs = Inputs(self._context)
+        inputs = Inputs(self._context, **antennas_of(self._beamform))
         h_bob, h = inputs.signals(h_bob=(h_bob, (1, "M")), h=(h, (self._ANTENNAS, "M")))
+        h, h_bob = as_received(h, h_bob, self._beams(h_bob, power_fraction), xp)
         return fused_if_small(self._sinr, h, xp)(h, h_bob, *_levels(inputs, power_fraction, no))
 
     def _sinr(self, h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor) -> Tensor:
@@ -53,7 +65,7 @@ class Receiver(Block):
         return equalize(y, h, h_bob, phi, no, self._signal_share, xp)
 
     def _arguments(self) -> dict[str, object]:
-        return {"signal_share": self._signal_share}
+        return {**super()._arguments(), "signal_share": self._signal_share}
 
 
 def _levels(inputs: Inputs, power_fraction: TensorLike, no: TensorLike) -> tuple[Tensor, Tensor]:

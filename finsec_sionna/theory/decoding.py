@@ -50,9 +50,7 @@ def success_probability(snr: ArrayLike, blocklength: ArrayLike, rate: ArrayLike)
     >>> round(float(success_probability(3.0, 200, 1.9)), 4)
     0.8443
     """
-    length = check.array("blocklength", blocklength, 1)
-    if np.any(length % 1):
-        check.integer("blocklength", length[length % 1 > 0].flat[0], 1)
+    length = check_blocklengths(blocklength)
     snr, rate = check_snr(snr), check.array("rate", rate)
     check.broadcast(snr=snr, blocklength=length, rate=rate)
     return ndtr(margin(*moments(snr), length, rate))
@@ -134,7 +132,14 @@ def check_modulation(num_bits_per_symbol: int | None) -> int | None:
     return int(num_bits_per_symbol)
 
 
-def check_snr(snr: ArrayLike) -> Array:
-    values = check.real_array("snr", snr)
-    check.reject("snr", values, ~(values >= 0), 0, math.inf)
+def check_blocklengths(blocklength: ArrayLike) -> Array:
+    length = check.array("blocklength", blocklength, 1)
+    if np.any(length % 1):
+        check.integer("blocklength", length[length % 1 > 0].flat[0], 1)
+    return length
+
+
+def check_snr(snr: ArrayLike, name: str = "snr") -> Array:
+    values = check.real_array(name, snr)
+    check.reject(name, values, ~(values >= 0), 0, math.inf)
     return values

@@ -16,6 +16,8 @@ import numpy as np
 from ..backend.protocol import ArrayOps, P, R, T, Tensor
 from .beam import direction_parts, noise_per_dimension, normalizer
 
+_MOST_UNROLLED_ROWS = 4
+
 
 @dataclass(frozen=True)
 class Solution(Generic[T]):
@@ -26,7 +28,10 @@ class Solution(Generic[T]):
 
 
 def mmse(h: T, h_bob: T, phi: T, no: T | float, xp: ArrayOps) -> Solution[T]:
-    """The solution in the precision of `h`. The batch axes of all arguments broadcast."""
+    """The solution in the precision of `h`. The batch axes of all arguments broadcast.
+
+    An `h_bob` with a single entry stands for a beam from the first antenna, as on virtual ones.
+    """
     solve = _solve_by_entries if _is_small(h, xp) else _solve_by_matrices
     b = noise_per_dimension(xp.double(phi), h.shape[-1])
     exact = solve(h, h_bob, b, no if isinstance(no, float) else xp.double(no), xp)
@@ -41,10 +46,10 @@ def fused_if_small(f: Callable[P, R], h: Tensor, xp: ArrayOps) -> Callable[P, R]
 def _is_small(h: Tensor, xp: ArrayOps) -> bool:
     """Whether unrolling pays, which it does for longer where a compiler fuses the result."""
     rows, m = h.shape[-2:]
-    return rows <= 4 and rows * m <= (32 if xp.is_tracing() else 8)
+    return rows <= _MOST_UNROLLED_ROWS and rows * m <= (32 if xp.is_tracing() else 8)
 
 
-def _resolvable(no: T | float, total_power: T, num_tx_ant: int, xp: ArrayOps) -> T:
+def resolvable(no: T | float, total_power: T, num_tx_ant: int, xp: ArrayOps) -> T:
     """Noise below the rounding of K cannot be told from none. This keeps every SINR finite."""
     level = total_power / num_tx_ant
     return xp.maximum(1e-14 * (level + xp.cast(level + no < 1e-30, level)), no)
@@ -55,13 +60,24 @@ def _solve_by_matrices(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Sol
 
     def covariance(gram: T, g: T, b: T, no: T | float) -> T:
         diagonal = xp.real(xp.reshape(gram, (*xp.shape(gram)[:-2], rows * rows))[..., :: rows + 1])
-        noise = _resolvable(no, xp.sum(diagonal, -1), m, xp)[..., None, None]
+        noise = resolvable(no, xp.sum(diagonal, -1), m, xp)[..., None, None]
         off_beam, b = gram - g * xp.conj(g[..., None, :, 0]), b[..., None, None]
         thermal = noise * xp.constant(np.eye(rows), b)
         return xp.complex(xp.real(off_beam) * b + thermal, xp.imag(off_beam) * b)
 
-    h, unit = xp.double(h), xp.fused(lambda h: direction_parts(h, xp, double=True))(h_bob)
-    g, gram = xp.matmul_adjoint(h, xp.complex(*unit)), xp.matmul_adjoint(h, h)
+    h = xp.double(h)
+    g, gram = h[..., :1], xp.matmul_adjoint(h, h)
+    if h_bob.shape[-1] == m:
+        unit = xp.fused(lambda h: direction_parts(h, xp, double=True))(h_bob)
+        g = xp.matmul_adjoint(h, xp.complex(*unit))
+    if rows <= _MOST_UNROLLED_ROWS:
+
+        def unrolled(gram: T, g: T, b: T, no: T | float) -> Solution[T]:
+            k, beam = _entries(gram, xp), _entries(g, xp)
+            return _solve_unrolled([row[0] for row in beam], lambda i, j: k[i][j], b, no, m, xp)
+
+        response = xp.fused(lambda *given: unrolled(*given).response)(gram, g, b, no)
+        return Solution(response, lambda: unrolled(gram, g, b, no).make_filter())
     solved = xp.solve_positive(xp.fused(covariance)(gram, g, b, no), g)[..., 0]
     response = xp.fused(lambda v, g: xp.sum(xp.real(xp.conj(v) * g[..., 0]), -1))(solved, g)
     return Solution(response, lambda: xp.conj(solved))
@@ -94,8 +110,15 @@ class _Complex(Generic[T]):
         return self.re * self.re + self.im * self.im
 
 
+def _entries(x: T, xp: ArrayOps) -> list[list[_Complex[T]]]:
+    """Each entry of the matrices `x` as a contiguous tensor."""
+    rank = len(x.shape)
+    order = rank - 2, rank - 1, *range(rank - 2)
+    re, im = (xp.barrier(xp.transpose(part(x), order)) for part in (xp.real, xp.imag))
+    return [[_Complex(re[i, j], im[i, j]) for j in range(x.shape[-1])] for i in range(x.shape[-2])]
+
+
 def _solve_by_entries(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Solution[T]:
-    """K = LDLᴴ, unrolled entry by entry: a library call for each tiny matrix is slow."""
     size, m = h.shape[-2:]
     rank = len(h.shape)
     # With the batch axes last, every operation runs along long contiguous rows.
@@ -113,14 +136,35 @@ def _solve_by_entries(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Solu
         product = x.times_conj(y)
         return _Complex(total(product.re), total(product.im))
 
-    is_zero, norm = normalizer(total(bob.power()), xp)
-    g = [(dot(x, bob) - _Complex(x.re[0], x.im[0]).scaled(-is_zero)).scaled(norm) for x in rows]
-    powers = [total(row.power()) for row in rows]
-    no = _resolvable(no, sum(powers[1:], powers[0]), m, xp)
+    g = [_Complex(x.re[0], x.im[0]) for x in rows]
+    if h_bob.shape[-1] == m:
+        is_zero, norm = normalizer(total(bob.power()), xp)
+        pairs = zip(rows, g, strict=True)
+        g = [(dot(x, bob) - first.scaled(-is_zero)).scaled(norm) for x, first in pairs]
+
+    def gram(i: int, j: int) -> _Complex[T]:
+        return _Complex(*[total(rows[i].power())] * 2) if i == j else dot(rows[i], rows[j])
+
+    return _solve_unrolled(g, gram, b, no, m, xp)
+
+
+def _solve_unrolled(
+    g: list[_Complex[T]],
+    gram: Callable[[int, int], _Complex[T]],
+    b: T,
+    no: T | float,
+    num_tx_ant: int,
+    xp: ArrayOps,
+) -> Solution[T]:
+    """K = LDLᴴ, entry by entry: a library call for each tiny matrix is slow.
+
+    `gram` gives the entries of hhᴴ, of whose diagonal only the real part is read.
+    """
+    size, powers = len(g), [gram(i, i).re for i in range(len(g))]
+    no = resolvable(no, sum(powers[1:], powers[0]), num_tx_ant, xp)
     diagonal = [(whole - beam.power()) * b + no for whole, beam in zip(powers, g, strict=True)]
     lower = [
-        [(dot(rows[i], rows[j]) - g[i].times_conj(g[j])).scaled(b) for j in range(i)]
-        for i in range(size)
+        [(gram(i, j) - g[i].times_conj(g[j])).scaled(b) for j in range(i)] for i in range(size)
     ]
     for j in range(size):
         for i in range(j + 1, size):

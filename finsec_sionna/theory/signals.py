@@ -6,6 +6,7 @@ from ..backend.protocol import Backend, Context, Tensor
 from .beam import direction, inner, noise_per_dimension, safe_sqrt, swap_last
 from .eve import with_signal_share
 from .mmse import mmse
+from .precoding import Precoding, first_antenna
 
 # At a lower SINR the estimate is 0 and its variance 1e12: Sionna's demapper then gives LLRs of 0.
 _MIN_SINR = 1e-12
@@ -19,8 +20,15 @@ def precode(
     on: Tensor | float,
     signal_share: float,
     xp: Backend,
+    matrix: Tensor | None = None,
 ) -> Tensor:
-    """Symbols [..., n] and CN(0, 1) `noise` [..., n, M] to the signal on the antennas."""
+    """Symbols [..., n] and CN(0, 1) `noise` [..., n, M] to the signal on the antennas.
+
+    With the `matrix` of a `Precoding`, `noise` is for its virtual antennas.
+    """
+    if matrix is not None:
+        virtual = precode(x, noise, first_antenna(noise, xp), phi, on, signal_share, xp)
+        return xp.matmul(virtual, swap_last(matrix, xp))
     unit = direction(h_bob, xp)
     signal, along, across = (
         (safe_sqrt(share, xp) * on)[..., None]
@@ -44,6 +52,16 @@ def receive(x: Tensor, h: Tensor, no: Tensor, context: Context, xp: Backend) -> 
 
     y = xp.matmul(x, swap_last(h, xp))
     return xp.fused(add)(y, context.complex_normal(xp.shape(y)), no)
+
+
+def as_received(
+    h: Tensor, h_bob: Tensor, beams: Precoding | None, xp: Backend
+) -> tuple[Tensor, Tensor]:
+    """The `h` and `h_bob` under which a receiver of the paper's precoder sees these beams."""
+    if beams is None:
+        return h, h_bob
+    virtual = beams.virtual(h, xp)
+    return virtual, first_antenna(virtual[..., :1], xp)
 
 
 def equalize(

@@ -52,8 +52,18 @@ def noisy_channel():
 
 
 @cache
-def calibrated():
-    return layers.calibrate(LINK, noisy_channel(), num_blocks=2000, progress=False)
+def calibrated(beamformer="matched"):
+    return layers.calibrate(
+        LINK, noisy_channel(), num_blocks=2000, progress=False, beamformer=beamformer
+    )
+
+
+def steered():
+    return layers.SteeredBeamformer(np.diag([1, 2, 3, 4]), 3)
+
+
+def own_beams(h):
+    return h.mH, None
 
 
 def sampled_channel():
@@ -72,6 +82,31 @@ CASES = {
     "ImportanceLink": (lambda: layers.ImportanceLink(LINK), 5),
     "LegitimateReceiver": (layers.LegitimateReceiver, np.ones((5, 3, 1)), H_BOB, H_BOB, 0.5, 0.1),
     "MMSEEavesdropper": (layers.MMSEEavesdropper, np.ones((5, 3, 2)), H_EVE, H_BOB, 0.5, 0.1),
+    "MatchedBeamformer": (layers.MatchedBeamformer, H_BOB),
+    "SteeredBeamformer": (steered, H_BOB),
+    "ANPrecoder-steered": (
+        lambda: layers.ANPrecoder(beamformer=steered()),
+        np.ones((5, 3)),
+        H_BOB,
+        0.5,
+    ),
+    "SecrecyRate": (
+        lambda: layers.SecrecyRate(100),
+        H_BOB,
+        H_EVE,
+        (np.eye(4, 2), np.eye(4)),
+        0.5,
+        0.1,
+        1,
+    ),
+    "SecureLink-steered": (
+        lambda: layers.SecureLink(LINK, channel=noisy_channel(), design=calibrated(steered())),
+        5,
+    ),
+    "SecureLink-own": (
+        lambda: layers.SecureLink(LINK, channel=noisy_channel(), design=calibrated(own_beams)),
+        5,
+    ),
     "OFDMANPrecoder": (
         lambda: layers.OFDMANPrecoder(ResourceGrid(3, 8, 30e3)),
         np.ones((5, 1, 1, 3, 8)),
@@ -111,7 +146,8 @@ def test_a_layer_computes_on_its_device_and_follows_a_move(name, gpus):
         gpus.host_reads.clear()
         outputs = keras.tree.flatten(layer(*arguments))
         assert {str(x.device) for x in outputs} == {device}
-        if not name.startswith("CodedLink"):  # which picks each code's blocks on the host
+        # These pick each code's blocks, and compare a user's beams with the certified, on the host.
+        if not name.startswith(("CodedLink", "SecureLink-own")):
             assert gpus.host_reads == []
 
 

@@ -25,6 +25,7 @@ NUMERIC = {
     "num_subcarriers": ("Subcarriers", "{} subcarriers"),
     "subcarrier_spacing": ("Subcarrier spacing (kHz)", "{} kHz spacing"),
     "carrier_frequency": ("Carrier frequency (GHz)", "{} GHz"),
+    "power_fraction": ("Power fraction φ of the signal", "φ = {}"),
     "max_leakage": ("Leakage limit δ", "δ = {}"),
     "max_error": ("Bob's error limit", "error ≤ {}"),
     "max_blocks": ("Blocks", "{} blocks"),
@@ -36,6 +37,7 @@ NUMERIC = {
 UNITS = {"delay_spread": 1e-9, "subcarrier_spacing": 1e3, "carrier_frequency": 1e9}
 _PHRASES = {name: phrase for name, (_, phrase) in NUMERIC.items()}
 _PHRASES |= {"model": "{} channel", "code": "{} code", "design": "{} design", "scheme": "{}"}
+_PHRASES |= {"beamformer": "{} beams"}
 _PLAINER = {
     "Eve at inf dB": "noiseless Eve",
     "1 Eves": "1 Eve",
@@ -50,6 +52,7 @@ _PLAINER = {
 # How a result was obtained, rather than what it is about. Some follow from other fields.
 _METHOD = ("design", "calibration_blocks", "sampling", "max_blocks", "relative_precision", "seed")
 _GOES_WITHOUT_SAYING = {"num_eves": 1, "csi_error": 0, "correlation": 0, "leakage_model": "exact"}
+_GOES_WITHOUT_SAYING |= {"beamformer": "matched"}
 
 
 def values_of(rows: list[Row], name: str) -> list[Any]:

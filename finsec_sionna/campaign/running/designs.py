@@ -51,7 +51,7 @@ def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -
             is_slow=point.channel.is_3gpp,
         )
         design, needed = calibrate_draws(
-            draws, point.scheme, point.confidence, seed, progress, codes
+            draws, point.scheme, point.confidence, seed, progress, codes, point.beamformer
         )
         design = replace(design, independent_rows=point.independent_rows)
         if needed:  # which must not end a sweep whose other points are sound

@@ -10,7 +10,7 @@ from ...channels.catalog import AXES_KEYS, MODELS, ChannelSpec, check_key
 from ...coding.menu import FAMILIES, check_iterations
 from ...common import checks as check
 from ...common.checks import InputError
-from ...link import SCHEMES, WiretapLink, check_field
+from ...link import BEAMFORMERS, SCHEMES, WiretapLink, check_field
 from .toml_file import COMMA_HINT
 
 # `None` leaves the value to each point.
@@ -29,12 +29,14 @@ DEFAULTS: dict[str, dict[str, object]] = {
         "sampling": "plain",
         "num_iter": None,
         "decode_eve": True,
+        "beamformer": "matched",
     },
 }
 _CHOICES = {
     "scheme": SCHEMES,
     "code": ("ideal", *FAMILIES),
     "design": ("rayleigh", "calibrated"),
+    "beamformer": BEAMFORMERS,
     "sampling": ("plain", "importance"),
 }
 _OPTIONAL = {name for table in DEFAULTS.values() for name, x in table.items() if x is None}

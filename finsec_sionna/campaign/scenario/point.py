@@ -1,6 +1,6 @@
 """A point: one combination of a scenario's values, and one row of its results."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 
 from ...calibration import budget
 from ...channels.catalog import ChannelSpec
@@ -44,6 +44,7 @@ class Point:
     decode_eve: bool | None = None
     channel: ChannelSpec = field(default_factory=ChannelSpec)
     file: FileFacts | None = None
+    beamformer: str = "matched"
 
     @property
     def num_subcarriers(self) -> int:
@@ -86,7 +87,7 @@ class Point:
 
         A field that format 1 lacks counts only where it is set, so its points keep their seeds.
         """
-        link = asdict(self.link)
+        link = dict(vars(self.link))
         if self.link.num_eves == 1:
             del link["num_eves"]
         identity: list[object] = [link, self.scheme, self.code, self.seed]
@@ -97,11 +98,13 @@ class Point:
     @property
     def design_name(self) -> str:
         """The same for all points that have the same design."""
-        made_from: list[object] = [asdict(self.link), self.scheme, self.code, self.num_iter]
+        made_from: list[object] = [vars(self.link), self.scheme, self.code, self.num_iter]
         if self.design == "calibrated" or self.channel.is_3gpp:
             made_from.append(self.channel.identity)
         if self.design == "calibrated":
             made_from.append([self.calibration_blocks, self.confidence, self.seed])
+        if self.beamformer != "matched":
+            made_from.append(self.beamformer)
         return digest(made_from)[:20]
 
     @property
@@ -139,6 +142,10 @@ class Point:
                 f"{self._bytes_per_block >> 20} MB with num_subcarriers = {self.num_subcarriers}, "
                 f"num_tx_ant = {link.num_tx_ant}, num_eve_ant = {link.num_eve_ant} and "
                 f"num_eves = {link.num_eves}"
+            )
+        if self.design == "rayleigh" and self.beamformer != "matched":
+            raise InputError(
+                f"beamformer = {self.beamformer!r} needs design = 'calibrated', got 'rayleigh'"
             )
         is_plain = not coded and self.design == "rayleigh" and self.channel.is_rayleigh
         if self.sampling == "importance" and not is_plain:

@@ -67,7 +67,8 @@ class Scenario:
         link = WiretapLink(**{name: given.pop(name) for name in DEFAULTS["link"]})
         channel = ChannelSpec(**{name: given.pop(name) for name in DEFAULTS["channel"]})
         point = Point(link, **given, channel=channel, file=self.files.get(channel.file_key))
-        design = point.design or ("rayleigh" if channel.is_rayleigh else "calibrated")
+        is_the_papers = channel.is_rayleigh and point.beamformer == "matched"
+        design = point.design or ("rayleigh" if is_the_papers else "calibrated")
         calibrated, blocks = design == "calibrated", point.calibration_blocks
         return replace(
             point,

@@ -1,0 +1,102 @@
+"""The secrecy rate of any beams, to plot or to train on."""
+
+from typing import Any
+
+from ..backend.active import xp
+from ..backend.inputs import Inputs
+from ..backend.protocol import Tensor, TensorLike
+from ..beamforming.checked import checked_beams
+from ..common import checks as check
+from ..common.checks import InputError
+from ..theory.beam import mean_last
+from ..theory.precoding import Precoding, from_beams
+from ..theory.reception import check_spread, strongest
+from ..theory.secrecy_rate import margins, rate_of, stream_moments
+from .base import Block, saveable
+
+
+@saveable
+class SecrecyRate(Block):
+    """`fs.secrecy_rate` of each block under any beams, with gradients to every argument.
+
+        C_b − C_e − √(V_b/n)·Q⁻¹(max_error) − √(V_e/n)·Q⁻¹(max_leakage)
+
+    It takes Alice to know Eve's channel, so it is a figure to compare and to train on, and no rate
+    that she could send at. It is not clipped at 0. Each receiver decodes all streams jointly. On
+    subcarriers C and V are the means over them, and of several Eves the strongest counts.
+
+    Args:
+        blocklength: n; without it the rate is C_b − C_e.
+        max_error, max_leakage: ε and δ, each above 0 and below 1.
+
+    Call arguments:
+        h_bob: [B, Nb, M] or [B, F, Nb, M].
+        h_eve: Likewise with Me antennas, and for several Eves with one more axis behind B.
+        beams: Any `(signal, noise)` of shapes [B, M, S] and [B, M, A], with F behind B if the
+            channels have it. Both are scaled to unit norm, and the noise may be `None`.
+        power_fraction, no_bob, no_eve: Each a number or [B].
+
+    Returns:
+        Bits per complex channel use, [B].
+
+    >>> beams = [[[1], [0]]], None
+    >>> round(float(SecrecyRate()([[[7**0.5, 0]]], [[[1, 1]]], beams, 1.0, 1.0, 1.0)[0]), 3)
+    2.0
+    """
+
+    def __init__(
+        self,
+        blocklength: int | None = None,
+        max_error: float = 0.5,
+        max_leakage: float = 0.5,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(**kwargs)
+        self._blocklength = (
+            None if blocklength is None else check.integer("blocklength", blocklength, 1)
+        )
+        self._margins = margins(max_error, max_leakage)
+        self._max_error, self._max_leakage = float(max_error), float(max_leakage)
+
+    def call(
+        self,
+        h_bob: TensorLike,
+        h_eve: TensorLike,
+        beams: tuple[TensorLike, TensorLike | None],
+        power_fraction: TensorLike,
+        no_bob: TensorLike,
+        no_eve: TensorLike,
+    ) -> Tensor:
+        inputs = Inputs(self._context)
+        h_bob, h_eve = inputs.complex("h_bob", h_bob), inputs.complex("h_eve", h_eve)
+        rank = len(h_bob.shape)
+        if rank not in (3, 4) or len(h_eve.shape) - rank not in (0, 1):
+            raise InputError(
+                "h_bob must have shape [B, Nb, M] or [B, F, Nb, M], and h_eve as many axes or one "
+                f"more for several Eves, got {list(h_bob.shape)} and {list(h_eve.shape)}"
+            )
+        precoding = from_beams(*checked_beams("beams", beams, h_bob, self._context), xp)
+        h_bob, h_eve = inputs.signals(
+            h_bob=(h_bob[:, None], ("Nb", "M")),
+            h_eve=(h_eve[:, None] if len(h_eve.shape) == rank else h_eve, ("Me", "M")),
+        )
+        if rank == 4 and self._blocklength:
+            check_spread(self._blocklength, h_bob.shape[2])
+        phi = inputs.per_block("power_fraction", power_fraction, 1)
+        bob, eves = (
+            _moments(precoding.for_each_eve(), h, phi, inputs.per_block(name, no))
+            for h, name, no in ((h_bob, "no_bob", no_bob), (h_eve, "no_eve", no_eve))
+        )
+        rates = rate_of(bob, eves, self._blocklength, *self._margins, xp)
+        return xp.cast(-strongest(-rates, xp), phi)
+
+    def _arguments(self) -> dict[str, object]:
+        limits = {"max_error": self._max_error, "max_leakage": self._max_leakage}
+        return {"blocklength": self._blocklength, **limits}
+
+
+def _moments(precoding: Precoding, h: Tensor, phi: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
+    """C and V of each receiver's codeword, [B, receiver]."""
+    mean, variance = stream_moments(precoding.received(h, xp), phi, no, xp)
+    has_subcarriers = len(mean.shape) == 3
+    return (mean_last(mean, xp), mean_last(variance, xp)) if has_subcarriers else (mean, variance)

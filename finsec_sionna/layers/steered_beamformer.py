@@ -1,0 +1,82 @@
+"""The beamformer that steers away from Eve."""
+
+from typing import Any
+
+import numpy as np
+
+from ..backend.active import xp
+from ..backend.protocol import TensorLike
+from ..common import checks as check
+from ..common.checks import Array
+from ..theory.precoding import Steering, hermitian_root
+from .base import saveable
+from .beamformer import Beamformer
+
+
+@saveable
+class SteeredBeamformer(Beamformer):
+    """Leans the signal away from where Eve tends to be, and the artificial noise toward her.
+
+        signal ∝ (I + avoidance·R)⁻¹·v        noise ∝ (I − vvᴴ)·R^½        v = hᴴ/‖h‖
+
+    Bob still gets none of the noise. `calibrate(..., beamformer="steered")` finds both arguments.
+
+    Args:
+        eve_covariance: R = E[h_eveᴴ·h_eve], [M, M]. It may be singular, and is scaled to a mean
+            diagonal of 1.
+        avoidance: How far the signal leans, from 0 to 1e6. 3 to 10 is usual.
+        num_streams: 1.
+
+    Call arguments:
+        h_estimate: Alice's estimate h of Bob's channel, [B, 1, M], with any number of batch axes.
+
+    Returns:
+        `Beams` of shapes [B, M, 1] and [B, M, M], each of unit norm. The noise is `None` with one
+        antenna, and 0 in a block where Eve has no direction but Bob's.
+
+    Eve hears only the first antenna here, so the signal moves to the second:
+
+    >>> signal, noise = SteeredBeamformer([[1, 0], [0, 0]], avoidance=10)([[[1, 1]]])
+    >>> [round(complex(x).real, 2) for x in signal[0, :, 0]]
+    [0.05, 1.0]
+    """
+
+    _beamform: Steering
+
+    def __init__(
+        self, eve_covariance: TensorLike, avoidance: float, num_streams: int = 1, **kwargs: Any
+    ) -> None:
+        avoidance = check.real("avoidance", avoidance, 0, 1e6)
+        super().__init__(Steering(_checked(eve_covariance), avoidance), num_streams, **kwargs)
+
+    @property
+    def eve_covariance(self) -> Array:
+        """R, with a mean diagonal of 1."""
+        return self._beamform.covariance.copy()
+
+    @property
+    def avoidance(self) -> float:
+        return self._beamform.avoidance
+
+    def _arguments(self) -> dict[str, object]:
+        return {"eve_covariance": self.eve_covariance, "avoidance": self.avoidance}
+
+
+def _checked(covariance: Any) -> Array:
+    r = np.asarray(xp.to_numpy(covariance) if xp.is_tensor(covariance) else covariance)
+    if r.dtype.kind not in "fciu" or r.ndim != 2 or not 0 < len(r) == r.shape[1]:
+        raise check.InputError(
+            f"eve_covariance must be numbers of shape [M, M], got {list(r.shape)} of {r.dtype}"
+        )
+    size = np.trace(r).real / len(r)
+    if not (np.isfinite(r).all() and size > 0):
+        raise check.InputError(f"eve_covariance must be finite and not zero, got {r!r:.200}")
+    r = r.astype(complex) / size
+    skew, least = np.abs(r - r.conj().T).max(), np.linalg.eigvalsh(r).min()
+    if skew > 1e-4 or least < -1e-4:
+        raise check.InputError(
+            "eve_covariance must be Hermitian and positive semidefinite, got entries "
+            f"{skew:.3g} from Hermitian and an eigenvalue of {least:.3g}"
+        )
+    root = hermitian_root((r + r.conj().T) / 2)  # which drops what rounding made negative
+    return root @ root
