@@ -41,7 +41,7 @@ FREQUENCIES = (np.arange(8) - 4) * 2.4e6
 ALICE, USER_HEIGHT = (0.0, 9.0, 6.0), 1.5
 STREET = np.array([[-25, -8], [25, 7]])
 BOB_REGION, EVE_REGION = np.array([[-14, -7], [4, -2]]), np.array([[-2, -7.5], [22, 5]])
-CALIBRATION_ROWS, TEST_ROWS, BOBS_PER_SPOT = 6000, 3000, 400
+CALIBRATION_ROWS, TEST_ROWS, BOBS_PER_SPOT = 12_000, 3000, 400
 
 
 def check_llvm():

@@ -63,7 +63,7 @@ class WiretapLink:
         for field in fields(self):
             value = check_field(field.name, getattr(self, field.name))
             object.__setattr__(self, field.name, value)
-        # Unset, it falls back on the class's default. So `vars(link)` has no None, which TOML lacks.
+        # Unset, it is the class's default, so that `vars(link)` has no None, which TOML lacks.
         if self.power_fraction is None:
             object.__delattr__(self, "power_fraction")
 

@@ -10,7 +10,7 @@ from ..common.checks import Array
 _NODES = 48
 _MAX_BINS = 24
 _ROWS_IN_A_BIN = 1000
-_SCALE_ROWS_IN_A_BIN = 2500
+_SCALE_ROWS_IN_A_BIN, _ROWS_TO_SPLIT = 2500, 1400
 _TAIL_ROWS_IN_A_BIN = 60
 
 
@@ -33,7 +33,9 @@ def upper_tail(feature: Array, values: Array, at: Array, level: float) -> tuple[
     bulk = bulk_bins.quantiles(values, np.array([0.9]))
     values = values - bulk_bins.interpolate(bulk, feature)[..., 0]
 
-    scale_bins = _Bins(feature, count // _SCALE_ROWS_IN_A_BIN, refined=True)
+    # One bin for all would let a few exposed beams set the scale for the safe ones too.
+    fewest = 2 if count >= _ROWS_TO_SPLIT else 1
+    scale_bins = _Bins(feature, max(count // _SCALE_ROWS_IN_A_BIN, fewest), refined=True)
     top_tenth = scale_bins.quantiles(values, np.linspace(0.905, 0.995, 10))
     scale = np.maximum(top_tenth.mean(axis=-1, keepdims=True), 1e-3)
     values = np.where(values > 0, values / scale_bins.interpolate(scale, feature)[..., 0], values)

@@ -11,8 +11,8 @@ from .plan import Fit, Problem
 from .summary import eve_covariance, summarize
 
 _AVOIDANCES = (0.0, 1.0, 3.0, 10.0, 100.0)
-_ROWS_FOR_AN_ANTENNA = 500  # that Eve's covariance has any use for
-_MOST_ROWS, _LEAKS = 8000, 100  # on which the avoidances are compared
+_ROWS_FOR_AN_ANTENNA = 100  # to estimate Eve's covariance; more would be missed by the fit
+_MOST_ROWS, _LEAKS = 8000, 60  # on which the avoidances are compared
 
 
 def choose_steering(
