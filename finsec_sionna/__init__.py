@@ -4,7 +4,8 @@ This namespace designs links with NumPy and SciPy, and loads neither Keras nor S
 public namespaces are `finsec_sionna.layers`, `finsec_sionna.paper` and `finsec_sionna.campaign`.
 """
 
-from .calibration import design as _design  # noqa: F401, so that `load_design` knows every kind
+from .beamforming import certified as _certified  # noqa: F401, so that `load_design` knows it
+from .calibration import design as _design  # noqa: F401, likewise
 from .design.allocation import Allocation
 from .design.base import load_design
 from .design.optimize import Design, optimize

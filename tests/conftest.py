@@ -9,6 +9,8 @@ from finsec_sionna import backend
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+if backend.framework() == "torch":
+    backend.load()  # or Keras looks for TensorFlow in a file of tests that imports it first
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -3,9 +3,10 @@ import graphlib
 import importlib.util
 import inspect
 import json
+import re
 
 import pytest
-from support import DATA, ROOT
+from support import DATA, ROOT, python
 
 from finsec_sionna import backend
 from finsec_sionna.backend import protocol
@@ -85,6 +86,12 @@ def test_a_back_end_has_all_of_its_protocol(load, protocols):
     names = {name for p in protocols for name in (*vars(p), *p.__annotations__) if name[0] != "_"}
     assert len(names) > 8
     assert [name for name in names if not hasattr(load(), name)] == []
+
+
+def test_importing_the_package_is_enough_to_load_every_stored_kind():
+    sources = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    known = python("from finsec_sionna.common.records import _CLASSES; print(*_CLASSES)")
+    assert set(known.split()) == set(re.findall(r'@stored_as\("(\w+)"\)', sources))
 
 
 def test_each_file_of_layers_holds_one_layer():

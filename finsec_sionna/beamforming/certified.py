@@ -102,7 +102,9 @@ def _configuration(function: Any) -> str:
 
     if not is_known_to_keras(function):
         raise ValueError("Keras could not find it again")
-    return json.dumps(keras.saving.serialize_keras_object(function))
+    configuration = keras.saving.serialize_keras_object(function)
+    configuration.pop("build_config", None)  # a call builds it, even without a `build` method
+    return json.dumps(configuration)
 
 
 def _keras_copy(layer: Any) -> Any:

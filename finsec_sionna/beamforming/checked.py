@@ -120,8 +120,8 @@ def checked_beams(
             None not in s and s[0] != s[1] for s in sizes
         ):
             raise InputError(
-                f"the {part} of {name} must have shape {wanted} + [columns] for channels of shape "
-                f"{list(h.shape)}, got {list(x.shape)}"
+                f"the {part} of {name} must have shape [{', '.join(map(str, wanted))}, columns] "
+                f"for channels of shape {list(h.shape)}, got {list(x.shape)}"
             )
         return x + xp.zeros_like(h[..., :1, :1]) if len(x.shape) == 2 else x
 

@@ -11,7 +11,7 @@ from keras import ops
 from scipy import linalg, stats
 from sionna.phy import config
 from sionna.phy.channel import GenerateFlatFadingChannel, KroneckerModel, exp_corr_mat
-from support import SCHEMES, array, assert_at_most, assert_within_limits, finsec, make_link
+from support import SCHEMES, array, assert_at_most, assert_within_limits, finsec, make_link, python
 
 import finsec_sionna as fs
 from finsec_sionna import layers
@@ -253,6 +253,29 @@ def test_a_design_is_saved_with_its_beams(make, tmp_path):
         layers.LegitimateReceiver(design=design),
     )
     np.testing.assert_allclose(*(array(bob.sinr(h, h, 0.5, 0.1)) for bob in receivers), rtol=1e-5)
+
+
+@keras.saving.register_keras_serializable("tests")
+class WithoutBuild(keras.layers.Layer):
+    def __init__(self, **kwargs):
+        super().__init__(**kwargs)
+        self.taper = keras.layers.Dense(4, "sigmoid")
+
+    def call(self, h):
+        return ops.swapaxes(ops.conj(h) * ops.cast(self.taper(ops.abs(h)), h.dtype), -1, -2), None
+
+
+@pytest.mark.filterwarnings("error::UserWarning:keras")
+def test_a_network_is_saved_with_its_weights_and_opens_in_another_process(tmp_path):
+    network, path = WithoutBuild(), tmp_path / "design.json"
+    design = calibrate(LOOSE, layers.WiretapChannel(LOOSE), network, num_blocks=1000)
+    design.save(path)
+    h = layers.WiretapChannel(LOOSE)(5)[0]
+    signal = array(network(h)[0])
+    signal = signal / np.linalg.norm(signal, axis=-2, keepdims=True)
+    np.testing.assert_allclose(array(fs.load_design(path).beamformer(h).signal), signal, atol=1e-5)
+    code = "import sys, finsec_sionna as fs; print(fs.load_design(sys.argv[1]))"
+    assert python(code, path).strip() == str(design)
 
 
 def test_a_beamformer_that_keras_does_not_know_is_not_saved(tmp_path):
