@@ -79,7 +79,7 @@ class ArrayOps(Protocol):
         """matrix⁻¹·columns, for Hermitian positive definite matrices."""
 
     def cast(self, x: Tensor, like: T, /) -> T:
-        """`x` in the type of `like`."""
+        """`x` in the type and on the device of `like`."""
 
     def double(self, x: T, /) -> T:
         """A real or complex `x` in double precision."""

@@ -218,7 +218,7 @@ def constant(values: ArrayLike, like: Tensor) -> Tensor:
 
 
 def cast(x: Tensor, like: Tensor) -> Tensor:
-    return x.to(like.dtype)
+    return x.to(like.device, like.dtype)
 
 
 def double(x: Tensor) -> Tensor:

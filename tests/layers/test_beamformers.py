@@ -127,7 +127,7 @@ def test_on_a_resource_grid_pilots_go_on_the_beam_and_data_get_the_noise(kind, s
         (lambda h: leaky(h)[0], r"must give \(signal, noise\)"),
         (
             lambda h: (h, None),
-            r"the signal of beamformer must have shape \[8, 4\].*got \[8, 1, 4\]",
+            r"the signal of beamformer must have shape \[8, 4, columns\].*got \[8, 1, 4\]",
         ),
         (lambda h: (leaky(h)[1], None), r"\[\.\.\., M, 1\].*one stream"),
         (lambda h: (leaky(h)[0], np.ones((3, 4, 1))), "the noise of beamformer must have shape"),
