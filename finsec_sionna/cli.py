@@ -78,6 +78,8 @@ def _design(
     scheme: str = Option("adaptive", help="adaptive or nonadaptive."),
     num_eves: float = Option(1, metavar="INT", help="Eves who do not cooperate, 1 to 64."),
     power_fraction: float = Option(None, help="Fix the signal's share of the power, up to 1."),
+    num_bob_ant: float = Option(1, metavar="INT", help="Bob's antennas, 1 to 16."),
+    num_streams: float = Option(1, metavar="INT", help="1; `finsec run` calibrates more."),
     as_json: bool = Option(False, "--json", help="Print JSON."),
 ) -> None:
     """Find the best threshold, power split and rates. Needs no Sionna.

@@ -12,12 +12,16 @@ from .common.records import stored_as
 LEAKAGE_MODELS = ("exact", "linearized", "asymptotic", "proven")
 BEAMFORMERS = ("matched", "steered")
 SCHEMES = ("adaptive", "nonadaptive")
+MAX_BOB_ANTENNAS = 16
+CHANNEL_SIZES = ("num_tx_ant", "num_bob_ant", "num_eve_ant", "num_eves")  # fields that set shapes
 
 _COUNTS = {
     "num_tx_ant": (1, 256),
     "num_eve_ant": (1, 64),
     "num_eves": (1, 64),
     "blocklength": (20, 1e6),
+    "num_bob_ant": (1, MAX_BOB_ANTENNAS),
+    "num_streams": (1, MAX_BOB_ANTENNAS),
 }
 _PROBABILITIES = {"max_leakage": (1e-9, 1.0), "max_error": (1e-9, 0.5)}
 
@@ -25,14 +29,14 @@ _PROBABILITIES = {"max_leakage": (1e-9, 1.0), "max_error": (1e-9, 0.5)}
 @stored_as("WiretapLink")
 @dataclass(frozen=True, kw_only=True)
 class WiretapLink:
-    """Alice, a one-antenna Bob and Eve in block fading, at unit power.
+    """Alice, Bob and Eve in block fading, at unit power.
 
     Attributes:
         num_tx_ant: Alice's antennas M, 1 to 256.
         num_eve_ant: Eve's antennas M_e, 1 to 64.
         snr_bob_db: Bob's mean SNR per antenna Γ_b, −30 to 60 dB.
         snr_eve_db: Eve's mean SNR per antenna Γ_e, −30 to 60 dB, or `inf` for a noiseless Eve.
-        blocklength: Complex symbols n in a block, 20 to 1e6.
+        blocklength: Complex channel uses n in a block, 20 to 1e6. Each has a symbol of each stream.
         max_leakage: Limit δ on the leakage probability of each transmitted block, 1e-9 to 1.
         max_error: Limit on Bob's error probability in each transmitted block, 1e-9 to 0.5.
         leakage_model: How the redundancy rate is chosen. "exact" keeps the leakage probability
@@ -42,6 +46,9 @@ class WiretapLink:
             cooperate are one Eve with all their antennas.
         power_fraction: Fixes the share φ of the power that carries the signal, 1e-6 to 1, for every
             design. 1 is the usual baseline without artificial noise. `None` optimizes it.
+        num_bob_ant: Bob's antennas Nb, 1 to 16.
+        num_streams: The streams S that Alice sends at once, at most min(Nb, M). Rates are summed
+            over them. More than one needs a design from `layers.calibrate`.
 
     >>> WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
     ...             max_leakage=0.01).no_bob
@@ -58,11 +65,14 @@ class WiretapLink:
     leakage_model: str = "exact"
     num_eves: int = 1
     power_fraction: float | None = None
+    num_bob_ant: int = 1
+    num_streams: int = 1
 
     def __post_init__(self) -> None:
         for field in fields(self):
             value = check_field(field.name, getattr(self, field.name))
             object.__setattr__(self, field.name, value)
+        check_streams(self.num_streams, self.num_bob_ant, self.num_tx_ant)
         # Unset, it is the class's default, so that `vars(link)` has no None, which TOML lacks.
         if self.power_fraction is None:
             object.__delattr__(self, "power_fraction")
@@ -79,8 +89,36 @@ class WiretapLink:
 
 
 def fixed_split(link: WiretapLink) -> float | None:
-    """The power fraction, if there is none to choose: one antenna can send no artificial noise."""
-    return link.power_fraction or (1.0 if link.num_tx_ant == 1 else None)
+    """The power fraction, if there is none to choose. Artificial noise needs a spare antenna."""
+    return link.power_fraction or (1.0 if link.num_tx_ant == link.num_streams else None)
+
+
+def num_symbols(link: WiretapLink) -> int:
+    """Those of one codeword, on all streams."""
+    return link.blocklength * link.num_streams
+
+
+def check_num_streams(value: object) -> int:
+    return check.integer("num_streams", value, *_COUNTS["num_streams"])
+
+
+def check_streams(num_streams: int, num_bob_ant: int, num_tx_ant: int) -> None:
+    if num_streams > min(num_bob_ant, num_tx_ant):
+        raise check.InputError(
+            f"num_streams must be at most num_bob_ant = {num_bob_ant} and num_tx_ant = "
+            f"{num_tx_ant}, got {num_streams}"
+        )
+
+
+def check_one_stream(link: WiretapLink) -> WiretapLink:
+    """Return `link` if the formulas for independent Rayleigh fading cover it, or raise."""
+    if check_link(link).num_streams > 1:
+        raise check.InputError(
+            f"the exact design and its formulas are for one stream, got num_streams = "
+            f"{link.num_streams}; make a design with layers.calibrate(link, channel), and pass it "
+            "as design=. A scenario does that by itself"
+        )
+    return link
 
 
 def check_field(name: str, value: object) -> int | float | str | None:
@@ -111,6 +149,12 @@ def to_json(value: object) -> object:
 def link_data(link: WiretapLink) -> dict[str, object]:
     """The link as JSON data."""
     return {name: to_json(value) for name, value in vars(link).items()}
+
+
+def link_identity(link: WiretapLink) -> dict[str, object]:
+    """What seeds and stored designs are named by. Format 2 had no fields for Bob's antennas."""
+    later = ("num_bob_ant", "num_streams")
+    return {name: x for name, x in vars(link).items() if x != 1 or name not in later}
 
 
 def link_from_data(data: Mapping[str, Any]) -> WiretapLink:

@@ -17,6 +17,7 @@ where, logical_and, zeros_like, ones_like = np.where, np.logical_and, np.zeros_l
 real, imag, conj, sum, amax = np.real, np.imag, np.conj, np.sum, np.max
 concat, stack, reshape = np.concatenate, np.stack, np.reshape
 matmul, solve_positive, prepare = np.matmul, np.linalg.solve, getattr
+eigh, eigvalsh = np.linalg.eigh, np.linalg.eigvalsh
 
 
 def transpose(x: Array, axes: Sequence[int]) -> Array:

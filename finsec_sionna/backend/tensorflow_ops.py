@@ -26,7 +26,7 @@ real, imag, conj, complex = tf.math.real, tf.math.imag, tf.math.conj, tf.complex
 sum, amax, argmax, concat, stack = tf.reduce_sum, tf.reduce_max, tf.argmax, tf.concat, tf.stack
 reshape, transpose, matmul, stop_gradient = tf.reshape, tf.transpose, tf.matmul, tf.stop_gradient
 logical_and, is_tensor, take, outside_graph = tf.logical_and, tf.is_tensor, tf.gather, tf.init_scope
-prepare, to_numpy = getattr, np.asarray
+prepare, to_numpy, eigh = getattr, np.asarray, tf.linalg.eigh
 
 
 class LayerMixin:
@@ -100,6 +100,10 @@ def matmul_adjoint(x: Tensor, y: Tensor) -> Tensor:
 
 def solve_positive(matrix: Tensor, columns: Tensor) -> Tensor:
     return tf.linalg.cholesky_solve(tf.linalg.cholesky(matrix), columns)
+
+
+def eigvalsh(x: Tensor) -> Tensor:
+    return real(tf.linalg.eigvalsh(x))
 
 
 def shape(x: Tensor) -> list[Size]:

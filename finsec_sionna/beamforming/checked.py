@@ -10,7 +10,7 @@ from ..backend.inputs import Inputs
 from ..backend.protocol import ArrayOps, Context, Tensor
 from ..common.checks import Array, InputError
 from ..theory.beam import gain
-from ..theory.precoding import Precoding, first_antenna, from_beams
+from ..theory.precoding import Precoding, from_beams
 
 _PROBE_ROWS = 8
 
@@ -30,20 +30,21 @@ class CheckedBeamformer:
             )
         self.function, self._context = function, context
         self._takes_arrays: bool | None = None
+        self._num_streams = 1  # until it has been called
 
     def __call__(self, h_estimate: Tensor, ops: ArrayOps) -> Precoding:
-        """Any axes in front of [F, 1, M] become the one batch axis that the function knows."""
+        """Any axes in front of [F, Nb, M] become the one batch axis that the function knows."""
         h, lead = self._context.complex(h_estimate), ops.shape(h_estimate)[:-2]
         if len(lead) not in (1, 2):
             h = xp.reshape(h, (-1, *lead[-1:], *h.shape[-2:]))
-        # A dead channel has no direction, and gets that of the first antenna, as in the paper's.
-        h = h + xp.cast(gain(h, xp) < 1e-30, h)[..., None, None] * first_antenna(h, xp)
+        # A dead channel has no direction, and gets those of the first antennas, as in the paper's.
+        is_dead = xp.cast(gain(h, xp) < 1e-30, h)[..., None, None]
+        h = h + is_dead * xp.constant(np.eye(h.shape[-2], h.shape[-1]), h)
         columns = self.columns(h)
         columns = xp.reshape(columns, (*lead, *columns.shape[-2:]))
         columns = ops.cast(columns if ops is xp else xp.to_numpy(columns), h_estimate)
-        return from_beams(
-            columns[..., :1], columns[..., 1:] if columns.shape[-1] > 1 else None, ops
-        )
+        signal, noise = columns[..., : self._num_streams], columns[..., self._num_streams :]
+        return from_beams(signal, noise if noise.shape[-1] else None, ops)
 
     def columns(self, h: Tensor) -> Tensor:
         """The signal and the noise side by side, as the function gives them."""
@@ -95,11 +96,12 @@ class CheckedBeamformer:
 
     def _checked(self, result: object, h: Tensor) -> Tensor:
         signal, noise = checked_beams("beamformer", result, h, self._context)
-        if signal.shape[-1] != 1:
+        if not 1 <= signal.shape[-1] <= min(h.shape[-2:]):
             raise InputError(
-                "the signal of beamformer must have shape [..., M, 1], since a link has one "
-                f"stream, got {list(signal.shape)}"
+                "the signal of beamformer must have shape [..., M, S] for S streams, at most "
+                f"min(Nb, M) = {min(h.shape[-2:])}, got {list(signal.shape)}"
             )
+        self._num_streams = signal.shape[-1]
         return signal if noise is None else xp.concat([signal, noise], -1)
 
 

@@ -28,7 +28,12 @@ def split_grid(link: WiretapLink, coded: bool) -> Array:
     return np.append(1, expit(log_odds).astype(np.float32))
 
 
-def check_model(link: WiretapLink) -> None:
+def check_model(link: WiretapLink, coded: bool) -> None:
+    if link.leakage_model == "proven" and coded and link.num_streams > 1:
+        raise InputError(
+            f"with a real code, leakage_model = 'proven' needs num_streams = 1, got "
+            f"{link.num_streams}: QAM streams mix at Eve, which the proof does not cover"
+        )
     if link.leakage_model not in ("exact", "proven"):
         raise InputError(
             "for a calibrated design, leakage_model must be 'exact' or 'proven', got "

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
+from ..backend import NUMPY
 from ..backend.active import xp
 from ..beamforming.certified import CertifiedBeamformer
 from ..beamforming.checked import probe_channels
@@ -21,7 +22,7 @@ from ..common.checks import Array
 from ..common.seeds import derive_seed
 from ..link import BEAMFORMERS, SCHEMES, WiretapLink, check_link
 from ..theory.precoding import Beamform
-from ..theory.reception import Blocks, check_subcarriers
+from ..theory.reception import Blocks, check_spread
 from . import budget
 from .design import CalibratedDesign
 from .draws import draws_of
@@ -91,8 +92,8 @@ def calibrate(
         )
     sampler = channel._sampler_for(link)
     subcarriers, coded = sampler.source.num_subcarriers or 1, codes is not None
-    check_subcarriers(link, subcarriers)
-    budget.check_model(link)
+    check_spread(link.blocklength, subcarriers)
+    budget.check_model(link, coded)
 
     rows = distinct_rows(sampler.samples) if sampler.samples else None
     usual = budget.usual_blocks(link, confidence, sampler.source.is_slow)
@@ -152,11 +153,19 @@ def _beamform(beamformer: Any, sampler: Sampler, link: WiretapLink) -> Beamform 
     if isinstance(beamformer, str):
         return check.choice("beamformer", beamformer, BEAMFORMERS)
     count = sampler.source.num_subcarriers
-    probe = probe_channels([*([count] if count else []), 1, link.num_tx_ant])
+    probe = probe_channels([*([count] if count else []), link.num_bob_ant, link.num_tx_ant])
     if getattr(beamformer, "_is_ours", False) is True:  # on a class, it is a property
         beamformer(probe)  # which refuses other antenna counts
-        return beamformer._beamform
-    return CertifiedBeamformer.of(beamformer, probe, sampler.context.precision)
+        beamform = beamformer._beamform
+    else:
+        beamform = CertifiedBeamformer.of(beamformer, probe, sampler.context.precision)
+    found = beamform(probe, NUMPY).num_streams if beamform else 1
+    if found != link.num_streams:
+        raise check.InputError(
+            f"beamformer must give the link's num_streams = {link.num_streams} signal beams, got "
+            f"{found}"
+        )
+    return beamform
 
 
 class _Inspection:

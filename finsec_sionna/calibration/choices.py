@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
-from ..link import WiretapLink
+from ..link import WiretapLink, num_symbols
 from ..theory.decoding import moments, spread
 from ..theory.numerics import bisect
 from .summary import Modulation
@@ -32,7 +32,7 @@ class Choices:
 
     Attributes:
         split, modulation, code: Indices, [choice].
-        rate: R_s + R_e, [gain, choice].
+        rate: R_s + R_e for each stream, [gain, choice].
         error: Bob's expected error probability, [gain, choice].
         worst_error: The figure that `max_error` is held against, [gain, choice].
     """
@@ -48,7 +48,7 @@ class Choices:
 def ideal_choices(link: WiretapLink, scheme: str, law: BobsLaw, max_error: float) -> Choices:
     """For each split, rates at a range of error probabilities, or a range of fixed rates."""
     capacity, variance = moments(np.exp(law.log_sinr[0])[:, :, None])
-    unit = spread(variance, link.blocklength)
+    unit = spread(variance, num_symbols(link))
 
     def error_at(rate: Array) -> Array:
         return ndtr((rate[..., None] - capacity) / unit) @ law.weights
@@ -81,7 +81,7 @@ def coded_choices(
         snr_db = law.log_sinr[kind % len(law.log_sinr)] * (10 / np.log(10))
         errors.append(code.block_error_rate(np.clip(snr_db, -1000, 1000)) @ law.weights)
         worst.append(code._block_error_limit(snr_db) @ law.weights)
-    rates = np.repeat([code.num_info_bits / link.blocklength for code in codes], splits)
+    rates = np.repeat([code.num_info_bits / num_symbols(link) for code in codes], splits)
     return Choices(
         split=np.tile(np.arange(splits), len(codes)),
         modulation=np.repeat(kinds, splits),

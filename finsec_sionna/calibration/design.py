@@ -11,9 +11,9 @@ from ..common.checks import InputError
 from ..common.records import stored_as
 from ..design.allocation import Allocation
 from ..design.base import BaseDesign
-from ..link import WiretapLink
+from ..link import WiretapLink, fixed_split
 from ..theory.intervals import Estimate
-from ..theory.precoding import Steering
+from ..theory.precoding import Matched, Steering
 from .policy import CalibratedPolicy
 
 
@@ -31,7 +31,8 @@ class CalibratedDesign(BaseDesign):
         throughput, transmit_probability, leakage, error: Measured on the draws that certified it.
         throughput_interval, leakage_interval: Their 95% intervals; `None` from version 0.2.
         leakage_high, error_high: The certified upper limits of the mean leakage and error.
-        secrecy_bound: The measured mean of the proven bound; `None` on subcarriers.
+        secrecy_bound: The measured mean of the proven bound; on subcarriers or streams it is
+            `None` unless `leakage_model="proven"`.
         secrecy_bound_high: Its certified upper limit, under `leakage_model="proven"` only.
         num_blocks: The distinct draws used: half to fit, and half to certify.
         independent_rows: `None`, unless the draws were found to depend on each other. Then about
@@ -58,15 +59,15 @@ class CalibratedDesign(BaseDesign):
     _policy: CalibratedPolicy
 
     def allocate(self, h_estimate: ArrayLike) -> Allocation:
-        """What Alice does at each estimate of Bob's channel, [B, 1, M] or [B, F, 1, M].
+        """What Alice does at each estimate of Bob's channel, [B, Nb, M] or [B, F, Nb, M].
 
         The gain alone would not do: the rates also depend on where the beam points.
         """
-        h, m = np.asarray(h_estimate), self.link.num_tx_ant
-        if h.ndim not in (3, 4) or h.shape[-2:] != (1, m) or h.dtype.kind not in "cfiu":
+        h, nb, m = np.asarray(h_estimate), self.link.num_bob_ant, self.link.num_tx_ant
+        if h.ndim not in (3, 4) or h.shape[-2:] != (nb, m) or h.dtype.kind not in "cfiu":
             raise InputError(
-                f"h_estimate must hold channels [B, 1, M] or [B, F, 1, M] with M = {m}, and not "
-                f"their gains, got shape {list(h.shape)} of {h.dtype}"
+                f"h_estimate must hold channels [B, Nb, M] or [B, F, Nb, M] with Nb = {nb} and "
+                f"M = {m}, and not their gains, got shape {list(h.shape)} of {h.dtype}"
             )
         if not np.isfinite(h).all():
             raise InputError("h_estimate must be finite, got NaN or infinity")
@@ -90,19 +91,21 @@ class CalibratedDesign(BaseDesign):
         beamformer = self._policy.beamformer
         if beamformer is None:
             return []
-        kind = (
-            f"steered (avoidance {beamformer.avoidance:g})"
-            if isinstance(beamformer, Steering)
-            else "your own"
-        )
+        kind = "matched" if isinstance(beamformer, Matched) else "your own"
+        if isinstance(beamformer, Steering):
+            kind = f"steered (avoidance {beamformer.avoidance:g})"
         return [f"The beams are {kind}: give design= to the precoder and both receivers."]
 
     def _limits(self) -> list[str]:
-        caveat = (
-            f"This is for these rows only: only about {self.independent_rows} of them are "
-            "independent."
-        )
-        return [] if self.independent_rows is None else [caveat]
+        lines = []
+        if 1 < self.link.num_streams == self.link.num_tx_ant and fixed_split(self.link) == 1:
+            lines.append("With as many streams as antennas, there is no room for artificial noise.")
+        if self.independent_rows is not None:
+            lines.append(
+                f"This is for these rows only: only about {self.independent_rows} of them are "
+                "independent."
+            )
+        return lines
 
 
 @stored_as("CalibratedCodedDesign")

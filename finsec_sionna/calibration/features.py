@@ -11,7 +11,8 @@ from ..common.records import stored_as
 from ..link import WiretapLink, fixed_split
 from ..theory.beam import direction_parts, gain, mean_last, sum_last
 from ..theory.decoding import effective_sinr
-from ..theory.precoding import Precoding
+from ..theory.precoding import Precoding, virtual_bob
+from ..theory.reception import Blocks, bob_sinr
 from ..theory.table import Constant
 
 TINY = 1e-30
@@ -25,18 +26,16 @@ def usual_split(link: WiretapLink) -> float:
 def effective_gain(
     link: WiretapLink, h_estimate: Tensor, beams: Precoding | None, xp: ArrayOps
 ) -> Tensor:
-    """The flat gain of the same mean capacity at the usual split: [..., F, 1, M] to [...].
+    """The flat gain that gives each stream the same mean capacity at the usual split.
 
-    With `beams` it is the signal's, less what their noise costs if it reaches Bob.
+    It is [...] for channels [..., F, Nb, M], and counts the artificial noise that reaches Bob.
     """
-    gains = gain(xp.matmul_adjoint(h_estimate, beams.signal_rows) if beams else h_estimate, xp)
-    noise = beams.received(h_estimate, xp).noise if beams and beams.spared is None else None
-    if noise is not None:
-        gains = gains / (1 + gain(noise, xp) * ((1 - usual_split(link)) / link.no_bob))
-    if gains.shape[-1] == 1:
-        return gains[..., 0]
-    snr_per_gain = usual_split(link) / link.no_bob
-    return effective_sinr(gains * snr_per_gain, xp) / snr_per_gain
+    phi, heard = usual_split(link), virtual_bob(Blocks(h_estimate, h_estimate), beams, xp)
+    if heard.estimate is None and link.num_streams == heard.bob.shape[-3] == 1:
+        return gain(heard.bob, xp)[..., 0]
+    split = xp.zeros_like(xp.real(h_estimate[..., 0, 0, 0])) + phi
+    sinr = bob_sinr(heard, split, link.no_bob, xp, link.num_streams)
+    return effective_sinr(sinr, xp) * (link.no_bob / phi)
 
 
 @stored_as("Exposure")

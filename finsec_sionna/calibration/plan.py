@@ -12,10 +12,11 @@ from ..backend import NUMPY
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..design.base import refuse_nan
-from ..link import WiretapLink
+from ..link import WiretapLink, num_symbols
 from ..theory.decoding import LN2, margin, moments
 from ..theory.numerics import bisect
 from ..theory.precoding import Beamform
+from ..theory.reception import eves_modulation
 from ..theory.secrecy_bound import bound_at
 from ..theory.table import CONSTANT, Axis
 from .choices import BobsLaw, Choices, coded_choices, ideal_choices
@@ -61,7 +62,8 @@ class Fit:
     """The laws of Bob's SINR by gain and of Eve's by risk, learned from the fitted draws.
 
     A rate R is handled as the log of its SNR, ln(2^R − 1), so that one shift suits strong and weak
-    receivers alike.
+    receivers alike. Rates are those of one stream. On subcarriers and streams the proven bound is
+    taken at the flat SINR of the same capacity, which is close enough for a fit.
     """
 
     def __init__(self, problem: Problem, rows: Summary, exposure: Exposure) -> None:
@@ -85,6 +87,7 @@ class Fit:
         for kind_index in range(len(rows.bob.sinr)):
             fades = -np.log(np.maximum(rows.bob.strongest(kind_index), 1e-12))
             bob.append(upper_tail(log_gain, fades, self.log_gain.nodes, problem.max_error))
+        for kind_index in range(len(rows.eves.sinr)):
             peaks = np.log(np.maximum(rows.eves.strongest(kind_index), 1e-12))
             eve.append(upper_tail(risk, peaks, self.log_risk.nodes, problem.max_leakage))
         nodes = np.broadcast_arrays(*(-each[0] for each in bob))
@@ -149,14 +152,15 @@ class Fit:
     def _hiding(self, log_sinr: Array, weights: Array, modulation: Modulation) -> Array:
         """The least redundancy that holds Eve's nodes [risk, split, node] to the aim."""
         link, sinr = self.problem.link, np.exp(np.minimum(log_sinr, 69))
+        n, modulation = num_symbols(link), eves_modulation(modulation, link.num_streams)
         mean, variance = moments(sinr, modulation)
 
         def hides(log_snr: Array) -> Array:
             rate = _rate(log_snr)[..., None]
             if link.leakage_model == "proven":
-                leakage = bound_at(sinr, link.blocklength, rate, modulation)
+                leakage = bound_at(sinr, n, rate, modulation)
             else:
-                leakage = ndtr(margin(mean, variance, link.blocklength, rate))
+                leakage = ndtr(margin(mean, variance, n, rate))
             return leakage @ weights <= self.problem.max_leakage
 
         ends = np.full(log_sinr.shape[:2], 75.0)
@@ -206,7 +210,7 @@ class Plan:
     def policy(self, eve_shift: float, bob_shift: float) -> CalibratedPolicy:
         """The policy that takes Eve's log SINR to be higher, and Bob's lower, by these shifts."""
         fit, problem = self.fit, self.fit.problem
-        axis, n = fit.log_gain, problem.link.blocklength
+        axis, n = fit.log_gain, num_symbols(problem.link)
         redundancy, snr = _rate(self.log_redundancy + eve_shift), np.expm1(self.rate * LN2)
         rate, snr_per_gain, least = self.rate, np.zeros_like(snr), self.least_log_gain
         if problem.is_coded:  # a code's rate is fixed, so it waits for a higher gain instead

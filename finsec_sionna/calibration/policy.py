@@ -12,13 +12,15 @@ from ..common.records import stored_as
 from ..design.allocation import Allocation, on_off
 from ..link import WiretapLink
 from ..theory.decoding import LN2
-from ..theory.precoding import Beamform, Precoding
+from ..theory.precoding import Beamform, Precoding, beams_for
 from ..theory.table import Axis, Constant
 from .features import TINY, Exposure, effective_gain, log_risk
 
 
 class Cells(NamedTuple):
     """Arrays [gain, risk]. The secrecy rate is `rate` + log₂(1 + `snr_per_gain`·gain).
+
+    Rates are those of one stream.
 
     Attributes:
         split: The index of `power_fraction` on the calibration's grid.
@@ -67,10 +69,9 @@ class CalibratedPolicy:
     def choose(
         self, h_estimate: Tensor, xp: ArrayOps, beams: Precoding | None = None
     ) -> tuple[Allocation, Tensor]:
-        """The allocation and the index of the code, for channels [..., F, 1, M]."""
+        """The allocation and the index of the code, for channels [..., F, Nb, M]."""
         self.check_subcarriers(h_estimate.shape[-3])
-        if beams is None and self.beamformer is not None:
-            beams = self.beamformer(h_estimate, xp)
+        beams = beams or beams_for(self.beamformer, h_estimate, xp)
         gain = effective_gain(self.link, h_estimate, beams, xp)
         risk = gain * 0
         if self.log_risk.size > 1:
@@ -90,7 +91,8 @@ class CalibratedPolicy:
         )
         secrecy = rate + xp.log1p(snr_per_gain * gain) / LN2
         transmit = xp.logical_and(gain > threshold, secrecy > 0)
-        return on_off(xp, transmit, threshold, gain, phi, secrecy, redundancy), code, split
+        rates = secrecy * self.link.num_streams, redundancy * self.link.num_streams
+        return on_off(xp, transmit, threshold, gain, phi, *rates), code, split
 
     def check_subcarriers(self, found: int) -> None:
         if found != self.num_subcarriers:
@@ -113,7 +115,8 @@ class CalibratedPolicy:
     def top_rate(self) -> float:
         """The secrecy rate at ten times the highest gain that calibration saw."""
         cells, gain = Cells(*self.cells.T), 10 * math.exp(self.log_gain.high)
-        return float((cells.rate + NUMPY.log1p(cells.snr_per_gain * gain) / LN2).max())
+        rates = cells.rate + NUMPY.log1p(cells.snr_per_gain * gain) / LN2
+        return float(rates.max()) * self.link.num_streams
 
     @cached_property
     def _table(self) -> Constant:

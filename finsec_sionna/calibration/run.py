@@ -11,7 +11,7 @@ from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..common.progress import progress_bar
 from ..theory.intervals import estimate
-from ..theory.precoding import Beamform
+from ..theory.precoding import Beamform, matched
 from ..theory.qam import MODULATIONS
 from ..theory.reception import Blocks
 from .budget import least_blocks, round_up, split_grid
@@ -80,17 +80,17 @@ def calibrate_draws(
         with draws.batches() as batches:
             pilot, batches = first_rows(map(seen, batches), is_fitted)
             exposure, spent = fit_exposure(link, pilot.eves), 0
-            rivals = [None if isinstance(beamformer, str) else beamformer]
+            rivals = [matched(link.num_streams) if isinstance(beamformer, str) else beamformer]
             if beamformer == "steered" and link.num_tx_ant > 1:
                 steering, spent = choose_steering(problem, pilot, exposure)
                 rivals.append(steering)
             summaries = summarize(
                 link, batches, exposure, problem.splits, problem.modulations, rivals
             )
-        candidates = []
+        candidates: list[_Candidate] = []
         for rival in rivals:
             rows = summaries.pop(0)
-            fitted = rows[np.flatnonzero(is_fitted)[spent if rival else 0 :]]
+            fitted = rows.without_details()[np.flatnonzero(is_fitted)[spent if candidates else 0 :]]
             fit = Fit(replace(problem, beamformer=rival), fitted, exposure)
             codes = code_set.measure(fit.code_values, num_trials, progress) if code_set else ()
             fresh = Trial(rows[np.flatnonzero(~is_fitted)], fit.gain_weight, codes)
@@ -137,9 +137,9 @@ def _better(candidates: list[_Candidate], level: float) -> _Candidate:
 
 def _certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> CalibratedDesign:
     sent, policy, bound = result.sent, result.policy, None
-    if policy.num_subcarriers == 1:
-        bound = float(trial(policy, with_bound=True).limited_leakage.mean())
     is_proven = silent.link.leakage_model == "proven"
+    if is_proven or policy.num_subcarriers == silent.link.num_streams == 1:
+        bound = float(trial(policy, with_bound=True).limited_leakage.mean())
     delivered = sent.secrecy_rate * (1 - sent.error)
     throughput = estimate(np.pad(delivered, (0, trial.size - sent.size)), sent.secrecy_rate.max())
     # A real code's curve is measured too.

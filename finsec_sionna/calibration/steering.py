@@ -25,7 +25,9 @@ def choose_steering(
     """
     used = max(min(_ROWS_FOR_AN_ANTENNA * problem.link.num_tx_ant, len(pilot.bob) // 3), 1)
     covariance, _ = eve_covariance(pilot.eves[:used])
-    candidates = [Steering(covariance, avoidance) for avoidance in _AVOIDANCES]
+    candidates = [
+        Steering(covariance, avoidance, problem.link.num_streams) for avoidance in _AVOIDANCES
+    ]
     rows = select(pilot, slice(used, used + min(_MOST_ROWS, len(pilot.bob) // 2)))
     if not len(rows.bob):
         return candidates[2], used

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
 
@@ -17,7 +17,7 @@ from ..theory.beam import direction, inner, power
 from ..theory.decoding import codeword_moments, effective_sinr, moments
 from ..theory.precoding import Beamform, Precoding, beams_for, virtual_blocks
 from ..theory.qam import TABULATED
-from ..theory.reception import Blocks, bob_sinr, eve_sinr
+from ..theory.reception import Blocks, bob_sinr, eve_sinr, eves_modulation
 from ..theory.table import Axis
 from .features import TINY, Exposure, effective_gain, usual_split
 
@@ -35,14 +35,18 @@ class Reception:
     Attributes:
         sinr: The flat SINR with the codeword's capacity.
         variance: Its dispersion, or `None` on a flat channel, where that follows from `sinr`.
+        details: Where the proven bound needs them, the SINRs of all subcarriers and modes:
+            [row, split, listener, F·S].
     """
 
     sinr: Array
     variance: Array | None
+    details: Array | None = None
 
     def __getitem__(self, rows: Array) -> Self:
         variance = None if self.variance is None else self.variance[:, rows]
-        return type(self)(self.sinr[:, rows], variance)
+        details = None if self.details is None else self.details[rows]
+        return type(self)(self.sinr[:, rows], variance, details)
 
     def strongest(self, modulation: int) -> Array:
         """[row, split]."""
@@ -72,10 +76,15 @@ class Summary:
     def __getitem__(self, rows: Array) -> Self:
         return type(self)(*(values[rows] for values in vars(self).values()))
 
+    def without_details(self) -> Self:
+        return replace(self, eves=replace(self.eves, details=None))
+
 
 def bytes_per_row(link: WiretapLink, subcarriers: int, splits: int, modulations: int) -> int:
     """The size of a row of a `Summary`, and of what is kept to test it for independence."""
-    return 4 * splits * (2 if subcarriers == 1 else 2 * modulations * (1 + link.num_eves)) + 56
+    sinrs = subcarriers * link.num_streams
+    details = sinrs * link.num_eves * (link.leakage_model == "proven")
+    return 4 * splits * (2 if sinrs == 1 else 2 * modulations * (1 + link.num_eves) + details) + 56
 
 
 def first_rows(
@@ -133,7 +142,9 @@ def summarize(
 
 def _in_parts(batch: Blocks[Array], splits: int, has_matrices: bool) -> Iterator[Blocks[Array]]:
     rows, eves, subcarriers, antennas, m = batch.eves.shape
-    entries = eves * antennas * (splits * antennas + m) + has_matrices * m * m // 4
+    bobs = batch.bob.shape[-2]
+    entries = eves * antennas * (splits * antennas + m) + (bobs - 1) * (splits * bobs + m)
+    entries += has_matrices * m * m // 4
     size = max(_WORKING_BYTES // (16 * subcarriers * entries), 1)
     for start in range(0, rows, size):
         yield Blocks(*(h[start : start + size].astype(complex) for h in batch.tensors))
@@ -149,20 +160,29 @@ def _summarize(
 ) -> Summary:
     signal, noise = map(np.asarray, exposure.shares(blocks.known, beams, NUMPY))
     signal, heard = np.maximum(signal, TINY), virtual_blocks(blocks, beams, NUMPY)
-    beam = np.conj(direction(heard.known, NUMPY))[:, None]
-    on_beam = inner(heard.eves[..., : beam.shape[-1]], beam, NUMPY)
+    streams, is_coded = link.num_streams, modulations[0] is not None
+    on_beams = heard.eves[..., :streams]
+    if beams is None:
+        on_beams = inner(blocks.eves, direction(blocks.known, NUMPY).conj()[:, None], NUMPY)[
+            ..., None
+        ]
     for_each_split = Blocks(*(h[:, None] for h in heard.tensors))
+    bob = bob_sinr(for_each_split, splits, link.no_bob, NUMPY, streams, is_linear=is_coded)
+    eves = eve_sinr(for_each_split, splits, link.no_eve, NUMPY, streams)
+    eves_reception = _receive(eves, [eves_modulation(m, streams) for m in modulations])
+    if link.leakage_model == "proven" and eves.shape[-1] > 1:
+        eves_reception = replace(eves_reception, details=np.minimum(eves, 1e30).astype(np.float32))
     return Summary(
         gain=np.asarray(effective_gain(link, blocks.known, beams, NUMPY)),
         exposure=exposure(signal, noise),
-        beam_power=power(on_beam, NUMPY).mean(axis=(1, 2, 3)) / signal,
-        bob=_receive(bob_sinr(for_each_split, splits, link.no_bob, NUMPY)[:, :, None], modulations),
-        eves=_receive(eve_sinr(for_each_split, splits, link.no_eve, NUMPY), modulations),
+        beam_power=power(on_beams, NUMPY).sum(axis=-1).mean(axis=(1, 2, 3)) / signal,
+        bob=_receive(bob[:, :, None], modulations),
+        eves=eves_reception,
     )
 
 
 def _receive(sinr: Array, modulations: Sequence[Modulation]) -> Reception:
-    """From SINRs [row, split, listener, subcarrier]."""
+    """From SINRs [row, split, listener, F·S]."""
     sinr = np.clip(sinr, 0, 1e30)
     if sinr.shape[-1] == 1:
         return Reception(sinr.max(axis=2)[None].astype(np.float32), None)
@@ -187,9 +207,12 @@ def _qam_table(modulations: tuple[Modulation, ...]) -> Array:
 
 def _joined(parts: Sequence[Summary]) -> Summary:
     def receptions(each: Sequence[Reception]) -> Reception:
-        variances = [part.variance for part in each if part.variance is not None]
-        sinr = np.concatenate([part.sinr for part in each], 1)
-        return Reception(sinr, np.concatenate(variances, 1) if variances else None)
+        sinr, variance, details = zip(*(vars(part).values() for part in each), strict=True)
+        return Reception(
+            np.concatenate(sinr, 1),
+            None if variance[0] is None else np.concatenate(variance, 1),
+            None if details[0] is None else np.concatenate(details),
+        )
 
     *features, bob, eves = zip(*(vars(part).values() for part in parts), strict=True)
     gain, exposure, beam_power = map(np.concatenate, features)

@@ -9,12 +9,17 @@ from scipy.special import ndtr
 from ..backend import NUMPY
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
+from ..link import num_symbols
 from ..theory.decoding import margin, moments
 from ..theory.qam import MODULATIONS
+from ..theory.reception import eves_modulation
 from ..theory.secrecy_bound import bound_at
+from ..theory.subcarrier_bound import spread_bound
 from .features import log_risk
 from .policy import CalibratedPolicy
 from .summary import Summary
+
+_NEGLIGIBLE = 1e-3  # of δ: below it, Chernoff's bound may stand in for the proven one
 
 
 class Sent(NamedTuple):
@@ -51,7 +56,7 @@ class Trial:
 
     def __call__(self, policy: CalibratedPolicy, with_bound: bool = False) -> Sent:
         """With `with_bound`, `limited_leakage` is the proven bound under any leakage model."""
-        link, n = policy.link, policy.link.blocklength
+        link, n, streams = policy.link, num_symbols(policy.link), policy.link.num_streams
         allocation, code_of, split_of = policy.decide(self._rows.gain, self._risk, NUMPY)
         on, _, _, secrecy, redundancy = map(np.asarray, allocation)
         parts = [np.empty((len(Sent._fields), 0))]
@@ -59,16 +64,22 @@ class Trial:
             rows = np.flatnonzero(on & (code_of == index))
             splits, code = split_of[rows].astype(int), self._codes[index] if self._codes else None
             m = code.num_bits_per_symbol if code else None
-            kind, random = MODULATIONS.index(m) if m else 0, redundancy[rows, None]
+            kind, random = MODULATIONS.index(m) if m else 0, redundancy[rows, None] / streams
+            eves_m, details = eves_modulation(m, streams), self._rows.eves.details
             eves, bob = (each.at(kind, rows, splits) for each in (self._rows.eves, self._rows.bob))
-            limited = leakage = ndtr(_margin(*eves, m, n, random).max(axis=1))
-            if with_bound or link.leakage_model == "proven":
-                limited = bound_at(eves[0], n, random, m)[:, 0]
+            limited = leakage = ndtr(_margin(*eves, eves_m, n, random).max(axis=1))
+            if details is not None:
+                floor = _NEGLIGIBLE * link.max_leakage
+                limited = spread_bound(details[rows, splits], n, random, m, floor).max(axis=1)
+            elif with_bound or link.leakage_model == "proven":
+                limited = bound_at(eves[0], n, random, m).max(axis=1)
             if code:
                 snr_db = 10 * np.log10(np.maximum(bob[0][:, 0], 1e-12))
                 error, worst = code.block_error_rate(snr_db), code._block_error_limit(snr_db)
             else:
-                error = worst = ndtr(-_margin(*bob, m, n, secrecy[rows, None] + random)[:, 0])
+                error = worst = ndtr(
+                    -_margin(*bob, m, n, secrecy[rows, None] / streams + random)[:, 0]
+                )
             parts.append(np.array([secrecy[rows], leakage, limited, error, worst]))
         return Sent(*np.hstack(parts))
 

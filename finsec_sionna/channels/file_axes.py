@@ -63,11 +63,12 @@ def advice(key: str, shape: Shape, wanted: Lengths) -> str:
     long = _long(shape)
     fitting = [axes for axes in permutations(wanted, len(long)) if _fits(long, axes, wanted)]
     if not fitting:
-        return f"Correct num_tx_ant, num_eve_ant or num_eves, or set {key} in [channel]"
+        return f"Correct the antenna counts or num_eves in [link], or set {key} in [channel]"
     likely = ", ".join(max(fitting, key=lambda axes: long[axes.index("rows")]))
     text = f'If that is what its axes are, set {key} = "{likely}" in [channel]'
     if "subcarriers" in likely and wanted["subcarriers"] is None:
         text += f', or "{likely.replace("subcarriers", "0")}" for the first of Bob\'s antennas'
+        text += ", or set num_bob_ant for all of them"
     return text
 
 

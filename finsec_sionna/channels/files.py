@@ -32,7 +32,8 @@ class Reading(NamedTuple):
 def read_channels(path: Path, link: WiretapLink, spec: ChannelSpec) -> Reading:
     """Read Bob's and Eve's channel and perhaps Alice's estimate, and check them against `link`."""
     names, stored, archive = _load(path, spec)
-    wanted: Lengths = {"rows": None, "subcarriers": None, "rx_ant": 1, "tx_ant": link.num_tx_ant}
+    antennas = {"rx_ant": link.num_bob_ant, "tx_ant": link.num_tx_ant}
+    wanted: Lengths = {"rows": None, "subcarriers": None, **antennas}
     arrays, axes, said = [], {}, list[str]()
     for role, name in names.items():
         key, named, lengths, shape = "axes", spec.axes, wanted, stored[name].shape
@@ -64,7 +65,8 @@ def read_channels(path: Path, link: WiretapLink, spec: ChannelSpec) -> Reading:
             f"{path}: {said[0]} is a guess, since those {count} could also be "
             f"{'the rows' if count > len(bob) else 'antennas'}. If it is right, set axes = "
             f'"{", ".join(axes["h_bob"])}" and eve_axes = "{", ".join(axes["h_eve"])}" in '
-            f"[channel]; if not, name the true axes there, or correct num_tx_ant. {HOW_TO_NAME}"
+            f"[channel]; if not, name the true axes there, or correct num_tx_ant or num_bob_ant. "
+            f"{HOW_TO_NAME}"
         )
         # Such a file fits a link with that many antennas too, and only MATLAB has to save it so.
         if bob.ndim == 2 and eve.shape[-1] == count and not archive.is_matlab:

@@ -115,7 +115,7 @@ def _log_odds(link: WiretapLink, phi: T, xp: ArrayOps) -> T:
 def _settings(link: WiretapLink, policy: RayleighPolicy) -> tuple[Axis, Array, Array, Array]:
     """Even steps over Alice's splits; for each a φ and its R_e, and the share of sent blocks."""
     threshold = float(np.asarray(policy.at_gain(np.zeros(1)).threshold)[0])
-    gain, weights = gains_above(link.num_tx_ant, threshold, 1001)
+    gain, weights = gains_above(link, threshold, 1001)
     on, _, phi, _, rate = map(np.asarray, policy.at_gain(gain))
     if not on.any():
         return CONSTANT, np.ones(1), np.zeros(1), np.ones(1)

@@ -13,7 +13,7 @@ class Channels(NamedTuple):
     """One draw for each of B blocks. F is there only on subcarriers, and K only for several Eves.
 
     Attributes:
-        h_bob: [B, F, 1, M].
+        h_bob: [B, F, Nb, M].
         h_eve: [B, K, F, Me, M].
         h_estimate: What Alice takes `h_bob` to be; `h_bob` itself if she knows it.
     """
@@ -30,10 +30,11 @@ def to_blocks(link: WiretapLink, channels: Sequence[T], origin: str = "") -> Blo
     """
     h_bob, h_eve, h_estimate = channels[0], channels[1], channels[2] if channels[2:] else None
     lead = list(h_bob.shape[:-2])
-    if len(lead) not in (1, 2) or 0 in lead[1:] or list(h_bob.shape[-2:]) != [1, link.num_tx_ant]:
+    antennas = [link.num_bob_ant, link.num_tx_ant]
+    if len(lead) not in (1, 2) or 0 in lead[1:] or list(h_bob.shape[-2:]) != antennas:
         raise InputError(
-            f"h_bob{origin} must have shape [B, 1, M] or [B, F, 1, M] with M = num_tx_ant = "
-            f"{link.num_tx_ant}, got {list(h_bob.shape)}"
+            f"h_bob{origin} must have shape [B, Nb, M] or [B, F, Nb, M] with Nb = num_bob_ant = "
+            f"{link.num_bob_ant} and M = num_tx_ant = {link.num_tx_ant}, got {list(h_bob.shape)}"
         )
     eves = [link.num_eves] if link.num_eves > 1 else []
     wanted = [lead[0], *eves, *lead[1:], link.num_eve_ant, link.num_tx_ant]
@@ -47,6 +48,16 @@ def to_blocks(link: WiretapLink, channels: Sequence[T], origin: str = "") -> Blo
     return Blocks(
         h_bob[:, None], h_eve[:, :, None], None if h_estimate is None else h_estimate[:, None]
     )
+
+
+def shared_antennas(link: WiretapLink) -> int:
+    """Those of each receiver of a model that draws Bob and the Eves together."""
+    return max(link.num_bob_ant, link.num_eve_ant)
+
+
+def from_receivers(link: WiretapLink, h: T) -> Blocks[T]:
+    """Of such a model's channels [B, 1 + K, F, antennas, M], each receiver uses the first ones."""
+    return Blocks(h[:, 0, :, : link.num_bob_ant], h[:, 1:, :, : link.num_eve_ant])
 
 
 def to_channels(blocks: Blocks[Tensor], wideband: bool) -> Channels:

@@ -16,7 +16,7 @@ from ..common.checks import Array, InputError
 from ..link import WiretapLink
 from ..theory.reception import Blocks
 from .models import ModelReader, at_any_size
-from .shapes import to_blocks
+from .shapes import from_receivers, shared_antennas, to_blocks
 from .storage import correlation_matrices
 
 # A Sionna channel, a Keras layer or a function of the batch size.
@@ -104,7 +104,7 @@ class JointSource:
             if isinstance(source, sionna.ChannelModel):
                 self._model = ModelReader("source", source, frequencies, context)
                 self.batch = self._model.batch or 1
-                _check_counts(self._model.probe, [link.num_eves + 1], link.num_eve_ant, link)
+                _check_counts(self._model.probe, [link.num_eves + 1], shared_antennas(link), link)
                 return
             self._function = _of_batch_size(source)
             parts = self._parts(2)
@@ -116,8 +116,7 @@ class JointSource:
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
         if self._model:
-            h = self._model(size)
-            return Blocks(h[:, 0, :, :1], h[:, 1:])
+            return from_receivers(self._link, self._model(size))
         parts = self._parts(size)
         _check_rows("source", parts[0], size)
         return to_blocks(self._link, parts, " of source")
@@ -149,7 +148,9 @@ class _Receivers:
     ) -> None:
         self.name, self._context, self._wideband = name, context, wideband
         is_bob = name == "bob_channel"
-        self._count, antennas = (1, 1) if is_bob else (link.num_eves, link.num_eve_ant)
+        self._count, antennas = (
+            (1, link.num_bob_ant) if is_bob else (link.num_eves, link.num_eve_ant)
+        )
         self._matrix = [antennas, link.num_tx_ant]
         self._read: Callable[[Size], Tensor] = self._rayleigh
         self._draws = context
@@ -160,7 +161,10 @@ class _Receivers:
             if isinstance(source, sionna.ChannelModel):
                 self._read = model = ModelReader(name, source, frequencies, context)
                 probe, self.batch = model.probe, model.batch or 1
-                _check_counts(probe, sorted({1, self._count}), antennas, link)
+                has = (
+                    max(probe.shape[3], antennas) if is_bob else antennas
+                )  # he uses the first ones
+                _check_counts(probe, sorted({1, self._count}), has, link)
             elif source is None:
                 probe = self._read(2)
             else:
@@ -174,6 +178,7 @@ class _Receivers:
         rows = size * (self._count // self._per_row)
         h = self._read(rows)
         _check_rows(self.name, h, rows)
+        h = h if h.shape[3] == self._matrix[0] else h[:, :, :, : self._matrix[0]]
         return (
             h if self._per_row == self._count else xp.reshape(h, (size, self._count, *h.shape[2:]))
         )
@@ -280,8 +285,9 @@ def _check_counts(probe: Tensor, receivers: list[int], antennas: int, link: Wire
     found = probe.shape[1], probe.shape[3], probe.shape[4]
     if found[0] not in receivers or found[1:] != (antennas, link.num_tx_ant):
         raise InputError(
-            f"for a link with num_tx_ant = {link.num_tx_ant}, num_eve_ant = {link.num_eve_ant} and "
-            f"num_eves = {link.num_eves} it must have (num_rx, num_rx_ant, num_tx_ant) = "
+            f"for a link with num_tx_ant = {link.num_tx_ant}, num_bob_ant = {link.num_bob_ant}, "
+            f"num_eve_ant = {link.num_eve_ant} and num_eves = {link.num_eves} it must have "
+            "(num_rx, num_rx_ant, num_tx_ant) = "
             f"({' or '.join(map(str, receivers))}, {antennas}, {link.num_tx_ant}), got {found}"
             + "; Alice is the base station of a 3GPP model, which needs direction='downlink'"
             * (found[1] == link.num_tx_ant != found[2])

@@ -22,6 +22,7 @@ from ..link import WiretapLink
 from ..theory.reception import Blocks
 from .catalog import ChannelSpec
 from .models import frequency_response, paths
+from .shapes import from_receivers, shared_antennas
 
 _MAX_CHUNK_ROWS = 500
 _CHUNK_ENTRIES = 4000  # antenna pairs in a chunk: Sionna holds some 500 rays for each
@@ -43,12 +44,12 @@ class Geometry:
     carrier_frequency: float
     delay_spread: float | None
     num_tx_ant: int
-    num_eve_ant: int
+    num_eve_ant: int  # or Bob's, if he has more. The seeds depend on this name.
     num_eves: int
 
     @classmethod
     def of(cls, spec: ChannelSpec, link: WiretapLink) -> Self:
-        antennas = link.num_tx_ant, link.num_eve_ant, link.num_eves
+        antennas = link.num_tx_ant, shared_antennas(link), link.num_eves
         return cls(spec.model, cast(float, spec.carrier_frequency), spec.delay_spread, *antennas)
 
     @property
@@ -69,8 +70,7 @@ def draw_rows(
         wanted = slice(max(rows.start - number * size, 0), rows.stop - number * size)
         a, tau = (x[wanted] for x in _chunk(geometry, stream, number))
         parts.append(frequency_response(context.complex(a * scale), context.real(tau), frequencies))
-    h = xp.concat(parts, 0)
-    return Blocks(h[:, 0, :, :1], h[:, 1:])
+    return from_receivers(link, xp.concat(parts, 0))
 
 
 def unit_power_scale(spec: ChannelSpec, link: WiretapLink) -> float:
@@ -92,7 +92,6 @@ def _chunk(geometry: Geometry, stream: tuple[str, int], number: int) -> Paths:
 
 @lru_cache(maxsize=4)
 def _model(geometry: Geometry) -> Callable[[], Paths]:
-    """Every receiver gets Eve's antennas, of which Bob uses the first."""
     context, rows, receivers = xp.Context("single"), geometry.chunk_rows, 1 + geometry.num_eves
     options, carrier = context.block_options, geometry.carrier_frequency
     kind, _, profile = geometry.model.upper().partition("-")

@@ -9,11 +9,11 @@ from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
 from ..design import estimates
 from ..design.allocation import Allocation
-from ..link import WiretapLink
+from ..link import WiretapLink, num_symbols
 from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
 from ..theory.intervals import Estimate
 from ..theory.precoding import beams_for, virtual_blocks
-from ..theory.reception import Blocks, bob_sinr, eve_sinr, strongest
+from ..theory.reception import Blocks, bob_sinr, eve_sinr, eves_modulation, strongest
 from ..theory.signals import as_received, equalize, precode, receive
 from .code_set import CodeSet
 from .design import WithCodes
@@ -30,8 +30,9 @@ class CodedOutcome(NamedTuple):
         num_secret_bits: k_s. The throughput counts them in blocks where Bob has no error.
         bit_errors_bob, bit_errors_eve: Wrong secret bits after decoding. Of several Eves the
             strongest decodes; with `decode_eve=False` none does, and this is `None`.
-        leakage: The probability that Eve's QAM channel carries the k_r random bits.
-        sinr_bob, sinr_eve: The linear SINRs, as in `Outcome`.
+        leakage: The probability that Eve's QAM channel carries the k_r random bits. With
+            several streams it is that for Gaussian input, which carries more.
+        sinr_bob, sinr_eve: The linear SINRs, as in `Outcome`; Bob's are behind his MMSE filter.
     """
 
     allocation: Allocation
@@ -84,7 +85,7 @@ class CodedChain:
         # One graph of each serves all codes.
         self._assess, self._air = xp.compiled(self._assessed), xp.compiled(self._through_air)
         # A fixed shuffle of the symbols, so that no pattern of the code meets one of the fading.
-        self._interleaver = np.random.RandomState(0).permutation(design.link.blocklength)
+        self._interleaver = np.random.RandomState(0).permutation(num_symbols(design.link))
 
     def __call__(self, blocks: Blocks[Tensor]) -> CodedOutcome:
         blocks = Blocks(*map(xp.stop_gradient, blocks.tensors))
@@ -99,7 +100,7 @@ class CodedChain:
                 self._modems[index],
                 blocks.bob.shape[1],
                 self._num_receivers,
-                bool(self._policy.beamformer),
+                bool(self._policy.beamformer) or self._link.num_bob_ant > 1,
             )
             errors = xp.update_rows(errors, selected, send, arguments, size)
         eve = xp.integer(errors[:, 1]) if self._num_receivers > 1 else None
@@ -111,14 +112,18 @@ class CodedChain:
         beams = beams_for(self._policy.beamformer, blocks.known, xp)
         allocation, code = self._policy.choose(blocks.known, xp, beams)
         on, _, phi, rate, redundancy = allocation
-        heard = virtual_blocks(blocks, beams, xp)
-        bob, eves = bob_sinr(heard, phi, link.no_bob, xp), eve_sinr(heard, phi, link.no_eve, xp)
+        heard, streams = virtual_blocks(blocks, beams, xp), link.num_streams
+        bob = bob_sinr(heard, phi, link.no_bob, xp, streams, is_linear=True)
+        eves = eve_sinr(heard, phi, link.no_eve, xp, streams)
         modulation, z = xp.zeros_like(phi), xp.zeros_like(eves[..., 0])
         for index, modem in self._modems.items():
             mine = xp.cast(xp.logical_and(on, _equals(code, index)), phi)
             modulation = modulation + mine * modem.num_bits_per_symbol
         for m in sorted({modem.num_bits_per_symbol for modem in self._modems.values()}):
-            margins = codeword_margin(eves, link.blocklength, redundancy[:, None], m, xp)
+            hers = eves_modulation(m, streams)
+            margins = codeword_margin(
+                eves, link.blocklength, redundancy[:, None], hers, xp, streams
+            )
             z = xp.where(_equals(modulation, m)[:, None], margins, z)
         sinr_eves, h_eve = effective_sinr(eves, xp), blocks.eves[:, 0]
         if link.num_eves > 1:
@@ -162,14 +167,17 @@ class CodedChain:
     def _through_air(
         self, x: Tensor, h_bob: Tensor, h_eve: Tensor, h_estimate: Tensor, phi: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Symbols [B, n] to their estimates and error variances, Bob's rows above Eve's."""
+        """Symbols [B, n·S] to their estimates and error variances, Bob's rows above Eve's."""
         link, context, (size, subcarriers) = self._link, self._context, h_bob.shape[:2]
-        if subcarriers > 1:
+        streams = link.num_streams
+        is_interleaved = subcarriers * streams > 1
+        if is_interleaved:
             x = xp.permute(x, self._interleaver)
-        x, phi = xp.reshape(x, (size, subcarriers, -1)), phi[:, None]
+        x, phi = xp.reshape(x, (size, subcarriers, -1, streams)), phi[:, None]
         beams = beams_for(self._policy.beamformer, h_estimate, xp)
         matrix = beams.matrix(xp) if beams else None
-        noise = context.complex_normal([*x.shape, (h_bob if matrix is None else matrix).shape[-1]])
+        antennas = (h_bob if matrix is None else matrix).shape[-1]
+        noise = context.complex_normal([*x.shape[:-1], antennas])
         sent = precode(x, noise, h_estimate, phi, 1.0, 1.0, xp, matrix)
         receivers = [(h_bob, context.real(link.no_bob)), (h_eve, context.real(link.no_eve))]
         receivers = receivers[: self._num_receivers]
@@ -178,16 +186,16 @@ class CodedChain:
         else:  # which knows no axis for a single subcarrier
             given = (each[:, 0] if subcarriers == 1 else each for each in (sent, h_bob, h_eve))
             both = self._propagate(*given, link.no_bob, link.no_eve)
-            heard = [xp.reshape(context.complex(y), (*x.shape, -1)) for y in both]
+            heard = [xp.reshape(context.complex(y), (*x.shape[:-1], -1)) for y in both]
         estimates = [
-            equalize(y, *as_received(h, h_estimate, beams, xp), phi, no, 1.0, xp)
+            equalize(y, *as_received(h, h_estimate, beams, xp), phi, no, 1.0, streams, xp)
             for y, (h, no) in zip(heard, receivers, strict=False)
         ]
         x_hat, no_eff = (
-            xp.reshape(xp.concat(parts, 0), (-1, link.blocklength))
+            xp.reshape(xp.concat(parts, 0), (-1, num_symbols(link)))
             for parts in zip(*estimates, strict=True)
         )
-        if subcarriers == 1:
+        if not is_interleaved:
             return x_hat, no_eff
         back = np.argsort(self._interleaver)
         return xp.permute(x_hat, back), xp.permute(no_eff, back)
@@ -197,7 +205,7 @@ def rows_at_a_time(
     link: WiretapLink, modem: Modem, num_subcarriers: int, decoders: int, has_beams: bool = False
 ) -> int:
     """As many blocks as the decoder likes, if their signals fit the memory budget."""
-    n, m, me = link.blocklength, link.num_tx_ant, link.num_eve_ant
+    n, m, me = link.blocklength, link.num_tx_ant, link.num_eve_ant + 2 * (link.num_bob_ant - 1)
     entries = 4 * (m + me) * (n + num_subcarriers * (me + m * has_beams))
     size = 8 if modem.context.precision == "single" else 16
     return max(min(modem.batch // decoders, MEMORY_BYTES // (size * entries)), 1)

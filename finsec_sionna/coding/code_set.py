@@ -10,7 +10,7 @@ from ..backend.protocol import Context
 from ..common import checks as check
 from ..common.checks import Array
 from ..common.progress import progress_bar
-from ..link import WiretapLink
+from ..link import WiretapLink, num_symbols
 from .design import CodedDesign, WithCodes, code_values, optimize_coded
 from .measured_code import MeasuredCode, least_snr_db
 from .measurement import measure, measure_builtin
@@ -32,7 +32,7 @@ class CodeSet:
             self._menu = menu(origin.name, link)
         else:
             for index, pair in enumerate(origin):
-                self._own.append(pair_modem(f"codes[{index}]", pair, link.blocklength, context))
+                self._own.append(pair_modem(f"codes[{index}]", pair, num_symbols(link), context))
 
     @classmethod
     def from_arguments(
@@ -87,7 +87,7 @@ class CodeSet:
         A user's pairs are never cached: nothing names all that their error rates depend on.
         """
         link, trials = self._link, measurement_trials(self._link, num_trials)
-        n, measured = link.blocklength, []
+        n, measured = num_symbols(link), []
         picked: Sequence[int] = range(len(self._own))
         if isinstance(self.origin, Family):
             picked = shortlist(value([stand_in(k, m, n) for k, m in self._menu]))
@@ -107,5 +107,5 @@ class CodeSet:
         """The modem of the measurement `code`, which stands at `index`."""
         if not isinstance(self.origin, Family):
             return self._own[index]
-        size = code.num_info_bits, code.num_bits_per_symbol, self._link.blocklength
+        size = code.num_info_bits, code.num_bits_per_symbol, num_symbols(self._link)
         return builtin_modem(self.origin, *size, self._context)

@@ -19,9 +19,9 @@ from ..design.allocation import Allocation, on_off
 from ..design.base import refuse_nan
 from ..design.optimize import ExactDesign
 from ..link import WiretapLink, fixed_split
-from ..theory.beam import mean_gain
-from ..theory.bob import gain_quantile, gain_tail
+from ..theory.gain_law import gain_law
 from ..theory.leakage import leakage_probability, redundancy_rate
+from ..theory.precoding import Precoding, mean_gain
 from ..theory.table import Constant
 from .measured_code import MeasuredCode, least_snr_db
 from .menu import Family
@@ -52,16 +52,23 @@ class CodeTable:
     beamformer = None
 
     def allocate(
-        self, h_estimate: T, no_bob: T | None, no_eve: T | None, xp: ArrayOps, beams: object = None
+        self,
+        h_estimate: T,
+        no_bob: T | None,
+        no_eve: T | None,
+        xp: ArrayOps,
+        beams: Precoding | None = None,
     ) -> Allocation:
         if no_bob is not None or no_eve is not None:
             raise InputError("no_bob and no_eve cannot be given with the design of a real code")
-        return self.choose(h_estimate, xp)[0]
+        return self.choose(h_estimate, xp, beams)[0]
 
-    def choose(self, h_estimate: T, xp: ArrayOps, beams: object = None) -> tuple[Allocation, T]:
-        """The allocation and the index of the code, for channels [..., F, 1, M]."""
+    def choose(
+        self, h_estimate: T, xp: ArrayOps, beams: Precoding | None = None
+    ) -> tuple[Allocation, T]:
+        """The allocation and the index of the code, for channels [..., F, Nb, M]."""
         xp.prepare(self, "_table")
-        gain, last = mean_gain(h_estimate, xp), len(self.choices) - 1
+        gain, last = mean_gain(h_estimate, beams, xp), len(self.choices) - 1
         above = xp.log(xp.maximum(gain / self.threshold, 1.0)) * (10 / math.log(10) / _BIN_DB)
         index = xp.to_index(xp.clip(above, 0.0, float(last)), 0, last)
         rows = xp.take(self._table.like(gain, xp), index)
@@ -106,7 +113,7 @@ class CodedDesign(ExactDesign, WithCodes):
     _policy: CodeTable
 
     def allocate(self, gain: ArrayLike) -> Allocation:
-        """What Alice does at each `gain` = ‖h_bob‖²; the fields have the shape of `gain`."""
+        """What Alice does at each `gain` of Bob's; the fields have the shape of `gain`."""
         h_bob = np.sqrt(check.array("gain", gain))[..., None, None, None]
         return Allocation(*map(np.asarray, self._policy.choose(h_bob, NUMPY)[0]))
 
@@ -164,7 +171,7 @@ def optimize_coded(
         silent,
         threshold=threshold,
         throughput=float(delivered[first:] @ mass[first:]) / link.blocklength,
-        transmit_probability=float(gain_tail(link.num_tx_ant, threshold)),
+        transmit_probability=float(gain_law(link).tail(threshold)),
         reason=None,
         _policy=CodeTable(link.blocklength, threshold, np.stack(choices.at(best[first:]), 1)),
     )
@@ -192,7 +199,7 @@ def _valued_choices(
     *columns, least_db = np.concatenate([np.empty((0, 5)), *options]).T
     choices = _Choices(*columns)
     # A gain that Bob has once in a billion blocks.
-    reach_db = 10 * math.log10(gain_quantile(link.num_tx_ant, 1e-9))
+    reach_db = 10 * math.log10(gain_law(link).quantile(1e-9))
     if not np.any(least_db < reach_db):
         return choices, np.empty(0), np.empty((0, 0))
     edges_db = np.arange(least_db.min(), reach_db + 3, _BIN_DB)
@@ -207,7 +214,7 @@ def _valued_choices(
 
 
 def _bin_masses(link: WiretapLink, edges_db: Array) -> Array:
-    return -np.diff(gain_tail(link.num_tx_ant, 10 ** (edges_db / 10)), append=0)
+    return -np.diff(gain_law(link).tail(10 ** (edges_db / 10)), append=0)
 
 
 def _options(link: WiretapLink, index: int, code: MeasuredCode) -> Array:

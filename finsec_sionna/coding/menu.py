@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ..common import checks as check
 from ..common.records import stored_as
-from ..link import WiretapLink
+from ..link import WiretapLink, num_symbols
 
 FAMILIES = ("ldpc", "polar")
 DEFAULT_ITERATIONS = 20
@@ -51,7 +51,7 @@ def refuse_iterations(num_iter: int | None, codes: str) -> None:
 
 def menu(family: str, link: WiretapLink) -> list[tuple[int, int]]:
     """The information bits and bits per symbol of each code that fills the link's block."""
-    n = link.blocklength
+    n = num_symbols(link)
 
     def fitting(m: int, efficiencies: tuple[float, ...]) -> list[tuple[int, int]]:
         sizes = (round(efficiency * n) for efficiency in efficiencies)
@@ -59,7 +59,10 @@ def menu(family: str, link: WiretapLink) -> list[tuple[int, int]]:
 
     codes = [code for m, (usual, _) in _EFFICIENCIES.items() for code in fitting(m, usual)]
     if not codes:
-        raise check.InputError(f"no {family} code fits blocklength = {n}: {_LIMITS[family]}")
+        streams = f" times num_streams = {link.num_streams}" * (link.num_streams > 1)
+        raise check.InputError(
+            f"no {family} code fits blocklength = {link.blocklength}{streams}: {_LIMITS[family]}"
+        )
     top = codes[-1][1]
     return codes + fitting(top, _EFFICIENCIES[top][1])
 

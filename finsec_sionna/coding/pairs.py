@@ -57,7 +57,7 @@ def _sizes(name: str, pair: Pair, blocklength: int) -> tuple[int, int]:
         hint *= k is None
         raise InputError(
             f"the encoder of {name} must have attributes k and n, with n one of {lengths} to fill "
-            f"blocklength = {blocklength} with QAM symbols, got k = {k}, n = {n}{hint}"
+            f"the block's {blocklength} QAM symbols, got k = {k}, n = {n}{hint}"
         )
     return int(k), int(n)
 

@@ -38,9 +38,9 @@ class Policy(Protocol):
         xp: ArrayOps,
         beams: Precoding | None = None,
     ) -> Allocation:
-        """For channels [..., F, 1, M]. A noise variance of `None` is the link's own.
+        """For channels [..., F, Nb, M]. A noise variance of `None` is the link's own.
 
-        `beams` are those of `beamformer`, if the caller has them already.
+        `beams` are those that `beams_for` gives for `beamformer`.
         """
 
 

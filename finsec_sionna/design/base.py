@@ -31,8 +31,10 @@ class BaseDesign:
 
     def __repr__(self) -> str:
         link = self.link
+        bob = f"Bob with {link.num_bob_ant}" if link.num_bob_ant > 1 else "Bob"
+        streams = f", {link.num_streams} streams" if link.num_streams > 1 else ""
         title = (
-            f"{type(self).__name__}, {self.scheme}: {link.num_tx_ant} antennas, Bob at "
+            f"{type(self).__name__}, {self.scheme}: {link.num_tx_ant} antennas{streams}, {bob} at "
             f"{link.snr_bob_db:g} dB, Eve at {link.snr_eve_db:g} dB, blocklength {link.blocklength}"
         )
         if self.reason:

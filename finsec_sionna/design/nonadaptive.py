@@ -9,6 +9,7 @@ from ..backend.protocol import ArrayOps, T
 from ..common.checks import Array
 from ..link import fixed_split
 from ..theory.bob import log_mean_success
+from ..theory.gain_law import gain_law
 from ..theory.numerics import maximize
 from ..theory.table import CONSTANT, Axis, Table
 from .allocation import Allocation, on_off
@@ -42,16 +43,18 @@ class NonadaptiveTables:
     def __init__(self, redundancy: RedundancyTable, no_bob: float | None) -> None:
         self._redundancy, self._bob_per_block = redundancy, no_bob is None
         rows, link = redundancy.eve_noise, redundancy.link
+        law = gain_law(link)
+        self._mean_gain, self._width = law.mean, law.mean / law.deviation
         kinked = link.max_leakage >= 0.5
         # The threshold can then be 0 too, and the columns need another SNR to centre on.
         self._floor = 0.03 if kinked else 0.0
         if no_bob is None:
             # The optimum turns quickly where the adaptive threshold crosses Bob's mean gain, in
-            # a band that narrows as 1/√M. Columns crowd there; see `_headroom`.
-            width = math.sqrt(link.num_tx_ant)
+            # a band that narrows with its spread. Columns crowd there; see `_headroom`.
+            width = self._width
             size = 41 if redundancy.eve_per_block and not kinked else 97
             columns = Axis(-math.asinh(6 * width), math.asinh(42 * width), size)
-            scale = link.num_tx_ant * np.exp(-np.sinh(columns.nodes) / width)
+            scale = law.mean * np.exp(-np.sinh(columns.nodes) / width)
             noise = [scale / (redundancy.threshold_snr(x) + self._floor) for x in rows.nodes]
         else:
             columns, noise = CONSTANT, [np.array([no_bob])]
@@ -75,8 +78,8 @@ class NonadaptiveTables:
 
     def _headroom(self, least_snr: T | float, no_bob: T, xp: ArrayOps) -> T:
         """How far Bob's mean gain lies above the adaptive threshold, on the columns' scale."""
-        m = self._redundancy.link.num_tx_ant
-        return xp.asinh(math.sqrt(m) * (math.log(m) - xp.log(no_bob * (least_snr + self._floor))))
+        log_ratio = math.log(self._mean_gain) - xp.log(no_bob * (least_snr + self._floor))
+        return xp.asinh(self._width * log_ratio)
 
 
 def _solve(
@@ -99,7 +102,7 @@ def _solve(
     def best_threshold(position: Array) -> Array:
         """Searched as the log of its excess over the least feasible one: every node is feasible."""
         least = redundancy.least_snr(log_no_eve, position) * no
-        span = math.log(0.005), math.log(2 * link.num_tx_ant + 6)
+        span = math.log(0.005), math.log(2 * gain_law(link).mean + 6)
         log_excess = maximize(
             lambda x: log_throughput(position, least + np.exp(x)), *span, effort.threshold_grids
         )

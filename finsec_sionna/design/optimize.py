@@ -11,8 +11,9 @@ from ..common import checks as check
 from ..common.checks import Array
 from ..common.records import stored_as
 from ..link import SCHEMES, WiretapLink, check_link
-from ..theory.bob import gain_tail, gains_above
+from ..theory.bob import gains_above
 from ..theory.decoding import success_probability
+from ..theory.gain_law import gain_law
 from ..theory.leakage import leakage_probability
 from .allocation import Allocation
 from .base import BaseDesign, refuse_nan
@@ -77,14 +78,15 @@ class Design(ExactDesign):
     Attributes:
         link: The link that was designed.
         scheme: "adaptive" or "nonadaptive".
-        threshold: Alice sends when ‖h_bob‖² is above it.
+        threshold: Alice sends when Bob's gain is above it. The gain is ‖h_bob‖², which for
+            several antennas is the square of the largest singular value.
         throughput: Correctly decoded secret bits per complex channel use, over all blocks.
         transmit_probability: The share of blocks in which Alice sends.
         reason: Why the throughput is zero, if it is.
     """
 
     def allocate(self, gain: ArrayLike) -> Allocation:
-        """What Alice does at each `gain` = ‖h_bob‖²; the fields have the shape of `gain`."""
+        """What Alice does at each `gain` of Bob's; the fields have the shape of `gain`."""
         fields = self._policy.at_gain(check.array("gain", gain))
         return Allocation(*map(np.asarray, fields))
 
@@ -93,7 +95,7 @@ class Design(ExactDesign):
         return RayleighPolicy(self.link, self.scheme)
 
     def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
-        gain, weights = gains_above(self.link.num_tx_ant, self.threshold, 161)
+        gain, weights = gains_above(self.link, self.threshold, 161)
         on, _, phi, _, redundancy = map(np.asarray, self.allocate(gain))
         return leakage_probability(self.link, redundancy[on], phi[on], model=model), weights[on]
 
@@ -102,7 +104,8 @@ def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:
     """Maximize E[R_s·P(Bob decodes)] within `link.max_leakage` and `link.max_error` in every block.
 
     The "adaptive" scheme sets the power split and rates from each block's gain. The "nonadaptive"
-    scheme fixes them, and only switches Alice on and off.
+    scheme fixes them, and only switches Alice on and off. Bob may have several antennas; several
+    streams need `layers.calibrate`.
 
     >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=3, snr_eve_db=0, blocklength=500,
     ...                    max_leakage=0.2)
@@ -112,7 +115,7 @@ def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:
     link, scheme = check_link(link), check.choice("scheme", scheme, SCHEMES)
     policy = RayleighPolicy(link, scheme)
     threshold = float(np.asarray(policy.at_gain(np.zeros(())).threshold))
-    gain, weights = gains_above(link.num_tx_ant, threshold, 2401)
+    gain, weights = gains_above(link, threshold, 2401)
     _, _, phi, rate, redundancy = map(np.asarray, policy.at_gain(gain))
     success = success_probability(phi * gain / link.no_bob, link.blocklength, rate + redundancy)
     throughput = float(np.sum(weights * rate * success))
@@ -127,13 +130,13 @@ def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:
     elif throughput == 0:
         reason = (
             f"secrecy needs a gain above {threshold:.4g}, which Bob's channel (mean gain "
-            f"{link.num_tx_ant}) practically never reaches"
+            f"{gain_law(link).mean:.4g}) practically never reaches"
         )
     return Design(
         link=link,
         scheme=scheme,
         threshold=threshold,
         throughput=throughput,
-        transmit_probability=float(gain_tail(link.num_tx_ant, threshold)),
+        transmit_probability=float(gain_law(link).tail(threshold)),
         reason=reason,
     )

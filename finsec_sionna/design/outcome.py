@@ -1,5 +1,6 @@
 """What Bob and Eve get from a policy, under the normal approximation."""
 
+from functools import partial
 from typing import NamedTuple
 
 from ..backend.protocol import ArrayOps, Tensor
@@ -18,8 +19,8 @@ class Outcome(NamedTuple):
 
     Attributes:
         allocation: What Alice did.
-        sinr_bob, sinr_eve: The linear SINRs; of several Eves, the highest. On subcarriers it is
-            the flat SINR with the same mean capacity.
+        sinr_bob, sinr_eve: The linear SINRs; of several Eves, the highest. On subcarriers and
+            streams it is the one SINR that, on all of them, would give the same capacity.
         success: The probability that Bob decodes.
         leakage: The probability that Eve's channel carries the redundancy rate.
     """
@@ -54,18 +55,21 @@ def evaluate(
 ) -> tuple[Outcome, Tensor]:
     """The outcome, and Bob's error probability, which 1 − `success` would round to 0."""
 
+    streams = link.num_streams
+    margin = partial(codeword_margin, blocklength=link.blocklength, xp=xp, num_streams=streams)
+
     def allocate(
         known: Tensor, no_bob: Tensor | None, no_eve: Tensor | None, beams: Precoding | None
     ) -> Allocation:
         return policy.allocate(known, no_bob, no_eve, xp, beams)
 
-    def judge(
-        allocation: Allocation, channels: tuple[Tensor, ...], eves: Tensor, no: Tensor | float
-    ) -> tuple[Outcome, Tensor]:
-        on, _, phi, rate, redundancy = allocation
-        bob = bob_sinr(Blocks(*channels), phi, no, xp)
-        z_bob = codeword_margin(bob, link.blocklength, rate + redundancy, xp=xp)
-        z_eve = strongest(codeword_margin(eves, link.blocklength, redundancy[..., None], xp=xp), xp)
+    def hear(channels: tuple[Tensor, ...], phi: Tensor, no: Tensor | None) -> Tensor:
+        return bob_sinr(Blocks(*channels), phi, link.no_bob if no is None else no, xp, streams)
+
+    def judge(allocation: Allocation, bob: Tensor, eves: Tensor) -> tuple[Outcome, Tensor]:
+        on, _, _, rate, redundancy = allocation
+        z_bob = margin(bob, rate=rate + redundancy)
+        z_eve = strongest(margin(eves, rate=redundancy[..., None]), xp)
         success, error, leakage = (
             normal_cdf(z, xp) * xp.cast(on, z) for z in (z_bob, -z_bob, z_eve)
         )
@@ -79,12 +83,11 @@ def evaluate(
         beams: Precoding | None,
     ) -> tuple[Outcome, Tensor]:
         allocation = xp.fused(allocate)(Blocks(*channels).known, no_bob, no_eve, beams)
-        blocks = virtual_blocks(Blocks(*channels), beams, xp)
-        no = link.no_eve if no_eve is None else no_eve
-        eves = eve_sinr(blocks, allocation.power_fraction, no, xp)
-        return xp.fused(judge)(
-            allocation, blocks.tensors, eves, link.no_bob if no_bob is None else no_bob
-        )
+        blocks, phi = virtual_blocks(Blocks(*channels), beams, xp), allocation.power_fraction
+        bob = fused_if_small(hear, blocks.bob, xp)(blocks.tensors, phi, no_bob)
+        eves = eve_sinr(blocks, phi, link.no_eve if no_eve is None else no_eve, xp, streams)
+        return xp.fused(judge)(allocation, bob, eves)
 
     beams = beams_for(policy.beamformer, blocks.known, xp)
-    return fused_if_small(run, blocks.eves, xp)(blocks.tensors, no_bob, no_eve, beams)
+    whole = fused_if_small(run, blocks.eves, xp) if link.num_bob_ant == 1 else run
+    return whole(blocks.tensors, no_bob, no_eve, beams)

@@ -6,8 +6,8 @@ from functools import cached_property, lru_cache
 
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
-from ..link import WiretapLink
-from ..theory.beam import mean_gain
+from ..link import WiretapLink, check_one_stream
+from ..theory.precoding import Precoding, mean_gain
 from ..theory.reception import MIN_NO_BOB
 from .adaptive import AdaptiveTables
 from .allocation import Allocation, on_off
@@ -23,12 +23,17 @@ class RayleighPolicy:
     beamformer = None
 
     def __init__(self, link: WiretapLink, scheme: str) -> None:
-        self._link, self._scheme = link, scheme
+        self._link, self._scheme = check_one_stream(link), scheme
 
     def allocate(
-        self, h_estimate: T, no_bob: T | None, no_eve: T | None, xp: ArrayOps, beams: object = None
+        self,
+        h_estimate: T,
+        no_bob: T | None,
+        no_eve: T | None,
+        xp: ArrayOps,
+        beams: Precoding | None = None,
     ) -> Allocation:
-        return self.at_gain(mean_gain(h_estimate, xp), no_bob, no_eve, xp)
+        return self.at_gain(mean_gain(h_estimate, beams, xp), no_bob, no_eve, xp)
 
     def at_gain(
         self, gain: T, no_bob: T | None = None, no_eve: T | None = None, xp: ArrayOps = NUMPY

@@ -2,6 +2,7 @@
 
 import warnings
 import weakref
+from collections.abc import Sequence
 from typing import Any
 
 import keras
@@ -14,7 +15,7 @@ from ..beamforming.checked import CheckedBeamformer, probe_channels
 from ..channels import storage
 from ..common.checks import InputError
 from ..design.base import BaseDesign
-from ..theory.precoding import Beamform, Precoding, Steering, beams_for, matched
+from ..theory.precoding import Beamform, Matched, Precoding, Steering, beams_for
 from .base import Block
 from .beamformer import Beamformer, DesignsBeamformer
 from .matched_beamformer import MatchedBeamformer
@@ -46,7 +47,7 @@ class Beamformed(Block):
         wanted = self._beamform
         if _can_follow_tensors():
             wanted = _MADE_FOR.get(id(power_fraction), wanted)
-        if wanted is not self._beamform and not self._has_beams_of(wanted, h_bob.shape[-1]):
+        if wanted is not self._beamform and not self._has_beams_of(wanted, h_bob.shape[-2:]):
             warnings.warn(
                 f"{type(self).__name__} has another beamformer than the design that power_fraction "
                 "came from, so the rates do not keep the leakage limit; give the precoder and both "
@@ -55,11 +56,11 @@ class Beamformed(Block):
             )
         return beams_for(self._beamform, h_bob, xp)
 
-    def _has_beams_of(self, other: Beamform | None, m: int) -> bool:
-        probe = getattr(other, "probe", probe_channels([1, m]))
+    def _has_beams_of(self, other: Beamform | None, antennas: Sequence[int]) -> bool:
+        probe = getattr(other, "probe", probe_channels(antennas))
         with xp.outside_graph():
             h = self._context.complex(probe)
-            mine, theirs = (_covariances(f or matched, h) for f in (self._beamform, other))
+            mine, theirs = (_covariances(f or Matched(), h) for f in (self._beamform, other))
         return all(np.allclose(a, b, atol=1e-4) for a, b in zip(mine, theirs, strict=True))
 
     def _resolved(self) -> Beamform | None:
@@ -88,8 +89,8 @@ def layer_of(design: Any) -> Beamformer:
         beamform.check_unchanged()
         return DesignsBeamformer(beamform)
     if not isinstance(beamform, Steering):
-        return MatchedBeamformer()
-    layer = SteeredBeamformer(beamform.covariance, beamform.avoidance)
+        return MatchedBeamformer(design.link.num_streams)
+    layer = SteeredBeamformer(beamform.covariance, beamform.avoidance, beamform.num_streams)
     layer._beamform = beamform  # the very one, so that the guard has nothing to compare
     return layer
 

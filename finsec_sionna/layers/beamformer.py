@@ -4,10 +4,11 @@ from typing import Any
 
 from ..backend.active import xp
 from ..backend.inputs import Inputs
-from ..backend.protocol import TensorLike
+from ..backend.protocol import Context, Tensor, TensorLike
 from ..beamforming.certified import CertifiedBeamformer
 from ..common import checks as check
-from ..theory.precoding import Beamform, Beams, matched
+from ..link import MAX_BOB_ANTENNAS
+from ..theory.precoding import Beamform, Beams, Matched, Steering
 from .base import Block, saveable
 
 
@@ -16,12 +17,8 @@ class Beamformer(Block):
 
     _beamform: Beamform | None
 
-    def __init__(self, beamform: Beamform | None, num_streams: int = 1, **kwargs: Any) -> None:
+    def __init__(self, beamform: Beamform | None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        if check.integer("num_streams", num_streams, 1) != 1:
-            raise check.InputError(
-                f"num_streams must be 1, as Bob has one antenna, got {num_streams!r}"
-            )
         self._beamform = beamform
 
     @property
@@ -30,9 +27,8 @@ class Beamformer(Block):
         return type(self).call is Beamformer.call
 
     def call(self, h_estimate: TensorLike) -> Beams:
-        inputs = Inputs(self._context, **antennas_of(self._beamform))
-        (h,) = inputs.signals(h_estimate=(h_estimate, (1, "M")))
-        return (self._beamform or matched)(h, xp).beams(xp)
+        h = bobs_channel("h_estimate", h_estimate, self._beamform, self._context)
+        return (self._beamform or Matched())(h, xp).beams(xp)
 
 
 @saveable
@@ -47,6 +43,20 @@ class DesignsBeamformer(Beamformer):
 
 
 def antennas_of(beamform: Beamform | None) -> dict[str, int]:
-    """The size M for `Inputs`, if the beamformer is for one."""
-    example = getattr(beamform, "covariance", getattr(beamform, "probe", None))
-    return {} if example is None else {"M": example.shape[-1]}
+    """Those of the sizes Nb and M that the beamformer is made for, as `Inputs` takes them."""
+    if isinstance(beamform, CertifiedBeamformer):
+        return {"Nb": beamform.probe.shape[-2], "M": beamform.probe.shape[-1]}
+    return {"M": len(beamform.covariance)} if isinstance(beamform, Steering) else {}
+
+
+def bobs_channel(
+    name: str, value: TensorLike, beamform: Beamform | None, context: Context
+) -> Tensor:
+    """The channel that beams are made for. Without its axis Nb, blocks would pass for antennas."""
+    (h,) = Inputs(context, **antennas_of(beamform)).signals(**{name: (value, ("Nb", "M"))})
+    if h.shape[-2] not in range(1, 2 if len(h.shape) == 2 else MAX_BOB_ANTENNAS + 1):
+        raise check.InputError(
+            f"{name} must have shape [B, Nb, M], for Bob's 1 to {MAX_BOB_ANTENNAS} antennas Nb, "
+            f"got {list(h.shape)}"
+        )
+    return h

@@ -15,7 +15,7 @@ from ..channels.sources import ChannelSource, IndependentSource, JointSource, So
 from ..channels.spoilage import warn_if_spoiled
 from ..common import checks as check
 from ..common.checks import Array
-from ..link import WiretapLink, check_link
+from ..link import CHANNEL_SIZES, WiretapLink, check_link
 from ..theory.signals import receive
 from .base import Block, saveable, traceable
 
@@ -48,7 +48,7 @@ class WiretapChannel(Block):
             size to [B, rx, M] or [B, F, rx, M]. Several Eves are drawn from one `eve_channel`.
         source: Draws jointly, in their place: a callable from the batch size to `(h_bob, h_eve)` or
             `(h_bob, h_eve, h_estimate)`, or a `ChannelModel` whose receiver 0 is Bob and whose
-            others are the Eves. Of that receiver's antennas Bob has the first.
+            others are the Eves. It has max(Nb, Me) antennas, of which each uses the first ones.
         csi_error: The error variance σ² of Alice's estimate of entries of unit power:
             `h_estimate` = (1 − σ²)·h_bob + √(σ²(1 − σ²))·CN(0, 1).
         frequencies: The F subcarriers' offsets from the carrier in Hz, as `subcarrier_frequencies`
@@ -58,7 +58,7 @@ class WiretapChannel(Block):
         batch_size: The number of fading blocks B.
 
     Returns:
-        `h_bob` [B, 1, M] and `h_eve` [B, Me, M], with the further axes of `Channels`.
+        `h_bob` [B, Nb, M] and `h_eve` [B, Me, M], with the further axes of `Channels`.
 
     >>> link = WiretapLink(num_tx_ant=4, num_eve_ant=2, num_eves=3, snr_bob_db=10, snr_eve_db=0,
     ...                    blocklength=200, max_leakage=0.01)
@@ -130,13 +130,13 @@ class WiretapChannel(Block):
         no_bob: TensorLike | None = None,
         no_eve: TensorLike | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """y = h·x + noise at both receivers: x [B, n, M] to y_bob [B, n, 1] and y_eve [B, n, Me].
+        """y = h·x + noise at both receivers: x [B, n, M] to y_bob [B, n, Nb] and y_eve [B, n, Me].
 
         B is any number of batch axes, and `y_eve` keeps the axis that `h_eve` has for several Eves.
         A noise variance is a number or [B], and defaults to the link's.
         """
         link, bob, eve = self._link, self._inputs(), self._inputs()
-        x, h_bob = bob.signals(x=(x, ("n", "M")), h_bob=(h_bob, (1, "M")))
+        x, h_bob = bob.signals(x=(x, ("n", "M")), h_bob=(h_bob, ("Nb", "M")))
         no_bob = bob.per_block("no_bob", link.no_bob if no_bob is None else no_bob)
         h_eve = eve.complex("h_eve", h_eve)
         has_eves_axis = link.num_eves > 1 and len(h_eve.shape) == len(x.shape) + 1
@@ -152,11 +152,12 @@ class WiretapChannel(Block):
             super().load_own_variables(store)
 
     def _inputs(self) -> Inputs:
-        return Inputs(self._context, M=self._link.num_tx_ant, Me=self._link.num_eve_ant)
+        link = self._link
+        return Inputs(self._context, M=link.num_tx_ant, Nb=link.num_bob_ant, Me=link.num_eve_ant)
 
     def _sampler_for(self, link: WiretapLink) -> Sampler:
         """The draws for another layer or for `calibrate`, whose `link` has to fit."""
-        for name in ("num_tx_ant", "num_eve_ant", "num_eves"):
+        for name in CHANNEL_SIZES:
             if getattr(self._link, name) != getattr(link, name):
                 raise check.InputError(
                     f"{name} of channel must be the link's, {getattr(link, name)}, "

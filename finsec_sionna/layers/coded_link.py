@@ -26,7 +26,7 @@ class CodedLink(LinkModel):
 
     Bob and Eve run the same receiver; Eve knows the code, the seed and the precoder. The design
     rests on each code's block error rate, which the constructor measures unless it is cached. On
-    subcarriers the codeword is interleaved over all of them.
+    subcarriers and streams one codeword is interleaved over all of them.
 
     Args:
         link: The link to design for.

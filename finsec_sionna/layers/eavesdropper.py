@@ -18,12 +18,14 @@ class MMSEEavesdropper(Receiver):
     Call arguments:
         y: What her antennas receive, [B, n, Me], with any number of batch axes.
         h: Her channel, [B, Me, M].
-        h_bob: The channel that Alice precoded for, [B, 1, M].
+        h_bob: The channel that Alice precoded for, [B, Nb, M].
         power_fraction: φ, a number or [B].
         no: Her noise variance, a number or [B]. 0 is allowed.
 
     Returns:
-        `x_hat` and its error variance `no_eff`, both [B, n], ready for Sionna's `Demapper`.
+        `x_hat` and its error variance `no_eff`, both [B, n], ready for Sionna's `Demapper`. With
+        S streams they are [B, n, S]. Judge what she learns by `sinr` then, since she can do better
+        than a linear filter.
 
     She hears the beam and the noise alike here, so her SINR is 0.5/(0.5 + 0.5):
 

@@ -13,6 +13,7 @@ from ..design.rayleigh import RayleighPolicy
 from ..link import SCHEMES, WiretapLink, check_link
 from ..theory.beam import gain
 from ..theory.decoding import codeword_margin, normal_cdf
+from ..theory.eigenbeams import eigenbeams
 from ..theory.intervals import Estimate
 from ..theory.reception import strongest
 from .base import Block, saveable
@@ -61,8 +62,9 @@ class UnweightedOutcome(Outcome):
 class ImportanceLink(Block):
     """`SecureLink` with importance sampling of Eve's channel, to confirm a leakage down to 1e-9.
 
-    It is for independent Rayleigh fading that Alice knows exactly, at the link's own SNRs. Eve's
-    channel matrices are drawn in double precision and go through `MMSEEavesdropper`.
+    It is for independent Rayleigh fading that Alice knows exactly, at the link's own SNRs and with
+    one stream. Eve's channel matrices are drawn in double precision and go through
+    `MMSEEavesdropper`.
 
     Args:
         link: The link to design for.
@@ -97,11 +99,12 @@ class ImportanceLink(Block):
 
     def call(self, batch_size: Size) -> WeightedOutcome:
         link, size = self._link, check_batch_size(batch_size)
-        h_bob = self._context.complex_normal([size, 1, link.num_tx_ant])
-        gains = gain(h_bob, xp)
+        h_bob = self._context.complex_normal([size, link.num_bob_ant, link.num_tx_ant])
+        beam = eigenbeams(h_bob, 1, xp)  # which is all that Eve's SINR depends on
+        gains = gain(xp.matmul_adjoint(h_bob, beam), xp)
         allocation = self._policy.at_gain(gains, xp=xp)
         on, _, phi, rate, redundancy = allocation
-        exact = xp.double(h_bob), xp.double(phi)
+        exact = xp.double(beam), xp.double(phi)
         h_eve, weight = self._proposal.draw(*exact, size, self._eve._context, xp)
         sinr_eve = strongest(self._eve.sinr(h_eve, *exact, link.no_eve), xp)
         sinr_bob = phi * gains / link.no_bob

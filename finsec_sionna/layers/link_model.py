@@ -18,7 +18,7 @@ from ..design.allocation import Policy
 from ..design.optimize import Design
 from ..design.rayleigh import RayleighPolicy
 from ..link import SCHEMES, WiretapLink, check_link
-from ..theory.reception import Blocks, check_subcarriers
+from ..theory.reception import Blocks, check_spread
 from .base import Block
 from .channel import WiretapChannel
 
@@ -34,8 +34,8 @@ class Designed(Block):
         super().__init__(**kwargs)
         self._link, self._scheme = check_link(link), check.choice("scheme", scheme, SCHEMES)
         self._design = design
-        self._policy: Policy = RayleighPolicy(link, self._scheme)
         if design is None:
+            self._policy: Policy = RayleighPolicy(link, self._scheme)
             return
         if not isinstance(design, AnyDesign):
             raise check.InputError(f"design must be a result of calibrate, got {design!r:.80}")
@@ -91,7 +91,7 @@ class LinkModel(Designed):
             raise check.InputError(f"channel must be a WiretapChannel, got {channel!r}")
         self._channel, self._sampler = channel, channel._sampler_for(link)
         subcarriers = self._sampler.source.num_subcarriers or 1
-        check_subcarriers(link, subcarriers)
+        check_spread(link.blocklength, subcarriers)
         if isinstance(design, CalibratedDesign):
             design._policy.check_subcarriers(subcarriers)
             is_its_own = design in CALIBRATED_ON and CALIBRATED_ON[design]() is channel
@@ -127,7 +127,7 @@ class LinkModel(Designed):
 def optional_noise(
     inputs: Inputs, like: Tensor, no_bob: TensorLike | None, no_eve: TensorLike | None
 ) -> tuple[Tensor | None, Tensor | None]:
-    """Both noise variances, checked against channels `like` [..., F, 1, M]. `None` stays `None`."""
+    """The noise variances, checked against channels `like` [..., F, Nb, M]. `None` stays `None`."""
     inputs.batch = xp.shape(like)[:-3]
     return (
         None if no_bob is None else inputs.per_block("no_bob", no_bob),

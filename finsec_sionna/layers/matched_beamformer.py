@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from ..link import check_num_streams
+from ..theory.precoding import matched
 from .base import saveable
 from .beamformer import Beamformer
 
@@ -10,18 +12,21 @@ from .beamformer import Beamformer
 class MatchedBeamformer(Beamformer):
     """Beams straight at Bob, and spreads the artificial noise evenly over all other directions.
 
-        signal = v = hᴴ/‖h‖        noise = (I − vvᴴ)/√(M − 1)
+        signal = V/√S        noise = (I − VVᴴ)/√(M − S)
+
+    V holds the S strongest right singular vectors of h; for one antenna it is hᴴ/‖h‖. Beam s
+    reaches Bob's antenna s with a phase of 0, so that he can interpolate between pilots.
 
     It is the best when Eve is equally likely in every direction, and the default everywhere.
 
     Args:
-        num_streams: 1.
+        num_streams: S, at most min(Nb, M).
 
     Call arguments:
-        h_estimate: Alice's estimate h of Bob's channel, [B, 1, M], with any number of batch axes.
+        h_estimate: Alice's estimate h of Bob's channel, [B, Nb, M], with any number of batch axes.
 
     Returns:
-        `Beams` of shapes [B, M, 1] and [B, M, M]. With one antenna the noise is `None`.
+        `Beams` of shapes [B, M, S] and [B, M, M]. With S = M the noise is `None`.
 
     >>> signal, noise = MatchedBeamformer()([[[3, 4]]])
     >>> [round(complex(x).real, 3) for x in signal[0, :, 0]]
@@ -29,7 +34,7 @@ class MatchedBeamformer(Beamformer):
     """
 
     def __init__(self, num_streams: int = 1, **kwargs: Any) -> None:
-        super().__init__(None, num_streams, **kwargs)
+        super().__init__(matched(check_num_streams(num_streams)), **kwargs)
 
     def _arguments(self) -> dict[str, object]:
-        return {"num_streams": 1}
+        return {"num_streams": getattr(self._beamform, "num_streams", 1)}

@@ -8,20 +8,23 @@ from sionna.phy.ofdm import PilotPattern, ResourceGrid
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
-from ..common.checks import InputError
+from ..common.checks import InputError, integer
 from ..common.records import from_data, to_data
 from ..design.base import BaseDesign
+from ..link import MAX_BOB_ANTENNAS
 from ..theory.signals import precode
 from ..theory.table import Constant
 from .base import saveable
 from .beamformed import Beamformed
 from .beamformer import antennas_of
+from .matched_beamformer import MatchedBeamformer
 
 _DATA, _PILOT = 0, 1  # in `ResourceGrid.build_type_grid`
 _GRID_FIELDS = (
     "num_ofdm_symbols",
     "fft_size",
     "subcarrier_spacing",
+    "num_streams_per_tx",
     "cyclic_prefix_length",
     "num_guard_carriers",
     "dc_null",
@@ -32,20 +35,23 @@ _GRID_FIELDS = (
 class OFDMANPrecoder(Beamformed):
     """`ANPrecoder` for each element of a resource grid, in the shapes of Sionna's `RZFPrecoder`.
 
-    Each data element has a power of 1. Pilots go on the beam at the data's amplitude √φ and carry
+    Each data element has a power of 1. Pilots go on their stream's beam as the data do, and carry
     no artificial noise, and nulled subcarriers stay empty. So Sionna's own estimator and equalizer
     work for Bob unchanged.
 
     Args:
-        resource_grid: A `ResourceGrid` with one transmitter and one stream.
-        beamformer, design: As for `ANPrecoder`. A beamformer gets channels [B', F, 1, M], in which
+        resource_grid: A `ResourceGrid` with one transmitter and S streams. Without a beamformer,
+            they get matched beams.
+        beamformer, design: As for `ANPrecoder`. A beamformer gets channels [B', F, Nb, M], in which
             B' covers the blocks and the time steps.
+        num_bob_ant: Nb. By default the design's; without one it is 1 for one stream, and all
+            antennas of receiver 0 for several.
 
     Call arguments:
-        x: The mapped grid, [B, 1, 1, num_ofdm_symbols, fft_size].
+        x: The mapped grid, [B, 1, S, num_ofdm_symbols, fft_size].
         h: The channel that Alice precodes for, [B, num_rx, num_rx_ant, 1, M, num_ofdm_symbols,
             fft_size]. Either of the last two may be 1, for a channel that is constant along it.
-            Bob is the first antenna of receiver 0.
+            Bob has the first Nb antennas of receiver 0.
         power_fraction: φ, a number or [B].
         transmit: Optional, [B]. Nothing is radiated where it is false.
 
@@ -64,21 +70,23 @@ class OFDMANPrecoder(Beamformed):
         *,
         beamformer: Any = None,
         design: BaseDesign | None = None,
+        num_bob_ant: int | None = None,
         **kwargs: Any,
     ) -> None:
-        super().__init__(beamformer, design, **kwargs)
         if not isinstance(resource_grid, ResourceGrid):
             raise InputError(f"resource_grid must be a Sionna ResourceGrid, got {resource_grid!r}")
-        counts = resource_grid.num_tx, resource_grid.num_streams_per_tx
-        if counts != (1, 1):
-            raise InputError(
-                f"resource_grid must have (num_tx, num_streams_per_tx) = (1, 1), got {counts}"
-            )
+        if resource_grid.num_tx != 1:
+            raise InputError(f"resource_grid must have num_tx = 1, got {resource_grid.num_tx}")
+        streams = int(resource_grid.num_streams_per_tx)
+        if streams > 1 and beamformer is None and design is None:
+            beamformer = MatchedBeamformer(streams)
+        super().__init__(beamformer, design, **kwargs)
+        self._num_streams, self._num_bob_ant = streams, _bobs_antennas(num_bob_ant, design, streams)
         with xp.outside_graph():
-            kinds = xp.to_numpy(resource_grid.build_type_grid())[0, 0]
+            kinds = xp.to_numpy(resource_grid.build_type_grid())[0]
         self._grid = _Grid(resource_grid)
-        self._is_data = Constant((kinds == _DATA).astype(float))
-        self._is_used = Constant((kinds <= _PILOT).astype(float))
+        self._is_data = Constant((kinds == _DATA).all(axis=0).astype(float))
+        self._is_used = Constant((kinds <= _PILOT).any(axis=0).astype(float))
 
     def call(
         self,
@@ -104,12 +112,22 @@ class OFDMANPrecoder(Beamformed):
         grid = "num_ofdm_symbols", "fft_size"
         h_grid = (1 if n == 1 else axis for axis, n in zip(grid, h.shape[5:], strict=True))
         x, h = inputs.signals(
-            x=(x, (1, 1, *grid)), h=(h, ("num_rx", "num_rx_ant", 1, "M", *h_grid))
+            x=(x, (1, self._num_streams, *grid)), h=(h, ("num_rx", "num_rx_ant", 1, "M", *h_grid))
         )
         phi = inputs.per_block("power_fraction", power_fraction, 1)
         on = inputs.per_block("transmit", 1 if transmit is None else transmit, 1)
-        h_bob = xp.transpose(h[:, 0, 0], (0, 3, 4, 1, 2))
+        if h.shape[2] < (self._num_bob_ant or 1):
+            raise InputError(
+                f"num_rx_ant of h must be at least num_bob_ant = {self._num_bob_ant}, got "
+                f"{h.shape[2]}"
+            )
+        h_bob = xp.transpose(h[:, 0, : self._num_bob_ant, 0], (0, 3, 4, 1, 2))
         beams = self._beams(h_bob, power_fraction)
+        if (found := beams.num_streams if beams else 1) != self._num_streams:
+            raise InputError(
+                f"the design or beamformer must have the {self._num_streams} stream(s) of "
+                f"resource_grid, got {found}"
+            )
         matrix = beams.matrix(xp) if beams else None
         antennas = (h_bob if matrix is None else matrix).shape[-1]
         noise = self._context.complex_normal([*inputs.batch, symbols, subcarriers, 1, antennas])
@@ -127,13 +145,16 @@ class OFDMANPrecoder(Beamformed):
         """Each element is a block of one symbol."""
         noise = xp.scale(noise, self._is_data.like(phi, xp)[..., None, None])
         on = on[..., None, None] * self._is_used.like(phi, xp)
-        sent = precode(
-            x[:, 0, 0, :, :, None], noise, h_bob, phi[..., None, None], on, 1.0, xp, matrix
-        )
+        x = xp.transpose(x, (0, 3, 4, 1, 2))
+        sent = precode(x, noise, h_bob, phi[..., None, None], on, 1.0, xp, matrix)
         return xp.transpose(sent, (0, 3, 4, 1, 2))
 
     def _arguments(self) -> dict[str, object]:
-        return {**super()._arguments(), "resource_grid": self._grid.value}
+        return {
+            **super()._arguments(),
+            "resource_grid": self._grid.value,
+            "num_bob_ant": self._num_bob_ant,
+        }
 
     def _store(self, name: str, value: Any) -> object:
         if name != "resource_grid":
@@ -148,7 +169,20 @@ class OFDMANPrecoder(Beamformed):
             return super()._restore(name, data)
         mask, pilots = from_data(data["pilots"])
         pattern = PilotPattern(mask, pilots) if mask.any() else None
-        return ResourceGrid(**{field: data[field] for field in _GRID_FIELDS}, pilot_pattern=pattern)
+        fields = {field: data[field] for field in _GRID_FIELDS if field in data}  # as in format 2
+        return ResourceGrid(**fields, pilot_pattern=pattern)
+
+
+def _bobs_antennas(given: int | None, design: BaseDesign | None, num_streams: int) -> int | None:
+    """`None` for all that the channel has."""
+    if given is None:
+        return design.link.num_bob_ant if design else 1 if num_streams == 1 else None
+    count = integer("num_bob_ant", given, num_streams, MAX_BOB_ANTENNAS)
+    if design and count != design.link.num_bob_ant:
+        raise InputError(
+            f"num_bob_ant must be the design's, {design.link.num_bob_ant}, got {count}"
+        )
+    return count
 
 
 class _Grid:

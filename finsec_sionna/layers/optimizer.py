@@ -30,7 +30,7 @@ class SecrecyOptimizer(Designed):
             give the precoder and the receivers the same `design`.
 
     Call arguments:
-        h_bob: Alice's estimate of Bob's channel, [B, 1, M] or [B, F, 1, M].
+        h_bob: Alice's estimate of Bob's channel, [B, Nb, M] or [B, F, Nb, M].
         no_bob, no_eve: Noise variances that replace the link's, each a number or [B]; not with a
             calibrated design. The first call with `no_eve` takes some seconds to build tables.
 
@@ -57,11 +57,11 @@ class SecrecyOptimizer(Designed):
     def call(
         self, h_bob: TensorLike, no_bob: TensorLike | None = None, no_eve: TensorLike | None = None
     ) -> Allocation:
-        inputs = Inputs(self._context, M=self._link.num_tx_ant)
-        (h,) = inputs.signals(h_bob=(h_bob, (1, "M")))
+        inputs = Inputs(self._context, Nb=self._link.num_bob_ant, M=self._link.num_tx_ant)
+        (h,) = inputs.signals(h_bob=(h_bob, ("Nb", "M")))
         if len(h.shape) > 4:
             raise InputError(
-                f"h_bob must have shape [B, 1, M] or [B, F, 1, M], got {list(h.shape)}"
+                f"h_bob must have shape [B, Nb, M] or [B, F, Nb, M], got {list(h.shape)}"
             )
         h = h if len(h.shape) == 4 else h[..., None, :, :]
         beamformer = self._policy.beamformer

@@ -10,7 +10,7 @@ from ..design.base import BaseDesign
 from ..theory.signals import precode
 from .base import saveable
 from .beamformed import Beamformed
-from .beamformer import antennas_of
+from .beamformer import bobs_channel
 
 
 @saveable
@@ -21,7 +21,8 @@ class ANPrecoder(Beamformed):
 
     Here w = h_bobᴴ/‖h_bob‖, and v and z are fresh CN(0, 1) noise from Sionna's generator. One
     antenna has no null space, and radiates only φ. Other beams take the place of w and of
-    (I − wwᴴ)/√(M − 1).
+    (I − wwᴴ)/√(M − 1). If Bob has several antennas, w is his strongest beam. For S streams, give a
+    design or a beamformer that has them.
 
     Args:
         signal_share: α, the share of the beam's power that is signal. 1 is best.
@@ -29,8 +30,8 @@ class ANPrecoder(Beamformed):
         design: Or a design, whose beamformer is then used.
 
     Call arguments:
-        x: Unit-power symbols s, [B, n], with any number of batch axes.
-        h_bob: The channel that Alice precodes for, [B, 1, M].
+        x: Unit-power symbols, [B, n], or [B, n, S] for S streams, with any number of batch axes.
+        h_bob: The channel that Alice precodes for, [B, Nb, M].
         power_fraction: φ, a number or [B].
         transmit: Optional, [B]. Nothing is radiated where it is false.
 
@@ -62,14 +63,26 @@ class ANPrecoder(Beamformed):
         power_fraction: TensorLike,
         transmit: TensorLike | None = None,
     ) -> Tensor:
-        inputs = Inputs(self._context, **antennas_of(self._beamform))
-        h_bob, x = inputs.signals(h_bob=(h_bob, (1, "M")), x=(x, ("n",)))
+        inputs = Inputs(self._context)
+        given = bobs_channel("h_bob", h_bob, self._beamform, self._context)
+        beams = self._beams(given, power_fraction)
+        streams = beams.num_streams if beams else 1
+        symbol_axes = ("n", streams) if streams > 1 else ("n",)
+        h_bob, x = inputs.signals(h_bob=(given, ("Nb", "M")), x=(x, symbol_axes))
+        if h_bob.shape[-2] > 1 and len(h_bob.shape) > len(given.shape):
+            raise check.InputError(
+                f"with {streams} stream(s), x and h_bob [B, Nb, M] must have the same batch axes "
+                f"B, got {list(x.shape)} and {list(given.shape)}; for x [B, n, S], give a design "
+                "or a beamformer with S streams"
+            )
+        x = x if streams > 1 else x[..., None]
         phi = inputs.per_block("power_fraction", power_fraction, 1)
         on = inputs.per_block("transmit", 1 if transmit is None else transmit, 1)
-        beams = self._beams(h_bob, power_fraction)
         matrix = beams.matrix(xp) if beams else None
+        if matrix is not None:
+            matrix = xp.reshape(matrix, (*xp.shape(h_bob)[:-2], *matrix.shape[-2:]))
         antennas = (h_bob if matrix is None else matrix).shape[-1]
-        noise = self._context.complex_normal([*inputs.batch, xp.shape(x)[-1], antennas])
+        noise = self._context.complex_normal([*inputs.batch, xp.shape(x)[-2], antennas])
         return xp.fused(self._precode)(x, noise, h_bob, phi, on, matrix)
 
     def _precode(

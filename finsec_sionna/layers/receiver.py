@@ -8,15 +8,15 @@ from ..backend.protocol import Tensor, TensorLike
 from ..common import checks as check
 from ..design.base import BaseDesign
 from ..theory.eve import with_signal_share
-from ..theory.mmse import fused_if_small, mmse
-from ..theory.signals import as_received, equalize
+from ..theory.mmse import fused_if_small
+from ..theory.signals import as_received, equalize, sinrs
 from .base import traceable
 from .beamformed import Beamformed
-from .beamformer import antennas_of
+from .beamformer import bobs_channel
 
 
 class Receiver(Beamformed):
-    _ANTENNAS: str | int
+    _ANTENNAS: str  # the name of their axis
 
     def __init__(
         self,
@@ -37,32 +37,44 @@ class Receiver(Beamformed):
         power_fraction: TensorLike,
         no: TensorLike,
     ) -> tuple[Tensor, Tensor]:
-        inputs = Inputs(self._context, **antennas_of(self._beamform))
+        inputs, h_bob = Inputs(self._context), self._precoded_for(h_bob)
         h_bob, h, y = inputs.signals(
-            h_bob=(h_bob, (1, "M")), h=(h, (self._ANTENNAS, "M")), y=(y, ("n", self._ANTENNAS))
+            h_bob=(h_bob, ("Nb", "M")), h=(h, (self._ANTENNAS, "M")), y=(y, ("n", self._ANTENNAS))
         )
-        h, h_bob = as_received(h, h_bob, self._beams(h_bob, power_fraction), xp)
-        return fused_if_small(self._equalize, h, xp)(
-            y, h, h_bob, *_levels(inputs, power_fraction, no)
-        )
+        beams = self._beams(h_bob, power_fraction)
+        h, h_bob = as_received(h, h_bob, beams, xp)
+        streams = beams.num_streams if beams else 1
+
+        def run(
+            y: Tensor, h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor
+        ) -> tuple[Tensor, Tensor]:
+            x_hat, no_eff = equalize(y, h, h_bob, phi, no, self._signal_share, streams, xp)
+            return (x_hat, no_eff) if streams > 1 else (x_hat[..., 0], no_eff[..., 0])
+
+        return fused_if_small(run, h, xp)(y, h, h_bob, *_levels(inputs, power_fraction, no))
 
     @traceable
     def sinr(
         self, h: TensorLike, h_bob: TensorLike, power_fraction: TensorLike, no: TensorLike
     ) -> Tensor:
-        """The SINR of each block, [B], without any symbols. It is 1/`no_eff`."""
-        inputs = Inputs(self._context, **antennas_of(self._beamform))
-        h_bob, h = inputs.signals(h_bob=(h_bob, (1, "M")), h=(h, (self._ANTENNAS, "M")))
-        h, h_bob = as_received(h, h_bob, self._beams(h_bob, power_fraction), xp)
-        return fused_if_small(self._sinr, h, xp)(h, h_bob, *_levels(inputs, power_fraction, no))
+        """The SINR of each block, [B], without any symbols. It is 1/`no_eff`.
 
-    def _sinr(self, h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor) -> Tensor:
-        return with_signal_share(phi * mmse(h, h_bob, phi, no, xp).response, self._signal_share)
+        With several streams it gives the modes, [B, S], highest first: the SINRs of a receiver that
+        decodes all streams jointly. Their capacities add up to more than those of 1/`no_eff`.
+        """
+        inputs, h_bob = Inputs(self._context), self._precoded_for(h_bob)
+        h_bob, h = inputs.signals(h_bob=(h_bob, ("Nb", "M")), h=(h, (self._ANTENNAS, "M")))
+        beams = self._beams(h_bob, power_fraction)
+        h, h_bob = as_received(h, h_bob, beams, xp)
+        streams = beams.num_streams if beams else 1
 
-    def _equalize(
-        self, y: Tensor, h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        return equalize(y, h, h_bob, phi, no, self._signal_share, xp)
+        def run(h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor) -> Tensor:
+            return with_signal_share(sinrs(h, h_bob, phi, no, streams, xp), self._signal_share)
+
+        return fused_if_small(run, h, xp)(h, h_bob, *_levels(inputs, power_fraction, no))
+
+    def _precoded_for(self, h_bob: TensorLike) -> Tensor:
+        return bobs_channel("h_bob", h_bob, self._beamform, self._context)
 
     def _arguments(self) -> dict[str, object]:
         return {**super()._arguments(), "signal_share": self._signal_share}

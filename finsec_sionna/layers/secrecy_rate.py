@@ -8,10 +8,12 @@ from ..backend.protocol import Tensor, TensorLike
 from ..beamforming.checked import checked_beams
 from ..common import checks as check
 from ..common.checks import InputError
-from ..theory.beam import mean_last
+from ..theory.beam import mean_last, sum_last
+from ..theory.decoding import moments
 from ..theory.precoding import Precoding, from_beams
 from ..theory.reception import check_spread, strongest
-from ..theory.secrecy_rate import margins, rate_of, stream_moments
+from ..theory.secrecy_rate import margins, rate_of
+from ..theory.streams import modes
 from .base import Block, saveable
 
 
@@ -97,6 +99,7 @@ class SecrecyRate(Block):
 
 def _moments(precoding: Precoding, h: Tensor, phi: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
     """C and V of each receiver's codeword, [B, receiver]."""
-    mean, variance = stream_moments(precoding.received(h, xp), phi, no, xp)
+    sinr = modes(precoding.virtual(h, xp), precoding.num_streams, xp.double(phi), no, xp)
+    mean, variance = (sum_last(x, xp) for x in moments(sinr, xp=xp))
     has_subcarriers = len(mean.shape) == 3
     return (mean_last(mean, xp), mean_last(variance, xp)) if has_subcarriers else (mean, variance)

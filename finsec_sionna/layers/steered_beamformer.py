@@ -8,6 +8,7 @@ from ..backend.active import xp
 from ..backend.protocol import TensorLike
 from ..common import checks as check
 from ..common.checks import Array
+from ..link import check_num_streams
 from ..theory.precoding import Steering, hermitian_root
 from .base import saveable
 from .beamformer import Beamformer
@@ -17,22 +18,23 @@ from .beamformer import Beamformer
 class SteeredBeamformer(Beamformer):
     """Leans the signal away from where Eve tends to be, and the artificial noise toward her.
 
-        signal ∝ (I + avoidance·R)⁻¹·v        noise ∝ (I − vvᴴ)·R^½        v = hᴴ/‖h‖
+        signal ∝ (I + avoidance·R)⁻¹·V        noise ∝ (I − VVᴴ)·R^½
 
-    Bob still gets none of the noise. `calibrate(..., beamformer="steered")` finds both arguments.
+    V is that of `MatchedBeamformer`. With as many streams as antennas, Bob still gets none of the
+    noise. `calibrate(..., beamformer="steered")` finds R and the avoidance.
 
     Args:
         eve_covariance: R = E[h_eveᴴ·h_eve], [M, M]. It may be singular, and is scaled to a mean
             diagonal of 1.
         avoidance: How far the signal leans, from 0 to 1e6. 3 to 10 is usual.
-        num_streams: 1.
+        num_streams: S, at most min(Nb, M).
 
     Call arguments:
-        h_estimate: Alice's estimate h of Bob's channel, [B, 1, M], with any number of batch axes.
+        h_estimate: Alice's estimate h of Bob's channel, [B, Nb, M], with any number of batch axes.
 
     Returns:
-        `Beams` of shapes [B, M, 1] and [B, M, M], each of unit norm. The noise is `None` with one
-        antenna, and 0 in a block where Eve has no direction but Bob's.
+        `Beams` of shapes [B, M, S] and [B, M, M], each of unit norm. The noise is `None` with
+        S = M, and 0 in a block where Eve has no direction but Bob's.
 
     Eve hears only the first antenna here, so the signal moves to the second:
 
@@ -47,7 +49,8 @@ class SteeredBeamformer(Beamformer):
         self, eve_covariance: TensorLike, avoidance: float, num_streams: int = 1, **kwargs: Any
     ) -> None:
         avoidance = check.real("avoidance", avoidance, 0, 1e6)
-        super().__init__(Steering(_checked(eve_covariance), avoidance), num_streams, **kwargs)
+        steering = Steering(_checked(eve_covariance), avoidance, check_num_streams(num_streams))
+        super().__init__(steering, **kwargs)
 
     @property
     def eve_covariance(self) -> Array:
@@ -59,7 +62,11 @@ class SteeredBeamformer(Beamformer):
         return self._beamform.avoidance
 
     def _arguments(self) -> dict[str, object]:
-        return {"eve_covariance": self.eve_covariance, "avoidance": self.avoidance}
+        return {
+            "eve_covariance": self.eve_covariance,
+            "avoidance": self.avoidance,
+            "num_streams": self._beamform.num_streams,
+        }
 
 
 def _checked(covariance: Any) -> Array:

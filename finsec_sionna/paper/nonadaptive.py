@@ -9,10 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 from scipy.optimize import minimize_scalar
+from scipy.special import gammaincc, gammainccinv
 
 from ..common import checks as check
 from ..link import WiretapLink
-from ..theory.bob import gain_quantile, gain_tail
 from ..theory.decoding import LN2
 from ..theory.leakage import linearization, redundancy_rate
 from .split import Solution, check_null_space, eve_threshold, require, top_split
@@ -90,17 +90,17 @@ def _throughput(link: WiretapLink, rate: float, phi: float, redundancy: float) -
         return 0.0
     low, high = ramp(link, rate, phi, redundancy)
     orders = np.arange(1, link.num_tx_ant + 1)
-    tails = gain_tail(orders, low)
+    tails = gammaincc(orders, low)
     # ΔΓ/(ϱ₂ − ϱ₁) is the mean of Γ̄(M, ·) over the ramp; on a very short one ΔΓ is all rounding.
     if high - low < 1e-5:
-        return float(rate * (tails[-1] + gain_tail(link.num_tx_ant, (low + high) / 2)) / 2)
-    return float(rate * (tails[-1] + np.sum(tails - gain_tail(orders, high)) / (high - low)) / 2)
+        return float(rate * (tails[-1] + gammaincc(link.num_tx_ant, (low + high) / 2)) / 2)
+    return float(rate * (tails[-1] + np.sum(tails - gammaincc(orders, high)) / (high - low)) / 2)
 
 
 def _best_rate(link: WiretapLink, phi: float, redundancy: float) -> float:
     if redundancy == math.inf:
         return 0.0
-    top_gain = ramp(link, 0, phi, redundancy)[0] + gain_quantile(link.num_tx_ant, 1e-3)
+    top_gain = ramp(link, 0, phi, redundancy)[0] + gammainccinv(link.num_tx_ant, 1e-3)
     top = math.log1p(phi * top_gain / link.no_bob) / LN2 - redundancy
     return _peak(lambda rate: _throughput(link, rate, phi, redundancy), top)
 

@@ -41,14 +41,34 @@ def safe_sqrt(x: T, xp: ArrayOps) -> T:
     return xp.where(x > 0, xp.sqrt(xp.where(x > 0, x, xp.ones_like(x))), x * 0)
 
 
+def adjoint(x: T, xp: ArrayOps) -> T:
+    return xp.conj(swap_last(x, xp))
+
+
+def scaled(x: T, factor: T, xp: ArrayOps) -> T:
+    """Complex numbers times real ones."""
+    return x * xp.cast(factor, x)
+
+
+def trace_product(x: T, y: T, xp: ArrayOps) -> T:
+    """Re tr(x·yᴴ)."""
+    return sum_last(sum_last(xp.real(x) * xp.real(y) + xp.imag(x) * xp.imag(y), xp), xp)
+
+
+def squared_norm(x: T, xp: ArrayOps) -> T:
+    """Of each matrix."""
+    return sum_last(sum_last(power(x, xp), xp), xp)
+
+
+def diagonal(x: T, xp: ArrayOps) -> T:
+    """The real part of that of each square matrix."""
+    size = x.shape[-1]
+    return xp.real(xp.reshape(x, (*xp.shape(x)[:-2], size * size))[..., :: size + 1])
+
+
 def gain(h_bob: T, xp: ArrayOps) -> T:
-    """‖h_bob‖²: [..., 1, M] to [...]."""
-    return xp.barrier(sum_last(power(h_bob[..., 0, :], xp), xp))
-
-
-def mean_gain(h_bob: T, xp: ArrayOps) -> T:
-    """The mean gain of the subcarriers: [..., F, 1, M] to [...]."""
-    return mean_last(gain(h_bob, xp), xp)
+    """‖h_bob‖², of a row or a column: [..., 1, M] or [..., Nb, 1] to [...]."""
+    return xp.barrier(squared_norm(h_bob, xp))
 
 
 def direction_parts(h_bob: T, xp: ArrayOps, double: bool = False) -> tuple[T, T]:

@@ -1,35 +1,27 @@
-"""Bob's side: his gain ‖h‖² is Gamma(M, 1), and his SINR is φ·gain/no."""
+"""Means over Bob's gain under independent Rayleigh fading. His SINR is φ·gain/no."""
 
 import numpy as np
-from scipy.special import expit, gammaincc, gammainccinv, gammaincinv, gammaln, ndtr
+from scipy.special import expit, ndtr
 
 from ..common.checks import Array
 from ..link import WiretapLink
 from .decoding import margin, moments, snr_for_margin
+from .gain_law import gain_law
 from .numerics import integrate
 
 
-def gain_tail(num_tx_ant: int | Array, gain: Array | float) -> Array:
-    """P(‖h‖² > gain)."""
-    return gammaincc(num_tx_ant, gain)
-
-
-def gains_above(num_tx_ant: int, threshold: float, size: int) -> tuple[Array, Array]:
+def gains_above(link: WiretapLink, threshold: float, size: int) -> tuple[Array, Array]:
     """Rising nodes and weights for E[f(gain); gain > threshold]; none if that never happens.
 
     It is the trapezoid rule in the log-odds of the gain's quantile, which tolerates kinks in f.
     """
-    mass = gain_tail(num_tx_ant, threshold)
+    law = gain_law(link)
+    mass = law.tail(threshold)
     if mass < 1e-290:
         return np.empty(0), np.empty(0)
     share = expit(np.linspace(24, -24, size))
     weights = share * (1 - share)
-    return gain_quantile(num_tx_ant, mass * share), mass * weights / np.sum(weights)
-
-
-def gain_quantile(num_tx_ant: int, probability: Array | float) -> Array:
-    """The gain that is exceeded with `probability`."""
-    return gammainccinv(num_tx_ant, probability)
+    return law.quantile(mass * share), mass * weights / np.sum(weights)
 
 
 def log_mean_success(
@@ -39,24 +31,16 @@ def log_mean_success(
 
     Errors are integrated with `order` nodes, from the threshold to where they become negligible.
     """
-    m = link.num_tx_ant
-    far = np.maximum(threshold, 600.0)  # where the tail underflows, its asymptote takes over
-    asymptote = _log_density(m, far) - np.log(far - m + 1)
-    mass = gain_tail(m, threshold)
-    log_mass = np.where(mass > 1e-290, np.log(np.maximum(mass, 1e-290)), asymptote)
+    law = gain_law(link)
+    log_mass = law.log_tail(threshold)
 
     def integrand(u: Array) -> Array:
         gain = np.exp(u)
         z = margin(*moments(gain * snr_per_gain[..., None]), link.blocklength, rate[..., None])
-        return np.exp(np.minimum(_log_density(m, gain) - log_mass[..., None], 50)) * ndtr(-z)
+        return np.exp(np.minimum(law.log_density(gain) - log_mass[..., None], 50)) * ndtr(-z)
 
-    low = np.maximum(threshold, gammaincinv(m, 1e-10))
+    low = np.maximum(threshold, law.quantile(1 - 1e-10))
     safe = snr_for_margin(6.0, link.blocklength, rate) / snr_per_gain
-    high = np.clip(safe, low, np.maximum(low, m) + 7 * np.sqrt(m) + 16)
+    high = np.clip(safe, low, np.maximum(low, law.mean) + 7 * law.deviation + 16)
     error = integrate(integrand, np.log(low), np.log(high), order)
     return log_mass + np.log1p(-np.minimum(error, 0.5))
-
-
-def _log_density(m: int, gain: Array) -> Array:
-    """The log of the density of ln gain."""
-    return m * np.log(gain) - gain - gammaln(m)

@@ -81,10 +81,14 @@ def codeword_margin(
     rate: T,
     num_bits_per_symbol: int | None = None,
     xp: ArrayOps = NUMPY,
+    num_streams: int = 1,
 ) -> T:
-    """The `margin` of a codeword that is spread evenly over the last axis of `sinr`."""
+    """The `margin` of a codeword that is spread evenly over the last axis of `sinr`.
+
+    With S streams it has S times as many symbols, each at an S-th of the rate.
+    """
     mean, variance = codeword_moments(sinr, num_bits_per_symbol, xp)
-    return margin(mean, variance, blocklength, rate, xp)
+    return margin(mean, variance, blocklength * num_streams, rate / num_streams, xp)
 
 
 def effective_sinr(sinr: T, xp: ArrayOps = NUMPY) -> T:

@@ -25,6 +25,30 @@ def mean_and_variance(
     return blocklength * LN2 * mean, blocklength * LN2**2 * variance
 
 
+def second_channel(variance: Array) -> Array:
+    """The variance v of a faint second channel that the proven bound gives Eve.
+
+    It adds N(v/2, v) to ι, which is worth v/2 to v nats: under 0.3 bit at any blocklength. More
+    information never lowers the bound. It makes the transforms converge, and it is the margin that
+    covers every numerical error.
+    """
+    return 0.01 + 2e-4 * np.sqrt(variance)
+
+
+def snr_knee(num_bits_per_symbol: int | None) -> float:
+    """Once QAM saturates its errors fall like e^{−snr/knee}. Gaussian input never does."""
+    return 2 * (2**num_bits_per_symbol - 1) / 3 if num_bits_per_symbol else 1e9
+
+
+def snr_position(snr: Array, knee: float) -> Array:
+    """The scale on which the law of ι changes evenly: ln snr below the knee, and snr above it."""
+    return np.log(np.expm1(snr / knee))
+
+
+def snr_at(position: Array, knee: float) -> Array:
+    return knee * np.log1p(np.exp(position))
+
+
 def cumulants(snr: float, blocklength: int, num_bits_per_symbol: int | None) -> Cumulants:
     """The cumulant function of ι about the mean that `mean_and_variance` gives."""
 

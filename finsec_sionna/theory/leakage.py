@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 
 from ..common import checks as check
 from ..common.checks import Array
-from ..link import LEAKAGE_MODELS, WiretapLink, check_link
+from ..link import LEAKAGE_MODELS, WiretapLink, check_link, check_one_stream
 from . import eve
 from .decoding import LN2, check_modulation, margin, moments, spread
 from .numerics import bisect, in_chunks, integrate, root
@@ -267,4 +267,4 @@ def _checked(
         )
     share = check.real("signal_share", signal_share, 0, 1)
     kind = _Proven if model == "proven" else _Leakage
-    return kind(check_link(link), model, share, check_modulation(modulation))
+    return kind(check_one_stream(link), model, share, check_modulation(modulation))

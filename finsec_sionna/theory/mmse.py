@@ -14,9 +14,8 @@ from typing import Generic
 import numpy as np
 
 from ..backend.protocol import ArrayOps, P, R, T, Tensor
-from .beam import direction_parts, noise_per_dimension, normalizer
-
-_MOST_UNROLLED_ROWS = 4
+from .beam import diagonal, direction_parts, noise_per_dimension, normalizer
+from .unrolled import MOST_ROWS, Complex, eliminate, entries
 
 
 @dataclass(frozen=True)
@@ -46,7 +45,7 @@ def fused_if_small(f: Callable[P, R], h: Tensor, xp: ArrayOps) -> Callable[P, R]
 def _is_small(h: Tensor, xp: ArrayOps) -> bool:
     """Whether unrolling pays, which it does for longer where a compiler fuses the result."""
     rows, m = h.shape[-2:]
-    return rows <= _MOST_UNROLLED_ROWS and rows * m <= (32 if xp.is_tracing() else 8)
+    return rows <= MOST_ROWS and rows * m <= (32 if xp.is_tracing() else 8)
 
 
 def resolvable(no: T | float, total_power: T, num_tx_ant: int, xp: ArrayOps) -> T:
@@ -59,8 +58,7 @@ def _solve_by_matrices(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Sol
     rows, m = h.shape[-2:]
 
     def covariance(gram: T, g: T, b: T, no: T | float) -> T:
-        diagonal = xp.real(xp.reshape(gram, (*xp.shape(gram)[:-2], rows * rows))[..., :: rows + 1])
-        noise = resolvable(no, xp.sum(diagonal, -1), m, xp)[..., None, None]
+        noise = resolvable(no, xp.sum(diagonal(gram, xp), -1), m, xp)[..., None, None]
         off_beam, b = gram - g * xp.conj(g[..., None, :, 0]), b[..., None, None]
         thermal = noise * xp.constant(np.eye(rows), b)
         return xp.complex(xp.real(off_beam) * b + thermal, xp.imag(off_beam) * b)
@@ -70,10 +68,10 @@ def _solve_by_matrices(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Sol
     if h_bob.shape[-1] == m:
         unit = xp.fused(lambda h: direction_parts(h, xp, double=True))(h_bob)
         g = xp.matmul_adjoint(h, xp.complex(*unit))
-    if rows <= _MOST_UNROLLED_ROWS:
+    if rows <= MOST_ROWS:
 
         def unrolled(gram: T, g: T, b: T, no: T | float) -> Solution[T]:
-            k, beam = _entries(gram, xp), _entries(g, xp)
+            k, beam = entries(gram, xp), entries(g, xp)
             return _solve_unrolled([row[0] for row in beam], lambda i, j: k[i][j], b, no, m, xp)
 
         response = xp.fused(lambda *given: unrolled(*given).response)(gram, g, b, no)
@@ -81,41 +79,6 @@ def _solve_by_matrices(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Sol
     solved = xp.solve_positive(xp.fused(covariance)(gram, g, b, no), g)[..., 0]
     response = xp.fused(lambda v, g: xp.sum(xp.real(xp.conj(v) * g[..., 0]), -1))(solved, g)
     return Solution(response, lambda: xp.conj(solved))
-
-
-@dataclass(frozen=True)
-class _Complex(Generic[T]):
-    """A complex tensor as two real ones, which is what compilers can fuse."""
-
-    re: T
-    im: T
-
-    def __sub__(self, other: _Complex[T]) -> _Complex[T]:
-        return _Complex(self.re - other.re, self.im - other.im)
-
-    def scaled(self, factor: T) -> _Complex[T]:
-        return _Complex(self.re * factor, self.im * factor)
-
-    def times(self, other: _Complex[T]) -> _Complex[T]:
-        return _Complex(
-            self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re
-        )
-
-    def times_conj(self, other: _Complex[T]) -> _Complex[T]:
-        return _Complex(
-            self.re * other.re + self.im * other.im, self.im * other.re - self.re * other.im
-        )
-
-    def power(self) -> T:
-        return self.re * self.re + self.im * self.im
-
-
-def _entries(x: T, xp: ArrayOps) -> list[list[_Complex[T]]]:
-    """Each entry of the matrices `x` as a contiguous tensor."""
-    rank = len(x.shape)
-    order = rank - 2, rank - 1, *range(rank - 2)
-    re, im = (xp.barrier(xp.transpose(part(x), order)) for part in (xp.real, xp.imag))
-    return [[_Complex(re[i, j], im[i, j]) for j in range(x.shape[-1])] for i in range(x.shape[-2])]
 
 
 def _solve_by_entries(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Solution[T]:
@@ -127,60 +90,51 @@ def _solve_by_entries(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Solu
         for x in (h, h_bob)
         for part in (xp.real, xp.imag)
     )
-    rows, bob = [_Complex(re[i], im[i]) for i in range(size)], _Complex(bob_re[0], bob_im[0])
+    rows, bob = [Complex(re[i], im[i]) for i in range(size)], Complex(bob_re[0], bob_im[0])
 
     def total(x: T) -> T:
         return sum((x[i] for i in range(1, m)), x[0])
 
-    def dot(x: _Complex[T], y: _Complex[T]) -> _Complex[T]:
+    def dot(x: Complex[T], y: Complex[T]) -> Complex[T]:
         product = x.times_conj(y)
-        return _Complex(total(product.re), total(product.im))
+        return Complex(total(product.re), total(product.im))
 
-    g = [_Complex(x.re[0], x.im[0]) for x in rows]
+    g = [Complex(x.re[0], x.im[0]) for x in rows]
     if h_bob.shape[-1] == m:
         is_zero, norm = normalizer(total(bob.power()), xp)
         pairs = zip(rows, g, strict=True)
         g = [(dot(x, bob) - first.scaled(-is_zero)).scaled(norm) for x, first in pairs]
 
-    def gram(i: int, j: int) -> _Complex[T]:
-        return _Complex(*[total(rows[i].power())] * 2) if i == j else dot(rows[i], rows[j])
+    def gram(i: int, j: int) -> Complex[T]:
+        return Complex(*[total(rows[i].power())] * 2) if i == j else dot(rows[i], rows[j])
 
     return _solve_unrolled(g, gram, b, no, m, xp)
 
 
 def _solve_unrolled(
-    g: list[_Complex[T]],
-    gram: Callable[[int, int], _Complex[T]],
+    g: list[Complex[T]],
+    gram: Callable[[int, int], Complex[T]],
     b: T,
     no: T | float,
     num_tx_ant: int,
     xp: ArrayOps,
 ) -> Solution[T]:
-    """K = LDLᴴ, entry by entry: a library call for each tiny matrix is slow.
-
-    `gram` gives the entries of hhᴴ, of whose diagonal only the real part is read.
-    """
+    """`gram` gives the entries of hhᴴ, of whose diagonal only the real part is read."""
     size, powers = len(g), [gram(i, i).re for i in range(len(g))]
     no = resolvable(no, sum(powers[1:], powers[0]), num_tx_ant, xp)
-    diagonal = [(whole - beam.power()) * b + no for whole, beam in zip(powers, g, strict=True)]
+    pivots = [(whole - beam.power()) * b + no for whole, beam in zip(powers, g, strict=True)]
     lower = [
         [(gram(i, j) - g[i].times_conj(g[j])).scaled(b) for j in range(i)] for i in range(size)
     ]
-    for j in range(size):
-        for i in range(j + 1, size):
-            factor = lower[i][j].scaled(1 / diagonal[j])
-            g[i] = g[i] - factor.times(g[j])
-            diagonal[i] = diagonal[i] - lower[i][j].power() / diagonal[j]
-            for k in range(j + 1, i):
-                lower[i][k] = lower[i][k] - factor.times_conj(lower[k][j])
+    eliminate(pivots, lower, g)
 
     def make_filter() -> T:
         solved = list(g)
         for j in reversed(range(size)):
             for i in range(j + 1, size):
                 solved[j] = solved[j] - solved[i].times_conj(lower[i][j])
-            solved[j] = solved[j].scaled(1 / diagonal[j])
+            solved[j] = solved[j].scaled(1 / pivots[j])
         return xp.stack([xp.complex(x.re, -x.im) for x in solved], -1)
 
-    terms = [beam.power() / d for beam, d in zip(g, diagonal, strict=True)]
+    terms = [beam.power() / d for beam, d in zip(g, pivots, strict=True)]
     return Solution(xp.barrier(sum(terms[1:], terms[0])), make_filter)

@@ -1,22 +1,23 @@
 """Any beams, as the paper's link on virtual antennas. Leading axes are batch axes.
 
 Alice sends x = √φ·signal·s + √(1 − φ)·noise·z. With W = [signal, √A·noise] that is W times what
-the paper's precoder sends on 1 + A antennas to a Bob who hears only the first. So a channel h·W
+the paper's precoder sends on S + A antennas to a Bob who hears only the first S. So a channel h·W
 goes through the same formulas as any other, whatever made the beams.
 """
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 
 from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array
 from ..common.records import stored_as
-from .beam import direction, sum_last, swap_last
+from .beam import adjoint, gain, mean_last, scaled, squared_norm, trace_product
+from .eigenbeams import eigenbeams
 from .reception import Blocks
 from .table import Constant
 
@@ -40,8 +41,8 @@ class Precoding(NamedTuple):
 
     Attributes:
         signal_rows: signalᴴ, [..., S, M].
-        basis: [M, A] or [..., M, A]; `None` without noise.
-        scale: [..., 1, 1].
+        basis: [M, A] or [..., M, A]; `None` for the identity.
+        scale: [..., 1, 1]; `None` without noise.
         spared: Orthonormal rows [..., S, M] that get no noise, or `None`.
     """
 
@@ -50,23 +51,30 @@ class Precoding(NamedTuple):
     scale: Tensor | None = None
     spared: Tensor | None = None
 
+    @property
+    def num_streams(self) -> int:
+        return self.signal_rows.shape[-2]
+
     def beams(self, xp: ArrayOps) -> Beams:
-        signal = xp.conj(swap_last(self.signal_rows, xp))
-        return Beams(signal, self._noise_at(self._identity(xp), 1.0, xp))
+        return Beams(adjoint(self.signal_rows, xp), self._noise_at(self._identity(xp), 1.0, xp))
 
     def matrix(self, xp: ArrayOps) -> Tensor:
         """W, [..., M, S + A]."""
         return self.virtual(self._identity(xp), xp)
 
-    def received(self, h: Tensor, xp: ArrayOps) -> Beams:
-        """The beams as they arrive through h [..., R, M]."""
-        return Beams(xp.matmul_adjoint(h, self.signal_rows), self._noise_at(h, 1.0, xp))
-
     def virtual(self, h: Tensor, xp: ArrayOps) -> Tensor:
-        """h·W, [..., R, S + A]."""
+        """h·W, [..., R, S + A], for h [..., R, M]."""
         signal = xp.matmul_adjoint(h, self.signal_rows)
-        noise = self._noise_at(h, 1.0 if self.basis is None else self.basis.shape[-1] ** 0.5, xp)
+        noise = self._noise_at(h, (h if self.basis is None else self.basis).shape[-1] ** 0.5, xp)
         return signal if noise is None else xp.concat([signal, noise], -1)
+
+    def spares(self, h_estimate: Tensor) -> bool:
+        """Whether Bob, on the channel that these beams are for, can hear them free of the noise.
+
+        With more antennas than streams Bob does get noise, but apart from matched beams.
+        """
+        hears_all = self.num_streams == h_estimate.shape[-2] or self.basis is None
+        return self.scale is None or (self.spared is not None and hears_all)
 
     def rearranged(self, f: Callable[[Tensor], Tensor]) -> "Precoding":
         """With `f` applied to every factor that has batch axes."""
@@ -78,15 +86,16 @@ class Precoding(NamedTuple):
 
     def shares(self, covariance: Tensor, xp: ArrayOps) -> tuple[Tensor, Tensor]:
         """tr(signalᴴ·R·signal) and tr(noiseᴴ·R·noise), for a `covariance` R."""
-        signal = _inner(times(self.signal_rows, covariance, xp), self.signal_rows, xp)
-        if self.basis is None or self.scale is None:
+        signal = trace_product(times(self.signal_rows, covariance, xp), self.signal_rows, xp)
+        if self.scale is None:
             return signal, xp.zeros_like(signal)
-        noise = _inner(xp.matmul(covariance, self.basis), self.basis, xp)
+        basis = self._identity(xp) if self.basis is None else self.basis
+        noise = trace_product(xp.matmul(covariance, basis), basis, xp)
         if (rows := self.spared) is not None:  # tr(R·P·basis·basisᴴ·P), with P multiplied out
             heard = times(rows, covariance, xp)
-            sent = times(rows, xp.matmul_adjoint(self.basis, self.basis), xp)
-            both = _inner(_along(heard, rows, xp), _along(sent, rows, xp), xp)
-            noise = noise - 2 * _inner(heard, sent, xp) + both
+            sent = times(rows, xp.matmul_adjoint(basis, basis), xp)
+            both = trace_product(_along(heard, rows, xp), _along(sent, rows, xp), xp)
+            noise = noise - 2 * trace_product(heard, sent, xp) + both
         return signal, xp.maximum(noise, 0.0) * (self.scale * self.scale)[..., 0, 0]
 
     def _identity(self, xp: ArrayOps) -> Tensor:
@@ -94,18 +103,22 @@ class Precoding(NamedTuple):
 
     def _noise_at(self, h: Tensor, factor: float, xp: ArrayOps) -> Tensor | None:
         """factor·h·noise."""
-        if self.basis is None or self.scale is None:
+        if self.scale is None:
             return None
-        noise, scale = times(h, self.basis, xp), self.scale * factor
+
+        def on_basis(rows: Tensor) -> Tensor:
+            return rows if self.basis is None else times(rows, self.basis, xp)
+
+        noise, scale = on_basis(h), self.scale * factor
         if self.spared is None:
-            return _scaled(noise, scale, xp)
+            return scaled(noise, scale, xp)
 
         def without(noise: Tensor, along: Tensor, sent: Tensor, scale: Tensor) -> Tensor:
             for stream in range(sent.shape[-2]):  # faster than a product of such small matrices
                 noise = noise - along[..., stream, None] * sent[..., None, stream, :]
-            return _scaled(noise, scale, xp)
+            return scaled(noise, scale, xp)
 
-        along, sent = xp.matmul_adjoint(h, self.spared), times(self.spared, self.basis, xp)
+        along, sent = xp.matmul_adjoint(h, self.spared), on_basis(self.spared)
         return xp.fused(without)(noise, along, sent, scale)
 
 
@@ -113,13 +126,29 @@ class Beamform(Protocol):
     """A beamformer, as the formulas call it. Where one is optional, `None` is the paper's."""
 
     def __call__(self, h_estimate: Tensor, xp: ArrayOps, /) -> Precoding:
-        """For channels [..., 1, M]."""
+        """For channels [..., Nb, M]."""
+
+
+@stored_as("Matched")
+@dataclass(frozen=True)
+class Matched:
+    """signal ∝ V and noise ∝ I − VVᴴ, for Bob's strongest directions V."""
+
+    num_streams: int = 1
+
+    def __call__(self, h_estimate: T, xp: ArrayOps) -> Precoding:
+        rows = eigenbeams(h_estimate, self.num_streams, xp)
+        signal, spare = rows * self.num_streams**-0.5, h_estimate.shape[-1] - self.num_streams
+        if not spare:
+            return Precoding(signal)
+        scale = xp.ones_like(xp.real(rows[..., :1, :1])) / math.sqrt(spare)
+        return Precoding(signal, None, scale, rows)
 
 
 @stored_as("Steering")
 @dataclass(frozen=True, eq=False)
 class Steering:
-    """signal ∝ (I + avoidance·R)⁻¹·v and noise ∝ (I − vvᴴ)·R^½, for Bob's direction v.
+    """signal ∝ (I + avoidance·R)⁻¹·V and noise ∝ (I − VVᴴ)·R^½, for Bob's strongest directions V.
 
     Attributes:
         covariance: Eve's transmit covariance R, with a mean diagonal of 1.
@@ -127,50 +156,65 @@ class Steering:
 
     covariance: Array
     avoidance: float
+    num_streams: int = 1
 
     def __call__(self, h_estimate: T, xp: ArrayOps) -> Precoding:
         xp.prepare(self, "_matrices")
-        return xp.fused(lambda h: self._precoding(h, xp))(h_estimate)
+        if h_estimate.shape[-2] == 1:
+            return xp.fused(lambda h: self._precoding(h, xp))(h_estimate)
+        return self._precoding(h_estimate, xp)
 
     def _precoding(self, h_estimate: T, xp: ArrayOps) -> Precoding:
-        row = direction(h_estimate, xp)
-        leaning, root, rest = (each.like(row, xp) for each in self._matrices)
-        signal = times(row, leaning, xp)
-        signal = _scaled(signal, inverse_norm(signal, xp), xp)
-        if len(self.covariance) == 1:
+        streams, m = self.num_streams, len(self.covariance)
+        exact = eigenbeams(xp.double(h_estimate) if streams > 1 else h_estimate, streams, xp)
+        rows = xp.cast(exact, h_estimate)
+        leaning, root, rest = self._matrices
+        signal = times(rows, leaning.like(rows, xp), xp)
+        signal = scaled(signal, inverse_root(squared_norm(signal, xp), xp), xp)
+        if streams == m:
             return Precoding(signal)
-        # Where all of Eve's power lies along Bob's direction, no noise can reach her.
-        return Precoding(signal, root, inverse_norm(times(row, rest, xp), xp, 1e-10), row)
+        # The noise's squared norm is tr R − tr VᴴRV. For one stream that needs no difference.
+        if streams == 1:
+            square = squared_norm(times(rows, rest.like(rows, xp), xp), xp)
+        else:
+            square = m - squared_norm(times(exact, root.like(exact, xp), xp), xp)
+        # Where all of Eve's power lies along Bob's directions, no noise can reach her.
+        scale = xp.cast(inverse_root(square, xp, 1e-10), xp.real(rows))
+        return Precoding(signal, root.like(rows, xp), scale, rows)
 
     @cached_property
     def _matrices(self) -> list[Constant]:
-        """The last gives the noise's squared norm, tr R − vᴴRv, without a difference."""
         covariance, identity = self.covariance, np.eye(len(self.covariance))
         leaning = np.linalg.inv(identity + self.avoidance * covariance) * (1 + self.avoidance)
         rest = np.trace(covariance) * identity - covariance
         return [Constant(x) for x in (leaning, hermitian_root(covariance), hermitian_root(rest))]
 
 
+def matched(num_streams: int) -> Matched | None:
+    return Matched(num_streams) if num_streams > 1 else None
+
+
 def beams_for(beamformer: Beamform | None, h_estimate: Tensor, xp: ArrayOps) -> Precoding | None:
-    return None if beamformer is None else beamformer(h_estimate, xp)
+    """`None` for the paper's link, whose own formulas are a short cut that never forms them."""
+    if beamformer is None and h_estimate.shape[-2] == 1:
+        return None
+    return (beamformer or Matched())(h_estimate, xp)
 
 
-def matched(h_estimate: T, xp: ArrayOps) -> Precoding:
-    """The paper's beams. Its own formulas are a short cut that never forms them."""
-    row, m = direction(h_estimate, xp), h_estimate.shape[-1]
-    if m == 1:
-        return Precoding(row)
-    scale = xp.ones_like(xp.real(row[..., :1])) / math.sqrt(m - 1)
-    return Precoding(row, xp.constant(np.eye(m), row), scale, row)
+def mean_gain(h_estimate: T, beams: Precoding | None, xp: ArrayOps) -> T:
+    """Bob's gain on one matched beam, averaged over subcarriers: [..., F, Nb, M] to [...]."""
+    heard = h_estimate if beams is None else xp.matmul_adjoint(h_estimate, beams.signal_rows)
+    return cast(T, mean_last(gain(heard, xp), xp))
 
 
 def from_beams(signal: Tensor, noise: Tensor | None, xp: ArrayOps) -> Precoding:
     """Any beams with batch axes, scaled to unit norm. Noise that is all zeros stays so."""
 
     def unit(x: Tensor) -> Tensor:  # in double precision, where no square overflows
-        return xp.cast(_scaled(xp.double(x), inverse_norm(xp.double(x), xp), xp), x)
+        exact = xp.double(x)
+        return xp.cast(scaled(exact, inverse_root(squared_norm(exact, xp), xp), xp), x)
 
-    rows = xp.conj(swap_last(unit(signal), xp))
+    rows = adjoint(unit(signal), xp)
     if noise is None:
         return Precoding(rows)
     return Precoding(rows, unit(noise), xp.ones_like(xp.real(noise[..., :1, :1])))
@@ -184,10 +228,17 @@ def virtual_blocks(blocks: Blocks[Any], beams: Precoding | None, xp: ArrayOps) -
     if beams is None:
         return blocks
     eves = beams.for_each_eve().virtual(blocks.eves, xp)
-    if blocks.estimate is None and beams.spared is not None:  # Bob gets no noise
-        return Blocks(xp.matmul_adjoint(blocks.bob, beams.signal_rows), eves)
+    return replace(virtual_bob(blocks, beams, xp), eves=eves)
+
+
+def virtual_bob(blocks: Blocks[Any], beams: Precoding | None, xp: ArrayOps) -> Blocks[Any]:
+    """`virtual_blocks` for Bob alone."""
+    if beams is None:
+        return blocks
+    if blocks.estimate is None and beams.spares(blocks.bob):
+        return replace(blocks, bob=xp.matmul_adjoint(blocks.bob, beams.signal_rows))
     bob = beams.virtual(blocks.bob, xp)
-    return Blocks(bob, eves, first_antenna(bob[..., :1], xp))
+    return replace(blocks, bob=bob, estimate=first_antenna(bob[..., :1], xp))
 
 
 def first_antenna(like: T, xp: ArrayOps) -> T:
@@ -210,26 +261,13 @@ def times(rows: T, matrix: T, xp: ArrayOps) -> T:
     return xp.reshape(product, (*xp.shape(rows)[:-1], matrix.shape[1]))
 
 
-def squared_norm(x: T, xp: ArrayOps) -> T:
-    return _inner(x, x, xp)
-
-
-def inverse_norm(x: T, xp: ArrayOps, least_square: float = 0.0) -> T:
-    """1/‖x‖ of each matrix as [..., 1, 1], or 0 where it is too small to have a direction."""
-    square = squared_norm(x, xp)[..., None, None]
-    is_zero = xp.cast(square <= least_square, square)
+def inverse_root(square: T, xp: ArrayOps, least: float = 0.0) -> T:
+    """1/√square as [..., 1, 1], or 0 for a beam that is too small to have a direction."""
+    square = xp.maximum(square, 0.0)[..., None, None]
+    is_zero = xp.cast(square <= least, square)
     return (1 - is_zero) / xp.sqrt(square + is_zero)
-
-
-def _inner(x: T, y: T, xp: ArrayOps) -> T:
-    """Re tr(x·yᴴ)."""
-    return sum_last(sum_last(xp.real(x) * xp.real(y) + xp.imag(x) * xp.imag(y), xp), xp)
 
 
 def _along(x: T, rows: T, xp: ArrayOps) -> T:
     """x·rowsᴴ, in a form that a compiler fuses."""
     return xp.sum(x[..., None, :] * xp.conj(rows)[..., None, :, :], -1)
-
-
-def _scaled(x: T, factor: T, xp: ArrayOps) -> T:
-    return x * xp.cast(factor, x)

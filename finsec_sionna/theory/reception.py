@@ -1,13 +1,13 @@
-"""From a block's channels and its power split to the SINR of every receiver and subcarrier."""
+"""From a block's channels and power split to the SINR of every receiver, subcarrier and mode."""
 
 from dataclasses import dataclass
 from typing import Generic
 
 from ..backend.protocol import ArrayOps, T
 from ..common.checks import InputError
-from ..link import WiretapLink
 from .beam import gain
 from .mmse import mmse
+from .streams import linear_sinrs, modes
 
 # Bob's SNR counts as no more than 140 dB, which is safe and keeps gain/no_bob finite.
 MIN_NO_BOB = 1e-14
@@ -18,7 +18,7 @@ class Blocks(Generic[T]):
     """Channels with every axis in place: flat fading is F = 1, and one Eve is K = 1.
 
     Attributes:
-        bob: [..., F, 1, M].
+        bob: [..., F, Nb, M].
         eves: [..., K, F, Me, M].
         estimate: What Alice takes `bob` to be, or `None` if she knows it.
     """
@@ -38,34 +38,49 @@ class Blocks(Generic[T]):
         return (self.bob, self.eves) + (() if self.estimate is None else (self.estimate,))
 
 
-def bob_sinr(blocks: Blocks[T], phi: T, no: T | float, xp: ArrayOps) -> T:
-    """[..., F], for `phi` and `no` of shape [...]. Only a wrong estimate lets noise reach him."""
+def bob_sinr(
+    blocks: Blocks[T],
+    phi: T,
+    no: T | float,
+    xp: ArrayOps,
+    num_streams: int = 1,
+    is_linear: bool = False,
+) -> T:
+    """[..., F·S], for `phi` and `no` of shape [...] and the blocks of `virtual_blocks`.
+
+    They are his modes or, if he `is_linear`, the SINRs behind his MMSE filter.
+    """
     phi = phi[..., None]
     no = no if isinstance(no, float) else xp.maximum(no, MIN_NO_BOB)[..., None]
+    if num_streams > 1:
+        receive = linear_sinrs if is_linear else modes
+        return _merged(receive(blocks.bob, num_streams, phi, no, xp), xp)
     if blocks.estimate is None:
         return phi * gain(blocks.bob, xp) / no
     return phi * mmse(blocks.bob, blocks.estimate, phi, no, xp).response
 
 
-def eve_sinr(blocks: Blocks[T], phi: T, no: T | float, xp: ArrayOps) -> T:
-    """[..., K, F], for `phi` and `no` of shape [...]."""
+def eve_sinr(blocks: Blocks[T], phi: T, no: T | float, xp: ArrayOps, num_streams: int = 1) -> T:
+    """[..., K, F·S], likewise. She decodes all streams jointly."""
     phi, no = phi[..., None, None], no if isinstance(no, float) else no[..., None, None]
-    return phi * mmse(blocks.eves, blocks.known[..., None, :, :, :], phi, no, xp).response
+    if num_streams > 1:
+        return _merged(modes(blocks.eves, num_streams, phi, no, xp), xp)
+    return phi * mmse(blocks.eves, blocks.known[..., None, :, :1, :], phi, no, xp).response
+
+
+def eves_modulation(num_bits_per_symbol: int | None, num_streams: int) -> int | None:
+    """Streams mix at her antennas, so QAM counts as Gaussian input, which carries the most."""
+    return num_bits_per_symbol if num_streams == 1 else None
+
+
+def _merged(sinr: T, xp: ArrayOps) -> T:
+    """A codeword's symbols meet the modes as they meet the subcarriers: each as often."""
+    return xp.reshape(sinr, (*xp.shape(sinr)[:-2], sinr.shape[-2] * sinr.shape[-1]))
 
 
 def strongest(x: T, xp: ArrayOps) -> T:
     """The highest value of any Eve: [..., K] to [...]."""
     return x[..., 0] if x.shape[-1] == 1 else xp.amax(x, -1)
-
-
-def check_subcarriers(link: WiretapLink, num_subcarriers: int) -> None:
-    """Raise unless one codeword of `link` can be spread evenly over this many subcarriers."""
-    check_spread(link.blocklength, num_subcarriers)
-    if link.leakage_model == "proven" and num_subcarriers > 1:
-        raise InputError(
-            "leakage_model = 'proven' holds for flat channels only, got "
-            f"{num_subcarriers} subcarriers; use 'exact'"
-        )
 
 
 def check_spread(blocklength: int, num_subcarriers: int) -> None:

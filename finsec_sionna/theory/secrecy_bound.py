@@ -7,9 +7,7 @@ least value over t of E[(1 − e^{t − ι})⁺] + ½·√(e^{t − r}·D(t)). I
 
 So t traces the whole curve of the bound against r, and nothing has to be searched. B and D are
 inverse Laplace transforms of ι's moment function times 1/(s(1 − s)) and 2/(1 − s²).
-
-Eve is also given a faint second channel, which adds N(v/2, v) to ι. More information never lowers
-the bound. It makes the transforms converge, and it is the margin that covers every numerical error.
+Eve is also given the `second_channel`.
 """
 
 import math
@@ -23,8 +21,17 @@ from scipy.interpolate import CubicHermiteSpline
 from ..common import checks as check
 from ..common.checks import Array
 from .decoding import LN2, check_modulation, check_snr
-from .information_density import cumulants, mean_and_variance
+from .information_density import (
+    cumulants,
+    mean_and_variance,
+    second_channel,
+    snr_at,
+    snr_knee,
+    snr_position,
+)
 from .numerics import in_chunks, root
+from .reception import check_spread
+from .subcarrier_bound import spread_bound
 from .table import Axis
 
 FLOOR = 1e-20  # a smaller bound is rounded up to this
@@ -40,6 +47,7 @@ def secrecy_bound(
     blocklength: ArrayLike,
     redundancy_rate: ArrayLike,
     num_bits_per_symbol: int | None = None,
+    axis: int | None = None,
 ) -> Array:
     """A proven upper bound on the total variation distance between Eve's view and the secret.
 
@@ -53,20 +61,38 @@ def secrecy_bound(
         blocklength: Complex symbols n in a block, 1 to 1e6.
         redundancy_rate: Random bits per symbol, k_r/n.
         num_bits_per_symbol: `None` for Gaussian input, or 2, 4, 6 or 8 for QAM.
+        axis: An axis of `snr` over which the block is spread evenly, such as the subcarriers. Its
+            length has to divide n, and the other arguments broadcast with the remaining axes. For
+            the modes of S streams, with Gaussian input only, give S·n symbols and an S-th of the
+            rate.
 
     >>> round(float(secrecy_bound(1.0, 100, 1.3)), 3)
     0.045
+    >>> round(float(secrecy_bound([0.0, 3.0], 100, 1.3, axis=0)), 3)
+    0.028
     """
     modulation = check_modulation(num_bits_per_symbol)
     sinr = check_snr(snr)
     lengths = check.real_array("blocklength", blocklength)
     distinct = [check.integer("blocklength", n, 1, _MAX_BLOCKLENGTH) for n in np.unique(lengths)]
     rate = check.array("redundancy_rate", redundancy_rate)
-    sinr, lengths, rate = check.broadcast(snr=sinr, blocklength=lengths, redundancy_rate=rate)
-    result = np.empty(sinr.shape)
+    if axis is None:
+        sinr = sinr[..., None]
+    else:
+        name = f"axis, for snr of shape {list(sinr.shape)},"
+        sinr = np.moveaxis(sinr, check.integer(name, axis, -sinr.ndim, sinr.ndim - 1), -1)
+    width = sinr.shape[-1]
+    for n in distinct:
+        check_spread(n, width)
+    _, lengths, rate = check.broadcast(snr=sinr[..., 0], blocklength=lengths, redundancy_rate=rate)
+    sinr, result = np.broadcast_to(sinr, (*rate.shape, width)), np.empty(rate.shape)
     for n in distinct:
         mine = lengths == n
-        result[mine] = bound_at(sinr[mine], n, rate[mine], modulation)
+        if width == 1:
+            result[mine] = bound_at(sinr[mine][:, 0], n, rate[mine], modulation)
+        else:
+            bound = spread_bound(sinr[mine], n, rate[mine], modulation, FLOOR)
+            result[mine] = np.maximum(bound, FLOOR)
     return result[()]
 
 
@@ -94,13 +120,11 @@ class _BoundTable:
     def __init__(self, blocklength: int, num_bits_per_symbol: int | None) -> None:
         self._code = blocklength, num_bits_per_symbol
         self._least_snr = _FAINT / blocklength
-        # Rows are even in ln snr. Once QAM saturates they are even in snr/knee, as its errors
-        # fall like e^{−snr/knee}.
-        self._knee = 2 * (2**num_bits_per_symbol - 1) / 3 if num_bits_per_symbol else 1e9
+        self._knee = snr_knee(num_bits_per_symbol)
         self._top_snr = -self._knee * math.log(self._least_snr) if num_bits_per_symbol else 1e6
-        low, high = self._row(np.array([self._least_snr, self._top_snr]))
+        low, high = snr_position(np.array([self._least_snr, self._top_snr]), self._knee)
         self._rows = Axis(low, high, math.ceil((high - low) / _ROW_STEP) + 1)
-        snrs = self._knee * np.log1p(np.exp(self._rows.nodes))
+        snrs = snr_at(self._rows.nodes, self._knee)
         logs = [_log_bounds(snr, *self._code) for snr in snrs]
         self._spline = ndimage.spline_filter(np.array(logs), mode="mirror")
 
@@ -110,26 +134,18 @@ class _BoundTable:
         mean, variance = mean_and_variance(snr, *self._code)
         nats = np.minimum(rate, 1e6) * (blocklength * LN2)
         column = np.arcsinh((nats - mean + 2 * LN2) / _deviation(variance))
-        row = self._row(np.minimum(snr, self._top_snr))
+        row = snr_position(np.minimum(snr, self._top_snr), self._knee)
         where = [self._rows.position(row), _COLUMNS.position(column)]
         log = ndimage.map_coordinates(self._spline, where, mode="mirror", prefilter=False)
         bound = np.where(log > -_CERTAIN, 1.0, np.maximum(np.exp(log), FLOOR))
         return bound if modulation else np.where(sinr == np.inf, 1.0, bound)
 
-    def _row(self, snr: Array) -> Array:
-        return np.log(np.expm1(snr / self._knee))
-
 
 _table = lru_cache(maxsize=64)(_BoundTable)
 
 
-def _second_channel(variance: Array) -> Array:
-    """The variance v that it adds. It is worth v/2 to v nats: under 0.3 bit at any blocklength."""
-    return 0.01 + 2e-4 * np.sqrt(variance)
-
-
 def _deviation(variance: Array) -> Array:
-    return np.sqrt(variance + _second_channel(variance))
+    return np.sqrt(variance + second_channel(variance))
 
 
 def _log_bounds(snr: float, blocklength: int, num_bits_per_symbol: int | None) -> Array:
@@ -153,7 +169,7 @@ def _curve(
     snr: float, blocklength: int, num_bits_per_symbol: int | None, variance: Array
 ) -> tuple[Array, Array, Array]:
     """t − mean on an even grid, B(t) and D(t)."""
-    extra, deviation = float(_second_channel(variance)), float(_deviation(variance))
+    extra, deviation = float(second_channel(variance)), float(_deviation(variance))
     first, period = -7 * deviation - 13, 40 * deviation + 110
     step = 2 * math.pi / period
     # One contour for the bulk of ι and one for its tail keep the relative accuracy in both.

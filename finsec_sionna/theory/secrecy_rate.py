@@ -1,17 +1,14 @@
-"""The secrecy rate C_b − C_e, less what short blocks cost, for any number of streams."""
+"""The secrecy rate C_b − C_e, less what short blocks cost."""
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from ..backend import NUMPY
-from ..backend.protocol import ArrayOps, T, Tensor
+from ..backend.protocol import ArrayOps, T
 from ..common import checks as check
 from ..common.checks import Array
-from .beam import swap_last
-from .decoding import LN2, check_blocklengths, check_snr, moments, spread
-from .mmse import resolvable
-from .precoding import Beams, squared_norm
+from .decoding import check_blocklengths, check_snr, moments, spread
 
 
 def secrecy_rate(
@@ -57,39 +54,3 @@ def rate_of(
         return rate
     bob_unit, eve_unit = spread(bob[1], blocklength, xp), spread(eve[1], blocklength, xp)
     return rate - bob_unit * bob_margin - eve_unit * eve_margin
-
-
-def stream_moments(received: Beams, phi: T, no: T, xp: ArrayOps) -> tuple[Tensor, Tensor]:
-    """Capacity and dispersion [...] in double precision, when all streams are decoded jointly.
-
-    They are sums over the eigenvalues γ of Q = φ·GᴴK⁻¹G, for the received signal G and the
-    covariance K of all noise. A determinant and a trace give them without any eigenvalue, whose
-    gradient is infinite where two coincide.
-    """
-    signal, noise = (x if x is None else xp.double(x) for x in received)
-    assert signal is not None
-    (antennas, streams), phi, no = signal.shape[-2:], xp.double(phi), xp.double(no)
-
-    def times(real: Tensor, matrix: Tensor) -> Tensor:
-        return xp.cast(real[..., None, None], matrix) * matrix
-
-    def solve(matrix: Tensor, columns: Tensor) -> Tensor:  # a division is many times faster
-        return columns / matrix if matrix.shape[-1] == 1 else xp.solve_positive(matrix, columns)
-
-    total = squared_norm(signal, xp) + (0.0 if noise is None else squared_norm(noise, xp))
-    covariance = times(resolvable(no, total, 1, xp), xp.constant(np.eye(antennas), signal))
-    if noise is not None:
-        covariance = covariance + times(1 - phi, xp.matmul_adjoint(noise, noise))
-    solved = solve(covariance, signal)
-    q = times(phi, xp.matmul(xp.conj(swap_last(signal, xp)), solved))
-
-    shares = solve(q + xp.constant(np.eye(streams), q), q)  # of eigenvalues γ/(1 + γ)
-    variance = 2 * sum(xp.real(shares[..., i, i]) for i in range(streams)) - squared_norm(
-        shares, xp
-    )
-    nats = xp.zeros_like(variance)
-    for _ in range(streams):  # ln det(I + Q), by cancelling one stream after the other
-        sinr = xp.real(q[..., 0, 0])
-        nats = nats + xp.log1p(sinr)
-        q = q[..., 1:, 1:] - times(1 / (1 + sinr), q[..., 1:, :1] * q[..., :1, 1:])
-    return nats / LN2, variance / LN2**2

@@ -7,6 +7,7 @@ from .beam import direction, inner, noise_per_dimension, safe_sqrt, swap_last
 from .eve import with_signal_share
 from .mmse import mmse
 from .precoding import Precoding, first_antenna
+from .streams import linear_filter, modes
 
 # At a lower SINR the estimate is 0 and its variance 1e12: Sionna's demapper then gives LLRs of 0.
 _MIN_SINR = 1e-12
@@ -22,25 +23,27 @@ def precode(
     xp: Backend,
     matrix: Tensor | None = None,
 ) -> Tensor:
-    """Symbols [..., n] and CN(0, 1) `noise` [..., n, M] to the signal on the antennas.
+    """Symbols [..., n, S] and CN(0, 1) `noise` [..., n, M] to the signal on the antennas.
 
     With the `matrix` of a `Precoding`, `noise` is for its virtual antennas.
     """
-    if matrix is not None:
-        virtual = precode(x, noise, first_antenna(noise, xp), phi, on, signal_share, xp)
-        return xp.matmul(virtual, swap_last(matrix, xp))
-    unit = direction(h_bob, xp)
+    streams, antennas = x.shape[-1], noise.shape[-1]
     signal, along, across = (
         (safe_sqrt(share, xp) * on)[..., None]
         for share in (
             phi * signal_share,
             phi * (1 - signal_share),
-            noise_per_dimension(phi, h_bob.shape[-1]),
+            noise_per_dimension(phi, antennas - streams + 1),
         )
     )
+    if matrix is not None:
+        on_beams = xp.scale(x, signal[..., None]) + xp.scale(noise[..., :streams], along[..., None])
+        virtual = xp.concat([on_beams, xp.scale(noise[..., streams:], across[..., None])], -1)
+        return xp.matmul(virtual, swap_last(matrix, xp))
+    unit = direction(h_bob, xp)
     # The part of the noise that the projection removes is independent of the rest, and serves as
     # the noise along the beam.
-    on_beam = xp.scale(x, signal) + xp.scale(inner(noise, unit, xp), along - across)
+    on_beam = xp.scale(x[..., 0], signal) + xp.scale(inner(noise, unit, xp), along - across)
     return xp.multiply_add(on_beam[..., None], xp.conj(unit), noise, across[..., None])
 
 
@@ -64,16 +67,36 @@ def as_received(
     return virtual, first_antenna(virtual[..., :1], xp)
 
 
+def sinrs(
+    h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor, num_streams: int, xp: Backend
+) -> Tensor:
+    """The SINR [...] of one stream, or the modes [..., S] of several."""
+    if num_streams > 1:
+        return modes(h, num_streams, phi, no, xp)
+    return phi * mmse(h, h_bob, phi, no, xp).response
+
+
 def equalize(
-    y: Tensor, h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor, signal_share: float, xp: Backend
+    y: Tensor,
+    h: Tensor,
+    h_bob: Tensor,
+    phi: Tensor,
+    no: Tensor,
+    signal_share: float,
+    num_streams: int,
+    xp: Backend,
 ) -> tuple[Tensor, Tensor]:
-    """The unbiased estimate of the symbols and its error variance, both [..., n]."""
-    solution = mmse(h, h_bob, phi, no, xp)
-    sinr = with_signal_share(phi * solution.response, signal_share)
+    """The unbiased linear estimate of the symbols and its error variance, both [..., n, S]."""
+    if num_streams > 1:
+        weights, gain, sinr = linear_filter(h, num_streams, phi, no, xp)
+    else:
+        solution = mmse(h, h_bob, phi, no, xp)
+        weights, response = solution.make_filter()[..., None, :], solution.response[..., None]
+        gain, sinr = safe_sqrt(phi, xp)[..., None] * response, phi[..., None] * response
+    sinr = with_signal_share(sinr, signal_share)
     dark, ones = sinr < _MIN_SINR, xp.ones_like(sinr)
-    bias = xp.where(dark, ones, solution.response) * xp.sqrt(xp.where(dark, ones, phi * ones))
-    bias = bias * math.sqrt(signal_share or 1)
-    weights = xp.scale(solution.make_filter(), xp.where(dark, 0 * ones, 1 / bias)[..., None])
-    x_hat = inner(y, weights[..., None, :], xp)
+    bias = xp.where(dark, ones, gain) * math.sqrt(signal_share or 1)
+    weights = xp.scale(weights, xp.where(dark, 0 * ones, 1 / bias)[..., None])
+    x_hat = xp.matmul(y, swap_last(weights, xp))
     no_eff = 1 / xp.where(dark, _MIN_SINR * ones, sinr)
-    return x_hat, no_eff[..., None] * xp.ones_like(xp.real(x_hat))
+    return x_hat, no_eff[..., None, :] * xp.ones_like(xp.real(x_hat))

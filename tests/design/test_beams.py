@@ -320,7 +320,7 @@ def test_a_scenario_sweeps_the_beamformer_and_the_power_fraction():
 @pytest.mark.parametrize(("m", "phi"), [(4, 0.8), (4, 1), (1, 0.5)])
 def test_a_fixed_power_fraction_is_kept_and_so_are_the_limits(m, phi, scheme):
     link = make_link(num_tx_ant=m, snr_bob_db=15, power_fraction=phi)
-    design, (gain, weights) = fs.optimize(link, scheme), gains_above(m, 0, 400)
+    design, (gain, weights) = fs.optimize(link, scheme), gains_above(link, 0, 400)
     allocation = design.allocate(gain)
     assert set(allocation.power_fraction[allocation.transmit]) == {phi}
     assert_within_limits(link, gain, allocation)

@@ -34,7 +34,7 @@ def channel_with(gain, m):
 def assert_optimal_and_safe(link, scheme, run, tolerance=1e-3):
     """`run` allocates for channels; it is held against the design of `link`."""
     design = fs.optimize(link, scheme)
-    nodes, weights = gains_above(link.num_tx_ant, 0, 4001)
+    nodes, weights = gains_above(link, 0, 4001)
     near = min(design.threshold, 1e20) * (1 + np.geomspace(1e-7, 10, 20))
     h, gain = channel_with(np.concatenate([nodes, near]), link.num_tx_ant)
     allocation = [array(x) for x in run(h)]
@@ -42,7 +42,7 @@ def assert_optimal_and_safe(link, scheme, run, tolerance=1e-3):
     assert_within_limits(link, gain[some], [x[some] for x in allocation])
     if design.transmit_probability > 1e-6:
         # Nodes from the layer's own threshold up, so that its step costs the quadrature nothing.
-        nodes, weights = gains_above(link.num_tx_ant, float(allocation[1][0]), 4001)
+        nodes, weights = gains_above(link, float(allocation[1][0]), 4001)
         h, gain = channel_with(nodes, link.num_tx_ant)
         throughput = np.sum(weights * block_throughput(link, gain, map(array, run(h))))
         assert throughput == pytest.approx(design.throughput, rel=tolerance)

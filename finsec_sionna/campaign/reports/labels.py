@@ -14,6 +14,8 @@ NUMERIC = {
     "snr_eve_db": ("Eve's mean SNR (dB)", "Eve at {} dB"),
     "blocklength": ("Blocklength n (symbols)", "n = {}"),
     "num_tx_ant": ("Alice's antennas", "{}-antenna Alice"),
+    "num_bob_ant": ("Bob's antennas", "{}-antenna Bob"),
+    "num_streams": ("Streams", "{} streams"),
     "num_eve_ant": ("Eve's antennas", "{}-antenna Eve"),
     "num_eves": ("Number of Eves", "{} Eves"),
     "correlation": ("Correlation of neighbouring antennas", "correlation {}"),
@@ -41,6 +43,7 @@ _PHRASES |= {"beamformer": "{} beams"}
 _PLAINER = {
     "Eve at inf dB": "noiseless Eve",
     "1 Eves": "1 Eve",
+    "1 streams": "1 stream",
     "ldpc code": "LDPC code",
     "rayleigh design": "design for i.i.d. Rayleigh",
     "RAYLEIGH channel": "Rayleigh fading",
@@ -52,7 +55,7 @@ _PLAINER = {
 # How a result was obtained, rather than what it is about. Some follow from other fields.
 _METHOD = ("design", "calibration_blocks", "sampling", "max_blocks", "relative_precision", "seed")
 _GOES_WITHOUT_SAYING = {"num_eves": 1, "csi_error": 0, "correlation": 0, "leakage_model": "exact"}
-_GOES_WITHOUT_SAYING |= {"beamformer": "matched"}
+_GOES_WITHOUT_SAYING |= {"beamformer": "matched", "num_bob_ant": 1, "num_streams": 1}
 
 
 def values_of(rows: list[Row], name: str) -> list[Any]:

@@ -41,7 +41,7 @@ def _row(title: str, point: Point, total: Batch) -> Row:
     """New columns go at the end."""
     counts, prediction, estimates = total.counts, total.prediction, total.estimates()
     link, target = asdict(point.link), point.relative_precision
-    del link["power_fraction"]
+    del link["power_fraction"], link["num_bob_ant"], link["num_streams"]
     later = {"num_eves": link.pop("num_eves")}
     later |= {name: estimates.pop(name) for name in ("bler_bob_low", "bler_bob_high")}
     bler_bob, bound = estimates.pop("bler_bob"), prediction.secrecy_bound
@@ -88,6 +88,8 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         "independent_rows": point.independent_rows,
         "power_fraction": point.link.power_fraction,
         "beamformer": point.beamformer,
+        "num_bob_ant": point.link.num_bob_ant,
+        "num_streams": point.link.num_streams,
     }
 
 

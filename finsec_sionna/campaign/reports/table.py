@@ -13,7 +13,7 @@ from rich.text import Text
 
 from ...design.optimize import Design
 from ...link import link_data
-from ...theory.bob import gain_quantile
+from ...theory.gain_law import gain_law
 from . import labels
 from .rows import Row
 
@@ -40,7 +40,7 @@ def design_data(design: Design) -> dict[str, Any]:
     gains = np.empty(0)
     if design.throughput:
         shares = np.array([0.9, 0.5, 0.1] if design.scheme == "adaptive" else [0.5])
-        gains = gain_quantile(design.link.num_tx_ant, design.transmit_probability * shares)
+        gains = gain_law(design.link).quantile(design.transmit_probability * shares)
     settings = {"gain": gains, **design.allocate(gains)._asdict()}
     del settings["transmit"], settings["threshold"]
     return {
@@ -63,7 +63,8 @@ def print_design(design: Design) -> None:
     print(design)
     if design.reason:
         return
-    print(f"  The threshold for sending is {design.threshold:.6g}, on the gain |h_bob|^2.")
+    gain = "|h_bob|^2" if design.link.num_bob_ant == 1 else "of the strongest beam"
+    print(f"  The threshold for sending is {design.threshold:.6g}, on the gain {gain}.")
     print(f"  The proven secrecy bound is {_number(design.secrecy_bound)}, in total variation.")
     blocks = design_data(design)["blocks"]
     if design.scheme == "adaptive":

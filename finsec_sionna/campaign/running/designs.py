@@ -99,5 +99,5 @@ def _max_rate(design: Design | CodedDesign | CalibratedDesign) -> float:
     if isinstance(design, CalibratedDesign):
         return design._policy.top_rate
     # The last node is a gain that fewer than one in 1e10 transmissions exceed.
-    gains, _ = gains_above(design.link.num_tx_ant, design.threshold, 2)
+    gains, _ = gains_above(design.link, design.threshold, 2)
     return float(np.max(design.allocate(gains).secrecy_rate, initial=0))

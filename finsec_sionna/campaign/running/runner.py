@@ -92,7 +92,7 @@ def run(
     designs = len({tally.point.design_name for tally in tallies})
     batches = sum(tally.count for tally in tallies)
     devices = ", ".join(sorted({device for tally in tallies for device in tally.devices}))
-    notes = [f"Simulated on {devices}."] if devices else []
+    notes = loaded.notes + ([f"Simulated on {devices}."] if devices else [])
     if new_designs < designs or new_batches < batches:
         notes.append(
             f"Reused {designs - new_designs} of {designs} designs and {batches - new_batches} of "

@@ -15,7 +15,7 @@ from ...channels.samples import distinct_rows, select
 from ...channels.spoilage import find_spoilage
 from ...common.checks import Array, InputError
 from ...common.progress import say
-from ...link import WiretapLink
+from ...link import CHANNEL_SIZES, WiretapLink
 from ...theory.reception import Blocks
 from .point import FileFacts, Point
 
@@ -41,7 +41,7 @@ def file_rows(path: Path, point: Point, rows: range) -> Blocks[Array]:
 
 def _layout(point: Point) -> tuple[WiretapLink, ChannelSpec]:
     """The link and the channel, alike for all points that read their file in the same way."""
-    counts = {name: getattr(point.link, name) for name in ("num_tx_ant", "num_eve_ant", "num_eves")}
+    counts = {name: getattr(point.link, name) for name in CHANNEL_SIZES}
     link = WiretapLink(**counts, snr_bob_db=0, snr_eve_db=0, blocklength=20, max_leakage=1)
     return link, replace(point.channel, csi_error=0.0)
 

@@ -7,8 +7,8 @@ from ...channels.catalog import ChannelSpec
 from ...coding.menu import measurement_trials, menu
 from ...common.checks import InputError
 from ...common.seeds import derive_seed, digest
-from ...link import WiretapLink
-from ...theory.reception import check_subcarriers
+from ...link import WiretapLink, link_identity
+from ...theory.reception import check_spread
 
 MEMORY_BYTES = 2**28  # for the tensors of one batch
 
@@ -87,7 +87,7 @@ class Point:
 
         A field that format 1 lacks counts only where it is set, so its points keep their seeds.
         """
-        link = dict(vars(self.link))
+        link = link_identity(self.link)
         if self.link.num_eves == 1:
             del link["num_eves"]
         identity: list[object] = [link, self.scheme, self.code, self.seed]
@@ -98,7 +98,7 @@ class Point:
     @property
     def design_name(self) -> str:
         """The same for all points that have the same design."""
-        made_from: list[object] = [vars(self.link), self.scheme, self.code, self.num_iter]
+        made_from: list[object] = [link_identity(self.link), self.scheme, self.code, self.num_iter]
         if self.design == "calibrated" or self.channel.is_3gpp:
             made_from.append(self.channel.identity)
         if self.design == "calibrated":
@@ -132,7 +132,7 @@ class Point:
                 f"{self.num_subcarriers} subcarriers. If that is wrong, set axes in [channel]; if "
                 f"it is right, blocklength = {link.blocklength} must be a multiple of them"
             )
-        check_subcarriers(link, self.num_subcarriers)
+        check_spread(link.blocklength, self.num_subcarriers)
         if coded:
             menu(self.code, link)
             measurement_trials(link)
@@ -147,16 +147,20 @@ class Point:
             raise InputError(
                 f"beamformer = {self.beamformer!r} needs design = 'calibrated', got 'rayleigh'"
             )
+        if self.design == "rayleigh" and link.num_streams > 1:
+            raise InputError(
+                f"num_streams = {link.num_streams} needs design = 'calibrated', got 'rayleigh'"
+            )
         is_plain = not coded and self.design == "rayleigh" and self.channel.is_rayleigh
         if self.sampling == "importance" and not is_plain:
             channel = ", ".join(f"{k} = {v!r}" for k, v in vars(self.channel).items() if v)
             raise InputError(
-                "sampling = 'importance' needs design = 'rayleigh', code = 'ideal' and independent "
-                f"Rayleigh fading without csi_error, got design = {self.design!r}, "
+                "sampling = 'importance' needs design = 'rayleigh', one stream, code = 'ideal' and "
+                f"independent Rayleigh fading without csi_error, got design = {self.design!r}, "
                 f"code = {self.code!r} and {channel}"
             )
         if self.calibration_blocks and self.confidence:
-            budget.check_model(link)
+            budget.check_model(link, coded)
             count, subcarriers = self.calibration_blocks, self.num_subcarriers
             budget.check_blocks(
                 "calibration_blocks", count, link, self.confidence, subcarriers, coded
@@ -172,4 +176,6 @@ class Point:
     @property
     def _bytes_per_block(self) -> int:
         m, me, eves = self.link.num_tx_ant, self.link.num_eve_ant, self.link.num_eves
-        return 64 * self.num_subcarriers * (m + eves * me * (m + me)) + 512
+        nb = self.link.num_bob_ant
+        bob = m if nb == 1 else 2 * nb * (m + nb)  # whose beams take a decomposition
+        return 64 * self.num_subcarriers * (bob + eves * me * (m + me)) + 512

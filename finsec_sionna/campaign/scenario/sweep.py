@@ -15,7 +15,7 @@ from ...channels.catalog import ChannelSpec
 from ...coding.menu import DEFAULT_ITERATIONS
 from ...common import checks as check
 from ...common.checks import InputError
-from ...link import WiretapLink, to_json
+from ...link import CHANNEL_SIZES, WiretapLink, check_streams, to_json
 from .channel_file import inspect_file
 from .keys import DEFAULTS, check_title, check_values
 from .point import FileFacts, Point
@@ -24,6 +24,7 @@ from .toml_file import read_toml
 FORMAT_VERSION = 3
 MAX_POINTS = 100_000
 _TOP_LEVEL = ("format_version", "title", *DEFAULTS)
+_STREAM_SIZES = ("num_streams", "num_bob_ant", "num_tx_ant")
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, object] | WiretapLink
 
@@ -44,9 +45,28 @@ class Scenario:
     base: Path = field(default=Path(), compare=False, repr=False)
 
     def points(self) -> Iterator[Point]:
-        """Every combination; the last field changes fastest."""
+        """Every combination but the `skipped` ones; the last field changes fastest."""
+        skipped = self.skipped
         for combination in itertools.product(*self.values.values()):
-            yield self._point(dict(zip(self.values, combination, strict=True)))
+            given = dict(zip(self.values, combination, strict=True))
+            if tuple(given[name] for name in _STREAM_SIZES) not in skipped:
+                yield self._point(given)
+
+    @property
+    def skipped(self) -> list[tuple[int, ...]]:
+        """The values of `_STREAM_SIZES` that have more streams than antennas."""
+        sizes = itertools.product(*(self.values[name] for name in _STREAM_SIZES))
+        return [(streams, *ants) for streams, *ants in sizes if streams > min(ants)]
+
+    @property
+    def notes(self) -> list[str]:
+        """On what is skipped."""
+        sizes = dict.fromkeys(
+            f"num_streams = {streams} with "
+            + (f"num_bob_ant = {bobs}" if streams > bobs else f"num_tx_ant = {alices}")
+            for streams, bobs, alices in self.skipped
+        )
+        return [f"Skipped, since each stream needs an antenna: {'; '.join(sizes)}."] * bool(sizes)
 
     def as_data(self) -> dict[str, object]:
         """JSON data that `parse_scenario` reads back."""
@@ -67,7 +87,9 @@ class Scenario:
         link = WiretapLink(**{name: given.pop(name) for name in DEFAULTS["link"]})
         channel = ChannelSpec(**{name: given.pop(name) for name in DEFAULTS["channel"]})
         point = Point(link, **given, channel=channel, file=self.files.get(channel.file_key))
-        is_the_papers = channel.is_rayleigh and point.beamformer == "matched"
+        is_the_papers = (
+            channel.is_rayleigh and point.beamformer == "matched" and link.num_streams == 1
+        )
         design = point.design or ("rayleigh" if is_the_papers else "calibrated")
         calibrated, blocks = design == "calibrated", point.calibration_blocks
         return replace(
@@ -124,16 +146,19 @@ def _completed(scenario: Scenario, base: Path) -> Scenario:
     """With the facts of its files, and after a check that the fields of each point go together."""
     scenario, values, seen = replace(scenario, base=base), scenario.values, set()
     files: dict[str, FileFacts] = {}
+    # Unless at least one point is left, this is an error.
+    check_streams(min(values["num_streams"]), max(values["num_bob_ant"]), max(values["num_tx_ant"]))
     if values["num_iter"] != [None] and "ldpc" not in values["code"]:
         raise InputError(f"num_iter is for code = 'ldpc', got code = {values['code']}")
     for point in scenario.points() if values["path"] != [None] else ():
         link, channel = point.link, point.channel
-        if (shapes := (channel.file_key, link.num_tx_ant, link.num_eve_ant, link.num_eves)) in seen:
+        if (shapes := (channel.file_key, *(getattr(link, k) for k in CHANNEL_SIZES))) in seen:
             continue
         seen.add(shapes)
         facts = inspect_file(scenario.locate(channel.path or ""), point, values["csi_error"])
         if files.setdefault(channel.file_key, facts) != facts:
-            raise InputError(f"{channel.path} fits one num_tx_ant only, got {values['num_tx_ant']}")
+            name = "num_tx_ant" if values["num_tx_ant"][1:] else "num_bob_ant"
+            raise InputError(f"{channel.path} fits one {name} only, got {values[name]}")
     scenario = replace(scenario, files=files)
     for point in scenario.points():
         point.check()

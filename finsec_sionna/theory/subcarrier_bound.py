@@ -1,0 +1,147 @@
+"""The bound of `secrecy_bound` for a block whose symbols meet different SINRs.
+
+There are too many such blocks for a table, so each is computed by itself. The subcarriers are
+independent given the channel, so the moment function of ι is the product of theirs. Both terms of
+the bound, A(t) = E[(1 − e^{t − ι})⁺] and D(t), are integrals of it along Re s = tilt.
+
+Every step errs upward. Any t gives a bound, and a few iterations find the best. The trapezoid rule
+adds shifted copies of A and D, which are positive. `_ALLOWANCE` covers rounding and the cut tail.
+"""
+
+import math
+from functools import cache, lru_cache
+
+import numpy as np
+
+from ..backend import NUMPY
+from ..common.checks import Array
+from .decoding import LN2
+from .information_density import (
+    Cumulants,
+    cumulants,
+    mean_and_variance,
+    second_channel,
+    snr_at,
+    snr_knee,
+    snr_position,
+)
+from .table import Axis
+
+_TILTS = 2.0, 7.0  # over the deviation of ι: one for its bulk, and one for its tail
+_MOST_TILT = 0.75
+_FADED, _ALLOWANCE = 1e-11, 1e-9  # of the integrand's peak
+_ITERATIONS = 5
+_QAM_SNRS = Axis(-28.0, 23.0, 409)  # `snr_position`; beyond them, 1e6 symbols change by 1e-4 nats
+_ENTRIES_AT_A_TIME = 2**16
+_FACTORS_AT_A_TIME = 32  # whose product stays within double precision
+
+
+def spread_bound(
+    sinr: Array, blocklength: int, rate: Array, num_bits_per_symbol: int | None, floor: float
+) -> Array:
+    """For SINRs [..., F] and a `rate` that broadcasts to [...]. Below `floor` it may be loose."""
+    shape, modulation = sinr.shape[:-1], num_bits_per_symbol
+    sinr, rate = (
+        sinr.reshape(-1, sinr.shape[-1]).astype(float),
+        np.broadcast_to(rate, shape).ravel(),
+    )
+    is_unbounded = (sinr == np.inf).any(axis=1) & (modulation is None)
+    limits = snr_at(_QAM_SNRS.nodes[[0, -1]], snr_knee(modulation)) if modulation else (0, 1e300)
+    sinr, repeats = np.clip(sinr, *limits), blocklength // sinr.shape[1]
+    mean, variance = (x.sum(axis=1) for x in mean_and_variance(sinr, repeats, modulation))
+    extra = second_channel(variance)
+    deviation, excess = (
+        np.sqrt(variance + extra),
+        np.minimum(rate, 1e6) * (blocklength * LN2) - mean,
+    )
+
+    bound = np.ones(len(sinr))
+    octaves = np.ceil(2 * np.log2(deviation)) / 2  # blocks of a like deviation share a contour
+    is_open = (excess > -5 * deviation - 10) & ~is_unbounded
+    for octave in np.unique(octaves[is_open]):
+        rows = np.flatnonzero(is_open & (octaves == octave))
+        contours = _Contours(2.0**octave, repeats, modulation)
+        bound[rows] = contours.bound(sinr[rows], extra[rows], excess[rows], floor)
+    return np.minimum(bound * (1 + 1e-4), 1).reshape(shape)
+
+
+class _Contours:
+    """The nodes s = tilt + i·step·k for blocks in which ι has up to this `deviation`."""
+
+    def __init__(self, deviation: float, repeats: int, modulation: int | None) -> None:
+        self._deviation, self._repeats, self._modulation = deviation, repeats, modulation
+        self._step = 2 * math.pi / (12 * deviation + 80)
+        self._tilts = sorted({min(tilt / deviation, _MOST_TILT) for tilt in _TILTS})
+
+    def bound(self, sinr: Array, extra: Array, excess: Array, floor: float) -> Array:
+        """`excess` is r − mean, and `extra` the variance of the second channel."""
+        peaks = [self._log_moments(sinr, extra, tilt, 1)[:, 0].real for tilt in self._tilts]
+        tilts = np.array(self._tilts)[:, None]
+        chernoff = LN2 + (peaks - tilts * (excess + 2 * LN2)) / (1 + tilts)
+        bound, best = np.exp(np.minimum(chernoff.min(axis=0), 0)), chernoff.argmin(axis=0)
+        for index, tilt in enumerate(self._tilts):
+            rows = np.flatnonzero((best == index) & (bound > floor))
+            count = math.ceil(8 / self._deviation / self._step)
+            while len(rows):  # until the integrand has faded, which the second channel ensures
+                parts = np.array_split(rows, math.ceil(len(rows) * count / _ENTRIES_AT_A_TIME))
+                unfinished = []
+                for part in filter(len, parts):
+                    logs = self._log_moments(sinr[part], extra[part], tilt, count)
+                    ends = logs.real[:, -count // 8 :].max(axis=1) - logs.real[:, 0]
+                    done = ends < math.log(_FADED)
+                    bound[part[done]] = self._integrate(logs[done], tilt, excess[part[done]])
+                    unfinished.append(part[~done])
+                rows, count = np.concatenate(unfinished), math.ceil(1.6 * count)
+        return bound
+
+    def _log_moments(self, sinr: Array, extra: Array, tilt: float, count: int) -> Array:
+        """ln E[e^{s(ι − mean)}] at the first `count` nodes: [block, node]."""
+        s = tilt + 1j * self._step * np.arange(count)
+        logs = extra[:, None] / 2 * s * (1 + s)
+        table = (
+            _qam_moments(self._modulation, tilt, self._step, count) if self._modulation else None
+        )
+        for start in range(0, sinr.shape[1], _FACTORS_AT_A_TIME):
+            product = np.ones_like(logs)
+            for snr in sinr.T[start : start + _FACTORS_AT_A_TIME]:
+                if table is None:
+                    product *= 1 - (snr / (1 + snr))[:, None] * s**2  # its inverse; see `cumulants`
+                else:
+                    taps = _QAM_SNRS.taps(snr_position(snr, snr_knee(self._modulation)), NUMPY)
+                    product *= sum(table[i] * np.asarray(weight)[:, None] for i, weight in taps)
+            # The power is a whole number, so the branch of the logarithm is no matter.
+            logs += (-self._repeats if table is None else self._repeats) * np.log(product + 1e-300)
+        return logs
+
+    def _integrate(self, logs: Array, tilt: float, excess: Array) -> Array:
+        s = tilt + 1j * self._step * np.arange(logs.shape[1])
+        peak = logs[:, 0].real
+        terms = np.exp(logs - peak[:, None]).T * (self._step / math.pi)
+        terms[0] /= 2
+        for_a, for_d = terms / (s * (1 + s))[:, None], terms * (2 / (1 - s * s))[:, None]
+
+        def log_integral(terms: Array, t: Array) -> Array:
+            """Over Chernoff's factor e^{peak − tilt·t}."""
+            total = np.polynomial.polynomial.polyval(np.exp(-1j * self._step * t), terms, False)
+            return np.log(np.maximum(total.real, 0) + _ALLOWANCE * terms[0].real)
+
+        log_d = np.full(len(peak), -math.log1p(self._deviation))
+        for _ in range(_ITERATIONS):  # toward r = t − ln 4D(t)
+            t = (excess + 2 * LN2 + peak + log_d) / (1 + tilt)
+            log_d = log_integral(for_d, t)
+        chernoff = peak - tilt * t
+        both = chernoff + log_integral(for_a, t), (t - excess + chernoff + log_d) / 2 - LN2
+        return np.exp(np.minimum(np.logaddexp(*both), 0))
+
+
+@lru_cache(maxsize=256)
+def _qam_moments(num_bits_per_symbol: int, tilt: float, step: float, count: int) -> Array:
+    """E[e^{s(ι − mean)}] of one symbol: [SNR, node]."""
+    laws = _qam_laws(num_bits_per_symbol)
+    return np.exp([law(np.array([tilt]), step, count)[0] for law in laws])
+
+
+@cache
+def _qam_laws(num_bits_per_symbol: int) -> list[Cumulants]:
+    snrs = snr_at(_QAM_SNRS.nodes, snr_knee(num_bits_per_symbol))
+    return [cumulants(snr, 1, num_bits_per_symbol) for snr in snrs]
