@@ -15,7 +15,8 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 import numpy as np
 from matplotlib.figure import Figure
-from stock import PHI, SteeredStock, Stock
+from sionna.phy.channel.tr38901 import TDL
+from stock import PHI, SteeredStock, Stock, StreamsStock
 
 import finsec_sionna as fs
 from finsec_sionna import layers, paper
@@ -113,6 +114,31 @@ def steered():
         ours, baseline = race(*(fastest(partial(f, size)) for f in (model, stock.blocks)))
         detail = f"{size / ours:,.0f} blocks/s"
         report(f"Steered SecureLink {m} x {me} / stock", baseline / ours, 1, detail)
+
+
+def streams():
+    for m, nb, me, size, target in ((4, 2, 2, 100_000, 2), (16, 4, 4, 20_000, 1)):
+        array = replace(LINK, num_tx_ant=m, num_bob_ant=nb, num_eve_ant=me, num_streams=2)
+        channel = layers.WiretapChannel(array)
+        design = layers.calibrate(array, channel, num_blocks=20_000, progress=False)
+        model = layers.SecureLink(array, channel=channel, design=design)
+        ours, baseline = race(
+            *(fastest(partial(f, size)) for f in (model, StreamsStock(array).blocks))
+        )
+        work, detail = f"Two streams {m} x {nb} x {me} / stock", f"{size / ours:,.0f} blocks/s"
+        report(work, baseline / ours, target, detail)
+
+
+def proof():
+    link = replace(ONE_EVE, blocklength=288)
+    model = TDL("A", 300e-9, 3.5e9, num_tx_ant=link.num_tx_ant)
+    channel = layers.WiretapChannel(link, model, model, frequencies=240e3 * np.arange(-12, 12))
+    links = replace(link, leakage_model="proven"), link
+    calls = [partial(layers.calibrate, each, channel, progress=False) for each in links]
+    cost = 1 - calls[0]().throughput / calls[1]().throughput
+    proven, exact = race(*calls, rounds=3)
+    detail = f"{proven:.1f} s, {cost:.1%} less throughput"
+    report("calibrate on TDL-A, proven / exact", proven / exact, 5, detail, True)
 
 
 def calibration():
@@ -272,7 +298,7 @@ def campaign():
 
 
 if __name__ == "__main__":
-    every = link, steered, symbols, optimizer, design, calibration
+    every = link, steered, streams, symbols, optimizer, design, calibration, proof
     every += coded, coded_start, precoder, campaign
     rows = {row.__name__: row for row in every}
     parser = argparse.ArgumentParser(description=__doc__)

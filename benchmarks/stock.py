@@ -11,7 +11,7 @@ from sionna.phy.channel import (
     KroneckerModel,
     exp_corr_mat,
 )
-from sionna.phy.mimo import lmmse_equalizer
+from sionna.phy.mimo import lmmse_equalizer, whiten_channel
 from sionna.phy.utils import complex_normal
 
 from finsec_sionna.backend.active import xp
@@ -27,7 +27,7 @@ def success(sinr, blocklength, rate):
 class Stock:
     def __init__(self, link):
         self.link, self.apply = link, ApplyFlatFadingChannel()
-        self.bob = GenerateFlatFadingChannel(link.num_tx_ant, 1)
+        self.bob = GenerateFlatFadingChannel(link.num_tx_ant, link.num_bob_ant)
         self.eve = GenerateFlatFadingChannel(link.num_tx_ant, link.num_eve_ant)
         self.noise_power = (1 - PHI) / (link.num_tx_ant - 1)
 
@@ -67,6 +67,28 @@ class Stock:
         rest = h - g * row
         thermal = xp.constant(no * np.eye(h.shape[1]), h)
         return PHI**0.5 * g, self.noise_power * xp.matmul_adjoint(rest, rest) + thermal
+
+
+class StreamsStock(Stock):
+    """With several streams. It decomposes hhᴴ, which is smaller than h, in single precision."""
+
+    def blocks(self, batch_size):
+        link, (h_bob, h_eve) = self.link, self.draw(batch_size)
+        streams, n = link.num_streams, link.blocklength
+        gains, combiners = xp.eigh(xp.matmul_adjoint(h_bob, h_bob))
+        gains, combiners = gains[:, -streams:], xp.transpose(combiners[..., -streams:], (0, 2, 1))
+        rows = xp.scale(xp.matmul(xp.conj(combiners), h_bob), 1 / xp.sqrt(gains)[..., None])
+        g = xp.matmul_adjoint(h_eve, rows)
+        jamming = xp.matmul_adjoint(h_eve, h_eve) - xp.matmul_adjoint(g, g)
+        thermal = xp.constant(link.no_eve * np.eye(link.num_eve_ant), g)
+        covariance = (1 - PHI) / (link.num_tx_ant - streams) * jamming + thermal
+        _, white = whiten_channel(g[..., 0], g, covariance, return_s=False)
+        white = xp.transpose(white, (0, 2, 1))
+        modes = gains / link.no_bob, xp.eigvalsh(xp.matmul_adjoint(white, white))
+        return [
+            normal_cdf(codeword_margin(x * (PHI / streams), n, rate, None, xp, streams), xp)
+            for x, rate in zip(modes, (RATE, REDUNDANCY), strict=True)
+        ]
 
 
 class SteeredStock(Stock):

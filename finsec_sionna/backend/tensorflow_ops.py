@@ -26,7 +26,7 @@ real, imag, conj, complex = tf.math.real, tf.math.imag, tf.math.conj, tf.complex
 sum, amax, argmax, concat, stack = tf.reduce_sum, tf.reduce_max, tf.argmax, tf.concat, tf.stack
 reshape, transpose, matmul, stop_gradient = tf.reshape, tf.transpose, tf.matmul, tf.stop_gradient
 logical_and, is_tensor, take, outside_graph = tf.logical_and, tf.is_tensor, tf.gather, tf.init_scope
-prepare, to_numpy, eigh = getattr, np.asarray, tf.linalg.eigh
+prepare, to_numpy = getattr, np.asarray
 
 
 class LayerMixin:
@@ -100,6 +100,11 @@ def matmul_adjoint(x: Tensor, y: Tensor) -> Tensor:
 
 def solve_positive(matrix: Tensor, columns: Tensor) -> Tensor:
     return tf.linalg.cholesky_solve(tf.linalg.cholesky(matrix), columns)
+
+
+def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = tf.linalg.eigh(x)
+    return real(values), vectors
 
 
 def eigvalsh(x: Tensor) -> Tensor:

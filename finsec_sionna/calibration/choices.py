@@ -11,7 +11,7 @@ from ..common.checks import Array
 from ..link import WiretapLink, num_symbols
 from ..theory.decoding import moments, spread
 from ..theory.numerics import bisect
-from .summary import Modulation
+from .codewords import Modulation
 
 # How far beyond the least decoding margin the adaptive scheme may go, in standard deviations.
 _EXTRA_MARGINS = np.arange(0, 4.1, 0.25)

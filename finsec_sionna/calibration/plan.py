@@ -20,10 +20,11 @@ from ..theory.reception import eves_modulation
 from ..theory.secrecy_bound import bound_at
 from ..theory.table import CONSTANT, Axis
 from .choices import BobsLaw, Choices, coded_choices, ideal_choices
+from .codewords import Modulation
 from .features import TINY, Exposure, log_risk
 from .policy import CalibratedPolicy, Cells
 from .quantiles import upper_tail
-from .summary import Modulation, Summary
+from .summary import Summary
 
 _RISK_NODES = 48
 # A rate that follows the gain needs few cells. A fixed one is right only near its node.

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache
 from typing import Self
 
 import numpy as np
@@ -14,49 +13,14 @@ from ..channels.samples import select
 from ..common.checks import Array
 from ..link import WiretapLink
 from ..theory.beam import direction, inner, power
-from ..theory.decoding import codeword_moments, effective_sinr, moments
 from ..theory.precoding import Beamform, Precoding, beams_for, virtual_blocks
-from ..theory.qam import TABULATED
 from ..theory.reception import Blocks, bob_sinr, eve_sinr, eves_modulation
-from ..theory.table import Axis
+from .codewords import Modulation, Reception, bitwise_reception, joined, reception
 from .features import TINY, Exposure, effective_gain, usual_split
 
-Modulation = int | None  # bits per symbol; `None` is Gaussian input
 _PILOT_BYTES = 2**27  # of the draws that wait for Eve's covariance to be estimated from them
 _WORKING_BYTES = 2**23  # small enough for the processor's cache
 _MOST_JAMMING = 1e4  # which keeps a noiseless Eve's exposure finite
-_FINE_LOG_SNR = Axis(-28.0, 10.0, 38_001)
-
-
-@dataclass(frozen=True)
-class Reception:
-    """One receiver's codewords [modulation, row, split, listener].
-
-    Attributes:
-        sinr: The flat SINR with the codeword's capacity.
-        variance: Its dispersion, or `None` on a flat channel, where that follows from `sinr`.
-        details: Where the proven bound needs them, the SINRs of all subcarriers and modes:
-            [row, split, listener, F·S].
-    """
-
-    sinr: Array
-    variance: Array | None
-    details: Array | None = None
-
-    def __getitem__(self, rows: Array) -> Self:
-        variance = None if self.variance is None else self.variance[:, rows]
-        details = None if self.details is None else self.details[rows]
-        return type(self)(self.sinr[:, rows], variance, details)
-
-    def strongest(self, modulation: int) -> Array:
-        """[row, split]."""
-        return self.sinr[modulation % len(self.sinr)].max(axis=-1)
-
-    def at(self, modulation: int, rows: Array, splits: Array) -> tuple[Array, Array | None]:
-        """Both attributes at one split for each of `rows`: [row, listener]."""
-        index = modulation % len(self.sinr), rows, splits
-        variance = None if self.variance is None else self.variance[index]
-        return self.sinr[index].astype(float), variance
 
 
 @dataclass(frozen=True)
@@ -169,51 +133,19 @@ def _summarize(
     for_each_split = Blocks(*(h[:, None] for h in heard.tensors))
     bob = bob_sinr(for_each_split, splits, link.no_bob, NUMPY, streams, is_linear=is_coded)
     eves = eve_sinr(for_each_split, splits, link.no_eve, NUMPY, streams)
-    eves_reception = _receive(eves, [eves_modulation(m, streams) for m in modulations])
+    eves_reception = reception(eves, [eves_modulation(m, streams) for m in modulations])
     if link.leakage_model == "proven" and eves.shape[-1] > 1:
         eves_reception = replace(eves_reception, details=np.minimum(eves, 1e30).astype(np.float32))
     return Summary(
         gain=np.asarray(effective_gain(link, blocks.known, beams, NUMPY)),
         exposure=exposure(signal, noise),
         beam_power=power(on_beams, NUMPY).sum(axis=-1).mean(axis=(1, 2, 3)) / signal,
-        bob=_receive(bob[:, :, None], modulations),
+        bob=(bitwise_reception if is_coded else reception)(bob[:, :, None], modulations),
         eves=eves_reception,
     )
 
 
-def _receive(sinr: Array, modulations: Sequence[Modulation]) -> Reception:
-    """From SINRs [row, split, listener, F·S]."""
-    sinr = np.clip(sinr, 0, 1e30)
-    if sinr.shape[-1] == 1:
-        return Reception(sinr.max(axis=2)[None].astype(np.float32), None)
-    if modulations[0] is None:
-        both = effective_sinr(sinr), codeword_moments(sinr)[1]
-        return Reception(*(x[None].astype(np.float32) for x in both))
-    nodes = _FINE_LOG_SNR.nearest(np.log(np.maximum(sinr, TINY)))
-    table = _qam_table(tuple(modulations))
-    means = sum(table[nodes[..., i]] for i in range(nodes.shape[-1])) / nodes.shape[-1]
-    capacities, variances = np.moveaxis(means, (-1, -2), (0, 1))
-    pairs = zip(modulations, capacities, strict=True)
-    flat = [TABULATED[m].snr_for_capacity(capacity) for m, capacity in pairs if m]
-    return Reception(np.array(flat, np.float32), variances.astype(np.float32))
-
-
-@cache
-def _qam_table(modulations: tuple[Modulation, ...]) -> Array:
-    """[SNR, modulation, moment], so fine that the nearest node will do."""
-    snr = np.exp(_FINE_LOG_SNR.nodes)
-    return np.array([moments(snr, m) for m in modulations]).transpose(2, 0, 1).copy()
-
-
 def _joined(parts: Sequence[Summary]) -> Summary:
-    def receptions(each: Sequence[Reception]) -> Reception:
-        sinr, variance, details = zip(*(vars(part).values() for part in each), strict=True)
-        return Reception(
-            np.concatenate(sinr, 1),
-            None if variance[0] is None else np.concatenate(variance, 1),
-            None if details[0] is None else np.concatenate(details),
-        )
-
     *features, bob, eves = zip(*(vars(part).values() for part in parts), strict=True)
     gain, exposure, beam_power = map(np.concatenate, features)
-    return Summary(gain, exposure, beam_power, receptions(bob), receptions(eves))
+    return Summary(gain, exposure, beam_power, joined(bob), joined(eves))

@@ -16,6 +16,8 @@ _EFFICIENCIES = {
     6: ((3.3, 3.6, 3.9, 4.2, 4.5, 4.8), (5.15, 5.5)),
     8: ((5.1, 5.5, 5.9, 6.3, 6.8, 7.3), ()),
 }
+# A strong stream would saturate a small constellation, so streams also get these.
+_FOR_STREAMS = {4: (0.85, 1.1, 1.35), 6: (1.9, 2.2, 2.5, 2.8, 3.05), 8: (3.9, 4.2, 4.5, 4.8)}
 _LIMITS = {
     "ldpc": "5G LDPC codes carry 12 to 8448 bits, which allows a blocklength of up to 9939",
     "polar": "5G polar codes have at most 1088 bits, which allows a blocklength of up to 544",
@@ -64,7 +66,10 @@ def menu(family: str, link: WiretapLink) -> list[tuple[int, int]]:
             f"no {family} code fits blocklength = {link.blocklength}{streams}: {_LIMITS[family]}"
         )
     top = codes[-1][1]
-    return codes + fitting(top, _EFFICIENCIES[top][1])
+    codes += fitting(top, _EFFICIENCIES[top][1])
+    if link.num_streams > 1:
+        codes += [code for m, more in _FOR_STREAMS.items() for code in fitting(m, more)]
+    return codes
 
 
 def measurement_trials(link: WiretapLink, num_trials: int | None = None) -> int:

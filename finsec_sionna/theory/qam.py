@@ -52,10 +52,16 @@ class _Tabulated:
 TABULATED = {m: _Tabulated(m) for m in MODULATIONS}
 
 
+def pam_levels(num_bits_per_symbol: int) -> Array:
+    """Those of one axis of QAM, rising, at a mean power of 1."""
+    size = 2 ** (num_bits_per_symbol // 2)
+    return np.arange(1 - size, size, 2) * np.sqrt(3 / (size**2 - 1))
+
+
 def pam_losses(snr: float, num_bits_per_symbol: int, noise: Array) -> tuple[Array, Array]:
     """−ln P(sent | received) on one axis of QAM at evenly spaced `noise`, and each one's weight."""
-    size = 2 ** (num_bits_per_symbol // 2)
-    points = np.arange(1 - size, size, 2) * np.sqrt(3 * snr / (size**2 - 1))
+    points = pam_levels(num_bits_per_symbol) * np.sqrt(snr)
+    size = len(points)
     distance = (points[size // 2 :, None] - points)[..., None]  # the other half is its mirror image
     weights = np.tile(np.exp(-(noise**2) / 2), size // 2)
     return logsumexp(-distance * (distance / 2 + noise), axis=1).ravel(), weights / weights.sum()

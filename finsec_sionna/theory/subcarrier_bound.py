@@ -134,7 +134,7 @@ class _Contours:
         return np.exp(np.minimum(np.logaddexp(*both), 0))
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=128)
 def _qam_moments(num_bits_per_symbol: int, tilt: float, step: float, count: int) -> Array:
     """E[e^{s(ι − mean)}] of one symbol: [SNR, node]."""
     laws = _qam_laws(num_bits_per_symbol)

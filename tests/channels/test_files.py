@@ -152,7 +152,7 @@ def test_no_other_order_of_axes_is_misread(save):
         ((9, 4), (2, 4, 9), {"num_eve_ant": 2}, 'set eve_axes = "rx_ant, tx_ant, rows"'),
         ((2, 4, 9), (2, 4, 9), {}, 'or "0, tx_ant, rows" for the first of Bob'),
         ((9, 4), (8, 4), {}, "h_bob [9, 4] as 9 rows x 4 tx_ant, it needs rows = 9"),
-        ((9, 8), (9, 8), {}, "tx_ant = 4. Correct num_tx_ant"),
+        ((9, 8), (9, 8), {}, "tx_ant = 4. Correct the antenna counts"),
         ((9, 1, 4), (9, 1, 4), {"num_tx_ant": 1}, "it needs rx_ant = 1, tx_ant = 1"),
         ((9, 1, 2, 4), (9, 1, 2, 4), {}, "A number in place of a name picks that entry"),
         ((9, 4), (9, 2, 4), {}, "eves = 1, subcarriers = 1, rx_ant = 1, tx_ant = 4. Correct"),

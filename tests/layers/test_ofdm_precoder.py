@@ -187,9 +187,8 @@ def test_it_survives_a_keras_file(pilots, tmp_path):
 def test_a_grid_that_does_not_fit_is_refused():
     with pytest.raises(ValueError, match="must be a Sionna ResourceGrid"):
         layers.OFDMANPrecoder((SYMBOLS, FFT_SIZE))
-    for name in ("num_tx", "num_streams_per_tx"):
-        with pytest.raises(ValueError, match=name):
-            layers.OFDMANPrecoder(make_grid(**{name: 2}))
+    with pytest.raises(ValueError, match="num_tx = 1, got 2"):
+        layers.OFDMANPrecoder(make_grid(num_tx=2))
 
 
 X, H = np.ones((5, 1, 1, SYMBOLS, FFT_SIZE)), np.ones((5, 2, 1, 1, M, SYMBOLS, FFT_SIZE))

@@ -155,7 +155,7 @@ H, X = np.ones((3, 1, 4), complex), np.ones((3, 5), complex)
     [
         (
             lambda: layers.ANPrecoder()(X, H[:, 0], 0.5),
-            r"h_bob must have shape \[B, 1, M\], got \[3, 4\]",
+            r"h_bob must have shape \[B, Nb, M\].* got \[3, 4\]",
         ),
         (lambda: layers.ANPrecoder()(X[:2], H, 0.5), r"x must have shape.*B = 3, got \[2, 5\]"),
         (lambda: layers.ANPrecoder()(X, H, np.ones((3, 1))), r"power_fraction.*got \[3, 1\]"),
