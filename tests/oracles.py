@@ -103,3 +103,25 @@ def received(h, beams, phi, no):
     jamming = h @ (0 * signal if noise is None else unit(noise))
     covariance = (1 - phi) * jamming @ adjoint(jamming) + no * np.eye(h.shape[-2])
     return np.sqrt(phi) * h @ unit(signal), covariance
+
+
+def log_det_capacity(h, beams, phi, no):
+    """log₂ det(I + GᴴK⁻¹G), from singular values, so that it holds at any SNR."""
+    signal, noise = beams
+    jamming = np.sqrt(1 - phi) * h @ (0 * signal if noise is None else unit(noise))
+    both = np.concatenate([np.sqrt(phi) * h @ unit(signal), jamming], -1)
+    whole, rest = (np.linalg.svd(x, compute_uv=False) for x in (both, jamming))
+    return np.log2(1 + whole**2 / no).sum(-1) - np.log2(1 + rest**2 / no).sum(-1)
+
+
+def information_density(snr, m):
+    """Values and probabilities of the information density of a Gaussian or a PAM symbol."""
+    if m is None:
+        x = np.linspace(-60, 60, 60_001)
+        return math.log1p(snr) + math.sqrt(snr / (1 + snr)) * x, special.softmax(-np.abs(x))
+    points = np.arange(2 ** (m // 2), dtype=float)
+    points = (points - points.mean()) / points.std() * math.sqrt(snr)
+    noise = np.linspace(-10, 10, 2001)
+    y = points[:, None] + noise
+    mixture = special.logsumexp(-((y[..., None] - points) ** 2) / 2, axis=-1, b=1 / len(points))
+    return (-(noise**2) / 2 - mixture).ravel(), special.softmax(-(noise**2) / 2 + 0 * y).ravel()

@@ -15,6 +15,7 @@ from ..common.checks import Array, InputError
 from . import protocol
 from .host_generators import seed_host_generators
 from .protocol import P, R, Size, TensorLike
+from .small_products import adjoint_product, is_tiny
 
 NAME = "tensorflow"
 BATCHES_WORTH_COMPILING = 8
@@ -24,7 +25,7 @@ sqrt, floor, erfc, maximum, clip = tf.sqrt, tf.floor, tf.math.erfc, tf.maximum, 
 where, zeros_like, ones_like, cos, sin = tf.where, tf.zeros_like, tf.ones_like, tf.cos, tf.sin
 real, imag, conj, complex = tf.math.real, tf.math.imag, tf.math.conj, tf.complex
 sum, amax, argmax, concat, stack = tf.reduce_sum, tf.reduce_max, tf.argmax, tf.concat, tf.stack
-reshape, transpose, matmul, stop_gradient = tf.reshape, tf.transpose, tf.matmul, tf.stop_gradient
+reshape, transpose, stop_gradient = tf.reshape, tf.transpose, tf.stop_gradient
 logical_and, is_tensor, take, outside_graph = tf.logical_and, tf.is_tensor, tf.gather, tf.init_scope
 prepare, to_numpy = getattr, np.asarray
 
@@ -94,7 +95,18 @@ def _convert(x: TensorLike, dtype: tf.DType) -> Tensor:
     return tf.cast(tensor, dtype)
 
 
+def matmul(x: Tensor, y: Tensor) -> Tensor:
+    if _in_xla() and is_complex(x) and is_tiny(x, flipped := tf.linalg.matrix_transpose(y)):
+        return matmul_adjoint(x, conj(flipped))
+    if _in_xla() and is_complex(x) and len(y.shape) == 2:  # only its real products are tuned
+        a, b, c, d = real(x), imag(x), real(y), imag(y)
+        return complex(a @ c - b @ d, a @ d + b @ c)
+    return tf.matmul(x, y)
+
+
 def matmul_adjoint(x: Tensor, y: Tensor) -> Tensor:
+    if _in_xla() and is_complex(x) and is_tiny(x, y):  # where XLA's own is ten times slower
+        return complex(*map(barrier, adjoint_product(real(x), imag(x), real(y), imag(y))))
     return tf.matmul(x, y, adjoint_b=True)
 
 
@@ -165,6 +177,8 @@ def cast(x: Tensor, like: Tensor) -> Tensor:
 
 
 def double(x: Tensor) -> Tensor:
+    if _in_xla() and is_complex(x):  # by parts, it fuses into what uses them
+        return complex(double(real(x)), double(imag(x)))
     return tf.cast(x, tf.complex128 if is_complex(x) else tf.float64)
 
 

@@ -19,6 +19,7 @@ from ..common.seeds import derive_seed
 from . import protocol
 from .host_generators import seed_host_generators
 from .protocol import P, R, Size, TensorLike
+from .small_products import adjoint_product, is_tiny
 from .torch_compile import compiled_if_possible, opaque_copy, uniform
 from .torch_private import LayerMixin as LayerMixin
 from .torch_private import count_dispatch_modes, in_function_transform
@@ -151,6 +152,8 @@ def _product(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def matmul_adjoint(x: Tensor, y: Tensor) -> Tensor:
+    if is_tracing() and x.is_complex() and is_tiny(x, y):
+        return complex(*adjoint_product(x.real, x.imag, y.real, y.imag))
     return x @ y.mH
 
 

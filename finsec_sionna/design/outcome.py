@@ -1,15 +1,17 @@
 """What Bob and Eve get from a policy, under the normal approximation."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from ..backend.protocol import ArrayOps, Tensor
+from ..backend.protocol import ArrayOps, P, R, Tensor
 from ..link import WiretapLink
 from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
 from ..theory.intervals import Estimate
 from ..theory.mmse import fused_if_small
-from ..theory.precoding import Precoding, beams_for, virtual_blocks
-from ..theory.reception import Blocks, bob_sinr, eve_sinr, strongest
+from ..theory.precoding import Precoding, beams_for, virtual_blocks, virtual_bob
+from ..theory.reception import Blocks, bob_sinr, eve_modes, eve_sinr, strongest
+from ..theory.unrolled import MOST_ROWS
 from . import estimates
 from .allocation import Allocation, Policy
 
@@ -58,6 +60,10 @@ def evaluate(
     streams = link.num_streams
     margin = partial(codeword_margin, blocklength=link.blocklength, xp=xp, num_streams=streams)
 
+    def fused(f: Callable[P, R], h: Tensor) -> Callable[P, R]:
+        needs_matrix_routines = streams > 2 or link.num_bob_ant > MOST_ROWS
+        return f if needs_matrix_routines else fused_if_small(f, h, xp)
+
     def allocate(
         known: Tensor, no_bob: Tensor | None, no_eve: Tensor | None, beams: Precoding | None
     ) -> Allocation:
@@ -83,11 +89,16 @@ def evaluate(
         beams: Precoding | None,
     ) -> tuple[Outcome, Tensor]:
         allocation = xp.fused(allocate)(Blocks(*channels).known, no_bob, no_eve, beams)
-        blocks, phi = virtual_blocks(Blocks(*channels), beams, xp), allocation.power_fraction
-        bob = fused_if_small(hear, blocks.bob, xp)(blocks.tensors, phi, no_bob)
-        eves = eve_sinr(blocks, phi, link.no_eve if no_eve is None else no_eve, xp, streams)
+        blocks, phi = Blocks(*channels), allocation.power_fraction
+        no = link.no_eve if no_eve is None else no_eve
+        if beams and streams > 1:
+            eves = eve_modes(beams.for_each_eve().heard(blocks.eves, xp), phi, no, xp)
+            blocks = virtual_bob(blocks, beams, xp)
+        else:
+            blocks = virtual_blocks(blocks, beams, xp)
+            eves = eve_sinr(blocks, phi, no, xp)
+        bob = fused(hear, blocks.bob)(blocks.tensors, phi, no_bob)
         return xp.fused(judge)(allocation, bob, eves)
 
     beams = beams_for(policy.beamformer, blocks.known, xp)
-    whole = fused_if_small(run, blocks.eves, xp) if link.num_bob_ant == 1 else run
-    return whole(blocks.tensors, no_bob, no_eve, beams)
+    return fused(run, blocks.eves)(blocks.tensors, no_bob, no_eve, beams)

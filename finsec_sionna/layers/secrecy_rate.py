@@ -99,7 +99,7 @@ class SecrecyRate(Block):
 
 def _moments(precoding: Precoding, h: Tensor, phi: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
     """C and V of each receiver's codeword, [B, receiver]."""
-    sinr = modes(precoding.virtual(h, xp), precoding.num_streams, xp.double(phi), no, xp)
+    sinr = modes(precoding.heard(h, xp), xp.double(phi), no, xp)
     mean, variance = (sum_last(x, xp) for x in moments(sinr, xp=xp))
     has_subcarriers = len(mean.shape) == 3
     return (mean_last(mean, xp), mean_last(variance, xp)) if has_subcarriers else (mean, variance)

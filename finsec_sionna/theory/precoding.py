@@ -5,7 +5,8 @@ the paper's precoder sends on S + A antennas to a Bob who hears only the first S
 goes through the same formulas as any other, whatever made the beams.
 """
 
-import math
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,9 +17,10 @@ import numpy as np
 from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array
 from ..common.records import stored_as
-from .beam import adjoint, gain, mean_last, scaled, squared_norm, trace_product
+from .beam import adjoint, diagonal, gain, mean_last, scaled, squared_norm, sum_last, trace_product
 from .eigenbeams import eigenbeams
 from .reception import Blocks
+from .streams import Heard, heard_on
 from .table import Constant
 
 
@@ -41,7 +43,7 @@ class Precoding(NamedTuple):
 
     Attributes:
         signal_rows: signalᴴ, [..., S, M].
-        basis: [M, A] or [..., M, A]; `None` for the identity.
+        basis: [M, A] or [..., M, A]; `None` for the identity, with matched beams.
         scale: [..., 1, 1]; `None` without noise.
         spared: Orthonormal rows [..., S, M] that get no noise, or `None`.
     """
@@ -68,6 +70,23 @@ class Precoding(NamedTuple):
         noise = self._noise_at(h, (h if self.basis is None else self.basis).shape[-1] ** 0.5, xp)
         return signal if noise is None else xp.concat([signal, noise], -1)
 
+    def heard(self, h: Tensor, xp: ArrayOps) -> Heard[Tensor]:
+        """What reaches h [..., R, M]. Matched noise is never formed, which saves a large array."""
+        if self.basis is not None or self.spared is None or self.scale is None:
+            return heard_on(self.virtual(h, xp), self.num_streams, xp)
+        h, rows, scale = xp.double(h), xp.double(self.spared), xp.double(self.scale)
+
+        def from_products(
+            whole: Tensor, along: Tensor, overlap: Tensor, scale: Tensor
+        ) -> Heard[Tensor]:
+            # The rows are orthonormal only to their own precision, which a strong Eve would notice.
+            removed = xp.matmul_adjoint(2 * along - xp.matmul_adjoint(along, overlap), along)
+            signal = scaled(along, inverse_root(sum_last(diagonal(overlap, xp), xp), xp), xp)
+            return Heard(signal, scaled(whole - removed, scale * scale, xp))
+
+        whole, along = xp.matmul_adjoint(h, h), xp.matmul_adjoint(h, rows)
+        return xp.fused(from_products)(whole, along, xp.matmul_adjoint(rows, rows), scale)
+
     def spares(self, h_estimate: Tensor) -> bool:
         """Whether Bob, on the channel that these beams are for, can hear them free of the noise.
 
@@ -76,12 +95,12 @@ class Precoding(NamedTuple):
         hears_all = self.num_streams == h_estimate.shape[-2] or self.basis is None
         return self.scale is None or (self.spared is not None and hears_all)
 
-    def rearranged(self, f: Callable[[Tensor], Tensor]) -> "Precoding":
+    def rearranged(self, f: Callable[[Tensor], Tensor]) -> Precoding:
         """With `f` applied to every factor that has batch axes."""
         factors: list[Any] = [x if x is None or len(x.shape) == 2 else f(x) for x in self]
         return Precoding(*factors)
 
-    def for_each_eve(self) -> "Precoding":
+    def for_each_eve(self) -> Precoding:
         return self.rearranged(lambda x: x[:, None])
 
     def shares(self, covariance: Tensor, xp: ArrayOps) -> tuple[Tensor, Tensor]:
@@ -89,14 +108,19 @@ class Precoding(NamedTuple):
         signal = trace_product(times(self.signal_rows, covariance, xp), self.signal_rows, xp)
         if self.scale is None:
             return signal, xp.zeros_like(signal)
-        basis = self._identity(xp) if self.basis is None else self.basis
+        square, basis = (self.scale * self.scale)[..., 0, 0], self.basis
+        if basis is None:  # all that the matched beams leave
+            total = sum_last(diagonal(covariance, xp), xp)
+            return signal, xp.maximum(
+                total - signal * squared_norm(cast(Tensor, self.spared), xp), 0.0
+            ) * square
         noise = trace_product(xp.matmul(covariance, basis), basis, xp)
         if (rows := self.spared) is not None:  # tr(R·P·basis·basisᴴ·P), with P multiplied out
             heard = times(rows, covariance, xp)
             sent = times(rows, xp.matmul_adjoint(basis, basis), xp)
             both = trace_product(_along(heard, rows, xp), _along(sent, rows, xp), xp)
             noise = noise - 2 * trace_product(heard, sent, xp) + both
-        return signal, xp.maximum(noise, 0.0) * (self.scale * self.scale)[..., 0, 0]
+        return signal, xp.maximum(noise, 0.0) * square
 
     def _identity(self, xp: ArrayOps) -> Tensor:
         return xp.constant(np.eye(self.signal_rows.shape[-1]), self.signal_rows)
@@ -138,11 +162,14 @@ class Matched:
 
     def __call__(self, h_estimate: T, xp: ArrayOps) -> Precoding:
         rows = eigenbeams(h_estimate, self.num_streams, xp)
-        signal, spare = rows * self.num_streams**-0.5, h_estimate.shape[-1] - self.num_streams
-        if not spare:
+        return xp.fused(lambda rows: self._precoding(rows, xp))(rows)
+
+    def _precoding(self, rows: T, xp: ArrayOps) -> Precoding:
+        m, heard = rows.shape[-1], squared_norm(rows, xp)  # the streams that have a direction
+        signal = scaled(rows, inverse_root(heard, xp), xp)
+        if self.num_streams == m:
             return Precoding(signal)
-        scale = xp.ones_like(xp.real(rows[..., :1, :1])) / math.sqrt(spare)
-        return Precoding(signal, None, scale, rows)
+        return Precoding(signal, None, inverse_root(m - heard, xp), rows)
 
 
 @stored_as("Steering")
@@ -265,7 +292,7 @@ def inverse_root(square: T, xp: ArrayOps, least: float = 0.0) -> T:
     """1/√square as [..., 1, 1], or 0 for a beam that is too small to have a direction."""
     square = xp.maximum(square, 0.0)[..., None, None]
     is_zero = xp.cast(square <= least, square)
-    return (1 - is_zero) / xp.sqrt(square + is_zero)
+    return xp.barrier((1 - is_zero) / xp.sqrt(square + is_zero))
 
 
 def _along(x: T, rows: T, xp: ArrayOps) -> T:

@@ -7,7 +7,7 @@ from ..backend.protocol import ArrayOps, T
 from ..common.checks import InputError
 from .beam import gain
 from .mmse import mmse
-from .streams import linear_sinrs, modes
+from .streams import Heard, heard_on, linear_sinrs, modes
 
 # Bob's SNR counts as no more than 140 dB, which is safe and keeps gain/no_bob finite.
 MIN_NO_BOB = 1e-14
@@ -54,7 +54,7 @@ def bob_sinr(
     no = no if isinstance(no, float) else xp.maximum(no, MIN_NO_BOB)[..., None]
     if num_streams > 1:
         receive = linear_sinrs if is_linear else modes
-        return _merged(receive(blocks.bob, num_streams, phi, no, xp), xp)
+        return _merged(receive(heard_on(blocks.bob, num_streams, xp), phi, no, xp), xp)
     if blocks.estimate is None:
         return phi * gain(blocks.bob, xp) / no
     return phi * mmse(blocks.bob, blocks.estimate, phi, no, xp).response
@@ -62,10 +62,16 @@ def bob_sinr(
 
 def eve_sinr(blocks: Blocks[T], phi: T, no: T | float, xp: ArrayOps, num_streams: int = 1) -> T:
     """[..., K, F·S], likewise. She decodes all streams jointly."""
-    phi, no = phi[..., None, None], no if isinstance(no, float) else no[..., None, None]
     if num_streams > 1:
-        return _merged(modes(blocks.eves, num_streams, phi, no, xp), xp)
+        return eve_modes(heard_on(blocks.eves, num_streams, xp), phi, no, xp)
+    phi, no = phi[..., None, None], no if isinstance(no, float) else no[..., None, None]
     return phi * mmse(blocks.eves, blocks.known[..., None, :, :1, :], phi, no, xp).response
+
+
+def eve_modes(heard: Heard[T], phi: T, no: T | float, xp: ArrayOps) -> T:
+    """`eve_sinr` for several streams."""
+    phi, no = phi[..., None, None], no if isinstance(no, float) else no[..., None, None]
+    return _merged(modes(heard, phi, no, xp), xp)
 
 
 def eves_modulation(num_bits_per_symbol: int | None, num_streams: int) -> int | None:

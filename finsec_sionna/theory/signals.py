@@ -7,7 +7,7 @@ from .beam import direction, inner, noise_per_dimension, safe_sqrt, swap_last
 from .eve import with_signal_share
 from .mmse import mmse
 from .precoding import Precoding, first_antenna
-from .streams import linear_filter, modes
+from .streams import heard_on, linear_filter, modes
 
 # At a lower SINR the estimate is 0 and its variance 1e12: Sionna's demapper then gives LLRs of 0.
 _MIN_SINR = 1e-12
@@ -72,7 +72,7 @@ def sinrs(
 ) -> Tensor:
     """The SINR [...] of one stream, or the modes [..., S] of several."""
     if num_streams > 1:
-        return modes(h, num_streams, phi, no, xp)
+        return modes(heard_on(h, num_streams, xp), phi, no, xp)
     return phi * mmse(h, h_bob, phi, no, xp).response
 
 
@@ -88,7 +88,8 @@ def equalize(
 ) -> tuple[Tensor, Tensor]:
     """The unbiased linear estimate of the symbols and its error variance, both [..., n, S]."""
     if num_streams > 1:
-        weights, gain, sinr = linear_filter(h, num_streams, phi, no, xp)
+        weights, gain, sinr = linear_filter(heard_on(h, num_streams, xp), phi, no, xp)
+        weights = xp.cast(weights, h)
     else:
         solution = mmse(h, h_bob, phi, no, xp)
         weights, response = solution.make_filter()[..., None, :], solution.response[..., None]

@@ -83,6 +83,14 @@ CASES = {
     "LegitimateReceiver": (layers.LegitimateReceiver, np.ones((5, 3, 1)), H_BOB, H_BOB, 0.5, 0.1),
     "MMSEEavesdropper": (layers.MMSEEavesdropper, np.ones((5, 3, 2)), H_EVE, H_BOB, 0.5, 0.1),
     "MatchedBeamformer": (layers.MatchedBeamformer, H_BOB),
+    "MMSEEavesdropper-streams": (
+        lambda: layers.MMSEEavesdropper(beamformer=layers.MatchedBeamformer(2)),
+        np.ones((5, 3, 2)),
+        H_EVE,
+        H_EVE,
+        0.5,
+        0.1,
+    ),
     "SteeredBeamformer": (steered, H_BOB),
     "ANPrecoder-steered": (
         lambda: layers.ANPrecoder(beamformer=steered()),

@@ -41,7 +41,7 @@ def distances(symbols, snr, rng):
     words = symbols.reshape(-1, symbols.shape[-1])
     y = rng.choice(words, NUM_TRIALS)
     y = y + oracles.complex_normal(rng, *y.shape) / np.sqrt(snr)
-    log_likelihood = snr * (2 * (y @ words.conj().T).real - np.sum(np.abs(words) ** 2, axis=1))
+    log_likelihood = 2 * (snr * y @ words.conj().T).real - np.sum(snr * np.abs(words) ** 2, axis=1)
     posterior = (
         special.softmax(log_likelihood, axis=1).reshape(NUM_TRIALS, len(symbols), -1).sum(-1)
     )
@@ -50,19 +50,26 @@ def distances(symbols, snr, rng):
 
 @pytest.mark.parametrize(
     ("m", "length", "num_secret_bits", "num_random_bits", "snr_db"),
-    [(2, 6, 3, 7, -6), (2, 4, 2, 6, 0), (4, 3, 3, 7, 0), (4, 2, 2, 6, 6)],
+    [
+        (2, 6, 3, 7, -6),
+        (2, 4, 2, 6, 0),
+        (4, 3, 3, 7, 0),
+        (4, 2, 2, 6, 6),
+        (2, 6, 3, 7, [-12, -2]),
+        (4, 2, 2, 6, [-3, 8]),
+    ],
 )
 def test_the_true_distance_lies_under_the_bound(
     m, length, num_secret_bits, num_random_bits, snr_db
 ):
-    rng, snr = np.random.default_rng(1), 10 ** (snr_db / 10)
+    rng, snr = np.random.default_rng(1), 10 ** (np.atleast_1d(snr_db) / 10)
     books = codebooks(num_secret_bits, num_random_bits, length, m, rng)
-    samples = np.array([distances(symbols, snr, rng) for symbols in books])
+    samples = np.array([distances(symbols, np.resize(snr, length), rng) for symbols in books])
     mean, slack = (
         samples.mean(axis=0),
         stats.t.isf(LEVEL / 2, len(samples) - 1) * stats.sem(samples),
     )
-    bound = fs.secrecy_bound(snr, length, num_random_bits / length, m)
+    bound = fs.secrecy_bound(snr, length, num_random_bits / length, m, axis=0)
     assert np.all(mean + slack < bound)
     assert np.all(mean > bound / 4)  # so the bound is not empty, nor the test
     assert np.all(np.abs(mean - mean.mean()) < slack)  # no secret is weaker than another

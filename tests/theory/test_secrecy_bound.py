@@ -15,19 +15,6 @@ REFERENCE = json.loads((DATA / "bounds.json").read_text())
 LN2 = math.log(2)
 
 
-def one_symbol(snr, m):
-    """Values and probabilities of the information density of a Gaussian or a PAM symbol."""
-    if m is None:
-        x = np.linspace(-60, 60, 60_001)
-        return math.log1p(snr) + math.sqrt(snr / (1 + snr)) * x, special.softmax(-np.abs(x))
-    points = np.arange(2 ** (m // 2), dtype=float)
-    points = (points - points.mean()) / points.std() * math.sqrt(snr)
-    noise = np.linspace(-10, 10, 2001)
-    y = points[:, None] + noise
-    mixture = special.logsumexp(-((y[..., None] - points) ** 2) / 2, axis=-1, b=1 / len(points))
-    return (-(noise**2) / 2 - mixture).ravel(), special.softmax(-(noise**2) / 2 + 0 * y).ravel()
-
-
 def block_law(snr, n, m, size=6000):
     """The law of a block's information density, by direct convolution: no transform, no table."""
 
@@ -45,7 +32,7 @@ def block_law(snr, n, m, size=6000):
         mass = np.convolve(mass, other_mass)
         return start + other - step * np.arange(len(mass)), mass
 
-    law = one = one_symbol(snr, m)
+    law = one = oracles.information_density(snr, m)
     for bit in f"{n if m is None else 2 * n:b}"[1:]:
         law = add(law, law)
         if bit == "1":
