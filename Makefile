@@ -39,11 +39,11 @@ check-lowest:
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	.venv/bin/pip install --quiet --editable ".[tf,cluster,dev]"
+	.venv/bin/pip install --quiet --editable ".[tf,cluster,fast,dev]"
 	touch $@
 
 .venv-torch/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-torch
 	.venv-torch/bin/pip install --quiet "$(TORCH)"
-	.venv-torch/bin/pip install --quiet --editable ".[torch,cluster,dev]"
+	.venv-torch/bin/pip install --quiet --editable ".[torch,cluster,fast,dev]"
 	touch $@

@@ -73,9 +73,7 @@ class Inputs:
         """A real tensor of any shape with entries from 0 to `high`."""
         if isinstance(value, int | float) and 0 <= value <= high and value < math.inf:
             return self._context.real(value)
-        given = _numeric(name, value)
-        if xp.is_complex(given) if xp.is_tensor(given) else np.iscomplexobj(given):
-            raise check.InputError(f"{name} must be real, got dtype {given.dtype}")
+        given = _real(name, value)
         x = self._context.real(given)
         values = xp.host_values(x if xp.is_tensor(given) else given)
         if values is not None:
@@ -85,13 +83,15 @@ class Inputs:
 
     def bits(self, name: str, value: TensorLike, width: int) -> Tensor:
         """Zeros and ones of shape [..., width]."""
-        x = self.real(name, value, 1)
-        if not len(x.shape) or x.shape[-1] != width:
-            raise check.InputError(f"{name} must have shape [..., {width}], got {list(x.shape)}")
+        x = _of_width(name, self.real(name, value, 1), width)
         values = xp.host_values(x)
         if values is not None and np.any(values % 1):
             raise check.InputError(f"{name} must be 0 or 1, got {values[values % 1 > 0][0]}")
         return x
+
+    def llrs(self, name: str, value: TensorLike, width: int) -> Tensor:
+        """Real numbers of either sign, of shape [..., width]."""
+        return _of_width(name, self._context.real(_real(name, value)), width)
 
     def _joined(self, name: str, x: Tensor, axes: Axes) -> Tensor:
         """`x` with all batch axes, after which its sizes count as known."""
@@ -142,6 +142,19 @@ def _is_one(size: Size) -> bool:
 def _differ(a: Size | None, b: Size | None) -> bool:
     """Whether two sizes are both known, and not the same."""
     return all(x is not None and not xp.is_tensor(x) for x in (a, b)) and a != b
+
+
+def _of_width(name: str, x: Tensor, width: int) -> Tensor:
+    if not len(x.shape) or x.shape[-1] != width:
+        raise check.InputError(f"{name} must have shape [..., {width}], got {list(x.shape)}")
+    return x
+
+
+def _real(name: str, value: object) -> Tensor:
+    given = _numeric(name, value)
+    if xp.is_complex(given) if xp.is_tensor(given) else np.iscomplexobj(given):
+        raise check.InputError(f"{name} must be real, got dtype {given.dtype}")
+    return given
 
 
 def _numeric(name: str, value: object) -> Tensor:

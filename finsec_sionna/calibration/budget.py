@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from ..common.checks import Array, InputError, integer
 from ..link import WiretapLink, fixed_split
-from ..theory.qam import MODULATIONS
+from ..theory.modulation import BITS_PER_SYMBOL
 from .certificate import TEST_SHARE
 from .confidence import least_count
 from .summary import bytes_per_row
@@ -54,7 +54,7 @@ def usual_blocks(link: WiretapLink, confidence: float, slow: bool) -> int:
 
 
 def most_blocks(link: WiretapLink, num_subcarriers: int, coded: bool) -> int:
-    splits, modulations = len(split_grid(link, coded)), len(MODULATIONS) if coded else 1
+    splits, modulations = len(split_grid(link, coded)), len(BITS_PER_SYMBOL) if coded else 1
     return _MAX_BYTES // bytes_per_row(link, num_subcarriers, splits, modulations)
 
 

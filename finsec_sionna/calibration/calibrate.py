@@ -15,7 +15,7 @@ from ..channels.sampler import Sampler
 from ..channels.samples import distinct_rows, select
 from ..channels.spoilage import warn_if_spoiled
 from ..coding.code_set import CodeSet
-from ..coding.menu import measurement_trials, refuse_iterations
+from ..coding.menu import refuse_options
 from ..coding.pairs import Pair
 from ..common import checks as check
 from ..common.checks import Array
@@ -52,6 +52,8 @@ def calibrate(
     num_trials: int | None = None,
     num_iter: int | None = None,
     beamformer: str | Callable[..., Any] = "matched",
+    decoder: str = "sionna",
+    constellation: str = "qam",
 ) -> CalibratedDesign:
     """Design `link` for any channel that can be sampled, and certify the design on fresh draws.
 
@@ -68,7 +70,7 @@ def calibrate(
         confidence: 0.5 to 1 − 1e-9.
         seed: Fixes the draws. Sionna's generator is left as it was.
         progress: Whether to show a progress bar.
-        num_trials, num_iter: As for `CodedLink`.
+        num_trials, num_iter, decoder, constellation: As for `CodedLink`.
         beamformer: "matched" beams straight at Bob, as the paper does. "steered" leans away from
             Eve wherever the draws show that this gains. Or a beamformer layer, or your own Keras
             layer, PyTorch module or function from `h_estimate` to `(signal, noise)`.
@@ -110,11 +112,14 @@ def calibrate(
         )
 
     with xp.outside_graph():
-        code_set = CodeSet.from_arguments(codes, num_iter, link, sampler.context) if coded else None
-        if code_set:
-            measurement_trials(link, num_trials)  # which refuses before any draw is made
+        code_set = None
+        if coded:
+            code_set = CodeSet.from_arguments(
+                codes, num_iter, link, sampler.context, decoder, constellation
+            )
+            code_set.trials(num_trials)  # which refuses before any draw is made
         else:
-            refuse_iterations(num_iter, "the ideal code")
+            refuse_options("the ideal code", num_iter, decoder, constellation)
             if num_trials is not None:
                 raise check.InputError(f"num_trials is for real codes, got {num_trials!r} without")
 

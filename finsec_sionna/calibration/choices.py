@@ -10,8 +10,8 @@ from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..link import WiretapLink, num_symbols
 from ..theory.decoding import moments, spread
+from ..theory.modulation import Modulation
 from ..theory.numerics import bisect
-from .codewords import Modulation
 
 # How far beyond the least decoding margin the adaptive scheme may go, in standard deviations.
 _EXTRA_MARGINS = np.arange(0, 4.1, 0.25)
@@ -75,7 +75,7 @@ def coded_choices(
 ) -> Choices:
     """Every code at every split."""
     _, gains, splits, _ = law.log_sinr.shape
-    kinds = [modulations.index(code.num_bits_per_symbol) for code in codes]
+    kinds = [modulations.index(code.modulation) for code in codes]
     errors, worst = [], []
     for code, kind in zip(codes, kinds, strict=True):
         snr_db = law.log_sinr[kind % len(law.log_sinr)] * (10 / np.log(10))

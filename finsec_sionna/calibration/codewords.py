@@ -10,11 +10,11 @@ import numpy as np
 from ..common.checks import Array
 from ..theory.bitwise import bitwise_curve
 from ..theory.decoding import codeword_moments, effective_sinr, moments
-from ..theory.qam import TABULATED
+from ..theory.modulation import Modulation
+from ..theory.qam import tabulated
 from ..theory.table import Axis
 from .features import TINY
 
-Modulation = int | None  # bits per symbol; `None` is Gaussian input
 _FINE_LOG_SNR = Axis(-28.0, 10.0, 38_001)  # so fine that the nearest node will do
 
 
@@ -60,7 +60,7 @@ def reception(sinr: Array, modulations: Sequence[Modulation]) -> Reception:
     means = _means(_moment_table(tuple(modulations)), sinr)
     capacities, variances = np.moveaxis(means, (-1, -2), (0, 1))
     pairs = zip(modulations, capacities, strict=True)
-    flat = [TABULATED[m].snr_for_capacity(capacity) for m, capacity in pairs if m]
+    flat = [tabulated(m).snr_for_capacity(capacity) for m, capacity in pairs if m]
     return Reception(np.array(flat, np.float32), variances.astype(np.float32))
 
 
@@ -99,4 +99,6 @@ def _moment_table(modulations: tuple[Modulation, ...]) -> Array:
 @cache
 def _bitwise_table(modulations: tuple[Modulation, ...]) -> Array:
     """[SNR, modulation]."""
-    return np.stack([np.interp(_FINE_LOG_SNR.nodes, *bitwise_curve(m)) for m in modulations], 1)
+    return np.stack(
+        [np.interp(_FINE_LOG_SNR.nodes, *bitwise_curve(m)) for m in modulations if m], 1
+    )

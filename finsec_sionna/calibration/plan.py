@@ -14,13 +14,13 @@ from ..common.checks import Array
 from ..design.base import refuse_nan
 from ..link import WiretapLink, num_symbols
 from ..theory.decoding import LN2, margin, moments
+from ..theory.modulation import Modulation
 from ..theory.numerics import bisect
 from ..theory.precoding import Beamform
 from ..theory.reception import eves_modulation
 from ..theory.secrecy_bound import bound_at
 from ..theory.table import CONSTANT, Axis
 from .choices import BobsLaw, Choices, coded_choices, ideal_choices
-from .codewords import Modulation
 from .features import TINY, Exposure, log_risk
 from .policy import CalibratedPolicy, Cells
 from .quantiles import upper_tail

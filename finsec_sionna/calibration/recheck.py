@@ -12,7 +12,6 @@ from ..channels.spoilage import warn_if_spoiled
 from ..common.checks import Array
 from ..common.seeds import derive_seed
 from ..link import WiretapLink
-from ..theory.qam import MODULATIONS
 from ..theory.reception import Blocks
 from .budget import split_grid
 from .confidence import p_value
@@ -62,7 +61,8 @@ def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | 
 
 def _sent(design: CalibratedDesign, batches: Iterator[Blocks[Array]]) -> Sent:
     link, policy = design.link, design._policy
-    coded = isinstance(design, CalibratedCodedDesign)
-    splits, modulations = split_grid(link, coded), MODULATIONS if coded else (None,)
+    codes = design.codes if isinstance(design, CalibratedCodedDesign) else ()
+    splits = split_grid(link, bool(codes))
+    modulations = list(dict.fromkeys([code.modulation for code in codes] if codes else (None,)))
     (rows,) = summarize(link, batches, policy.exposure, splits, modulations, [policy.beamformer])
-    return Trial(rows, policy.gain_weight, getattr(design, "codes", ()))(policy)
+    return Trial(rows, policy.gain_weight, codes)(policy)

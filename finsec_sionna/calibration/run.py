@@ -12,7 +12,6 @@ from ..common.checks import Array
 from ..common.progress import progress_bar
 from ..theory.intervals import estimate
 from ..theory.precoding import Beamform, matched
-from ..theory.qam import MODULATIONS
 from ..theory.reception import Blocks
 from .budget import least_blocks, round_up, split_grid
 from .certificate import TEST_SHARE, Certificate, Failure, certify, expected_throughput
@@ -63,7 +62,7 @@ def calibrate_draws(
         scheme=scheme,
         num_subcarriers=draws.num_subcarriers,
         splits=split_grid(link, coded),
-        modulations=MODULATIONS if coded else (None,),
+        modulations=code_set.modulations if code_set else (None,),
         max_leakage=provable_mean(link.max_leakage, half, level),
         max_error=provable_mean(link.max_error, half, level),
     )

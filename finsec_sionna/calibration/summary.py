@@ -13,9 +13,10 @@ from ..channels.samples import select
 from ..common.checks import Array
 from ..link import WiretapLink
 from ..theory.beam import direction, inner, power
+from ..theory.modulation import Modulation
 from ..theory.precoding import Beamform, Precoding, beams_for, virtual_blocks
 from ..theory.reception import Blocks, bob_sinr, eve_sinr, eves_modulation
-from .codewords import Modulation, Reception, bitwise_reception, joined, reception
+from .codewords import Reception, bitwise_reception, joined, reception
 from .features import TINY, Exposure, effective_gain, usual_split
 
 _PILOT_BYTES = 2**27  # of the draws that wait for Eve's covariance to be estimated from them
@@ -36,9 +37,11 @@ class Summary:
     beam_power: Array
     bob: Reception
     eves: Reception
+    modulations: Sequence[Modulation]
 
     def __getitem__(self, rows: Array) -> Self:
-        return type(self)(*(values[rows] for values in vars(self).values()))
+        *by_row, modulations = vars(self).values()
+        return type(self)(*[*(values[rows] for values in by_row), modulations])
 
     def without_details(self) -> Self:
         return replace(self, eves=replace(self.eves, details=None))
@@ -142,10 +145,11 @@ def _summarize(
         beam_power=power(on_beams, NUMPY).sum(axis=-1).mean(axis=(1, 2, 3)) / signal,
         bob=(bitwise_reception if is_coded else reception)(bob[:, :, None], modulations),
         eves=eves_reception,
+        modulations=modulations,
     )
 
 
 def _joined(parts: Sequence[Summary]) -> Summary:
-    *features, bob, eves = zip(*(vars(part).values() for part in parts), strict=True)
+    *features, bob, eves, modulations = zip(*(vars(part).values() for part in parts), strict=True)
     gain, exposure, beam_power = map(np.concatenate, features)
-    return Summary(gain, exposure, beam_power, joined(bob), joined(eves))
+    return Summary(gain, exposure, beam_power, joined(bob), joined(eves), modulations[0])

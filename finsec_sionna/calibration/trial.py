@@ -11,7 +11,7 @@ from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..link import num_symbols
 from ..theory.decoding import margin, moments
-from ..theory.qam import MODULATIONS
+from ..theory.modulation import Modulation
 from ..theory.reception import eves_modulation
 from ..theory.secrecy_bound import bound_at
 from ..theory.subcarrier_bound import spread_bound
@@ -63,8 +63,8 @@ class Trial:
         for index in np.unique(code_of[on]).astype(int):
             rows = np.flatnonzero(on & (code_of == index))
             splits, code = split_of[rows].astype(int), self._codes[index] if self._codes else None
-            m = code.num_bits_per_symbol if code else None
-            kind, random = MODULATIONS.index(m) if m else 0, redundancy[rows, None] / streams
+            m = code.modulation if code else None
+            kind, random = self._rows.modulations.index(m), redundancy[rows, None] / streams
             eves_m, details = eves_modulation(m, streams), self._rows.eves.details
             eves, bob = (each.at(kind, rows, splits) for each in (self._rows.eves, self._rows.bob))
             limited = leakage = ndtr(_margin(*eves, eves_m, n, random).max(axis=1))
@@ -84,6 +84,6 @@ class Trial:
         return Sent(*np.hstack(parts))
 
 
-def _margin(sinr: Array, variance: Array | None, m: int | None, n: int, rate: Array) -> Array:
+def _margin(sinr: Array, variance: Array | None, m: Modulation, n: int, rate: Array) -> Array:
     mean, flat_variance = moments(sinr, m)
     return margin(mean, flat_variance if variance is None else variance, n, rate)

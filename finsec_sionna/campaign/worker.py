@@ -16,6 +16,7 @@ from distributed import get_worker
 
 from .. import backend
 from ..common.checks import InputError
+from ..common.cores import one_core
 from .store.versions import source_digest, versions
 
 _PROCESS = uuid.uuid4().hex
@@ -44,7 +45,7 @@ def describe() -> dict[str, str]:
 
 def run(checked: list[str], pickled_job: bytes) -> bytes:
     """The pickled `Outcome` of a job, which only one of the `checked` processes may do."""
-    with _one_job, warnings.catch_warnings(record=True) as caught:
+    with _one_job, one_core(), warnings.catch_warnings(record=True) as caught:
         try:
             if _PROCESS not in checked:
                 raise RuntimeError("the worker was restarted after its version check")

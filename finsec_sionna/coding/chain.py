@@ -12,6 +12,7 @@ from ..design.allocation import Allocation
 from ..link import WiretapLink, num_symbols
 from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
 from ..theory.intervals import Estimate
+from ..theory.modulation import bits_per_symbol
 from ..theory.precoding import beams_for, virtual_blocks
 from ..theory.reception import Blocks, bob_sinr, eve_sinr, eves_modulation, strongest
 from ..theory.signals import as_received, equalize, precode, receive
@@ -116,15 +117,17 @@ class CodedChain:
         bob = bob_sinr(heard, phi, link.no_bob, xp, streams, is_linear=True)
         eves = eve_sinr(heard, phi, link.no_eve, xp, streams)
         modulation, z = xp.zeros_like(phi), xp.zeros_like(eves[..., 0])
-        for index, modem in self._modems.items():
-            mine = xp.cast(xp.logical_and(on, _equals(code, index)), phi)
-            modulation = modulation + mine * modem.num_bits_per_symbol
-        for m in sorted({modem.num_bits_per_symbol for modem in self._modems.values()}):
-            hers = eves_modulation(m, streams)
+        for qam in dict.fromkeys(modem.qam for modem in self._modems.values()):
+            indices = [index for index, modem in self._modems.items() if modem.qam == qam]
+            mine = xp.cast(on, phi) * sum(xp.cast(_equals(code, i), phi) for i in indices)
+            modulation, hers = (
+                modulation + mine * bits_per_symbol(qam),
+                eves_modulation(qam, streams),
+            )
             margins = codeword_margin(
                 eves, link.blocklength, redundancy[:, None], hers, xp, streams
             )
-            z = xp.where(_equals(modulation, m)[:, None], margins, z)
+            z = xp.where(mine[:, None] > 0, margins, z)
         sinr_eves, h_eve = effective_sinr(eves, xp), blocks.eves[:, 0]
         if link.num_eves > 1:
             best = xp.cast(xp.argmax(sinr_eves, 1), phi)[:, None]

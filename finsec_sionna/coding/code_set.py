@@ -9,12 +9,13 @@ from typing import cast
 from ..backend.protocol import Context
 from ..common import checks as check
 from ..common.checks import Array
-from ..common.progress import progress_bar
+from ..common.progress import progress_bar, say
 from ..link import WiretapLink, num_symbols
+from ..theory.modulation import Qam
 from .design import CodedDesign, WithCodes, code_values, optimize_coded
 from .measured_code import MeasuredCode, least_snr_db
 from .measurement import measure, measure_builtin
-from .menu import Family, check_family, measurement_trials, menu, refuse_iterations
+from .menu import Family, check_family, measurement_trials, menu, refuse_options
 from .modem import Modem, builtin_modem
 from .pairs import Pair, is_affine, pair_modem
 from .shortlist import shortlist, stand_in
@@ -27,9 +28,9 @@ class CodeSet:
         self, origin: Family | tuple[Pair, ...], link: WiretapLink, context: Context
     ) -> None:
         self.origin, self._link, self._context = origin, link, context
-        self._own = []
+        self._own, self._menu = [], []
         if isinstance(origin, Family):
-            self._menu = menu(origin.name, link)
+            self._menu = menu(origin, link)
         else:
             for index, pair in enumerate(origin):
                 self._own.append(pair_modem(f"codes[{index}]", pair, num_symbols(link), context))
@@ -41,20 +42,33 @@ class CodeSet:
         num_iter: int | None,
         link: WiretapLink,
         context: Context,
+        decoder: str = "sionna",
+        constellation: str = "qam",
     ) -> "CodeSet":
         if codes is None or isinstance(codes, str):
-            return cls(check_family("ldpc" if codes is None else codes, num_iter), link, context)
+            name = "ldpc" if codes is None else codes
+            return cls(check_family(name, num_iter, decoder, constellation), link, context)
         if not isinstance(codes, list | tuple) or not codes:
             raise check.InputError(
                 f"codes must be 'ldpc', 'polar' or a list of (encoder, decoder), got {codes!r}"
             )
-        refuse_iterations(num_iter, "your own pairs")
+        refuse_options("your own pairs", num_iter, decoder, constellation)
         return cls(tuple(codes), link, context)
 
     @classmethod
     def of(cls, design: WithCodes, context: Context) -> "CodeSet":
         """The codes that `design` was made for."""
         return cls(cast(Family | tuple[Pair, ...], design._origin), design.link, context)
+
+    @property
+    def modulations(self) -> tuple[Qam, ...]:
+        """Each that a code has, once."""
+        offered = [qam for _, qam in self._menu] or [modem.qam for modem in self._own]
+        return tuple(dict.fromkeys(offered))
+
+    def trials(self, num_trials: int | None) -> int:
+        """The blocks to measure at each SNR; an error if they could not support `max_error`."""
+        return measurement_trials(self._link, num_trials, getattr(self.origin, "decoder", "sionna"))
 
     def rayleigh_design(self, scheme: str, num_trials: int | None, progress: bool) -> CodedDesign:
         """Measure the codes, and design for independent Rayleigh fading."""
@@ -86,18 +100,32 @@ class CodeSet:
 
         A user's pairs are never cached: nothing names all that their error rates depend on.
         """
-        link, trials = self._link, measurement_trials(self._link, num_trials)
-        n, measured = num_symbols(link), []
+        link, trials = self._link, self.trials(num_trials)
+        n, measured = num_symbols(link), list[MeasuredCode]()
         picked: Sequence[int] = range(len(self._own))
         if isinstance(self.origin, Family):
-            picked = shortlist(value([stand_in(k, m, n) for k, m in self._menu]))
+            picked = shortlist(
+                value([stand_in(*code, n, self.origin.decoder) for code in self._menu])
+            )
+        is_told = False
+
+        def forecast(seconds: float) -> None:
+            nonlocal is_told
+            left = len(picked) - len(measured)
+            if not is_told and (minutes := round(left * seconds / 60)) >= 2:
+                is_told = True
+                say(
+                    f"Measuring {left} code(s) for max_error = {link.max_error:g} will take about "
+                    f"{minutes} minutes."
+                )
+
         with progress_bar("Measuring codes", len(picked), progress) as advance:
             for index in picked:
                 if isinstance(self.origin, Family):
-                    k, m = self._menu[index]
-                    measured.append(measure_builtin(self.origin, k, m, n, self._context, trials))
+                    code = self.origin, *self._menu[index], n
+                    measured.append(measure_builtin(*code, self._context, trials, forecast))
                 else:
-                    measured.append(measure(self._own[index], trials))
+                    measured.append(measure(self._own[index], trials, forecast))
                 advance(1)
         if measured and all(least_snr_db(code, link.max_error) == math.inf for code in measured):
             raise check.InputError(f"no code was measured to meet max_error = {link.max_error:g}")
@@ -107,5 +135,5 @@ class CodeSet:
         """The modem of the measurement `code`, which stands at `index`."""
         if not isinstance(self.origin, Family):
             return self._own[index]
-        size = code.num_info_bits, code.num_bits_per_symbol, num_symbols(self._link)
+        size = code.num_info_bits, code.modulation, num_symbols(self._link)
         return builtin_modem(self.origin, *size, self._context)

@@ -21,6 +21,7 @@ from ..design.optimize import ExactDesign
 from ..link import WiretapLink, fixed_split
 from ..theory.gain_law import gain_law
 from ..theory.leakage import leakage_probability, redundancy_rate
+from ..theory.modulation import Qam
 from ..theory.precoding import Precoding, mean_gain
 from ..theory.table import Constant
 from .measured_code import MeasuredCode, least_snr_db
@@ -124,10 +125,11 @@ class CodedDesign(ExactDesign, WithCodes):
         edges_db = 10 * math.log10(self.threshold) + _BIN_DB * np.arange(len(table))
         distinct, back = np.unique(table, axis=0, return_inverse=True)
         choices, values = _Choices(*distinct.T), np.empty(len(distinct))
-        modulations = np.array([self.codes[int(i)].num_bits_per_symbol for i in choices.code])
-        for m in np.unique(modulations).tolist():
-            mine = choices.at(modulations == m)
-            values[modulations == m] = leakage_probability(
+        modulations = [self.codes[int(i)].modulation for i in choices.code]
+        for m in set(modulations):
+            uses_it = np.array([each == m for each in modulations])
+            mine = choices.at(uses_it)
+            values[uses_it] = leakage_probability(
                 link,
                 mine.random_bits / link.blocklength,
                 mine.power_fraction,
@@ -221,7 +223,7 @@ def _options(link: WiretapLink, index: int, code: MeasuredCode) -> Array:
     """A row for each usable split: the columns of `_Choices`, and the least gain in dB."""
     # Eve's needs do not depend on Bob, so a sweep over his SNR shares them.
     eves_side = replace(link, snr_bob_db=0, max_error=0.5)
-    phi, random_bits = _random_bits(eves_side, code.num_bits_per_symbol)
+    phi, random_bits = _random_bits(eves_side, code.modulation)
     secret_bits = code.num_info_bits - random_bits
     least_db = least_snr_db(code, link.max_error) - link.snr_bob_db - 10 * np.log10(phi)
     rows = np.stack([np.full_like(phi, index), phi, secret_bits, random_bits, least_db], axis=1)
@@ -230,12 +232,12 @@ def _options(link: WiretapLink, index: int, code: MeasuredCode) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _random_bits(link: WiretapLink, num_bits_per_symbol: int) -> tuple[Array, Array]:
+def _random_bits(link: WiretapLink, qam: Qam) -> tuple[Array, Array]:
     """The menu of power fractions, and the random bits that each needs, rounded up."""
     phi = np.array([fixed_split(link) or 1.0])
     if not fixed_split(link):
         # Falling, so that a tie goes to the split with more margin for Bob, and in single
         # precision, so that the layers use exactly these numbers.
         phi = np.append(phi, expit(np.linspace(5, -9, 176)).astype(np.float32))
-    rate = redundancy_rate(link, phi, num_bits_per_symbol=num_bits_per_symbol)
+    rate = redundancy_rate(link, phi, num_bits_per_symbol=qam)
     return phi, np.ceil(rate * link.blocklength)

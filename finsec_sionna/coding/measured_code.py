@@ -1,6 +1,8 @@
 """A code as the design sees it: its size and its measured block error rate."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +13,7 @@ from ..common import checks as check
 from ..common.checks import Array
 from ..common.records import stored_as
 from ..theory.intervals import beta_quantile
+from ..theory.modulation import Qam, Shaped, bits_per_symbol
 
 
 @stored_as("MeasuredCode")
@@ -23,6 +26,7 @@ class MeasuredCode:
         num_bits_per_symbol: 2, 4, 6 or 8.
         snr_db: The measured values of Es/N0, rising.
         block_errors, num_blocks: The counts at each of them.
+        levels: Those of one axis of a shaped constellation, or `None` for plain QAM.
     """
 
     num_info_bits: int
@@ -30,6 +34,19 @@ class MeasuredCode:
     snr_db: tuple[float, ...]
     block_errors: tuple[int, ...]
     num_blocks: tuple[int, ...]
+    levels: tuple[float, ...] | None = None
+
+    @property
+    def modulation(self) -> Qam:
+        """What to pass as `num_bits_per_symbol` to get the formulas for the levels of this code."""
+        return Shaped(self.levels) if self.levels else self.num_bits_per_symbol
+
+    @property
+    def constellation(self) -> Any:
+        """The points as a Sionna `Constellation`, for a `Mapper` or a `Demapper`."""
+        from .constellation import sionna_constellation  # which loads Sionna
+
+        return sionna_constellation(self.modulation, {})
 
     def block_error_rate(self, snr_db: ArrayLike) -> Array:
         """A falling fit to the counts: 1 below them, and never lower than their last value."""
@@ -46,6 +63,19 @@ class MeasuredCode:
         counts = zip(self.block_errors, self.num_blocks, strict=True)
         upper = [beta_quantile(errors + 1, max(n - errors, 0.5), 0.95) for errors, n in counts]
         return np.maximum.accumulate(upper[::-1])[::-1]
+
+
+def measured_code(k: int, qam: Qam, points: Iterable[tuple[float, int, int]]) -> MeasuredCode:
+    """From the SNR in dB, the errors and the blocks of each point."""
+    snr_db, errors, blocks = zip(*points, strict=True)
+    return MeasuredCode(
+        num_info_bits=k,
+        num_bits_per_symbol=bits_per_symbol(qam),
+        snr_db=snr_db,
+        block_errors=errors,
+        num_blocks=blocks,
+        levels=qam.levels if isinstance(qam, Shaped) else None,
+    )
 
 
 def least_snr_db(code: MeasuredCode, max_error: float) -> float:

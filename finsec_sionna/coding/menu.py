@@ -1,16 +1,21 @@
 """The built-in codes that fit a link, and how long their error rates must be measured."""
 
+import importlib.util
 import math
 from dataclasses import dataclass
 
+from ..backend import BackendError
 from ..common import checks as check
 from ..common.records import stored_as
 from ..link import WiretapLink, num_symbols
+from ..theory.modulation import Qam, bits_per_symbol
+from .shaping import shaped_levels
 
 FAMILIES = ("ldpc", "polar")
-DEFAULT_ITERATIONS = 20
+DECODERS, CONSTELLATIONS = ("sionna", "layered"), ("qam", "shaped")  # the default first
+DEFAULT_ITERATIONS = {"sionna": 20, "layered": 50}
 # Bits per symbol that each modulation offers. The largest modulation that fits goes on to the rest.
-_EFFICIENCIES = {
+_EFFICIENCIES: dict[Qam, tuple[tuple[float, ...], tuple[float, ...]]] = {
     2: ((0.45, 0.65, 0.85, 1.1, 1.35), (1.6, 1.8)),
     4: ((1.6, 1.9, 2.2, 2.5, 2.8, 3.1), (3.35, 3.6)),
     6: ((3.3, 3.6, 3.9, 4.2, 4.5, 4.8), (5.15, 5.5)),
@@ -18,11 +23,21 @@ _EFFICIENCIES = {
 }
 # A strong stream would saturate a small constellation, so streams also get these.
 _FOR_STREAMS = {4: (0.85, 1.1, 1.35), 6: (1.9, 2.2, 2.5, 2.8, 3.05), 8: (3.9, 4.2, 4.5, 4.8)}
+# Shaping pays on large constellations, which then serve lower rates too. Codes share their levels,
+# so that Eve's tables are few: the keys are the bits per symbol and the rate that those are for.
+_SHAPED = {
+    (2, None): ((0.45, 0.65, 0.85, 1.1), (1.35, 1.6, 1.8)),
+    (4, 2.0): ((1.1, 1.35, 1.6, 1.9, 2.2, 2.5), (2.8, 3.1, 3.35, 3.6)),
+    (6, 3.2): ((1.9, 2.2, 2.5, 2.8, 3.05, 3.3, 3.6, 3.9), (4.2, 4.5, 4.8, 5.15, 5.5)),
+    (8, 4.6): ((3.6, 3.9, 4.2, 4.5, 4.8, 5.1, 5.5), ()),
+    (8, 6.3): ((5.9, 6.3, 6.8, 7.3), ()),
+}
 _LIMITS = {
     "ldpc": "5G LDPC codes carry 12 to 8448 bits, which allows a blocklength of up to 9939",
     "polar": "5G polar codes have at most 1088 bits, which allows a blocklength of up to 544",
 }
-_MIN_TRIALS, _MAX_DEFAULT_TRIALS = 512, 8000
+_MIN_TRIALS = 512
+_LEAST_ERROR = {"sionna": 1e-3, "layered": 1e-5}  # that a measurement supports by default
 
 
 @stored_as("Family")
@@ -32,47 +47,73 @@ class Family:
 
     name: str
     num_iter: int | None
+    decoder: str = "sionna"
+    constellation: str = "qam"
 
 
-def check_family(name: object, num_iter: int | None) -> Family:
+def check_family(
+    name: object, num_iter: int | None, decoder: object = "sionna", constellation: object = "qam"
+) -> Family:
     family = check.choice("codes", name, FAMILIES)
+    decoder = check.choice("decoder", decoder, DECODERS)
+    constellation = check.choice("constellation", constellation, CONSTELLATIONS)
     if family != "ldpc":
-        refuse_iterations(num_iter, repr(family))
-        return Family(family, None)
-    return Family(family, check_iterations(DEFAULT_ITERATIONS if num_iter is None else num_iter))
+        refuse_options(repr(family), num_iter, decoder)
+        return Family(family, None, decoder, constellation)
+    num_iter = check_iterations(DEFAULT_ITERATIONS[decoder] if num_iter is None else num_iter)
+    return Family(family, num_iter, decoder, constellation)
+
+
+def require_numba() -> None:
+    if importlib.util.find_spec("numba") is None:
+        raise BackendError(
+            "the layered LDPC decoder needs Numba, which comes with the extra `fast`. Install it "
+            "with: pip install numba"
+        )
 
 
 def check_iterations(num_iter: object) -> int:
     return check.integer("num_iter", num_iter, 1, 1000)
 
 
-def refuse_iterations(num_iter: int | None, codes: str) -> None:
+def refuse_options(
+    codes: str, num_iter: int | None, decoder: object, constellation: object = "qam"
+) -> None:
+    """Raise if one is set, since `codes`, in words, have no use for it."""
     if num_iter is not None:
         raise check.InputError(f"num_iter is for the code 'ldpc', got {num_iter!r} with {codes}")
+    if check.choice("decoder", decoder, DECODERS) != "sionna":
+        raise check.InputError(f"decoder is for the code 'ldpc', got {decoder!r} with {codes}")
+    if check.choice("constellation", constellation, CONSTELLATIONS) != "qam":
+        raise check.InputError(
+            f"constellation is for the codes 'ldpc' and 'polar', got {constellation!r} with {codes}"
+        )
 
 
-def menu(family: str, link: WiretapLink) -> list[tuple[int, int]]:
-    """The information bits and bits per symbol of each code that fills the link's block."""
-    n = num_symbols(link)
+def menu(family: Family, link: WiretapLink) -> list[tuple[int, Qam]]:
+    """The information bits and the modulation of each code that fills the link's block."""
+    n, name = num_symbols(link), family.name
 
-    def fitting(m: int, efficiencies: tuple[float, ...]) -> list[tuple[int, int]]:
+    def fitting(qam: Qam, efficiencies: tuple[float, ...]) -> list[tuple[int, Qam]]:
         sizes = (round(efficiency * n) for efficiency in efficiencies)
-        return [(k, m) for k in sizes if _fits(family, k, m * n)]
+        return [(k, qam) for k in sizes if _fits(name, k, bits_per_symbol(qam) * n)]
 
-    codes = [code for m, (usual, _) in _EFFICIENCIES.items() for code in fitting(m, usual)]
+    offers, for_streams = _EFFICIENCIES, _FOR_STREAMS if link.num_streams > 1 else {}
+    if family.constellation == "shaped":
+        offers = {shaped_levels(m, rate) if rate else m: x for (m, rate), x in _SHAPED.items()}
+        for_streams = {}
+    codes = [code for qam, (usual, _) in offers.items() for code in fitting(qam, usual)]
     if not codes:
         streams = f" times num_streams = {link.num_streams}" * (link.num_streams > 1)
         raise check.InputError(
-            f"no {family} code fits blocklength = {link.blocklength}{streams}: {_LIMITS[family]}"
+            f"no {name} code fits blocklength = {link.blocklength}{streams}: {_LIMITS[name]}"
         )
     top = codes[-1][1]
-    codes += fitting(top, _EFFICIENCIES[top][1])
-    if link.num_streams > 1:
-        codes += [code for m, more in _FOR_STREAMS.items() for code in fitting(m, more)]
-    return codes
+    more = [(top, offers[top][1]), *for_streams.items()]
+    return codes + [code for offer in more for code in fitting(*offer)]
 
 
-def measurement_trials(link: WiretapLink, num_trials: int | None = None) -> int:
+def measurement_trials(link: WiretapLink, num_trials: int | None, decoder: str) -> int:
     """The blocks to send at each SNR, enough to show that a code meets `max_error`."""
     if link.leakage_model == "linearized":
         raise check.InputError(
@@ -81,7 +122,7 @@ def measurement_trials(link: WiretapLink, num_trials: int | None = None) -> int:
         )
     wanted = math.ceil(8 / link.max_error)
     if num_trials is None:
-        trials, least = max(wanted, _MIN_TRIALS), 8 / _MAX_DEFAULT_TRIALS
+        trials, least = max(wanted, _MIN_TRIALS), _LEAST_ERROR[decoder]
     else:
         trials = check.integer("num_trials", num_trials, 32)
         least = 3 / trials  # the 95% upper limit after no error at all
@@ -89,6 +130,8 @@ def measurement_trials(link: WiretapLink, num_trials: int | None = None) -> int:
         raise check.InputError(
             f"max_error = {link.max_error:g} is below {least:.3g}, the least that the measurement "
             f"of a code's error rate can support; raise it, or pass num_trials={wanted}"
+            + ". LDPC codes with decoder = 'layered' go down to 1e-5"
+            * (decoder == "sionna")
         )
     return trials
 

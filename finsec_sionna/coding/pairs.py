@@ -8,7 +8,7 @@ import numpy as np
 from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
 from ..common.checks import Array, InputError
-from ..theory.qam import MODULATIONS
+from ..theory.modulation import BITS_PER_SYMBOL
 from .modem import Block, Modem
 
 Pair: TypeAlias = tuple[Callable[..., Any], Callable[..., Any]]
@@ -51,7 +51,7 @@ def _sizes(name: str, pair: Pair, blocklength: int) -> tuple[int, int]:
     if not isinstance(pair, tuple | list) or len(pair) != 2 or not all(map(callable, pair)):
         raise InputError(f"{name} must be an (encoder, decoder) pair, got {pair!r}")
     k, n = getattr(pair[0], "k", None), getattr(pair[0], "n", None)
-    lengths = [m * blocklength for m in MODULATIONS]
+    lengths = [m * blocklength for m in BITS_PER_SYMBOL]
     if k is None or n not in lengths:
         hint = "; call a convolutional, turbo or CRC encoder once on [1, k] bits to fix its length"
         hint *= k is None

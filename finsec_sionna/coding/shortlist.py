@@ -1,32 +1,35 @@
 """Which codes of a menu are worth measuring and compiling, judged before any is."""
 
+from itertools import repeat
+
 import numpy as np
 from scipy.special import ndtr
 
 from ..common.checks import Array
+from ..theory.bitwise import bitwise_curve
 from ..theory.decoding import margin, moments
-from .measured_code import MeasuredCode
+from ..theory.modulation import Qam
+from .measured_code import MeasuredCode, measured_code
 
 # The share of the whole menu's throughput that the list has to reach.
 _ENOUGH = 0.993
 # With one code to choose, a few are measured, since the stand-ins may rank them wrongly.
 _RUNNERS_UP = 3
+_LOSS_DB = {"sionna": 1.1, "layered": 0.8}
 
 
-def stand_in(num_info_bits: int, num_bits_per_symbol: int, blocklength: int) -> MeasuredCode:
-    """A guess at a 5G code's curve: the normal approximation, 1 dB and more to the right."""
+def stand_in(num_info_bits: int, qam: Qam, blocklength: int, decoder: str) -> MeasuredCode:
+    """A guess at a 5G code's curve: the normal approximation for bitwise demapping, moved right."""
     snr_db, blocks = np.arange(-30, 45, 0.02), 10**12
-    mean, variance = moments(10 ** (snr_db / 10), num_bits_per_symbol)
+    mean, variance = moments(10 ** (snr_db / 10), qam)
     z = margin(mean, variance, blocklength, num_info_bits / blocklength)
     steep = np.flatnonzero(np.abs(z) < 6.5)
     steep = steep[:: max(len(steep) // 16, 1)]
-    return MeasuredCode(
-        num_info_bits=num_info_bits,
-        num_bits_per_symbol=num_bits_per_symbol,
-        snr_db=tuple(snr_db[steep] + 0.7 + 0.15 * num_bits_per_symbol),
-        block_errors=tuple(np.rint(blocks * ndtr(-z[steep]))),
-        num_blocks=(blocks,) * len(steep),
-    )
+    log_snr, information = bitwise_curve(qam)
+    bitwise_db = np.interp(mean[steep], information, log_snr) * (10 / np.log(10))
+    moved_db = np.maximum(bitwise_db, snr_db[steep]) + _LOSS_DB[decoder]
+    errors = np.rint(blocks * ndtr(-z[steep]))
+    return measured_code(num_info_bits, qam, zip(moved_db, errors, repeat(blocks)))
 
 
 def shortlist(values: Array) -> list[int]:

@@ -21,6 +21,7 @@ from .coded_link import CodedLink
 from .decoding_success import DecodingSuccess
 from .eavesdropper import MMSEEavesdropper
 from .importance_link import ImportanceLink, WeightedOutcome
+from .layered_ldpc_decoder import LayeredLDPCDecoder
 from .legitimate_receiver import LegitimateReceiver
 from .matched_beamformer import MatchedBeamformer
 from .ofdm_precoder import OFDMANPrecoder
@@ -42,6 +43,7 @@ __all__ = [
     "CodedOutcome",
     "DecodingSuccess",
     "ImportanceLink",
+    "LayeredLDPCDecoder",
     "LegitimateReceiver",
     "MMSEEavesdropper",
     "MatchedBeamformer",

@@ -34,14 +34,18 @@ class CodedLink(LinkModel):
         codes: "ldpc" (the default), "polar", or a list of (encoder, decoder) pairs. An encoder
             has attributes `k` and `n`, and its n bits fill the block with QPSK to 256-QAM.
         channel: A `WiretapChannel`; by default independent Rayleigh fading.
-        num_trials: The most blocks measured at one SNR. The default suits `max_error` ≥ 1e-3.
+        num_trials: The most blocks measured at one SNR. The default suits `max_error` ≥ 1e-3,
+            or 1e-5 with the layered decoder.
         seed: The public seed of the wiretap code. Under `leakage_model="proven"` each block draws
             its own matrix instead.
         progress: Whether to show a progress bar while measuring.
         design: A result of `calibrate(codes=...)` for this link and channel, or the `design` of
             another `CodedLink`. It brings its codes with it.
-        num_iter: The LDPC decoder's iterations, 20 by default.
+        num_iter: The LDPC decoder's iterations, by default 20, or 50 for the layered one.
         decode_eve: Whether Eve decodes too. That is half the work, and says nothing about secrecy.
+        decoder: For LDPC codes: "sionna", or "layered" for `LayeredLDPCDecoder`, which is faster
+            on a CPU and makes fewer errors.
+        constellation: "qam", or "shaped" for uneven levels that carry more.
 
     Call arguments:
         batch_size: The number of fading blocks B.
@@ -69,6 +73,8 @@ class CodedLink(LinkModel):
         design: AnyDesign | None = None,
         num_iter: int | None = None,
         decode_eve: bool = True,
+        decoder: str = "sionna",
+        constellation: str = "qam",
         **kwargs: Any,
     ) -> None:
         super().__init__(link, scheme, channel, design, **kwargs)
@@ -76,11 +82,13 @@ class CodedLink(LinkModel):
         self._decode_eve = check.flag("decode_eve", decode_eve)
         with xp.outside_graph():
             if design is None:
-                code_set = CodeSet.from_arguments(codes, num_iter, link, self._context)
+                code_set = CodeSet.from_arguments(
+                    codes, num_iter, link, self._context, decoder, constellation
+                )
                 self._design = code_set.rayleigh_design(self._scheme, num_trials, progress)
                 self._build_chain(code_set)
             else:
-                _check_design(design, codes, num_iter, num_trials)
+                _check_design(design, codes, num_iter, num_trials, decoder, constellation)
                 self._build_chain()
 
     @property
@@ -128,6 +136,8 @@ def _check_design(
     codes: str | Sequence[Pair] | None,
     num_iter: int | None,
     num_trials: int | None,
+    decoder: str,
+    constellation: str,
 ) -> None:
     if not isinstance(design, CodedDesign | CalibratedCodedDesign):
         raise check.InputError(
@@ -140,8 +150,12 @@ def _check_design(
         "codes": getattr(origin, "name", origin),
         "num_iter": getattr(origin, "num_iter", None),
         "num_trials": None,
+        "decoder": getattr(origin, "decoder", None),
+        "constellation": getattr(origin, "constellation", None),
     }
-    given = tuple(codes) if isinstance(codes, list) else codes, num_iter, num_trials
+    given: list[object] = [tuple(codes) if isinstance(codes, list) else codes, num_iter, num_trials]
+    # A design overrides the defaults.
+    given += [None if x in ("sionna", "qam") else x for x in (decoder, constellation)]
     for (name, value), mine in zip(theirs.items(), given, strict=True):
         if mine is not None and mine != value:
             raise check.InputError(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ..common.checks import Array
-from .qam import pam_levels
+from .modulation import Qam, bits_per_symbol, pam_levels
 
 _NOISE = np.linspace(-6, 6, 49)  # quadrature nodes for one real dimension of noise
 _LOG_SNR = np.arange(-10, 10, 0.1)
@@ -29,9 +29,9 @@ def bitwise_information(levels: Array, snr: float) -> float:
 
 
 @cache
-def bitwise_curve(num_bits_per_symbol: int) -> tuple[Array, Array]:
+def bitwise_curve(qam: Qam) -> tuple[Array, Array]:
     """ln snr and the information there, as far as that rises. Interpolate it either way."""
-    levels = pam_levels(num_bits_per_symbol)
+    levels = pam_levels(qam)
     values = np.array([bitwise_information(levels, snr) for snr in np.exp(_LOG_SNR)])
-    rising = values < num_bits_per_symbol * (1 - 1e-6)
+    rising = values < bits_per_symbol(qam) * (1 - 1e-6)
     return _LOG_SNR[rising], values[rising]

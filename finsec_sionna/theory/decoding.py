@@ -14,14 +14,15 @@ from ..backend.protocol import ArrayOps, T
 from ..common import checks as check
 from ..common.checks import Array
 from .beam import mean_last
-from .qam import MODULATIONS, qam_moments
+from .modulation import BITS_PER_SYMBOL, Modulation, Shaped
+from .qam import qam_moments
 
 LN2 = math.log(2)
 # Keeps the margin and its gradient finite at zero SNR, also in single precision.
 _MIN_DISPERSION = 1e-24
 
 
-def capacity(snr: ArrayLike, num_bits_per_symbol: int | None = None) -> Array:
+def capacity(snr: ArrayLike, num_bits_per_symbol: Modulation = None) -> Array:
     """Capacity in bits per complex channel use at a linear SNR.
 
     It is log₂(1 + snr) for Gaussian input (`None`), and the mutual information of uniform square
@@ -33,7 +34,7 @@ def capacity(snr: ArrayLike, num_bits_per_symbol: int | None = None) -> Array:
     return moments(check_snr(snr), check_modulation(num_bits_per_symbol))[0][()]
 
 
-def dispersion(snr: ArrayLike, num_bits_per_symbol: int | None = None) -> Array:
+def dispersion(snr: ArrayLike, num_bits_per_symbol: Modulation = None) -> Array:
     """Channel dispersion in bit², with the arguments of `capacity`.
 
     It is (1 − (1 + snr)⁻²) log₂²e for Gaussian input, and the variance of the information density
@@ -56,7 +57,7 @@ def success_probability(snr: ArrayLike, blocklength: ArrayLike, rate: ArrayLike)
     return ndtr(margin(*moments(snr), length, rate))
 
 
-def moments(snr: T, num_bits_per_symbol: int | None = None, xp: ArrayOps = NUMPY) -> tuple[T, T]:
+def moments(snr: T, num_bits_per_symbol: Modulation = None, xp: ArrayOps = NUMPY) -> tuple[T, T]:
     """Capacity and dispersion, unchecked."""
     if num_bits_per_symbol is not None:
         return qam_moments(snr, num_bits_per_symbol, xp)
@@ -65,7 +66,7 @@ def moments(snr: T, num_bits_per_symbol: int | None = None, xp: ArrayOps = NUMPY
 
 
 def codeword_moments(
-    sinr: T, num_bits_per_symbol: int | None = None, xp: ArrayOps = NUMPY
+    sinr: T, num_bits_per_symbol: Modulation = None, xp: ArrayOps = NUMPY
 ) -> tuple[T, T]:
     """`moments` of a codeword that is spread evenly over the last axis: the means along it.
 
@@ -79,7 +80,7 @@ def codeword_margin(
     sinr: T,
     blocklength: int,
     rate: T,
-    num_bits_per_symbol: int | None = None,
+    num_bits_per_symbol: Modulation = None,
     xp: ArrayOps = NUMPY,
     num_streams: int = 1,
 ) -> T:
@@ -125,11 +126,11 @@ def snr_for_margin(z: float, blocklength: int, rate: Array) -> Array:
     return np.expm1(c)
 
 
-def check_modulation(num_bits_per_symbol: int | None) -> int | None:
+def check_modulation(num_bits_per_symbol: Modulation) -> Modulation:
     """Return a supported number of bits per symbol, or `None` for Gaussian input."""
-    if num_bits_per_symbol is None:
-        return None
-    if np.ndim(num_bits_per_symbol) or num_bits_per_symbol not in MODULATIONS:
+    if num_bits_per_symbol is None or isinstance(num_bits_per_symbol, Shaped):
+        return num_bits_per_symbol
+    if np.ndim(num_bits_per_symbol) or num_bits_per_symbol not in BITS_PER_SYMBOL:
         raise check.InputError(
             f"num_bits_per_symbol must be 2, 4, 6 or 8, got {num_bits_per_symbol!r}"
         )

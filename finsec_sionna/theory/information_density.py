@@ -7,6 +7,7 @@ import numpy as np
 
 from ..common.checks import Array
 from .decoding import LN2, moments
+from .modulation import Modulation, bits_per_symbol
 from .qam import pam_losses
 
 # ln E[e^{s(ι − mean)}] at s = tilt + i·step·(0, 1, …, count − 1); a row for each tilt in [0, 1).
@@ -15,13 +16,11 @@ Cumulants = Callable[[Array, float, int], Array]
 _NOISE = np.linspace(-8, 8, 161)  # quadrature nodes for one real dimension of noise
 
 
-def mean_and_variance(
-    snr: Array, blocklength: int, num_bits_per_symbol: int | None
-) -> tuple[Array, Array]:
+def mean_and_variance(snr: Array, blocklength: int, modulation: Modulation) -> tuple[Array, Array]:
     """Those of ι. For Gaussian input the variance exceeds `dispersion`: block power varies too."""
-    if num_bits_per_symbol is None:
+    if modulation is None:
         return blocklength * np.log1p(snr), 2 * blocklength * (snr / (1 + snr))
-    mean, variance = moments(snr, num_bits_per_symbol)
+    mean, variance = moments(snr, modulation)
     return blocklength * LN2 * mean, blocklength * LN2**2 * variance
 
 
@@ -35,11 +34,6 @@ def second_channel(variance: Array) -> Array:
     return 0.01 + 2e-4 * np.sqrt(variance)
 
 
-def snr_knee(num_bits_per_symbol: int | None) -> float:
-    """Once QAM saturates its errors fall like e^{−snr/knee}. Gaussian input never does."""
-    return 2 * (2**num_bits_per_symbol - 1) / 3 if num_bits_per_symbol else 1e9
-
-
 def snr_position(snr: Array, knee: float) -> Array:
     """The scale on which the law of ι changes evenly: ln snr below the knee, and snr above it."""
     return np.log(np.expm1(snr / knee))
@@ -49,7 +43,7 @@ def snr_at(position: Array, knee: float) -> Array:
     return knee * np.log1p(np.exp(position))
 
 
-def cumulants(snr: float, blocklength: int, num_bits_per_symbol: int | None) -> Cumulants:
+def cumulants(snr: float, blocklength: int, modulation: Modulation) -> Cumulants:
     """The cumulant function of ι about the mean that `mean_and_variance` gives."""
 
     def gaussian(tilts: Array, step: float, count: int) -> Array:
@@ -57,11 +51,11 @@ def cumulants(snr: float, blocklength: int, num_bits_per_symbol: int | None) -> 
         s = tilts[:, None] + 1j * step * np.arange(count)
         return -blocklength * np.log(1 - snr / (1 + snr) * s**2)
 
-    if num_bits_per_symbol is None:
+    if modulation is None:
         return gaussian
-    losses, weights = pam_losses(snr, num_bits_per_symbol, _NOISE)
-    mean = mean_and_variance(np.array(snr), 1, num_bits_per_symbol)[0]
-    values = (num_bits_per_symbol * LN2 - mean) / 2 - losses
+    losses, weights = pam_losses(snr, modulation, _NOISE)
+    mean = mean_and_variance(np.array(snr), 1, modulation)[0]
+    values = (bits_per_symbol(modulation) * LN2 - mean) / 2 - losses
 
     def qam(tilts: Array, step: float, count: int) -> Array:
         # Writing a frequency's index as side·j + k turns the sums into one matrix product.

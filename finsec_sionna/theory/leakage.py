@@ -13,6 +13,7 @@ from ..common.checks import Array
 from ..link import LEAKAGE_MODELS, WiretapLink, check_link, check_one_stream
 from . import eve
 from .decoding import LN2, check_modulation, margin, moments, spread
+from .modulation import Modulation, bits_per_symbol
 from .numerics import bisect, in_chunks, integrate, root
 from .secrecy_bound import FLOOR, bound_at, rate_for_bound
 
@@ -28,7 +29,7 @@ def leakage_probability(
     power_fraction: ArrayLike = 1.0,
     *,
     signal_share: float = 1.0,
-    num_bits_per_symbol: int | None = None,
+    num_bits_per_symbol: Modulation = None,
     model: str = "exact",
 ) -> Array:
     """The paper's leakage O_e = E[1 − ε(γ_e, n, R_e)], averaged over Eve's Rayleigh channel.
@@ -58,7 +59,7 @@ def redundancy_rate(
     power_fraction: ArrayLike = 1.0,
     *,
     signal_share: float = 1.0,
-    num_bits_per_symbol: int | None = None,
+    num_bits_per_symbol: Modulation = None,
 ) -> Array:
     """The least R_e ≥ 0 whose leakage under `link.leakage_model` is at most `link.max_leakage`.
 
@@ -92,7 +93,7 @@ class _Leakage:
     link: WiretapLink
     model: str
     signal_share: float = 1.0
-    num_bits_per_symbol: int | None = None
+    num_bits_per_symbol: Modulation = None
 
     def probability(self, rate: Array, phi: Array, no: Array) -> Array:
         fixed, sinr = self._fixed_sinr(phi, no)
@@ -124,7 +125,7 @@ class _Leakage:
     @property
     def _ceiling(self) -> float:
         """The rate at which every bit of a symbol is random, so that nothing is left to leak."""
-        return self.num_bits_per_symbol or math.inf
+        return bits_per_symbol(self.num_bits_per_symbol) if self.num_bits_per_symbol else math.inf
 
     def _solve(self, phi: Array, no: Array) -> Array:
         limit = self.link.max_leakage
@@ -258,7 +259,7 @@ class _Proven(_Leakage):
 
 
 def _checked(
-    link: WiretapLink, model: str, signal_share: float = 1.0, modulation: int | None = None
+    link: WiretapLink, model: str, signal_share: float = 1.0, modulation: Modulation = None
 ) -> _Leakage:
     if model == "linearized" and modulation is not None:
         raise check.InputError(

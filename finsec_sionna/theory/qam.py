@@ -1,4 +1,4 @@
-"""Mutual information and dispersion of uniform square QAM on the complex AWGN channel."""
+"""Mutual information and dispersion of square QAM, with uniform bits, on complex AWGN."""
 
 from functools import cache, cached_property
 from typing import cast
@@ -10,17 +10,17 @@ from scipy.special import logsumexp
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
 from ..common.checks import Array
+from .modulation import Qam, bits_per_symbol, pam_levels, snr_knee
 from .table import Axis, Curve
 
-MODULATIONS = (2, 4, 6, 8)
 _LOW_SNR = 1e-6
 
 
-def qam_moments(snr: T, num_bits_per_symbol: int, xp: ArrayOps = NUMPY) -> tuple[T, T]:
+def qam_moments(snr: T, qam: Qam, xp: ArrayOps = NUMPY) -> tuple[T, T]:
     """Mean (bit) and variance (bit²) of the information density of one symbol."""
     if xp.NAME == "numpy":
-        return cast(tuple[T, T], _exact_moments(np.asarray(snr), num_bits_per_symbol))
-    return TABULATED[num_bits_per_symbol].moments(snr, xp)
+        return cast(tuple[T, T], _exact_moments(np.asarray(snr), qam))
+    return tabulated(qam).moments(snr, xp)
 
 
 class _Tabulated:
@@ -28,8 +28,8 @@ class _Tabulated:
 
     _LOG_SNR = Axis(-28.0, 10.0, 1521)
 
-    def __init__(self, num_bits_per_symbol: int) -> None:
-        self._num_bits_per_symbol = num_bits_per_symbol
+    def __init__(self, qam: Qam) -> None:
+        self._qam = qam
 
     def moments(self, snr: T, xp: ArrayOps = NUMPY) -> tuple[T, T]:
         xp.prepare(self, "_curves")
@@ -38,56 +38,55 @@ class _Tabulated:
 
     def snr_for_capacity(self, capacity: Array) -> Array:
         """The inverse of the mean. It stops rising where the constellation is saturated."""
-        log_snr, top = self._LOG_SNR.nodes, self._num_bits_per_symbol * (1 - 1e-6)
+        log_snr, top = self._LOG_SNR.nodes, bits_per_symbol(self._qam) * (1 - 1e-6)
         means = self._curves[0](log_snr)
         rising, capacity = means < top, np.maximum(capacity, means[0])
         return np.exp(np.interp(np.log(capacity), np.log(means[rising]), log_snr[rising]))
 
     @cached_property
     def _curves(self) -> list[Curve]:
-        both = _exact_moments(np.exp(self._LOG_SNR.nodes), self._num_bits_per_symbol)
+        both = _exact_moments(np.exp(self._LOG_SNR.nodes), self._qam)
         return [Curve(self._LOG_SNR, values) for values in both]
 
 
-TABULATED = {m: _Tabulated(m) for m in MODULATIONS}
+_TABLES: dict[Qam, _Tabulated] = {}
 
 
-def pam_levels(num_bits_per_symbol: int) -> Array:
-    """Those of one axis of QAM, rising, at a mean power of 1."""
-    size = 2 ** (num_bits_per_symbol // 2)
-    return np.arange(1 - size, size, 2) * np.sqrt(3 / (size**2 - 1))
+def tabulated(qam: Qam) -> _Tabulated:
+    """A plain dictionary, since `torch.compile` would skip a function's cache."""
+    return _TABLES.setdefault(qam, _Tabulated(qam))
 
 
-def pam_losses(snr: float, num_bits_per_symbol: int, noise: Array) -> tuple[Array, Array]:
+def pam_losses(snr: float, qam: Qam, noise: Array) -> tuple[Array, Array]:
     """−ln P(sent | received) on one axis of QAM at evenly spaced `noise`, and each one's weight."""
-    points = pam_levels(num_bits_per_symbol) * np.sqrt(snr)
+    points = pam_levels(qam) * np.sqrt(snr)
     size = len(points)
     distance = (points[size // 2 :, None] - points)[..., None]  # the other half is its mirror image
     weights = np.tile(np.exp(-(noise**2) / 2), size // 2)
     return logsumexp(-distance * (distance / 2 + noise), axis=1).ravel(), weights / weights.sum()
 
 
-def _exact_moments(snr: Array, num_bits_per_symbol: int) -> tuple[Array, Array]:
-    spline, top = _moment_spline(num_bits_per_symbol)
+def _exact_moments(snr: Array, qam: Qam) -> tuple[Array, Array]:
+    spline, top = _moment_spline(qam)
     logs = spline(np.log(np.clip(snr, _LOW_SNR, top)))
     linear = np.minimum(snr, _LOW_SNR) / _LOW_SNR  # both moments are proportional to a small SNR
-    mean = num_bits_per_symbol / (1 + np.exp(-logs[..., 0]))
+    mean = bits_per_symbol(qam) / (1 + np.exp(-logs[..., 0]))
     return mean * linear, np.where(snr < top, np.exp(logs[..., 1]) * linear, 0.0)
 
 
 @cache
-def _moment_spline(num_bits_per_symbol: int) -> tuple[make_interp_spline, float]:
+def _moment_spline(qam: Qam) -> tuple[make_interp_spline, float]:
     """Log-odds of the mean and log of the variance against log SNR, and the SNR where they end.
 
     A square QAM symbol is two independent PAM symbols. The variance is unconditional, as it must
     be for independent uniform symbols.
     """
-    top = 80 * (2**num_bits_per_symbol - 1) / 3  # where both are within 1e-17 of their limits
+    top = 40 * snr_knee(qam)  # where both are within 1e-17 of their limits
     log_snr = np.linspace(np.log(_LOW_SNR), np.log(top), 160)
     logs = []
     for snr in np.exp(log_snr):
-        losses, weights = pam_losses(snr, num_bits_per_symbol, np.linspace(-13, 13, 261))
+        losses, weights = pam_losses(snr, qam, np.linspace(-13, 13, 261))
         mean_loss = weights @ losses / np.log(2)
         variance = 2 * weights @ (losses / np.log(2) - mean_loss) ** 2
-        logs.append(np.log([num_bits_per_symbol / (2 * mean_loss) - 1, variance]))
+        logs.append(np.log([bits_per_symbol(qam) / (2 * mean_loss) - 1, variance]))
     return make_interp_spline(log_snr, logs, k=5), top

@@ -7,6 +7,7 @@ from ..backend.protocol import ArrayOps, T
 from ..common.checks import InputError
 from .beam import gain
 from .mmse import mmse
+from .modulation import Modulation
 from .streams import Heard, heard_on, linear_sinrs, modes
 
 # Bob's SNR counts as no more than 140 dB, which is safe and keeps gain/no_bob finite.
@@ -74,7 +75,7 @@ def eve_modes(heard: Heard[T], phi: T, no: T | float, xp: ArrayOps) -> T:
     return _merged(modes(heard, phi, no, xp), xp)
 
 
-def eves_modulation(num_bits_per_symbol: int | None, num_streams: int) -> int | None:
+def eves_modulation(num_bits_per_symbol: Modulation, num_streams: int) -> Modulation:
     """Streams mix at her antennas, so QAM counts as Gaussian input, which carries the most."""
     return num_bits_per_symbol if num_streams == 1 else None
 

@@ -26,9 +26,9 @@ from .information_density import (
     mean_and_variance,
     second_channel,
     snr_at,
-    snr_knee,
     snr_position,
 )
+from .modulation import Modulation, snr_knee
 from .numerics import in_chunks, root
 from .reception import check_spread
 from .subcarrier_bound import spread_bound
@@ -46,7 +46,7 @@ def secrecy_bound(
     snr: ArrayLike,
     blocklength: ArrayLike,
     redundancy_rate: ArrayLike,
-    num_bits_per_symbol: int | None = None,
+    num_bits_per_symbol: Modulation = None,
     axis: int | None = None,
 ) -> Array:
     """A proven upper bound on the total variation distance between Eve's view and the secret.
@@ -96,13 +96,13 @@ def secrecy_bound(
     return result[()]
 
 
-def bound_at(sinr: Array, blocklength: int, rate: Array, num_bits_per_symbol: int | None) -> Array:
+def bound_at(sinr: Array, blocklength: int, rate: Array, num_bits_per_symbol: Modulation) -> Array:
     """`secrecy_bound`, unchecked. The rate may be negative: the bound is 1 from −2/n down."""
     return in_chunks(_table(blocklength, num_bits_per_symbol), sinr, rate, size=16384)
 
 
 def rate_for_bound(
-    sinr: Array, blocklength: int, bound: float, num_bits_per_symbol: int | None
+    sinr: Array, blocklength: int, bound: float, num_bits_per_symbol: Modulation
 ) -> Array:
     """The rate at which `bound_at` a finite SINR falls to `bound`, which lies in (FLOOR, 1)."""
     mean, variance = mean_and_variance(sinr, blocklength, num_bits_per_symbol)
@@ -117,7 +117,7 @@ def rate_for_bound(
 class _BoundTable:
     """A bicubic spline of the bound's logarithm, in coordinates in which it changes slowly."""
 
-    def __init__(self, blocklength: int, num_bits_per_symbol: int | None) -> None:
+    def __init__(self, blocklength: int, num_bits_per_symbol: Modulation) -> None:
         self._code = blocklength, num_bits_per_symbol
         self._least_snr = _FAINT / blocklength
         self._knee = snr_knee(num_bits_per_symbol)
@@ -148,7 +148,7 @@ def _deviation(variance: Array) -> Array:
     return np.sqrt(variance + second_channel(variance))
 
 
-def _log_bounds(snr: float, blocklength: int, num_bits_per_symbol: int | None) -> Array:
+def _log_bounds(snr: float, blocklength: int, num_bits_per_symbol: Modulation) -> Array:
     """One row of the table."""
     variance = mean_and_variance(np.array(snr), blocklength, num_bits_per_symbol)[1]
     t, bound, closeness = _curve(snr, blocklength, num_bits_per_symbol, variance)
@@ -166,7 +166,7 @@ def _log_bounds(snr: float, blocklength: int, num_bits_per_symbol: int | None) -
 
 
 def _curve(
-    snr: float, blocklength: int, num_bits_per_symbol: int | None, variance: Array
+    snr: float, blocklength: int, num_bits_per_symbol: Modulation, variance: Array
 ) -> tuple[Array, Array, Array]:
     """t − mean on an even grid, B(t) and D(t)."""
     extra, deviation = float(second_channel(variance)), float(_deviation(variance))

@@ -22,9 +22,9 @@ from .information_density import (
     mean_and_variance,
     second_channel,
     snr_at,
-    snr_knee,
     snr_position,
 )
+from .modulation import Modulation, Qam, snr_knee
 from .table import Axis
 
 _TILTS = 2.0, 7.0  # over the deviation of ι: one for its bulk, and one for its tail
@@ -37,10 +37,10 @@ _FACTORS_AT_A_TIME = 32  # whose product stays within double precision
 
 
 def spread_bound(
-    sinr: Array, blocklength: int, rate: Array, num_bits_per_symbol: int | None, floor: float
+    sinr: Array, blocklength: int, rate: Array, modulation: Modulation, floor: float
 ) -> Array:
     """For SINRs [..., F] and a `rate` that broadcasts to [...]. Below `floor` it may be loose."""
-    shape, modulation = sinr.shape[:-1], num_bits_per_symbol
+    shape = sinr.shape[:-1]
     sinr, rate = (
         sinr.reshape(-1, sinr.shape[-1]).astype(float),
         np.broadcast_to(rate, shape).ravel(),
@@ -68,7 +68,7 @@ def spread_bound(
 class _Contours:
     """The nodes s = tilt + i·step·k for blocks in which ι has up to this `deviation`."""
 
-    def __init__(self, deviation: float, repeats: int, modulation: int | None) -> None:
+    def __init__(self, deviation: float, repeats: int, modulation: Modulation) -> None:
         self._deviation, self._repeats, self._modulation = deviation, repeats, modulation
         self._step = 2 * math.pi / (12 * deviation + 80)
         self._tilts = sorted({min(tilt / deviation, _MOST_TILT) for tilt in _TILTS})
@@ -135,13 +135,13 @@ class _Contours:
 
 
 @lru_cache(maxsize=128)
-def _qam_moments(num_bits_per_symbol: int, tilt: float, step: float, count: int) -> Array:
+def _qam_moments(modulation: Qam, tilt: float, step: float, count: int) -> Array:
     """E[e^{s(ι − mean)}] of one symbol: [SNR, node]."""
-    laws = _qam_laws(num_bits_per_symbol)
+    laws = _qam_laws(modulation)
     return np.exp([law(np.array([tilt]), step, count)[0] for law in laws])
 
 
 @cache
-def _qam_laws(num_bits_per_symbol: int) -> list[Cumulants]:
-    snrs = snr_at(_QAM_SNRS.nodes, snr_knee(num_bits_per_symbol))
-    return [cumulants(snr, 1, num_bits_per_symbol) for snr in snrs]
+def _qam_laws(modulation: Qam) -> list[Cumulants]:
+    snrs = snr_at(_QAM_SNRS.nodes, snr_knee(modulation))
+    return [cumulants(snr, 1, modulation) for snr in snrs]

@@ -39,11 +39,13 @@ NUMERIC = {
 UNITS = {"delay_spread": 1e-9, "subcarrier_spacing": 1e3, "carrier_frequency": 1e9}
 _PHRASES = {name: phrase for name, (_, phrase) in NUMERIC.items()}
 _PHRASES |= {"model": "{} channel", "code": "{} code", "design": "{} design", "scheme": "{}"}
-_PHRASES |= {"beamformer": "{} beams"}
+_PHRASES |= {"beamformer": "{} beams", "decoder": "{} decoder", "constellation": "{} levels"}
 _PLAINER = {
     "Eve at inf dB": "noiseless Eve",
     "1 Eves": "1 Eve",
     "1 streams": "1 stream",
+    "qam levels": "plain QAM",
+    "sionna decoder": "Sionna's decoder",
     "ldpc code": "LDPC code",
     "rayleigh design": "design for i.i.d. Rayleigh",
     "RAYLEIGH channel": "Rayleigh fading",
@@ -56,6 +58,7 @@ _PLAINER = {
 _METHOD = ("design", "calibration_blocks", "sampling", "max_blocks", "relative_precision", "seed")
 _GOES_WITHOUT_SAYING = {"num_eves": 1, "csi_error": 0, "correlation": 0, "leakage_model": "exact"}
 _GOES_WITHOUT_SAYING |= {"beamformer": "matched", "num_bob_ant": 1, "num_streams": 1}
+_GOES_WITHOUT_SAYING |= {"decoder": "sionna", "constellation": "qam"}
 
 
 def values_of(rows: list[Row], name: str) -> list[Any]:

@@ -90,6 +90,8 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         "beamformer": point.beamformer,
         "num_bob_ant": point.link.num_bob_ant,
         "num_streams": point.link.num_streams,
+        "decoder": point.decoder,
+        "constellation": point.constellation,
     }
 
 

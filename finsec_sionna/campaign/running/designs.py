@@ -31,8 +31,8 @@ from .draws import draw
 def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -> StoredDesign:
     link, context, codes = point.link, xp.Context("single"), None
     scale = unit_power_scale(point.channel, link) if point.channel.is_3gpp else 1.0
-    if point.code != "ideal":
-        codes = CodeSet.from_arguments(point.code, point.num_iter, link, context)
+    if family := point.family:
+        codes = CodeSet(family, link, context)
     design: Design | CodedDesign | CalibratedDesign
     if point.calibration_blocks and point.confidence:
         seed = derive_seed([*point.identity, "calibration"])

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
 
+from ...backend.devices import visible_gpus
 from ...common.checks import Array
 from ...common.progress import progress_bar, say
 from ...theory.reception import Blocks
@@ -19,6 +20,8 @@ from ..scenario.sweep import ScenarioSource, load_scenario
 from ..store.batches import Batch, Tally
 from ..store.folder import Folder
 from .jobs import BatchJob, DesignJob
+
+_SLOW_BLOCKS = 1000  # for Sionna's LDPC decoder
 
 
 def run_scenario(
@@ -72,6 +75,8 @@ def run(
         tallies, new_designs, new_batches = folder.tallies(), 0, 0
         if not all(tally.finished for tally in tallies):
             executors.check_installed(workers, scheduler)
+            if progress and not scheduler:
+                _advise_on_the_decoder(tallies)
             total = sum(tally.point.most_blocks for tally in tallies)
             with (
                 executors.executor(workers, scheduler, progress) as execute,
@@ -100,6 +105,13 @@ def run(
         )
     notes += [f"The earlier table is kept as {earlier}"] if earlier else []
     return rows, notes
+
+
+def _advise_on_the_decoder(tallies: list[Tally]) -> None:
+    points = (tally.point for tally in tallies if not tally.finished)
+    blocks = sum(point.most_blocks for point in points if point.decoder == "sionna")
+    if blocks >= _SLOW_BLOCKS and not visible_gpus():
+        say('On a CPU, decoder = "layered" in [simulation] decodes LDPC codes many times as fast.')
 
 
 def _make_designs(folder: Folder, tallies: list[Tally], execute: executors.Execute) -> int:

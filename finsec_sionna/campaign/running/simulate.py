@@ -1,6 +1,6 @@
 """Simulating one batch, here or on a cluster's worker. Importing this loads Sionna."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache, lru_cache
 
 import numpy as np
@@ -11,6 +11,7 @@ from ...backend.devices import device_name
 from ...backend.protocol import Tensor
 from ...coding.chain import CodedChain, CodedOutcome
 from ...coding.code_set import CodeSet
+from ...coding.measured_code import MeasuredCode
 from ...common.checks import Array
 from ...common.records import from_data
 from ...design.estimates import on_host
@@ -54,7 +55,7 @@ def _model(point: Point, stored: StoredDesign) -> _Model:
     if point.code != "ideal":
         codes, is_brief = CodeSet.of(design, context), point.most_blocks < point.batch_size
         chain = CodedChain(design, codes, context, 0, bool(point.decode_eve), is_brief)
-        return lambda number, size, draw: _coded_counts(point, chain(draw()))
+        return lambda number, size, draw: _coded_counts(point, chain(draw()), design.codes)
     if point.sampling == "importance":
         layer = ImportanceLink(point.link, point.scheme, precision="single")
         return lambda number, size, draw: _weighted_counts(point, *layer(size))
@@ -91,13 +92,14 @@ def _weighted_counts(point: Point, outcome: Outcome, weight: Tensor) -> Counts:
     return _ideal_counts(point, weighted, on * ndtr(-z))
 
 
-def _coded_counts(point: Point, outcome: CodedOutcome) -> Counts:
+def _coded_counts(point: Point, outcome: CodedOutcome, codes: Sequence[MeasuredCode]) -> Counts:
     bits, failed = on_host(outcome.num_secret_bits), on_host(outcome.bit_errors_bob) > 0
     wrong = outcome.bit_errors_eve
     return _counts(
         point,
         outcome,
         bits * ~failed / point.link.blocklength,
+        codes,
         block_errors_bob=failed.sum(),
         bit_errors_eve=None if wrong is None else on_host(wrong).sum(),
         num_secret_bits=bits.sum(),
@@ -105,7 +107,12 @@ def _coded_counts(point: Point, outcome: CodedOutcome) -> Counts:
 
 
 def _counts(
-    point: Point, outcome: Outcome | CodedOutcome, delivered: Array, **more: float | None
+    point: Point,
+    outcome: Outcome | CodedOutcome,
+    delivered: Array,
+    codes: Sequence[MeasuredCode] = (),
+    /,
+    **more: float | None,
 ) -> Counts:
     leakage = on_host(outcome.leakage)
     sums = {
@@ -120,18 +127,23 @@ def _counts(
         "num_secret_bits": 0,
     }
     if point.is_off_its_channel and point.num_subcarriers == 1:
-        sums["bound_sum"] = _bound_sum(point, outcome)
+        sums["bound_sum"] = _bound_sum(point, outcome, codes)
     return Counts.model_validate(
         {k: x if x is None else float(x) for k, x in (sums | more).items()}
     )
 
 
-def _bound_sum(point: Point, outcome: Outcome | CodedOutcome) -> float:
-    sinr, rate = on_host(outcome.sinr_eve), on_host(outcome.allocation.redundancy_rate)
-    on, modulation, total = on_host(outcome.allocation.transmit) > 0, np.zeros(len(sinr)), 0.0
-    if isinstance(outcome, CodedOutcome):
-        modulation = on_host(outcome.num_bits_per_symbol)
-    for m in np.unique(modulation[on]):
-        mine = on & (modulation == m)
-        total += bound_at(sinr[mine], point.link.blocklength, rate[mine], int(m) or None).sum()
+def _bound_sum(
+    point: Point, outcome: Outcome | CodedOutcome, codes: Sequence[MeasuredCode]
+) -> float:
+    on, _, _, secrecy, redundancy = map(on_host, outcome.allocation)
+    sinr, n = on_host(outcome.sinr_eve), point.link.blocklength
+    if not isinstance(outcome, CodedOutcome):
+        return float(bound_at(sinr[on > 0], n, redundancy[on > 0], None).sum())
+    k, m, total = np.rint((secrecy + redundancy) * n), on_host(outcome.num_bits_per_symbol), 0.0
+    for size, qam in {
+        (c.num_info_bits, c.num_bits_per_symbol): c.modulation for c in codes
+    }.items():
+        if (mine := (k == size[0]) & (m == size[1])).any():
+            total += bound_at(sinr[mine], n, redundancy[mine], qam).sum()
     return total

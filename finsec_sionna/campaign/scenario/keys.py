@@ -7,7 +7,7 @@ from collections import Counter
 from dataclasses import fields
 
 from ...channels.catalog import AXES_KEYS, MODELS, ChannelSpec, check_key
-from ...coding.menu import FAMILIES, check_iterations
+from ...coding.menu import CONSTELLATIONS, DECODERS, FAMILIES, check_iterations
 from ...common import checks as check
 from ...common.checks import InputError
 from ...link import BEAMFORMERS, SCHEMES, WiretapLink, check_field
@@ -30,6 +30,8 @@ DEFAULTS: dict[str, dict[str, object]] = {
         "num_iter": None,
         "decode_eve": True,
         "beamformer": "matched",
+        "decoder": "sionna",
+        "constellation": "qam",
     },
 }
 _CHOICES = {
@@ -37,6 +39,8 @@ _CHOICES = {
     "code": ("ideal", *FAMILIES),
     "design": ("rayleigh", "calibrated"),
     "beamformer": BEAMFORMERS,
+    "decoder": DECODERS,
+    "constellation": CONSTELLATIONS,
     "sampling": ("plain", "importance"),
 }
 _OPTIONAL = {name for table in DEFAULTS.values() for name, x in table.items() if x is None}

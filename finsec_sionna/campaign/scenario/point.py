@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from ...calibration import budget
 from ...channels.catalog import ChannelSpec
-from ...coding.menu import measurement_trials, menu
+from ...coding.menu import Family, measurement_trials, menu
 from ...common.checks import InputError
 from ...common.seeds import derive_seed, digest
 from ...link import WiretapLink, link_identity
@@ -45,6 +45,15 @@ class Point:
     channel: ChannelSpec = field(default_factory=ChannelSpec)
     file: FileFacts | None = None
     beamformer: str = "matched"
+    decoder: str | None = None
+    constellation: str | None = None
+
+    @property
+    def family(self) -> Family | None:
+        """Of a real code."""
+        if self.constellation is None:
+            return None
+        return Family(self.code, self.num_iter, self.decoder or "sionna", self.constellation)
 
     @property
     def num_subcarriers(self) -> int:
@@ -103,8 +112,8 @@ class Point:
             made_from.append(self.channel.identity)
         if self.design == "calibrated":
             made_from.append([self.calibration_blocks, self.confidence, self.seed])
-        if self.beamformer != "matched":
-            made_from.append(self.beamformer)
+        later = self.beamformer, self.decoder, self.constellation
+        made_from += [x for x in later if x not in ("matched", "sionna", "qam", None)]
         return digest(made_from)[:20]
 
     @property
@@ -133,9 +142,9 @@ class Point:
                 f"it is right, blocklength = {link.blocklength} must be a multiple of them"
             )
         check_spread(link.blocklength, self.num_subcarriers)
-        if coded:
-            menu(self.code, link)
-            measurement_trials(link)
+        if family := self.family:
+            menu(family, link)
+            measurement_trials(link, None, family.decoder)
         if not self.batch_size:
             raise InputError(
                 f"one block must fit in {MEMORY_BYTES >> 20} MB, but needs "

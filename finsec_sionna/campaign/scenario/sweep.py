@@ -12,7 +12,7 @@ import numpy as np
 
 from ...calibration import budget
 from ...channels.catalog import ChannelSpec
-from ...coding.menu import DEFAULT_ITERATIONS
+from ...coding.menu import DEFAULT_ITERATIONS, FAMILIES
 from ...common import checks as check
 from ...common.checks import InputError
 from ...link import CHANNEL_SIZES, WiretapLink, check_streams, to_json
@@ -24,6 +24,7 @@ from .toml_file import read_toml
 FORMAT_VERSION = 3
 MAX_POINTS = 100_000
 _TOP_LEVEL = ("format_version", "title", *DEFAULTS)
+_FOR_CODES = {"num_iter": ("ldpc",), "decoder": ("ldpc",), "constellation": FAMILIES}
 _STREAM_SIZES = ("num_streams", "num_bob_ant", "num_tx_ant")
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, object] | WiretapLink
@@ -92,12 +93,15 @@ class Scenario:
         )
         design = point.design or ("rayleigh" if is_the_papers else "calibrated")
         calibrated, blocks = design == "calibrated", point.calibration_blocks
+        is_ldpc = point.code == "ldpc"
         return replace(
             point,
             design=design,
             calibration_blocks=(blocks or _calibration_blocks(point)) if calibrated else None,
             confidence=point.confidence if calibrated else None,
-            num_iter=(point.num_iter or DEFAULT_ITERATIONS) if point.code == "ldpc" else None,
+            num_iter=(point.num_iter or DEFAULT_ITERATIONS[given["decoder"]]) if is_ldpc else None,
+            decoder=point.decoder if is_ldpc else None,
+            constellation=None if point.code == "ideal" else point.constellation,
             decode_eve=None if point.code == "ideal" else point.decode_eve,
         )
 
@@ -148,8 +152,10 @@ def _completed(scenario: Scenario, base: Path) -> Scenario:
     files: dict[str, FileFacts] = {}
     # Unless at least one point is left, this is an error.
     check_streams(min(values["num_streams"]), max(values["num_bob_ant"]), max(values["num_tx_ant"]))
-    if values["num_iter"] != [None] and "ldpc" not in values["code"]:
-        raise InputError(f"num_iter is for code = 'ldpc', got code = {values['code']}")
+    for name, codes in _FOR_CODES.items():
+        if values[name] != [DEFAULTS["simulation"][name]] and not set(codes) & set(values["code"]):
+            wanted = " or ".join(map(repr, codes))
+            raise InputError(f"{name} is for code = {wanted}, got code = {values['code']}")
     for point in scenario.points() if values["path"] != [None] else ():
         link, channel = point.link, point.channel
         if (shapes := (channel.file_key, *(getattr(link, k) for k in CHANNEL_SIZES))) in seen:
