@@ -15,14 +15,14 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.optimize import bisect
 from sionna.phy.channel.tr38901 import TDL
+from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from stock import PHI, SteeredStock, Stock, StreamsStock
 
 import finsec_sionna as fs
 from finsec_sionna import layers, paper
 from finsec_sionna.backend.active import xp
-from finsec_sionna.coding.menu import Family
-from finsec_sionna.coding.modem import builtin_modem
 from finsec_sionna.design.rayleigh import clear_caches
 
 LINK = fs.WiretapLink(
@@ -154,29 +154,26 @@ def calibration():
 
 
 def coded_start():
-    """Whole commands, from the start of Python."""
+    """Whole commands, from the start of Python. An empty cache has no compiled decoder either."""
     with tempfile.TemporaryDirectory() as folder:
 
         def run(code):
-            scenario = scenario_file(folder, ONE_EVE, f"num_blocks = 2000\ncode = {code!r}")
+            scenario = scenario_file(folder, ONE_EVE, f"num_blocks = 2000\n{code}")
             out = tempfile.mkdtemp(dir=folder)
             command = [sys.executable, "-m", "finsec_sionna", "run", scenario, "--out", out]
-            environment = os.environ | {"FINSEC_CACHE_DIR": f"{folder}/cache"}
-            return seconds(
-                partial(subprocess.run, command, check=True, capture_output=True, env=environment)
-            )
+            caches = {"FINSEC_CACHE_DIR": f"{folder}/cache", "NUMBA_CACHE_DIR": f"{folder}/numba"}
+            options = {"check": True, "capture_output": True, "env": os.environ | caches}
+            return seconds(partial(subprocess.run, command, **options))
 
-        before, empty, full, after = map(run, ("ideal", "ldpc", "ldpc", "ideal"))
+        layered = "code = 'ldpc'\ndecoder = 'layered'"
+        before, empty, full, after = map(run, ("", layered, layered, ""))
     ideal = (before + after) / 2
-    for cache, time_taken, target in (("empty", empty, 8), ("full", full, 3)):
-        detail = f"{time_taken:.0f} s against {ideal:.1f} s"
-        report(
+    for cache, time_taken, target in (("empty", empty, 3), ("full", full, 1.7)):
+        work, detail = (
             f"2,000 LDPC blocks, {cache} cache / ideal code",
-            time_taken / ideal,
-            target,
-            detail,
-            True,
+            f"{time_taken:.0f} s against {ideal:.1f} s",
         )
+        report(work, time_taken / ideal, target, detail, True)
 
 
 def plot(ratios, path):
@@ -226,34 +223,39 @@ def design():
         report(f"optimize, {scheme} / 100 x Algorithm 1", round(baseline / ours, 2), 1, detail)
 
 
+def decoder():
+    """At the SNR where 3% of the words fail. Sionna's gets batches that suit the cache."""
+    rng = np.random.default_rng(1)
+    for k, n in ((100, 200), (512, 1024), (1000, 4000), (4000, 8000), (7000, 8000)):
+        encoder, size = LDPC5GEncoder(k, n), 16 * (100_000 // n)
+        ours, theirs = (
+            layers.LayeredLDPCDecoder(encoder),
+            LDPC5GDecoder(encoder, cn_update="boxplus"),
+        )
+        bits, noise = rng.integers(0, 2, (size, k)), rng.normal(size=(size, n))
+        sent = 2 * xp.to_numpy(encoder(CONTEXT.real(bits))) - 1
+
+        def llr_at(snr, sent=sent, noise=noise):
+            return CONTEXT.real(2 * snr * (sent + noise / snr**0.5))
+
+        def excess(snr, ours=ours, bits=bits):
+            return (xp.to_numpy(ours(llr_at(snr))) != bits).any(axis=1).mean() - 0.03
+
+        llr, part = llr_at(bisect(excess, 0.2, 8, xtol=0.002)), size // 16
+        stock = fastest(theirs, llr[:part], compile_torch=False, tries=2)
+        mine, baseline = race(partial(ours, llr), stock, rounds=5)
+        work, detail = f"Layered decoder ({n}, {k}) / Sionna's", f"{size / mine:,.0f} words/s"
+        report(work, 16 * baseline / mine, 30 if ON_TORCH else 5, detail)
+
+
 def coded():
-    model = layers.CodedLink(ONE_EVE, progress=False)
-    size = 8000 if xp.NAME == "tensorflow" else 2000  # Sionna 2 decodes several times slower
-    with CONTEXT.seeded(1):
-        out = model(size)
-    n, allocation = ONE_EVE.blocklength, out.allocation
-    k = np.rint(n * xp.to_numpy(allocation.secrecy_rate + allocation.redundancy_rate))
-    steps = []
-    for code in model.design.codes:
-        bits, m = code.num_info_bits, code.num_bits_per_symbol
-        count = np.sum((k == bits) & (xp.to_numpy(out.num_bits_per_symbol) == m))
-        if count:
-            modem = builtin_modem(Family("ldpc", 20), bits, m, n, CONTEXT)
-
-            def bare(u, modem=modem):  # one encoding, then Bob's and Eve's decoding
-                llr = 4 * modem.encoder(u) - 2
-                return modem.decoder(xp.concat([llr, llr / 8], 0))
-
-            # Batches of 32 blocks suit the processor's cache best.
-            steps += [fastest(bare, CONTEXT.bits([32, bits]), compile_torch=False)] * round(
-                count / 32
-            )
-    ours, baseline = race(
-        fastest(lambda: model(size), compile_torch=False, tries=2),
-        lambda: [step() for step in steps],
-        rounds=5,
-    )
-    report("CodedLink / bare LDPC", round(baseline / ours, 2), 0.8, f"{size / ours:,.0f} blocks/s")
+    sizes = 8000, 1000 if ON_TORCH else 8000  # Sionna 2 decodes several times slower
+    models = (layers.CodedLink(ONE_EVE, progress=False, decoder=x) for x in ("layered", "sionna"))
+    calls = [partial(model, size) for model, size in zip(models, sizes, strict=True)]
+    race(*calls, rounds=1)
+    ours, baseline = sizes / race(*calls, rounds=3)
+    detail = f"{ours:,.0f} against {baseline:,.0f} blocks/s"
+    report("CodedLink, layered / Sionna's decoder", ours / baseline, 15 if ON_TORCH else 3, detail)
 
 
 def precoder():
@@ -299,7 +301,7 @@ def campaign():
 
 if __name__ == "__main__":
     every = link, steered, streams, symbols, optimizer, design, calibration, proof
-    every += coded, coded_start, precoder, campaign
+    every += decoder, coded, coded_start, precoder, campaign
     rows = {row.__name__: row for row in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(rows)}")

@@ -27,7 +27,7 @@ real, imag, conj, complex = tf.math.real, tf.math.imag, tf.math.conj, tf.complex
 sum, amax, argmax, concat, stack = tf.reduce_sum, tf.reduce_max, tf.argmax, tf.concat, tf.stack
 reshape, transpose, stop_gradient = tf.reshape, tf.transpose, tf.stop_gradient
 logical_and, is_tensor, take, outside_graph = tf.logical_and, tf.is_tensor, tf.gather, tf.init_scope
-prepare, to_numpy = getattr, np.asarray
+prepare, to_numpy, from_numpy = getattr, np.asarray, tf.convert_to_tensor
 
 
 class LayerMixin:

@@ -35,7 +35,7 @@ real, imag, complex, amax, argmax = torch.real, torch.imag, torch.complex, torch
 sum, concat, stack, reshape = torch.sum, torch.cat, torch.stack, torch.reshape
 is_tensor, is_complex, is_tracing = torch.is_tensor, torch.is_complex, torch.compiler.is_compiling
 logical_and, outside_graph, optimized = torch.logical_and, nullcontext, compiled_if_possible
-eigh, eigvalsh = torch.linalg.eigh, torch.linalg.eigvalsh
+eigh, eigvalsh, from_numpy = torch.linalg.eigh, torch.linalg.eigvalsh, torch.from_numpy
 
 _AUTOGRAD = ModuleTracker()
 with keras.device("cpu"):

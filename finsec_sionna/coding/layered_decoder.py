@@ -28,12 +28,12 @@ class LayeredDecoder:
 
     def __call__(self, llr: Tensor) -> Tensor:
         def decode(llr: Tensor) -> Tensor:
-            return xp.constant(self.decode(xp.to_numpy(llr)), llr)
+            return xp.cast(xp.from_numpy(self._decode(xp.to_numpy(llr))), llr)
 
         shape = xp.shape(llr)[0], self._k
         return xp.eagerly("the layered LDPC decoder", decode, xp.stop_gradient(llr), llr, shape)
 
-    def decode(self, llr: Array) -> Array:
+    def _decode(self, llr: Array) -> Array:
         from .ldpc_kernel import decode
 
         if np.isnan(llr).any():

@@ -8,7 +8,7 @@ from sionna.phy.fec.ldpc import LDPC5GEncoder
 from ..backend.active import xp
 from ..common.checks import Array
 
-_CORE_ROWS = 4  # each further row has a parity bit of its own, and is void unless that is sent
+CORE_ROWS = 4  # each further row has a parity bit of its own, and is void unless that is sent
 
 
 class Graph(NamedTuple):
@@ -28,7 +28,7 @@ class Graph(NamedTuple):
 
 
 def tanner_graph(encoder: LDPC5GEncoder) -> Graph:
-    z, sources = encoder.z, _sources(encoder)
+    z, sources = encoder.z, bit_sources(encoder)
     base = encoder.pcm[: sources.size - encoder.k_ldpc : z].tocoo()
     columns, shifts = np.divmod(base.col, z)
     matters = np.any(sources[columns] != encoder.n + 1, axis=1)
@@ -54,11 +54,14 @@ def base_graph(encoder: LDPC5GEncoder) -> str:
     return "bg1" if encoder.n_ldpc == 68 * encoder.z else "bg2"
 
 
-def _sources(encoder: LDPC5GEncoder) -> Array:
-    """Rate matching (TS 38.212, 5.4.2) skips the first 2z bits and the fillers, and sends n."""
+def bit_sources(encoder: LDPC5GEncoder) -> Array:
+    """Rate matching (TS 38.212, 5.4.2) skips the first 2z bits and the fillers, and sends n.
+
+    The result is `Graph.sources`, before any rotation.
+    """
     k, n, z, k_ldpc = encoder.k, encoder.n, encoder.z, encoder.k_ldpc
     sent = np.r_[2 * z : k, k_ldpc : encoder.n_ldpc][:n]
-    num_columns = max(sent[-1] // z + 1, k_ldpc // z + _CORE_ROWS)
+    num_columns = max(sent[-1] // z + 1, k_ldpc // z + CORE_ROWS)
     if encoder.num_bits_per_symbol is not None:
         sent = sent[xp.to_numpy(encoder.out_int)]
     sources = np.full(num_columns * z, n)

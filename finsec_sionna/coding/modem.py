@@ -15,6 +15,7 @@ from ..backend.protocol import Context, Tensor
 from ..theory.modulation import Qam, bits_per_symbol
 from .constellation import demap, sionna_constellation
 from .layered_decoder import LayeredDecoder
+from .ldpc_encoder import HostEncoder
 from .menu import Family
 from .polar_list import LIST_SIZE, PolarListDecoder
 
@@ -102,6 +103,7 @@ def _builtin(
         encoder = LDPC5GEncoder(k, m * blocklength, num_bits_per_symbol=m, **options)
         if family.decoder == "layered":
             decoder = LayeredDecoder(encoder, cast(int, family.num_iter))
+            encoder = HostEncoder(encoder)
         else:
             decoder = LDPC5GDecoder(encoder, **decoder_settings(family), **options)
     else:
