@@ -74,3 +74,7 @@ def fused(f: Callable[P, R]) -> Callable[P, R]:
 
 def shape(x: Array) -> list[int]:
     return list(x.shape)
+
+
+def inverse_form(matrix: Array, column: Array) -> Array:
+    return np.sum((column.conj() * solve_positive(matrix, column)).real, (-2, -1))

@@ -80,6 +80,9 @@ class ArrayOps(Protocol):
     def solve_positive(self, matrix: T, columns: T, /) -> T:
         """matrix⁻¹·columns, for Hermitian positive definite matrices."""
 
+    def inverse_form(self, matrix: T, column: T, /) -> T:
+        """columnᴴ·matrix⁻¹·column as real numbers [...], for such matrices."""
+
     def cast(self, x: Tensor, like: T, /) -> T:
         """`x` in the type and on the device of `like`."""
 

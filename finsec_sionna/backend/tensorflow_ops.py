@@ -114,6 +114,11 @@ def solve_positive(matrix: Tensor, columns: Tensor) -> Tensor:
     return tf.linalg.cholesky_solve(tf.linalg.cholesky(matrix), columns)
 
 
+def inverse_form(matrix: Tensor, column: Tensor) -> Tensor:
+    white = tf.linalg.triangular_solve(tf.linalg.cholesky(matrix), column)
+    return sum(real(white * conj(white)), (-2, -1))
+
+
 def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
     values, vectors = tf.linalg.eigh(x)
     return real(values), vectors

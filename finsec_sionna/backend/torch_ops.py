@@ -163,6 +163,11 @@ def solve_positive(matrix: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower.mH, half, upper=True)
 
 
+def inverse_form(matrix: Tensor, column: Tensor) -> Tensor:
+    white = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, column, upper=False)
+    return sum(white.real * white.real + white.imag * white.imag, (-2, -1))
+
+
 def scale(x: Tensor, factor: Tensor) -> Tensor:
     if is_tracing():
         return torch.view_as_complex(torch.view_as_real(x) * factor[..., None])

@@ -104,9 +104,8 @@ class CodeSet:
         n, measured = num_symbols(link), list[MeasuredCode]()
         picked: Sequence[int] = range(len(self._own))
         if isinstance(self.origin, Family):
-            picked = shortlist(
-                value([stand_in(*code, n, self.origin.decoder) for code in self._menu])
-            )
+            decoder = self.origin.decoder
+            picked = shortlist(value([stand_in(*code, n, decoder) for code in self._menu]), decoder)
         is_told = False
 
         def forecast(seconds: float) -> None:

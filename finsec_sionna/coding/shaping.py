@@ -12,7 +12,7 @@ from ..common.checks import Array
 from ..theory.bitwise import bitwise_information
 from ..theory.modulation import Shaped
 
-_MARGIN_DB = 1.5  # about where a short code works, above the SNR at which capacity equals its rate
+_MARGIN_DB = 1.0  # above the SNR at which capacity equals its rate
 _WIDEST_GAP = 6.0  # times the narrowest, so that the tables of a modulation reach its saturation
 
 

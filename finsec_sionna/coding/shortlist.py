@@ -11,8 +11,8 @@ from ..theory.decoding import margin, moments
 from ..theory.modulation import Qam
 from .measured_code import MeasuredCode, measured_code
 
-# The share of the whole menu's throughput that the list has to reach.
-_ENOUGH = 0.993
+# The share of the whole menu's throughput that the list has to reach. A fast decoder affords more.
+_ENOUGH = {"sionna": 0.993, "layered": 0.996}
 # With one code to choose, a few are measured, since the stand-ins may rank them wrongly.
 _RUNNERS_UP = 3
 _LOSS_DB = {"sionna": 1.1, "layered": 0.8}
@@ -32,14 +32,14 @@ def stand_in(num_info_bits: int, qam: Qam, blocklength: int, decoder: str) -> Me
     return measured_code(num_info_bits, qam, zip(moved_db, errors, repeat(blocks)))
 
 
-def shortlist(values: Array) -> list[int]:
+def shortlist(values: Array, decoder: str) -> list[int]:
     """The indices of few codes that get nearly all the throughput.
 
     `values` [code, cell] is what each code would add to it in each cell; the best one is used.
     """
     if values.shape[1] == 1:
         return sorted(i for i in np.argsort(-values[:, 0])[:_RUNNERS_UP].tolist() if values[i, 0])
-    goal, kept = _ENOUGH * values.max(axis=0).sum(), list(range(len(values)))
+    goal, kept = _ENOUGH[decoder] * values.max(axis=0).sum(), list(range(len(values)))
     if not goal:
         return []
     while len(kept) > 1:

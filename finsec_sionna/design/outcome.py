@@ -8,7 +8,7 @@ from ..backend.protocol import ArrayOps, P, R, Tensor
 from ..link import WiretapLink
 from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
 from ..theory.intervals import Estimate
-from ..theory.mmse import fused_if_small
+from ..theory.mmse import fused_if_small, is_weak_on_rayleigh_fading
 from ..theory.precoding import Precoding, beams_for, virtual_blocks, virtual_bob
 from ..theory.reception import Blocks, bob_sinr, eve_modes, eve_sinr, strongest
 from ..theory.unrolled import MOST_ROWS
@@ -54,10 +54,12 @@ def evaluate(
     no_bob: Tensor | None,
     no_eve: Tensor | None,
     xp: ArrayOps,
+    is_rayleigh: bool = False,
 ) -> tuple[Outcome, Tensor]:
     """The outcome, and Bob's error probability, which 1 − `success` would round to 0."""
 
-    streams = link.num_streams
+    streams, sizes = link.num_streams, (link.num_tx_ant, link.num_eve_ant)
+    is_weak = is_rayleigh and no_eve is None and is_weak_on_rayleigh_fading(*sizes, link.no_eve)
     margin = partial(codeword_margin, blocklength=link.blocklength, xp=xp, num_streams=streams)
 
     def fused(f: Callable[P, R], h: Tensor) -> Callable[P, R]:
@@ -96,7 +98,7 @@ def evaluate(
             blocks = virtual_bob(blocks, beams, xp)
         else:
             blocks = virtual_blocks(blocks, beams, xp)
-            eves = eve_sinr(blocks, phi, no, xp)
+            eves = eve_sinr(blocks, phi, no, xp, is_weak=is_weak and not beams)
         bob = fused(hear, blocks.bob)(blocks.tensors, phi, no_bob)
         return xp.fused(judge)(allocation, bob, eves)
 

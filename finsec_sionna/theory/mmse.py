@@ -2,7 +2,8 @@
 
 For a channel h [..., R, M], g = h·w is the beam as received, and K = b·(hhᴴ − ggᴴ) + no·I is the
 covariance of all that is off the beam. Against a strong Eve K is nearly singular, and single
-precision would drown her thermal noise in rounding. So K is formed and solved in double precision.
+precision would drown her thermal noise in rounding. So K is formed and solved in double precision,
+unless the caller knows that she is too weak for that to matter.
 """
 
 from __future__ import annotations
@@ -26,15 +27,23 @@ class Solution(Generic[T]):
     make_filter: Callable[[], T]
 
 
-def mmse(h: T, h_bob: T, phi: T, no: T | float, xp: ArrayOps) -> Solution[T]:
+def mmse(h: T, h_bob: T, phi: T, no: T | float, xp: ArrayOps, is_weak: bool = False) -> Solution[T]:
     """The solution in the precision of `h`. The batch axes of all arguments broadcast.
 
     An `h_bob` with a single entry stands for a beam from the first antenna, as on virtual ones.
     """
+    if is_weak and h.shape[-2] > MOST_ROWS:
+        return _solve_by_matrices(h, h_bob, noise_per_dimension(phi, h.shape[-1]), no, xp)
     solve = _solve_by_entries if _is_small(h, xp) else _solve_by_matrices
     b = noise_per_dimension(xp.double(phi), h.shape[-1])
     exact = solve(h, h_bob, b, no if isinstance(no, float) else xp.double(no), xp)
     return Solution(xp.cast(exact.response, phi), lambda: xp.cast(exact.make_filter(), h))
+
+
+def is_weak_on_rayleigh_fading(num_tx_ant: int, num_eve_ant: int, no: float) -> bool:
+    """Whether K's condition number stays under 300, so that single precision keeps five digits."""
+    most_gain = (num_tx_ant**0.5 + num_eve_ant**0.5 + 5) ** 2  # but once in 1e10 channels
+    return most_gain / max(num_tx_ant - 1, 1) < 300 * no
 
 
 def fused_if_small(f: Callable[P, R], h: Tensor, xp: ArrayOps) -> Callable[P, R]:
@@ -55,6 +64,7 @@ def resolvable(no: T | float, total_power: T, num_tx_ant: int, xp: ArrayOps) -> 
 
 
 def _solve_by_matrices(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Solution[T]:
+    """In the precision of `b`."""
     rows, m = h.shape[-2:]
 
     def covariance(gram: T, g: T, b: T, no: T | float) -> T:
@@ -63,10 +73,11 @@ def _solve_by_matrices(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Sol
         thermal = noise * xp.constant(np.eye(rows), b)
         return xp.complex(xp.real(off_beam) * b + thermal, xp.imag(off_beam) * b)
 
-    h = xp.double(h)
+    is_double = xp.epsilon(b) < 1e-10
+    h = xp.double(h) if is_double else h
     g, gram = h[..., :1], xp.matmul_adjoint(h, h)
     if h_bob.shape[-1] == m:
-        unit = xp.fused(lambda h: direction_parts(h, xp, double=True))(h_bob)
+        unit = xp.fused(lambda h: direction_parts(h, xp, double=is_double))(h_bob)
         g = xp.matmul_adjoint(h, xp.complex(*unit))
     if rows <= MOST_ROWS:
 
@@ -76,9 +87,9 @@ def _solve_by_matrices(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Sol
 
         response = xp.fused(lambda *given: unrolled(*given).response)(gram, g, b, no)
         return Solution(response, lambda: unrolled(gram, g, b, no).make_filter())
-    solved = xp.solve_positive(xp.fused(covariance)(gram, g, b, no), g)[..., 0]
-    response = xp.fused(lambda v, g: xp.sum(xp.real(xp.conj(v) * g[..., 0]), -1))(solved, g)
-    return Solution(response, lambda: xp.conj(solved))
+    k = xp.fused(covariance)(gram, g, b, no)
+    response = xp.inverse_form(k, g)
+    return Solution(response, lambda: xp.conj(xp.solve_positive(k, g)[..., 0]))
 
 
 def _solve_by_entries(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Solution[T]:

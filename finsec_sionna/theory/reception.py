@@ -61,12 +61,12 @@ def bob_sinr(
     return phi * mmse(blocks.bob, blocks.estimate, phi, no, xp).response
 
 
-def eve_sinr(blocks: Blocks[T], phi: T, no: T | float, xp: ArrayOps, num_streams: int = 1) -> T:
-    """[..., K, F·S], likewise. She decodes all streams jointly."""
+def eve_sinr(blocks: Blocks[T], phi: T, no: T | float, xp: ArrayOps, num_streams: int = 1, is_weak: bool = False) -> T:
+    """[..., K, F·S], likewise. She decodes all streams jointly. `is_weak` is for `mmse`."""
     if num_streams > 1:
         return eve_modes(heard_on(blocks.eves, num_streams, xp), phi, no, xp)
     phi, no = phi[..., None, None], no if isinstance(no, float) else no[..., None, None]
-    return phi * mmse(blocks.eves, blocks.known[..., None, :, :1, :], phi, no, xp).response
+    return phi * mmse(blocks.eves, blocks.known[..., None, :, :1, :], phi, no, xp, is_weak).response
 
 
 def eve_modes(heard: Heard[T], phi: T, no: T | float, xp: ArrayOps) -> T:
