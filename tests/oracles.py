@@ -119,7 +119,7 @@ def information_density(snr, m):
     if m is None:
         x = np.linspace(-60, 60, 60_001)
         return math.log1p(snr) + math.sqrt(snr / (1 + snr)) * x, special.softmax(-np.abs(x))
-    points = np.arange(2 ** (m // 2), dtype=float)
+    points = np.array(m.levels) if hasattr(m, "levels") else np.arange(2 ** (m // 2), dtype=float)
     points = (points - points.mean()) / points.std() * math.sqrt(snr)
     noise = np.linspace(-10, 10, 2001)
     y = points[:, None] + noise

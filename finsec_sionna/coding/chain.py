@@ -81,10 +81,13 @@ class CodedChain:
         self._propagate = propagate
         self._modems = {i: codes.modem(i, design.codes[i]) for i in design._policy.used_codes}
         if is_brief:
-            self._modems = {i: modem.without_xla() for i, modem in self._modems.items()}
+            self._modems = {i: modem.for_few_blocks() for i, modem in self._modems.items()}
         self._senders = {i: self._sender(modem) for i, modem in self._modems.items()}
-        # One graph of each serves all codes.
-        self._assess, self._air = xp.compiled(self._assessed), xp.compiled(self._through_air)
+        self._assess, self._air = self._assessed, self._through_air
+        if not (is_brief and all(modem.is_layered for modem in self._modems.values())):
+            self._senders = {i: xp.compiled(send) for i, send in self._senders.items()}
+            # One graph of each serves all codes.
+            self._assess, self._air = xp.compiled(self._assessed), xp.compiled(self._through_air)
         # A fixed shuffle of the symbols, so that no pattern of the code meets one of the fading.
         self._interleaver = np.random.RandomState(0).permutation(num_symbols(design.link))
 
@@ -165,7 +168,7 @@ class CodedChain:
             wrong = mix.secret_mask(word, boundary) * (recovered - word) ** 2
             return xp.transpose(xp.sum(wrong, 2), (1, 0))
 
-        return xp.compiled(send)
+        return send
 
     def _through_air(
         self, x: Tensor, h_bob: Tensor, h_eve: Tensor, h_estimate: Tensor, phi: Tensor

@@ -13,7 +13,7 @@ from .shaping import shaped_levels
 
 FAMILIES = ("ldpc", "polar")
 DECODERS, CONSTELLATIONS = ("sionna", "layered"), ("qam", "shaped")  # the default first
-DEFAULT_ITERATIONS = {"sionna": 20, "layered": 50}
+DEFAULT_ITERATIONS = {"sionna": 20, "layered": 100}
 # Bits per symbol that each modulation offers. The largest modulation that fits goes on to the rest.
 _EFFICIENCIES: dict[Qam, tuple[tuple[float, ...], tuple[float, ...]]] = {
     2: ((0.45, 0.65, 0.85, 1.1, 1.35), (1.6, 1.8)),
@@ -36,7 +36,7 @@ _LIMITS = {
     "ldpc": "5G LDPC codes carry 12 to 8448 bits, which allows a blocklength of up to 9939",
     "polar": "5G polar codes have at most 1088 bits, which allows a blocklength of up to 544",
 }
-_MIN_TRIALS = 512
+_MIN_TRIALS = {"sionna": 512, "layered": 2000}
 _LEAST_ERROR = {"sionna": 1e-3, "layered": 1e-5}  # that a measurement supports by default
 
 
@@ -122,7 +122,7 @@ def measurement_trials(link: WiretapLink, num_trials: int | None, decoder: str) 
         )
     wanted = math.ceil(8 / link.max_error)
     if num_trials is None:
-        trials, least = max(wanted, _MIN_TRIALS), _LEAST_ERROR[decoder]
+        trials, least = max(wanted, _MIN_TRIALS[decoder]), _LEAST_ERROR[decoder]
     else:
         trials = check.integer("num_trials", num_trials, 32)
         least = 3 / trials  # the 95% upper limit after no error at all

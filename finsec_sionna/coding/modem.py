@@ -42,7 +42,8 @@ class Modem:
         self.num_bits_per_symbol = m = bits_per_symbol(qam)
         self.blocklength, self.context = blocklength, context
         self.batch = 64  # which suits a processor's cache
-        if isinstance(decoder, LayeredDecoder):
+        self.is_layered = isinstance(decoder, LayeredDecoder)
+        if self.is_layered:
             self.batch = min(max(_BITS_IN_A_LAYERED_BATCH // (blocklength * m), 16), 256)
         elif context.accelerated and not isinstance(decoder, PolarListDecoder):
             fitting = MEMORY_BYTES // (_BYTES_PER_CODED_BIT * blocklength * m)
@@ -54,10 +55,12 @@ class Modem:
         encoder(context.real(np.zeros((1, num_info_bits))))  # its first call checks its input
         self._compile(jit=family is not None and isinstance(decoder, LDPC5GDecoder))
 
-    def without_xla(self) -> Self:
-        """A copy that starts seconds sooner, and decodes LDPC codes at a third of the rate."""
+    def for_few_blocks(self) -> Self:
+        """A copy that starts sooner: without XLA or, with the layered decoder, without a graph."""
         other = copy.copy(self)
         other._compile(jit=False)
+        if self.is_layered:
+            other._encode, other.demodulate = other._to_symbols, other._demodulate
         return other
 
     def modulate(self, bits: Tensor) -> tuple[Tensor, Tensor]:

@@ -41,7 +41,7 @@ class CodedLink(LinkModel):
         progress: Whether to show a progress bar while measuring.
         design: A result of `calibrate(codes=...)` for this link and channel, or the `design` of
             another `CodedLink`. It brings its codes with it.
-        num_iter: The LDPC decoder's iterations, by default 20, or 50 for the layered one.
+        num_iter: The LDPC decoder's iterations, by default 20, or 100 for the layered one.
         decode_eve: Whether Eve decodes too. That is half the work, and says nothing about secrecy.
         decoder: For LDPC codes: "sionna", or "layered" for `LayeredLDPCDecoder`, which is faster
             on a CPU and makes fewer errors.

@@ -61,7 +61,14 @@ def bob_sinr(
     return phi * mmse(blocks.bob, blocks.estimate, phi, no, xp).response
 
 
-def eve_sinr(blocks: Blocks[T], phi: T, no: T | float, xp: ArrayOps, num_streams: int = 1, is_weak: bool = False) -> T:
+def eve_sinr(
+    blocks: Blocks[T],
+    phi: T,
+    no: T | float,
+    xp: ArrayOps,
+    num_streams: int = 1,
+    is_weak: bool = False,
+) -> T:
     """[..., K, F·S], likewise. She decodes all streams jointly. `is_weak` is for `mmse`."""
     if num_streams > 1:
         return eve_modes(heard_on(blocks.eves, num_streams, xp), phi, no, xp)

@@ -11,8 +11,9 @@ from support import LEVEL, array, make_link
 
 from finsec_sionna.backend.active import xp
 from finsec_sionna.coding import measurement
+from finsec_sionna.coding.constellation import demap
 from finsec_sionna.coding.menu import Family, menu
-from finsec_sionna.coding.modem import builtin_modem, demap
+from finsec_sionna.coding.modem import builtin_modem
 from finsec_sionna.coding.polar_list import PolarListDecoder
 
 SINGLE = xp.Context("single")
@@ -66,7 +67,7 @@ def test_the_measured_ldpc_curve_agrees_with_aff3ct():
     ("family", "n"), [("ldpc", 20), ("ldpc", 4500), ("polar", 20), ("polar", 544)]
 )
 def test_the_codes_at_the_ends_of_the_menu_can_be_built(family, n):
-    codes = menu(family, make_link(blocklength=n))
+    codes = menu(Family(family, None), make_link(blocklength=n))
     for k, m in (codes[0], codes[-1]):
         encoder = (LDPC5GEncoder if family == "ldpc" else Polar5GEncoder)(k, m * n)
         decoder = (

@@ -80,12 +80,13 @@ def test_a_code_is_trusted_only_as_far_as_its_counts_go():
 
 
 def test_limits_of_the_menu_are_named():
-    assert menu("polar", make_link(blocklength=544))
-    assert menu("ldpc", make_link(blocklength=9939))
+    assert menu(Family("polar", None), make_link(blocklength=544))
+    assert menu(Family("ldpc", None), make_link(blocklength=9939))
     with pytest.raises(ValueError, match=r"blocklength = 545.*544"):
-        menu("polar", make_link(blocklength=545))
+        menu(Family("polar", None), make_link(blocklength=545))
     with pytest.raises(ValueError, match=r"blocklength = 9940.*9939"):
-        menu("ldpc", make_link(blocklength=9940))
+        menu(Family("ldpc", None), make_link(blocklength=9940))
     with pytest.raises(ValueError, match=r"max_error = 1e-05 is below 0.001.*num_trials=800000"):
-        measurement_trials(make_link(max_error=1e-5))
-    assert measurement_trials(make_link(max_error=1e-5), 800_000) == 800_000
+        measurement_trials(make_link(max_error=1e-5), None, "sionna")
+    assert measurement_trials(make_link(max_error=1e-5), 800_000, "sionna") == 800_000
+    assert measurement_trials(make_link(max_error=1e-5), None, "layered") == 800_000

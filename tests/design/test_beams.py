@@ -308,7 +308,10 @@ def test_a_scenario_sweeps_the_beamformer_and_the_power_fraction():
     }
     data = {"link": link, "channel": {"correlation": 0.9}, "simulation": simulation}
     rows = run_scenario(data, progress=False)
-    assert [list(row.values())[-4:-2] for row in rows[1:3]] == [[0.5, "steered"], [1, "matched"]]
+    assert [[row["power_fraction"], row["beamformer"]] for row in rows[1:3]] == [
+        [0.5, "steered"],
+        [1, "matched"],
+    ]
     for matched, steered in (rows[:2], rows[2:]):
         assert steered["throughput"] > 1.1 * matched["throughput"]
         assert steered["leakage_low"] < 0.1

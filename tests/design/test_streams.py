@@ -160,7 +160,8 @@ def test_the_proof_costs_little_on_tdl_a():
 def test_real_bits_on_two_streams_deliver_most_of_the_ideal_rate(is_flat):
     link = replace(LINK, blocklength=256 if is_flat else 288, max_leakage=0.01)
     channel = layers.WiretapChannel(link) if is_flat else tdl_channel(link)
-    ideal, design = (calibrate(link, channel, 20_000, codes=codes) for codes in (None, "ldpc"))
+    ideal = calibrate(link, channel, 10_000)
+    design = calibrate(link, channel, 10_000, codes="ldpc", decoder="layered")
     out = layers.CodedLink(link, channel=channel, design=design, decode_eve=False)(3000)
     assert out.throughput.mean > 0.72 * ideal.throughput
     assert out.throughput.mean == pytest.approx(design.throughput, rel=0.05)

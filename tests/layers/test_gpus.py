@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from sionna.phy import config
 from sionna.phy.channel.tr38901 import TDL
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.ofdm import ResourceGrid
 from support import array, make_link
 
@@ -80,6 +81,10 @@ CASES = {
     "CodedLink-polar": (lambda: layers.CodedLink(LINK, "nonadaptive", "polar", **QUICK), 20),
     "DecodingSuccess": (lambda: layers.DecodingSuccess(100), np.ones(5), 0.5),
     "ImportanceLink": (lambda: layers.ImportanceLink(LINK), 5),
+    "LayeredLDPCDecoder": (
+        lambda: layers.LayeredLDPCDecoder(LDPC5GEncoder(20, 40)),
+        np.ones((5, 40)),
+    ),
     "LegitimateReceiver": (layers.LegitimateReceiver, np.ones((5, 3, 1)), H_BOB, H_BOB, 0.5, 0.1),
     "MMSEEavesdropper": (layers.MMSEEavesdropper, np.ones((5, 3, 2)), H_EVE, H_BOB, 0.5, 0.1),
     "MatchedBeamformer": (layers.MatchedBeamformer, H_BOB),

@@ -11,20 +11,23 @@ from support import LEVEL, array
 
 import finsec_sionna as fs
 from finsec_sionna import layers
+from finsec_sionna.coding.constellation import sionna_constellation
+from finsec_sionna.coding.shaping import shaped_levels
+from finsec_sionna.theory.modulation import bits_per_symbol
 
 NUM_TRIALS = 400
 
 
-def codebooks(num_secret_bits, num_random_bits, length, m, rng):
+def codebooks(num_secret_bits, num_random_bits, length, qam, rng):
     """The symbols [secret, random bits, n] of every word, for fresh matrices and scramblers."""
-    width = num_secret_bits + num_random_bits
+    width, m = num_secret_bits + num_random_bits, bits_per_symbol(qam)
     encoder = layers.WiretapEncoder(num_secret_bits, num_random_bits)
     secrets = np.array(list(itertools.product([0, 1], repeat=num_secret_bits)))
     # The encoder draws r itself, so each secret is sent until every r has come up.
     repeats = 20 * 2**num_random_bits
     bits = np.repeat(secrets[:, None], repeats, axis=1)
     generator = np.hstack([np.eye(width), rng.integers(0, 2, (width, length * m - width))])
-    mapper = Mapper("qam", m)
+    mapper = Mapper(constellation=sionna_constellation(qam, {}))
     for diagonals in array(encoder.draw_diagonals(40)):
         sent = array(encoder(bits, np.tile(diagonals, (len(secrets), repeats, 1))))
         names = sent[..., num_secret_bits:] @ 2 ** np.arange(num_random_bits)
@@ -57,6 +60,8 @@ def distances(symbols, snr, rng):
         (4, 2, 2, 6, 6),
         (2, 6, 3, 7, [-12, -2]),
         (4, 2, 2, 6, [-3, 8]),
+        (shaped_levels(4, 2.0), 3, 3, 7, 0),
+        (shaped_levels(6, 3.2), 2, 2, 8, [3, 8]),
     ],
 )
 def test_the_true_distance_lies_under_the_bound(

@@ -158,3 +158,19 @@ def test_decoding_success_keeps_its_relative_accuracy_down_to_1e_9(n):
     np.testing.assert_allclose(array(layer(sinr, rate)), special.ndtr(z), rtol=1e-6)
     np.testing.assert_allclose(array(layer.error(sinr, rate)), special.ndtr(-z), rtol=1e-6)
     assert array(layer([0, np.inf], 1)).tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(("m", "me", "snr_eve_db"), [(12, 6, 14), (4, 8, 9), (4, 8, 60)])
+def test_eves_sinr_is_accurate_whether_or_not_she_is_weak_enough_for_single_precision(
+    m, me, snr_eve_db
+):
+    link = make_link(
+        num_tx_ant=m, num_eve_ant=me, snr_eve_db=snr_eve_db, max_leakage=1, power_fraction=0.1
+    )
+    model, context = layers.SecureLink(link), xp.Context("single")
+    with context.seeded(1):
+        out = model(2000)
+    with context.seeded(1):
+        h_bob, h_eve = (array(h).astype(complex) for h in layers.WiretapChannel(link)(2000))
+    expected, on = oracles.mmse_sinr(h_eve, h_bob, 0.1, link.no_eve), array(out.allocation.transmit)
+    np.testing.assert_allclose(array(out.sinr_eve)[on], expected[on], rtol=1e-4)

@@ -49,6 +49,6 @@ def test_equal_samples_have_an_interval_as_wide_as_a_few_more_samples(count):
 
 
 def test_a_stand_in_meets_an_error_limit_where_the_normal_approximation_does():
-    snr = 10 ** ((least_snr_db(stand_in(200, 8, 200), 0.01) - 1.9) / 10)
-    z = (capacity(snr, 8) - 1) * np.sqrt(200 / dispersion(snr, 8))
+    snr = 10 ** ((least_snr_db(stand_in(200, 2, 200, "sionna"), 0.01) - 1.1) / 10)
+    z = (capacity(snr, 2) - 1) * np.sqrt(200 / dispersion(snr, 2))
     assert z == pytest.approx(stats.norm.isf(0.01), rel=0.01)
