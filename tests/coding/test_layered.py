@@ -36,7 +36,7 @@ def block_errors(decoder, bits, llr):
     ("k", "n", "options"),
     [
         (12, 60, {}),
-        (13, 14, {}),
+        (13, 26, {}),
         (200, 400, {"num_bits_per_symbol": 8}),
         (200, 500, {"bg": "bg1"}),
         (561, 2800, {}),

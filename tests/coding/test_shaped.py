@@ -75,9 +75,11 @@ def test_a_saved_link_keeps_its_levels_and_its_leakage_is_theirs(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("streams", "model"), [(2, "exact"), (1, "proven")])
+@pytest.mark.parametrize(
+    ("streams", "model"), [(2, "exact"), pytest.param(1, "proven", marks=pytest.mark.tensorflow)]
+)
 def test_they_combine_with_steering_streams_subcarriers_and_the_proof(streams, model):
-    link = replace(LINK, num_bob_ant=2, num_streams=streams, leakage_model=model)
+    link = replace(LINK, num_bob_ant=2, num_streams=streams, leakage_model=model, blocklength=96)
     bob, eve = (TDL("A", 300e-9, 3.5e9, num_tx_ant=4, num_rx_ant=count) for count in (2, 1))
     channel = layers.WiretapChannel(link, bob, eve, frequencies=[0, 1e6])
     options = {"num_blocks": 3000, "num_trials": 256, "beamformer": "steered"}
@@ -98,6 +100,7 @@ def test_they_deliver_84_percent_of_the_ideal_rate():
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_a_scenario_sweeps_both_and_points_to_the_faster_decoder_once(capsys):
     simulation = {"code": "ldpc", "scheme": "nonadaptive", "num_blocks": 1000, "decode_eve": False}
     simulation |= {"decoder": ["sionna", "layered"], "constellation": "shaped"}

@@ -190,7 +190,14 @@ def test_a_sweep_skips_more_streams_than_antennas(tmp_path, capsys):
 
 
 @pytest.mark.parametrize(
-    "model", ["file", *(pytest.param(x, marks=pytest.mark.slow) for x in ("cdl-c", "umi"))]
+    "model",
+    [
+        "file",
+        *(
+            pytest.param(x, marks=[pytest.mark.slow, pytest.mark.tensorflow])
+            for x in ("cdl-c", "umi")
+        ),
+    ],
 )
 def test_a_scenario_runs_streams_on(model, tmp_path):
     channel = {"model": model, "num_subcarriers": 2}

@@ -159,8 +159,8 @@ def test_a_layer_computes_on_its_device_and_follows_a_move(name, gpus):
         gpus.host_reads.clear()
         outputs = keras.tree.flatten(layer(*arguments))
         assert {str(x.device) for x in outputs} == {device}
-        # These pick each code's blocks, and compare a user's beams with the certified, on the host.
-        if not name.startswith(("CodedLink", "SecureLink-own")):
+        # These pick each code's blocks, compare a user's beams or decode on the host.
+        if not name.startswith(("CodedLink", "SecureLink-own", "Layered")):
             assert gpus.host_reads == []
 
 

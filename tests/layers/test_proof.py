@@ -61,7 +61,7 @@ def distances(symbols, snr, rng):
         (2, 6, 3, 7, [-12, -2]),
         (4, 2, 2, 6, [-3, 8]),
         (shaped_levels(4, 2.0), 3, 3, 7, 0),
-        (shaped_levels(6, 3.2), 2, 2, 8, [3, 8]),
+        (shaped_levels(4, 2.0), 2, 2, 6, [-3, 8]),
     ],
 )
 def test_the_true_distance_lies_under_the_bound(

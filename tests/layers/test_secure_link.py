@@ -21,6 +21,7 @@ from support import (
 
 import finsec_sionna as fs
 from finsec_sionna import layers
+from finsec_sionna.backend.active import xp
 from finsec_sionna.theory.bob import gains_above
 
 
