@@ -95,7 +95,7 @@ def link():
         calls = (fastest(partial(f, size)) for f in (model, stock.blocks, stock.draw))
         ours, baseline, draw = race(*calls)
         ratios[f"{m} × {me}"], detail = baseline / ours, f"{size / ours:,.0f} blocks/s{compiling}"
-        report(f"SecureLink {m} x {me} / stock", baseline / ours, not ON_TORCH and target, detail)
+        report(f"SecureLink {m} x {me} / stock", baseline / ours, 1 if ON_TORCH else target, detail)
         goal = (m == 4) * (0.6 if ON_TORCH else 0.7)
         report("  / drawing the channels", draw / ours, goal, f"{size / draw:,.0f} draws/s")
     return ratios

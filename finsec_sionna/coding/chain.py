@@ -82,12 +82,14 @@ class CodedChain:
         self._modems = {i: codes.modem(i, design.codes[i]) for i in design._policy.used_codes}
         if is_brief:
             self._modems = {i: modem.for_few_blocks() for i, modem in self._modems.items()}
-        self._senders = {i: self._sender(modem) for i, modem in self._modems.items()}
-        self._assess, self._air = self._assessed, self._through_air
-        if not (is_brief and all(modem.is_layered for modem in self._modems.values())):
-            self._senders = {i: xp.compiled(send) for i, send in self._senders.items()}
-            # One graph of each serves all codes.
-            self._assess, self._air = xp.compiled(self._assessed), xp.compiled(self._through_air)
+        self._senders = {
+            i: self._sender(modem)
+            if is_brief and modem.is_layered
+            else xp.compiled(self._sender(modem))
+            for i, modem in self._modems.items()
+        }
+        # One graph of each serves all codes.
+        self._assess, self._air = xp.compiled(self._assessed), xp.compiled(self._through_air)
         # A fixed shuffle of the symbols, so that no pattern of the code meets one of the fading.
         self._interleaver = np.random.RandomState(0).permutation(num_symbols(design.link))
 

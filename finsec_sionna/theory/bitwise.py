@@ -7,7 +7,6 @@ that meets several SINRs fails about as often as one at the flat SINR of the sam
 from functools import cache
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ..common.checks import Array
 from .modulation import Qam, bits_per_symbol, pam_levels
@@ -18,14 +17,14 @@ _LOG_SNR = np.arange(-10, 10, 0.1)
 
 def bitwise_information(levels: Array, snr: float) -> float:
     """In bits per complex symbol, for the rising `levels` of one axis at a mean power of 1."""
-    index = np.arange(len(levels))
-    gray, distance = index ^ (index >> 1), np.sqrt(snr) * (levels[:, None] - levels)[..., None]
-    log_likelihoods = -((distance + _NOISE) ** 2) / 2  # [sent, supposed, noise]
-    bits = (gray >> np.arange(len(levels).bit_length() - 1)[:, None]) & 1
-    agrees = (bits[:, :, None] == bits[:, None])[..., None]
-    losses = logsumexp(log_likelihoods, axis=1) - logsumexp(log_likelihoods[None], axis=2, b=agrees)
-    mean_losses = np.average(losses.mean(axis=1), axis=1, weights=np.exp(-(_NOISE**2) / 2))
-    return 2 * float(np.sum(1 - mean_losses / np.log(2)))
+    index, half = np.arange(len(levels)), len(levels) // 2  # the other half is its mirror image
+    gray, distance = index ^ (index >> 1), np.sqrt(snr) * (levels[:half, None] - levels)[..., None]
+    likelihoods = np.exp(-np.minimum((distance + _NOISE) ** 2 / 2, 100))  # [sent, supposed, noise]
+    bits = (gray[:, None] >> np.arange(half.bit_length())) & 1
+    agrees = bits[:half, :, None] == bits.T  # [sent, bit, supposed]
+    posteriors = agrees @ likelihoods / likelihoods.sum(axis=1, keepdims=True)
+    per_bit = np.average(np.log2(2 * posteriors), axis=2, weights=np.exp(-(_NOISE**2) / 2))
+    return 2 * float(per_bit.sum(axis=1).mean())
 
 
 @cache
