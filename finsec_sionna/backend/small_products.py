@@ -17,12 +17,8 @@ def adjoint_product(x_re: T, x_im: T, y_re: T, y_im: T) -> tuple[T, T]:
     """The real and the imaginary part of x·yᴴ."""
     terms = []
     for k in range(x_re.shape[-1]):
-        a, b, c, d = (
-            x_re[..., None, k],
-            x_im[..., None, k],
-            y_re[..., None, :, k],
-            y_im[..., None, :, k],
-        )
+        a, b = x_re[..., None, k], x_im[..., None, k]
+        c, d = y_re[..., None, :, k], y_im[..., None, :, k]
         terms.append((a * c + b * d, b * c - a * d))
     re, im = (sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True))
     return re, im

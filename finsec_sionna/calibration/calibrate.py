@@ -21,7 +21,7 @@ from ..common import checks as check
 from ..common.checks import Array
 from ..common.seeds import derive_seed
 from ..link import BEAMFORMERS, SCHEMES, WiretapLink, check_link
-from ..theory.precoding import Beamform
+from ..theory.beamformers import Beamform
 from ..theory.reception import Blocks, check_spread
 from . import budget
 from .design import CalibratedDesign

@@ -12,8 +12,8 @@ from ..common.records import stored_as
 from ..design.allocation import Allocation
 from ..design.base import BaseDesign
 from ..link import WiretapLink, fixed_split
+from ..theory.beamformers import Matched, Steering
 from ..theory.intervals import Estimate
-from ..theory.precoding import Matched, Steering
 from .policy import CalibratedPolicy
 
 

@@ -42,11 +42,8 @@ class Draws:
     def batches(self) -> Iterator[Iterator[Blocks[Array]]]:
         """All of them as arrays, a batch at a time. Sionna's generator is put back afterwards."""
         link = self.link
-        entries = (
-            (link.num_bob_ant + link.num_eves * link.num_eve_ant)
-            * link.num_tx_ant
-            * self.num_subcarriers
-        )
+        antennas = link.num_bob_ant + link.num_eves * link.num_eve_ant
+        entries = antennas * link.num_tx_ant * self.num_subcarriers
         size = min(_ENTRIES_AT_A_TIME // entries, _ROWS_AT_A_TIME // (10 if self.is_slow else 1))
         size = math.ceil(max(size, 1) / self.batch) * self.batch
         ranges = (range(i, min(i + size, self.count)) for i in range(0, self.count, size))

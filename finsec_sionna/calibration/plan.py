@@ -13,10 +13,10 @@ from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..design.base import refuse_nan
 from ..link import WiretapLink, num_symbols
+from ..theory.beamformers import Beamform
 from ..theory.decoding import LN2, margin, moments
 from ..theory.modulation import Modulation
 from ..theory.numerics import bisect
-from ..theory.precoding import Beamform
 from ..theory.reception import eves_modulation
 from ..theory.secrecy_bound import bound_at
 from ..theory.table import CONSTANT, Axis

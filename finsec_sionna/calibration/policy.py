@@ -11,8 +11,9 @@ from ..common.checks import Array, InputError
 from ..common.records import stored_as
 from ..design.allocation import Allocation, on_off
 from ..link import WiretapLink
+from ..theory.beamformers import Beamform, beams_for
 from ..theory.decoding import LN2
-from ..theory.precoding import Beamform, Precoding, beams_for
+from ..theory.precoding import Precoding
 from ..theory.table import Axis, Constant
 from .features import TINY, Exposure, effective_gain, log_risk
 

@@ -10,8 +10,8 @@ from ..coding.code_set import CodeSet
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..common.progress import progress_bar
+from ..theory.beamformers import Beamform, matched
 from ..theory.intervals import estimate
-from ..theory.precoding import Beamform, matched
 from ..theory.reception import Blocks
 from .budget import least_blocks, round_up, split_grid
 from .certificate import TEST_SHARE, Certificate, Failure, certify, expected_throughput

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from ..channels.samples import select
 from ..common.checks import Array
-from ..theory.precoding import Steering
+from ..theory.beamformers import Steering
 from ..theory.reception import Blocks
 from .features import Exposure
 from .plan import Fit, Problem

@@ -13,8 +13,9 @@ from ..channels.samples import select
 from ..common.checks import Array
 from ..link import WiretapLink
 from ..theory.beam import direction, inner, power
+from ..theory.beamformers import Beamform, beams_for
 from ..theory.modulation import Modulation
-from ..theory.precoding import Beamform, Precoding, beams_for, virtual_blocks
+from ..theory.precoding import Precoding, virtual_blocks
 from ..theory.reception import Blocks, bob_sinr, eve_sinr, eves_modulation
 from .codewords import Reception, bitwise_reception, joined, reception
 from .features import TINY, Exposure, effective_gain, usual_split
@@ -40,8 +41,8 @@ class Summary:
     modulations: Sequence[Modulation]
 
     def __getitem__(self, rows: Array) -> Self:
-        *by_row, modulations = vars(self).values()
-        return type(self)(*[*(values[rows] for values in by_row), modulations])
+        features = self.gain[rows], self.exposure[rows], self.beam_power[rows]
+        return type(self)(*features, self.bob[rows], self.eves[rows], self.modulations)
 
     def without_details(self) -> Self:
         return replace(self, eves=replace(self.eves, details=None))
@@ -130,9 +131,8 @@ def _summarize(
     streams, is_coded = link.num_streams, modulations[0] is not None
     on_beams = heard.eves[..., :streams]
     if beams is None:
-        on_beams = inner(blocks.eves, direction(blocks.known, NUMPY).conj()[:, None], NUMPY)[
-            ..., None
-        ]
+        beam = direction(blocks.known, NUMPY).conj()[:, None]
+        on_beams = inner(blocks.eves, beam, NUMPY)[..., None]
     for_each_split = Blocks(*(h[:, None] for h in heard.tensors))
     bob = bob_sinr(for_each_split, splits, link.no_bob, NUMPY, streams, is_linear=is_coded)
     eves = eve_sinr(for_each_split, splits, link.no_eve, NUMPY, streams)

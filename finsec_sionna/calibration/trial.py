@@ -77,9 +77,8 @@ class Trial:
                 snr_db = 10 * np.log10(np.maximum(bob[0][:, 0], 1e-12))
                 error, worst = code.block_error_rate(snr_db), code._block_error_limit(snr_db)
             else:
-                error = worst = ndtr(
-                    -_margin(*bob, m, n, secrecy[rows, None] / streams + random)[:, 0]
-                )
+                rate = secrecy[rows, None] / streams + random
+                error = worst = ndtr(-_margin(*bob, m, n, rate)[:, 0])
             parts.append(np.array([secrecy[rows], leakage, limited, error, worst]))
         return Sent(*np.hstack(parts))
 

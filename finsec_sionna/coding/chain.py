@@ -10,10 +10,11 @@ from ..backend.protocol import Context, Tensor
 from ..design import estimates
 from ..design.allocation import Allocation
 from ..link import WiretapLink, num_symbols
+from ..theory.beamformers import beams_for
 from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
 from ..theory.intervals import Estimate
 from ..theory.modulation import bits_per_symbol
-from ..theory.precoding import beams_for, virtual_blocks
+from ..theory.precoding import virtual_blocks
 from ..theory.reception import Blocks, bob_sinr, eve_sinr, eves_modulation, strongest
 from ..theory.signals import as_received, equalize, precode, receive
 from .code_set import CodeSet

@@ -44,9 +44,8 @@ class LayeredDecoder:
         def work(llr: Array, bits: Array) -> None:
             ratios = np.clip(llr, -_MAX_LLR, _MAX_LLR).astype(np.float32, order="C", copy=False)
             np.exp(np.negative(ratios, out=ratios), out=ratios)
-            decode(
-                self._graph, max(min(self._lanes, len(llr) // 2), 1), self._num_iter, ratios, bits
-            )
+            lanes = max(min(self._lanes, len(llr) // 2), 1)  # an idle one costs as much as any
+            decode(self._graph, lanes, self._num_iter, ratios, bits)
 
         mine, *others = zip(
             np.array_split(llr, threads), np.array_split(bits, threads), strict=True

@@ -18,9 +18,8 @@ class HostEncoder:
     def __init__(self, encoder: LDPC5GEncoder) -> None:
         sources, z, start = bit_sources(encoder).ravel(), encoder.z, encoder.k_ldpc
         self._sent, self._start = np.argsort(sources)[: encoder.n], start
-        checks = sparse.csr_array(encoder.pcm, dtype=np.uint8)[
-            : len(sources) - start, : len(sources)
-        ]
+        checks = sparse.csr_array(encoder.pcm, dtype=np.uint8)
+        checks = checks[: len(sources) - start, : len(sources)]
         core = [checks[row * z : (row + 1) * z] for row in range(CORE_ROWS)]
         # In the sum of the core rows, all parity bits but a rotation of the first z cancel. Every
         # other row then has one column of them that is still unknown.

@@ -135,11 +135,8 @@ def _decode(graph: tuple[Array, ...], lanes: int, num_iter: int, words: Array, b
     messages = np.zeros((len(columns), width), np.float32)
     work = np.full((4, _MAX_DEGREE + 1, width), _MAX_BIAS, np.float32)
     earlier = np.zeros((len(sources), width), np.float32)
-    parity, failed, changed = (
-        np.zeros(width, np.int32),
-        np.zeros(width, np.int32),
-        np.zeros(width, np.int32),
-    )
+    parity, failed = np.zeros(width, np.int32), np.zeros(width, np.int32)
+    changed = np.zeros(width, np.int32)
     held, left = np.zeros(lanes, np.int64), np.zeros(lanes, np.int64)
     loaded = finished = 0
     while finished < len(words):

@@ -86,9 +86,8 @@ def _grid(rate: float, qam: Qam, blocklength: int) -> tuple[float, float]:
     """The SNR where capacity equals `rate`, and a step of about one decoding margin, in dB."""
     snr_db = np.arange(-30, 40, 0.05)
     rates = capacity(10 ** (snr_db / 10), qam)
-    i = int(
-        np.clip(np.searchsorted(rates, min(rate, 0.99 * bits_per_symbol(qam))), 1, len(rates) - 1)
-    )
+    reached = np.searchsorted(rates, min(rate, 0.99 * bits_per_symbol(qam)))
+    i = int(np.clip(reached, 1, len(rates) - 1))
     unit = spread(moments(np.array(10 ** (snr_db[i] / 10)), qam)[1], blocklength)
     step = 1.1 * unit / ((rates[i] - rates[i - 1]) / 0.05)
     return round(float(snr_db[i]), 2), math.ceil(min(step, 1.0) * 20) / 20

@@ -127,11 +127,10 @@ def measurement_trials(link: WiretapLink, num_trials: int | None, decoder: str) 
         trials = check.integer("num_trials", num_trials, 32)
         least = 3 / trials  # the 95% upper limit after no error at all
     if link.max_error < least:
+        hint = ". LDPC codes with decoder = 'layered' go down to 1e-5" * (decoder == "sionna")
         raise check.InputError(
             f"max_error = {link.max_error:g} is below {least:.3g}, the least that the measurement "
-            f"of a code's error rate can support; raise it, or pass num_trials={wanted}"
-            + ". LDPC codes with decoder = 'layered' go down to 1e-5"
-            * (decoder == "sionna")
+            f"of a code's error rate can support; raise it, or pass num_trials={wanted}{hint}"
         )
     return trials
 

@@ -27,7 +27,7 @@ def shaped_levels(num_bits_per_symbol: int, rate: float) -> Shaped:
         bounds=[(1, _WIDEST_GAP)] * count,
         tol=1e-7,
     )
-    # Rounded, so that every machine finds the same ones.
+    # Rounded, so that the rounding errors of a machine seldom change them.
     return Shaped(tuple(_levels(np.round(found.x / found.x.min(), 1)).tolist()))
 
 

@@ -15,7 +15,7 @@ from .measured_code import MeasuredCode, measured_code
 _ENOUGH = {"sionna": 0.993, "layered": 0.996}
 # With one code to choose, a few are measured, since the stand-ins may rank them wrongly.
 _RUNNERS_UP = 3
-_LOSS_DB = {"sionna": 1.1, "layered": 0.8}
+_LOSS_DB = {"sionna": 1.1, "layered": 0.8}  # of a real code, roughly
 
 
 def stand_in(num_info_bits: int, qam: Qam, blocklength: int, decoder: str) -> MeasuredCode:

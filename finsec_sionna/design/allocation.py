@@ -3,7 +3,8 @@
 from typing import NamedTuple, Protocol
 
 from ..backend.protocol import ArrayOps, T, Tensor
-from ..theory.precoding import Beamform, Precoding
+from ..theory.beamformers import Beamform
+from ..theory.precoding import Precoding
 
 
 class Allocation(NamedTuple):

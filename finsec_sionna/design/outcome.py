@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 from ..backend.protocol import ArrayOps, P, R, Tensor
 from ..link import WiretapLink
+from ..theory.beamformers import beams_for
 from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
 from ..theory.intervals import Estimate
 from ..theory.mmse import fused_if_small, is_weak_on_rayleigh_fading
-from ..theory.precoding import Precoding, beams_for, virtual_blocks, virtual_bob
+from ..theory.precoding import Precoding, virtual_blocks, virtual_bob
 from ..theory.reception import Blocks, bob_sinr, eve_modes, eve_sinr, strongest
 from ..theory.unrolled import MOST_ROWS
 from . import estimates
@@ -56,8 +57,10 @@ def evaluate(
     xp: ArrayOps,
     is_rayleigh: bool = False,
 ) -> tuple[Outcome, Tensor]:
-    """The outcome, and Bob's error probability, which 1 − `success` would round to 0."""
+    """The outcome, and Bob's error probability, which 1 − `success` would round to 0.
 
+    `is_rayleigh` vouches that the entries of the channels are independent and CN(0, 1).
+    """
     streams, sizes = link.num_streams, (link.num_tx_ant, link.num_eve_ant)
     is_weak = is_rayleigh and no_eve is None and is_weak_on_rayleigh_fading(*sizes, link.no_eve)
     margin = partial(codeword_margin, blocklength=link.blocklength, xp=xp, num_streams=streams)

@@ -15,7 +15,8 @@ from ..beamforming.checked import CheckedBeamformer, probe_channels
 from ..channels import storage
 from ..common.checks import InputError
 from ..design.base import BaseDesign
-from ..theory.precoding import Beamform, Matched, Precoding, Steering, beams_for
+from ..theory.beamformers import Beamform, Matched, Steering, beams_for
+from ..theory.precoding import Precoding
 from .base import Block
 from .beamformer import Beamformer, DesignsBeamformer
 from .matched_beamformer import MatchedBeamformer

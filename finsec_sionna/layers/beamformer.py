@@ -8,7 +8,8 @@ from ..backend.protocol import Context, Tensor, TensorLike
 from ..beamforming.certified import CertifiedBeamformer
 from ..common import checks as check
 from ..link import MAX_BOB_ANTENNAS
-from ..theory.precoding import Beamform, Beams, Matched, Steering
+from ..theory.beamformers import Beamform, Matched, Steering
+from ..theory.precoding import Beams
 from .base import Block, saveable
 
 

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..link import check_num_streams
-from ..theory.precoding import matched
+from ..theory.beamformers import matched
 from .base import saveable
 from .beamformer import Beamformer
 

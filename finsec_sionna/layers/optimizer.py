@@ -8,7 +8,8 @@ from ..backend.protocol import Tensor, TensorLike
 from ..common.checks import InputError
 from ..design.allocation import Allocation
 from ..link import WiretapLink
-from ..theory.precoding import Precoding, beams_for
+from ..theory.beamformers import beams_for
+from ..theory.precoding import Precoding
 from .base import saveable
 from .beamformed import remember_beams
 from .link_model import AnyDesign, Designed, optional_noise

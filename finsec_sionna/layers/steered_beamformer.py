@@ -9,7 +9,7 @@ from ..backend.protocol import TensorLike
 from ..common import checks as check
 from ..common.checks import Array
 from ..link import check_num_streams
-from ..theory.precoding import Steering, hermitian_root
+from ..theory.beamformers import Steering, hermitian_root
 from .base import saveable
 from .beamformer import Beamformer
 

@@ -127,3 +127,15 @@ def test_a_long_measurement_says_how_long_it_will_take(monkeypatch):
     monkeypatch.setattr(code_set, "say", stop)
     with pytest.raises(KeyboardInterrupt, match=r"max_error = 1e-08 will take about \d+ minutes"):
         layers.CodedLink(replace(LINK, max_error=1e-8), num_trials=10**9, **FAST)
+
+
+@pytest.mark.slow
+@pytest.mark.tensorflow
+def test_polar_codes_take_shaped_levels_and_their_bound_is_simulated_on_another_channel():
+    link = replace(LINK, snr_bob_db=16, snr_eve_db=6, leakage_model="proven")
+    simulation = {"code": "polar", "constellation": "shaped", "scheme": "nonadaptive"}
+    simulation |= {"design": "rayleigh", "num_blocks": 1500, "decode_eve": False}
+    scenario = {"link": link, "channel": {"correlation": [0, 1e-6]}, "simulation": simulation}
+    computed, simulated = run_scenario(scenario, progress=False)
+    assert simulated["secrecy_bound"] == pytest.approx(computed["secrecy_bound"], rel=0.25)
+    assert computed["throughput"] == pytest.approx(computed["throughput_predicted"], rel=0.08)
