@@ -21,12 +21,12 @@ from ..backend.protocol import ArrayOps, Context, Size, T, Tensor
 from ..common.checks import Array, InputError
 from ..design.rayleigh import RayleighPolicy
 from ..link import WiretapLink
-from ..theory.beam import power
+from ..theory.beam import power, scaled
 from ..theory.bob import gains_above
 from ..theory.decoding import margin, moments
 from ..theory.intervals import MAX_WEIGHT
 from ..theory.table import CONSTANT, Axis
-from .reflections import assemble, chain_sizes, residual_noise, scaled
+from .reflections import assemble, chain_sizes, residual_noise
 
 _PARTS, _PLAIN, _WIDE = MAX_WEIGHT, 1, 2  # of the mixture
 _AIMED = _PARTS - _PLAIN - _WIDE
@@ -97,7 +97,7 @@ class Proposal:
         mixture = _PLAIN + _WIDE * ratios[0] + _AIMED * ratios[1]
 
         stretch = xp.exp((logs - drawn) / 2)
-        chain = [scaled(vector, stretch[..., k], xp) for k, vector in enumerate(chain)]
+        chain = [scaled(vector, stretch[..., k, None], xp) for k, vector in enumerate(chain)]
         return assemble(chain, h_bob[:, None], xp), _PARTS * link.num_eves / xp.sum(mixture, -1)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..backend.protocol import ArrayOps, T
 from ..link import WiretapLink
-from ..theory.beam import noise_per_dimension, power, swap_last
+from ..theory.beam import noise_per_dimension, power, scaled, swap_last
 
 
 def chain_sizes(link: WiretapLink) -> list[int]:
@@ -41,17 +41,13 @@ def residual_noise(link: WiretapLink, powers: T, phi: T, xp: ArrayOps) -> T:
     return noise
 
 
-def scaled(x: T, factor: T, xp: ArrayOps) -> T:
-    """Complex vectors [..., size] times real numbers [...]."""
-    return x * xp.complex(factor, xp.zeros_like(factor))[..., None]
-
-
 def _reflect(vector: T, matrix: T, xp: ArrayOps) -> T:
     """`matrix` under the reflection that takes the first axis to the line of `vector`."""
     powers = power(vector, xp)
     stretch = xp.sqrt(xp.sum(powers, -1) / xp.maximum(powers[..., 0], 1e-200))
-    normal = vector + scaled(
-        vector * xp.constant(np.eye(1, vector.shape[-1])[0], vector), stretch, xp
-    )
+    first = vector * xp.constant(np.eye(1, vector.shape[-1])[0], vector)
+    normal = vector + scaled(first, stretch[..., None], xp)
     along = xp.matmul(xp.conj(normal)[..., None, :], matrix)
-    return matrix - scaled(normal, 2 / xp.sum(power(normal, xp), -1), xp)[..., None] * along
+    return (
+        matrix - scaled(normal, 2 / xp.sum(power(normal, xp), -1)[..., None], xp)[..., None] * along
+    )

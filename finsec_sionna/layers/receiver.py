@@ -41,9 +41,7 @@ class Receiver(Beamformed):
         h_bob, h, y = inputs.signals(
             h_bob=(h_bob, ("Nb", "M")), h=(h, (self._ANTENNAS, "M")), y=(y, ("n", self._ANTENNAS))
         )
-        beams = self._beams(h_bob, power_fraction)
-        h, h_bob = as_received(h, h_bob, beams, xp)
-        streams = beams.num_streams if beams else 1
+        h, h_bob, streams = self._behind_beams(h, h_bob, power_fraction)
 
         def run(
             y: Tensor, h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor
@@ -64,9 +62,7 @@ class Receiver(Beamformed):
         """
         inputs, h_bob = Inputs(self._context), self._precoded_for(h_bob)
         h_bob, h = inputs.signals(h_bob=(h_bob, ("Nb", "M")), h=(h, (self._ANTENNAS, "M")))
-        beams = self._beams(h_bob, power_fraction)
-        h, h_bob = as_received(h, h_bob, beams, xp)
-        streams = beams.num_streams if beams else 1
+        h, h_bob, streams = self._behind_beams(h, h_bob, power_fraction)
 
         def run(h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor) -> Tensor:
             return with_signal_share(sinrs(h, h_bob, phi, no, streams, xp), self._signal_share)
@@ -75,6 +71,13 @@ class Receiver(Beamformed):
 
     def _precoded_for(self, h_bob: TensorLike) -> Tensor:
         return bobs_channel("h_bob", h_bob, self._beamform, self._context)
+
+    def _behind_beams(
+        self, h: Tensor, h_bob: Tensor, power_fraction: TensorLike
+    ) -> tuple[Tensor, Tensor, int]:
+        """Both channels `as_received`, and the number of streams."""
+        beams = self._beams(h_bob, power_fraction)
+        return *as_received(h, h_bob, beams, xp), beams.num_streams if beams else 1
 
     def _arguments(self) -> dict[str, object]:
         return {**super()._arguments(), "signal_share": self._signal_share}

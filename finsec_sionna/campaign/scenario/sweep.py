@@ -47,7 +47,7 @@ class Scenario:
 
     def points(self) -> Iterator[Point]:
         """Every combination but the `skipped` ones; the last field changes fastest."""
-        skipped = self.skipped
+        skipped = set(self.skipped)
         for combination in itertools.product(*self.values.values()):
             given = dict(zip(self.values, combination, strict=True))
             if tuple(given[name] for name in _STREAM_SIZES) not in skipped:
