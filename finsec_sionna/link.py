@@ -29,16 +29,21 @@ _PROBABILITIES = {"max_leakage": (1e-9, 1.0), "max_error": (1e-9, 0.5)}
 @stored_as("WiretapLink")
 @dataclass(frozen=True, kw_only=True)
 class WiretapLink:
-    """Alice, Bob and Eve in block fading, at unit power.
+    """The problem to solve: the antennas, SNRs, packet length and limits of Alice, Bob and Eve.
+
+    Alice's transmit power is 1. A link is frozen, so use `dataclasses.replace` for a changed copy.
+    A value outside its range raises `ValueError`.
 
     Attributes:
-        num_tx_ant: Alice's antennas M, 1 to 256.
+        num_tx_ant: Alice's antennas M, 1 to 256. With one there is no artificial noise.
         num_eve_ant: Eve's antennas M_e, 1 to 64.
         snr_bob_db: Bob's mean SNR per antenna Γ_b, −30 to 60 dB.
         snr_eve_db: Eve's mean SNR per antenna Γ_e, −30 to 60 dB, or `inf` for a noiseless Eve.
         blocklength: Complex channel uses n in a block, 20 to 1e6. Each has a symbol of each stream.
-        max_leakage: Limit δ on the leakage probability of each transmitted block, 1e-9 to 1.
-        max_error: Limit on Bob's error probability in each transmitted block, 1e-9 to 0.5.
+        max_leakage: Limit δ on the probability that a transmitted block leaks to Eve, 1e-9 to 1.
+            That is the short-packet form of secrecy outage, and no amount of information.
+        max_error: Limit ε on the probability that Bob fails to decode a transmitted block, 1e-9
+            to 0.5. The default, 0.5, only asks that the rate is within his capacity.
         leakage_model: How the redundancy rate is chosen. "exact" keeps the leakage probability
             within δ, and "proven" the mean of `secrecy_bound` over Eve's fading. "linearized" and
             "asymptotic" are the paper's approximations, which may leak more.
@@ -46,6 +51,7 @@ class WiretapLink:
             cooperate are one Eve with all their antennas.
         power_fraction: Fixes the share φ of the power that carries the signal, 1e-6 to 1, for every
             design. 1 is the usual baseline without artificial noise. `None` optimizes it.
+            A function with a `power_fraction` argument of its own goes by that argument.
         num_bob_ant: Bob's antennas Nb, 1 to 16.
         num_streams: The streams S that Alice sends at once, at most min(Nb, M). Rates are summed
             over them. More than one needs a design from `layers.calibrate`.

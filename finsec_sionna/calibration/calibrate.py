@@ -58,22 +58,29 @@ def calibrate(
     """Design `link` for any channel that can be sampled, and certify the design on fresh draws.
 
     With probability `confidence`, the mean leakage and Bob's mean error over transmitted blocks are
-    within `link.max_leakage` and `link.max_error`. That is an average, where `optimize` promises
-    every block. It holds on `channel`, whose draws have to be independent of each other; if their
-    order shows that they are not, a warning and the design say so.
+    within `link.max_leakage` and `link.max_error`. Those are means over Bob's and Eve's channels
+    and places, so a single place of Eve may leak far more. They hold on `channel`, whose draws have
+    to be independent; if their order shows that they are not, a warning and the design say so.
 
     Args:
+        link: The link to design for.
+        channel: The `WiretapChannel` to draw from.
         scheme: "adaptive" or "nonadaptive".
-        codes: `None` for the normal approximation, or the `codes` of a `CodedLink`.
+        codes: `None` for the ideal code, whose design goes to `SecureLink`; or the `codes` of a
+            `CodedLink`, which then takes the design. `SecrecyOptimizer` takes either kind.
         num_blocks: The draws to use. By default enough for the limits, or every distinct row of
             `WiretapChannel.from_samples`. Too few is an error that says how many are needed.
-        confidence: 0.5 to 1 − 1e-9.
-        seed: Fixes the draws. Sionna's generator is left as it was.
+        confidence: The probability that the certificate is right, 0.5 to 1 − 1e-9.
+        seed: Fixes the draws, but for the order of a `CIRDataset`. Sionna's generator is left as
+            it was.
         progress: Whether to show a progress bar.
         num_trials, num_iter, decoder, constellation: As for `CodedLink`.
         beamformer: "matched" beams straight at Bob, as the paper does. "steered" leans away from
             Eve wherever the draws show that this gains. Or a beamformer layer, or your own Keras
             layer, PyTorch module or function from `h_estimate` to `(signal, noise)`.
+
+    Returns:
+        A `CalibratedDesign`. On a channel without secrecy it sends nothing, and has a `reason`.
 
     >>> import finsec_sionna as fs
     >>> from finsec_sionna import layers

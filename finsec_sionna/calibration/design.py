@@ -20,17 +20,22 @@ from .policy import CalibratedPolicy
 @stored_as("CalibratedDesign")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CalibratedDesign(BaseDesign):
-    """The result of `calibrate`, for the `design=` of a layer.
+    """The result of `calibrate`, for the `design=` of a layer. Printing it gives a short summary.
 
     With probability `confidence`, the means of the leakage and of Bob's error over transmitted
-    blocks are within the link's limits, on the channel that was calibrated on. Single blocks may
-    exceed them. A figure about transmitted blocks is `None` if there are none.
+    blocks are within the link's limits, on the channel that was calibrated on. Single blocks, and
+    single places of Eve, may exceed them. A figure about transmitted blocks is `None` without any.
+    A design for real codes also has the `codes` and `semantic_security` of a `CodedDesign`.
 
     Attributes:
         link, scheme, confidence: As given.
-        throughput, transmit_probability, leakage, error: Measured on the draws that certified it.
-        throughput_interval, leakage_interval: Their 95% intervals; `None` from version 0.2.
-        leakage_high, error_high: The certified upper limits of the mean leakage and error.
+        throughput: Decoded secret bits per channel use, measured on the draws that certified it.
+        transmit_probability, leakage, error: The share of blocks that Alice sends, and of those the
+            share that leaks and the share that Bob fails to decode, measured likewise.
+        throughput_interval, leakage_interval: The 95% intervals; `None` from version 0.2. With a
+            real code, the first is widened by the uncertainty of its measured error rates.
+        leakage_high, error_high: The certified upper limits of the mean leakage and error. For
+            example, `leakage_high` equals `max_leakage` if the leakage is what held the rates back.
         secrecy_bound: The measured mean of the proven bound; on subcarriers or streams it is
             `None` unless `leakage_model="proven"`.
         secrecy_bound_high: Its certified upper limit, under `leakage_model="proven"` only.
@@ -38,6 +43,14 @@ class CalibratedDesign(BaseDesign):
         independent_rows: `None`, unless the draws were found to depend on each other. Then about
             this many were independent, and the certificate is for these rows only.
         reason: Why nothing is sent, if so.
+
+    >>> import finsec_sionna as fs
+    >>> from finsec_sionna import layers
+    >>> link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...                       max_leakage=0.01)
+    >>> design = layers.calibrate(link, layers.WiretapChannel(link), num_blocks=10_000)
+    >>> design.allocate([[[0, 0, 0, 0.1]], [[1, 1, 1, 1j]]]).transmit.tolist()
+    [False, True]
     """
 
     link: WiretapLink
@@ -83,7 +96,7 @@ class CalibratedDesign(BaseDesign):
             "mean over transmitted blocks is",
             f"at most {self.leakage_high:.3g} for the leakage (measured {self.leakage:.3g}) and "
             f"{self.error_high:.3g} for Bob's error (measured {self.error:.3g});",
-            "single blocks may exceed that.",
+            "single blocks, and single places of Eve, may exceed that by far.",
             *self._beams_in_words(),
         ]
 

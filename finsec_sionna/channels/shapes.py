@@ -16,6 +16,13 @@ class Channels(NamedTuple):
         h_bob: [B, F, Nb, M].
         h_eve: [B, K, F, Me, M].
         h_estimate: What Alice takes `h_bob` to be; `h_bob` itself if she knows it.
+
+    >>> import finsec_sionna as fs
+    >>> from finsec_sionna import layers
+    >>> link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...                       max_leakage=0.01)
+    >>> tuple(layers.WiretapChannel(link).draw(10).h_estimate.shape)
+    (10, 1, 4)
     """
 
     h_bob: Tensor

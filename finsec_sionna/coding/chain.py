@@ -24,17 +24,28 @@ from .modem import MEMORY_BYTES, Modem
 
 
 class CodedOutcome(NamedTuple):
-    """Tensors [B]. In a silent block every count, SINR and probability is 0.
+    """What a `CodedLink` returns: tensors [B], without gradients.
+
+    In a silent block every count, SINR and probability is 0.
 
     Attributes:
         allocation: What Alice did; the rates are k_s/n and k_r/n.
-        num_bits_per_symbol: The modulation.
+        num_bits_per_symbol: The modulation: 2 for QPSK, up to 8 for 256-QAM.
         num_secret_bits: k_s. The throughput counts them in blocks where Bob has no error.
         bit_errors_bob, bit_errors_eve: Wrong secret bits after decoding. Of several Eves the
             strongest decodes; with `decode_eve=False` none does, and this is `None`.
         leakage: The probability that Eve's QAM channel carries the k_r random bits. With
             several streams it is that for Gaussian input, which carries more.
         sinr_bob, sinr_eve: The linear SINRs, as in `Outcome`; Bob's are behind his MMSE filter.
+
+    >>> import finsec_sionna as fs
+    >>> from finsec_sionna import layers
+    >>> link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=20,
+    ...                       max_leakage=0.01)
+    >>> model = layers.CodedLink(link, "nonadaptive", "polar", num_trials=64, progress=False)
+    >>> out = model(200)
+    >>> tuple(out.num_secret_bits.shape), out.throughput.mean > 0.5
+    ((200,), True)
     """
 
     allocation: Allocation

@@ -103,10 +103,10 @@ class WithCodes:
 class CodedDesign(ExactDesign, WithCodes):
     """What a `CodedLink` does, and the throughput that the measured error rates predict for it.
 
-    The attributes are those of `Design`, for QAM input, and:
+    It has all that a `Design` has, for QAM input, and the following.
 
     Attributes:
-        codes: The measurement of each code considered.
+        codes: A `MeasuredCode` for each code considered.
         semantic_security: Whether `secrecy_bound` holds for each secret, which takes
             `leakage_model="proven"` and linear codes.
     """

@@ -19,7 +19,7 @@ from ..theory.modulation import Qam, Shaped, bits_per_symbol
 @stored_as("MeasuredCode")
 @dataclass(frozen=True, kw_only=True)
 class MeasuredCode:
-    """Raw counts from the AWGN channel.
+    """One of a design's `codes`: its size, and its errors as counted on the AWGN channel.
 
     Attributes:
         num_info_bits: k, secret and random bits together.

@@ -8,7 +8,7 @@ from ..theory.precoding import Precoding
 
 
 class Allocation(NamedTuple):
-    """One entry per block: arrays from a design, tensors from a layer.
+    """What Alice does in each block: arrays from a design, or tensors [B] from a layer.
 
     Attributes:
         transmit: Whether Alice sends. If not, the power fraction and both rates are 0.
@@ -16,6 +16,13 @@ class Allocation(NamedTuple):
         power_fraction: The share φ of the power on Bob's beam. The rest is artificial noise.
         secrecy_rate: Secret bits per complex channel use, R_s.
         redundancy_rate: Random bits per complex channel use that hide them, R_e.
+
+    >>> import finsec_sionna as fs
+    >>> link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...                       max_leakage=0.01)
+    >>> allocation = fs.optimize(link).allocate([0.1, 4.0])
+    >>> allocation.transmit.tolist(), allocation.secrecy_rate.round(1).tolist()
+    ([False, True], [0.0, 2.8])
     """
 
     transmit: Tensor

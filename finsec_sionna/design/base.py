@@ -63,7 +63,18 @@ class BaseDesign:
 
 
 def load_design(path: str | os.PathLike[str]) -> Any:
-    """The design that `design.save(path)` wrote, of whichever kind. It needs no Sionna."""
+    """The design that `design.save(path)` wrote, of whichever kind. It needs no Sionna.
+
+    Args:
+        path: The JSON file.
+
+    >>> import finsec_sionna as fs
+    >>> link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...                       max_leakage=0.01)
+    >>> fs.optimize(link).save("design.json")
+    >>> fs.load_design("design.json").link == link
+    True
+    """
     try:
         data = json.loads(Path(path).expanduser().read_bytes())
         version, stored = data["format_version"], data["design"]

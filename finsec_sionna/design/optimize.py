@@ -33,12 +33,12 @@ class ExactDesign(BaseDesign):
 
     @property
     def leakage(self) -> float | None:
-        """The true leakage, averaged over transmitted blocks; `None` if there are none."""
+        """The probability that a transmitted block leaks; `None` if none is transmitted."""
         return self._mean(*self._leakages)
 
     @property
     def worst_leakage(self) -> float | None:
-        """The highest true leakage of a block. Only an approximate model lets it exceed δ."""
+        """The leakage for the worst of Bob's channels; above δ only under an approximate model."""
         return float(self._leakages[0].max()) if len(self._leakages[0]) else None
 
     @cached_property
@@ -73,7 +73,7 @@ class ExactDesign(BaseDesign):
 @stored_as("Design")
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Design(ExactDesign):
-    """The result of `optimize`.
+    """The exact design that `optimize` returns. Printing it gives a short summary.
 
     Attributes:
         link: The link that was designed.
@@ -83,6 +83,13 @@ class Design(ExactDesign):
         throughput: Correctly decoded secret bits per complex channel use, over all blocks.
         transmit_probability: The share of blocks in which Alice sends.
         reason: Why the throughput is zero, if it is.
+
+    >>> import finsec_sionna as fs
+    >>> link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...                       max_leakage=0.01)
+    >>> design = fs.optimize(link)
+    >>> round(design.throughput, 2), round(design.leakage, 4)
+    (2.58, 0.01)
     """
 
     def allocate(self, gain: ArrayLike) -> Allocation:
@@ -101,11 +108,18 @@ class Design(ExactDesign):
 
 
 def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:
-    """Maximize E[R_s·P(Bob decodes)] within `link.max_leakage` and `link.max_error` in every block.
+    """The design with the most secret throughput on independent Rayleigh fading.
 
-    The "adaptive" scheme sets the power split and rates from each block's gain. The "nonadaptive"
-    scheme fixes them, and only switches Alice on and off. Bob may have several antennas; several
-    streams need `layers.calibrate`.
+    It keeps `link.max_leakage` and `link.max_error` for every channel of Bob's, on average over
+    Eve's. Any other channel, and several streams, need `layers.calibrate`.
+
+    Args:
+        link: The link to design for.
+        scheme: "adaptive" sets the power split and rates from each block's gain. "nonadaptive"
+            fixes them, and only switches Alice on and off.
+
+    Returns:
+        A `Design`. On a link without secrecy it has an infinite threshold and a `reason`.
 
     >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=3, snr_eve_db=0, blocklength=500,
     ...                    max_leakage=0.2)

@@ -18,7 +18,9 @@ from .allocation import Allocation, Policy
 
 
 class Outcome(NamedTuple):
-    """Tensors [B]. In a silent block the SINRs and both probabilities are 0.
+    """What a `SecureLink` returns: tensors [B]. Printing it gives a short summary.
+
+    In a silent block the SINRs and both probabilities are 0.
 
     Attributes:
         allocation: What Alice did.
@@ -26,6 +28,14 @@ class Outcome(NamedTuple):
             streams it is the one SINR that, on all of them, would give the same capacity.
         success: The probability that Bob decodes.
         leakage: The probability that Eve's channel carries the redundancy rate.
+
+    >>> import finsec_sionna as fs
+    >>> from finsec_sionna import layers
+    >>> link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...                       max_leakage=0.01)
+    >>> out = layers.SecureLink(link)(100_000)
+    >>> tuple(out.leakage.shape), round(out.mean_leakage.mean, 2)
+    ((100000,), 0.01)
     """
 
     allocation: Allocation
@@ -36,12 +46,12 @@ class Outcome(NamedTuple):
 
     @property
     def throughput(self) -> Estimate:
-        """Secret bits per channel use over all blocks: `mean`, and a 95% `low` and `high`."""
+        """An `Estimate` of the secret bits per channel use, over all blocks."""
         return estimates.throughput(self, self.success)
 
     @property
     def mean_leakage(self) -> Estimate | None:
-        """Likewise over the transmitted blocks, which `max_leakage` limits; `None` without any."""
+        """An `Estimate` of the leakage over the transmitted blocks; `None` without any."""
         return estimates.mean_leakage(self)
 
     def __repr__(self) -> str:

@@ -1,6 +1,10 @@
 """Keras layers that work like Sionna blocks, on Sionna 1 (TensorFlow) and Sionna 2 (PyTorch).
 
 Importing this package loads Keras on the framework of the installed Sionna.
+
+Every layer also takes `precision`, "single" or "double", and on Sionna 2 `device`. By default they
+are those of `sionna.phy.config` when the layer is made, and both can be read as attributes.
+`Allocation` and `load_design` of the main namespace can be imported from here too.
 """
 
 # ruff: noqa: E402

@@ -117,7 +117,7 @@ class WiretapChannel(Block):
         return self.draw(batch_size)[:2]
 
     def draw(self, batch_size: Size) -> Channels:
-        """Both channels, and Alice's estimate of Bob's."""
+        """Both channels and Alice's estimate of Bob's, as `Channels` with B = `batch_size`."""
         wideband = self._sampler.source.num_subcarriers is not None
         return to_channels(self._sampler(check_batch_size(batch_size)), wideband)
 

@@ -93,7 +93,7 @@ class CodedLink(LinkModel):
 
     @property
     def design(self) -> CodedDesign | CalibratedCodedDesign:
-        """The predicted throughput and the measured codes."""
+        """The `CodedDesign` or `CalibratedDesign`: the predicted figures and the measured codes."""
         return cast(CodedDesign | CalibratedCodedDesign, self._design)
 
     def call(self, batch_size: Size) -> CodedOutcome:

@@ -28,6 +28,12 @@ class WeightedOutcome(NamedTuple):
             without it.
         weight: From 0 to 10, [B]. The mean of `weight * outcome.leakage` over the transmitted
             blocks estimates the leakage without bias.
+
+    >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...                    max_leakage=1e-6)
+    >>> outcome, weight = ImportanceLink(link)(10)
+    >>> tuple(weight.shape)
+    (10,)
     """
 
     outcome: Outcome

@@ -6,10 +6,22 @@ from .receiver import Receiver
 
 @saveable
 class LegitimateReceiver(Receiver):
-    """Bob's receiver: `MMSEEavesdropper` at his antennas, with y [B, n, Nb] and h [B, Nb, M].
+    """Bob's linear MMSE receiver: the same as `MMSEEavesdropper`, at his antennas.
 
     Where `h` equals `h_bob` and α = 1, one antenna has the SINR φ‖h‖²/no. Where `h_bob` is only an
     estimate, artificial noise reaches him, and `no_eff` includes it.
+
+    Args:
+        signal_share, beamformer, design: Those of the precoder.
+
+    Call arguments:
+        y: What his antennas receive, [B, n, Nb].
+        h: His true channel, [B, Nb, M].
+        h_bob: The channel that Alice precoded for, [B, Nb, M].
+        power_fraction, no: φ and his noise variance, each a number or [B].
+
+    Returns:
+        `x_hat` and its error variance `no_eff`, both [B, n], or [B, n, S] for S streams.
 
     >>> h = [[[3, 4j]]]
     >>> round(float(LegitimateReceiver().sinr(h, h, power_fraction=0.5, no=0.1)[0]))

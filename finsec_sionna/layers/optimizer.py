@@ -21,8 +21,8 @@ class SecrecyOptimizer(Designed):
 
     It reads tables inside the graph, and the adaptive rates carry gradients to `h_bob`. Without a
     `design` it does as `optimize` does, and rounds to the safe side: under independent Rayleigh
-    fading each transmitted block meets `max_leakage` and `max_error` in either precision. On
-    subcarriers it then goes by their mean gain, which promises nothing.
+    fading `max_leakage` and `max_error` hold for every channel of Bob's, on average over Eve's, in
+    either precision. On subcarriers it then goes by their mean gain, which promises nothing.
 
     Args:
         link: The link to design for.

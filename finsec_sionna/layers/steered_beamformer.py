@@ -59,6 +59,7 @@ class SteeredBeamformer(Beamformer):
 
     @property
     def avoidance(self) -> float:
+        """How far the signal leans away from Eve."""
         return self._beamform.avoidance
 
     def _arguments(self) -> dict[str, object]:

@@ -20,6 +20,9 @@ class WiretapDecoder(Block):
         bits: Zeros and ones, [..., k_s + k_r].
         diagonals: Those that the encoder was given, if any.
 
+    Returns:
+        The secret bits, [..., k_s].
+
     >>> encoder = WiretapEncoder(3, 5)
     >>> diagonals = encoder.draw_diagonals(1)
     >>> word = encoder([[1, 0, 1]], diagonals)

@@ -1,7 +1,14 @@
 """The solutions of Zheng, Wang, Ng and Yuan, "Physical-Layer Security in the Finite Blocklength
 Regime over Fading Channels", with their slips corrected.
 
-They are plain functions of numbers, for reading beside the paper. To design a link, use `optimize`.
+They are plain functions of single numbers, for reading beside the paper. To design a link, use
+`optimize`. Their arguments mean the same throughout:
+
+- `link` is a `WiretapLink`. Its `max_error` is taken as 0.5, and its own power fraction is ignored.
+  The functions for the power split need M ≥ 2, M_e = 1 and `leakage_model="asymptotic"`.
+- `secrecy_rate` R_s, `redundancy_rate` R_e and every throughput are in bits per channel use.
+- `snr` is Bob's linear SNR in one block, and `gain` is ‖h_bob‖².
+- `power_fraction` is the share φ of the power on Bob's beam, and `blocklength` n is in symbols.
 """
 
 from .adaptive import adaptive_secrecy_rate, secrecy_rate_lower_bound, switch_snr

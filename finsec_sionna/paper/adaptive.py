@@ -25,7 +25,11 @@ def adaptive_secrecy_rate(snr: float, blocklength: int, redundancy_rate: float) 
 
 
 def switch_snr(blocklength: int, redundancy_rate: float) -> float:
-    """The SNR γ° at which C − √(πV/2n) = R_e, above which Alice backs off from C − R_e."""
+    """The SNR γ° at which C − √(πV/2n) = R_e, above which Alice backs off from C − R_e.
+
+    >>> round(switch_snr(200, 1.0), 3)
+    1.164
+    """
     n, rate = check.integer("blocklength", blocklength, 1), _rate(redundancy_rate)
 
     def excess(snr: float) -> float:
@@ -41,6 +45,9 @@ def secrecy_rate_lower_bound(snr: float, blocklength: int, redundancy_rate: floa
 
     Below `switch_snr` the printed root has a negative argument. There the best rate, C − R_e, is
     returned.
+
+    >>> round(secrecy_rate_lower_bound(7.0, 200, 1.0), 3)
+    1.791
     """
     room, unit = _room(snr, blocklength, redundancy_rate)
     return room - unit * math.sqrt(2 * max(math.log(0.5 + room / (2 * _SWITCH * unit)), 0))

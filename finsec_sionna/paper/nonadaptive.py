@@ -21,7 +21,13 @@ from .split import Solution, check_null_space, eve_threshold, require, top_split
 def nonadaptive_threshold(
     link: WiretapLink, secrecy_rate: float, power_fraction: float = 1.0
 ) -> float:
-    """μ = (2^(R_s + R_e) − 1)/(φΓ_b). The paper's multi-antenna form lacks the "− 1"."""
+    """μ = (2^(R_s + R_e) − 1)/(φΓ_b). The paper's multi-antenna form lacks the "− 1".
+
+    >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=500,
+    ...                    max_leakage=0.2, leakage_model="asymptotic")
+    >>> round(nonadaptive_threshold(link, 2.0, 0.8), 3)
+    0.915
+    """
     return ramp(link, *setting(link, secrecy_rate, power_fraction))[0]
 
 
@@ -32,18 +38,35 @@ def nonadaptive_throughput(
     that stands for Bob's Q-function is ½ and 0.
 
     With one antenna it is the paper's R_s·(1 + Y)·exp(−θ²/Γ_b)/2.
+
+    >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=500,
+    ...                    max_leakage=0.2, leakage_model="asymptotic")
+    >>> round(nonadaptive_throughput(link, 2.0, 0.8), 3)
+    1.97
     """
     return _throughput(link, *setting(link, secrecy_rate, power_fraction))
 
 
 def nonadaptive_secrecy_rate(link: WiretapLink, power_fraction: float = 1.0) -> float:
-    """The R_s that maximizes `nonadaptive_throughput`: for M = 1, the root of G (Theorem 4)."""
+    """The R_s that maximizes `nonadaptive_throughput`: for M = 1, the root of G (Theorem 4).
+
+    >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=500,
+    ...                    max_leakage=0.2, leakage_model="asymptotic")
+    >>> round(nonadaptive_secrecy_rate(link, 0.8), 3)
+    3.053
+    """
     _, phi, redundancy = setting(link, 0, power_fraction)
     return _best_rate(link, phi, redundancy)
 
 
 def nonadaptive_power_fraction(link: WiretapLink, secrecy_rate: float) -> float:
-    """The φ that maximizes `nonadaptive_throughput`, for the links of Theorem 7."""
+    """The φ that maximizes `nonadaptive_throughput`, for the links of Theorem 7.
+
+    >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=500,
+    ...                    max_leakage=0.2, leakage_model="asymptotic")
+    >>> round(nonadaptive_power_fraction(link, 2.0), 3)
+    0.83
+    """
     check_null_space(link)
     rate = check.real("secrecy_rate", secrecy_rate, 1e-9, 100)
     return _peak(lambda phi: _throughput(link, rate, phi, _redundancy(link, phi)), top_split(link))

@@ -16,7 +16,17 @@ from .adaptive import best_rate, capacity_and_spread
 
 
 class Solution(NamedTuple):
-    """A power split, its rates, and the throughput that the paper's formulas give them."""
+    """A power split, its rates, and the throughput that the paper's formulas give them.
+
+    Attributes:
+        power_fraction: The share φ of the power on Bob's beam.
+        secrecy_rate, redundancy_rate, throughput: R_s, R_e and T, in bits per channel use.
+
+    >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=500,
+    ...                    max_leakage=0.2, leakage_model="asymptotic")
+    >>> [round(x, 2) for x in alternating_optimization(link, gain=4.0)]
+    [0.88, 3.83, 1.18, 3.81]
+    """
 
     power_fraction: float
     secrecy_rate: float
@@ -28,13 +38,24 @@ def normalized_eve_threshold(link: WiretapLink, power_fraction: float) -> float:
     """ρ_e(φ) = (2^R_e − 1)/φ: the SINR that Eve exceeds with probability δ, over φ.
 
     The adaptive threshold on the gain is ρ_e(0)/Γ_b. For a noiseless Eve, ρ_e = Λ/(1 − φ).
+
+    >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=500,
+    ...                    max_leakage=0.2, leakage_model="asymptotic")
+    >>> round(normalized_eve_threshold(link, 1.0), 3)
+    1.609
     """
     check_null_space(link)
     return eve_threshold(link, check.real("power_fraction", power_fraction, 0, 1))[0]
 
 
 def optimal_power_fraction(link: WiretapLink, gain: float, secrecy_rate: float) -> float:
-    """The φ that gives Bob the best chance of decoding `secrecy_rate` at this gain (Theorem 7)."""
+    """The φ that gives Bob the best chance of decoding `secrecy_rate` at this gain (Theorem 7).
+
+    >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=500,
+    ...                    max_leakage=0.2, leakage_model="asymptotic")
+    >>> round(optimal_power_fraction(link, gain=4.0, secrecy_rate=2.0), 3)
+    0.877
+    """
     check_null_space(link)
     snr, rate = _snr(link, gain), check.real("secrecy_rate", secrecy_rate, 0, 100)
     if snr <= eve_threshold(link, 0)[0]:
@@ -47,6 +68,11 @@ def full_power_gain(link: WiretapLink, secrecy_rate: float) -> float:
     """The least gain at which `secrecy_rate` is feasible and φ = 1 is best (Theorem 7).
 
     It is `inf` unless A₁ < 1, that is, unless ρ_e(1)/(1 + ρ_e(1)) < 1/(1 + Γ_e).
+
+    >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=-10, blocklength=500,
+    ...                    max_leakage=0.2, leakage_model="asymptotic")
+    >>> round(full_power_gain(link, 2.0), 3)
+    0.364
     """
     check_null_space(link)
     rate = check.real("secrecy_rate", secrecy_rate, 0, 100)
@@ -64,7 +90,7 @@ def full_power_gain(link: WiretapLink, secrecy_rate: float) -> float:
 def alternating_optimization(link: WiretapLink, gain: float, tolerance: float = 1e-10) -> Solution:
     """Algorithm 1 for one block: Theorems 7 and 2 in turn, until the throughput settles.
 
-    Below the threshold every field is 0.
+    It stops at a relative change below `tolerance`. Below the threshold every field is 0.
 
     >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=3, snr_eve_db=0, blocklength=500,
     ...                    max_leakage=0.2, leakage_model="asymptotic")

@@ -23,10 +23,12 @@ _MIN_DISPERSION = 1e-24
 
 
 def capacity(snr: ArrayLike, num_bits_per_symbol: Modulation = None) -> Array:
-    """Capacity in bits per complex channel use at a linear SNR.
+    """The capacity C in bits per complex channel use: log₂(1 + snr), or the information of QAM.
 
-    It is log₂(1 + snr) for Gaussian input (`None`), and the mutual information of uniform square
-    QAM for 2, 4, 6 or 8 bits per symbol.
+    Args:
+        snr: Linear SNRs of any shape, which the result has too.
+        num_bits_per_symbol: `None` for Gaussian input; 2, 4, 6 or 8 for uniform square QAM; or the
+            `modulation` of a measured code, for its shaped levels.
 
     >>> float(capacity(3.0)), round(float(capacity(3.0, 2)), 3)
     (2.0, 1.691)
@@ -35,10 +37,15 @@ def capacity(snr: ArrayLike, num_bits_per_symbol: Modulation = None) -> Array:
 
 
 def dispersion(snr: ArrayLike, num_bits_per_symbol: Modulation = None) -> Array:
-    """Channel dispersion in bit², with the arguments of `capacity`.
+    """The channel dispersion V in bit²: the variance of the information that one symbol carries.
 
-    It is (1 − (1 + snr)⁻²) log₂²e for Gaussian input, and the variance of the information density
-    for QAM.
+    For Gaussian input it is (1 − (1 + snr)⁻²)·log₂²e.
+
+    Args:
+        snr, num_bits_per_symbol: As for `capacity`.
+
+    >>> round(float(dispersion(1.0)), 3)
+    1.561
     """
     return moments(check_snr(snr), check_modulation(num_bits_per_symbol))[1][()]
 
@@ -46,7 +53,12 @@ def dispersion(snr: ArrayLike, num_bits_per_symbol: Modulation = None) -> Array:
 def success_probability(snr: ArrayLike, blocklength: ArrayLike, rate: ArrayLike) -> Array:
     """Probability 1 − Q((C − rate)/√(V/n)) of decoding n symbols at `rate` bits per symbol.
 
-    The arguments broadcast. Zero rate at zero SNR gives 0.5, the limit of a falling SNR.
+    This is the normal approximation. The arguments broadcast.
+
+    Args:
+        snr: The linear SNR. Zero rate at zero SNR gives 0.5, the limit of a falling SNR.
+        blocklength: n, in complex symbols.
+        rate: Bits per complex channel use.
 
     >>> round(float(success_probability(3.0, 200, 1.9)), 4)
     0.8443

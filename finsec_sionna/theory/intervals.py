@@ -31,7 +31,12 @@ def beta_quantile(a: float, b: float, level: float) -> float:
 
 
 class Estimate(NamedTuple):
-    """A mean, and the ends of its 95% confidence interval."""
+    """A simulated figure. `float(estimate)` is its mean.
+
+    Attributes:
+        mean: The mean of the samples.
+        low, high: The ends of its 95% confidence interval.
+    """
 
     mean: float
     low: float

@@ -32,19 +32,27 @@ def leakage_probability(
     num_bits_per_symbol: Modulation = None,
     model: str = "exact",
 ) -> Array:
-    """The paper's leakage O_e = E[1 − ε(γ_e, n, R_e)], averaged over Eve's Rayleigh channel.
+    """The probability that Eve's Rayleigh channel could carry the random bits that hide the secret.
 
-    It is the probability that Eve's channel could carry `redundancy_rate` bits per symbol, the
-    rate of the randomness that hides the secret. The rate and the power fraction broadcast.
+    It is the paper's O_e = E[1 − ε(γ_e, n, R_e)]. The rate and the power fraction broadcast.
     Values below about 1e-90 lose their relative accuracy; proven ones stop falling near 1e-20.
     Nothing leaks without power on the beam, or when every bit of a QAM symbol is random.
 
     Args:
+        link: Gives the antennas, Eve's SNR and the blocklength.
+        redundancy_rate: R_e, in random bits per complex channel use.
+        power_fraction: The share φ of the power on Bob's beam.
         signal_share: The share α of the beam's power that is signal rather than noise.
-        num_bits_per_symbol: `None` for Gaussian input, or 2, 4, 6 or 8 for QAM.
+        num_bits_per_symbol: As for `capacity`.
         model: The result is that leakage, whatever `link.leakage_model` is, unless another
             model is named here. "proven" gives the mean of `secrecy_bound` over Eve's channel;
             "linearized" and "asymptotic" are the paper's approximations.
+
+    >>> import finsec_sionna as fs
+    >>> link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...                       max_leakage=0.01)
+    >>> fs.leakage_probability(link, [1.0, 2.0], power_fraction=0.5).round(4).tolist()
+    [0.0594, 0.0004]
     """
     model = check.choice("model", model, LEAKAGE_MODELS)
     leakage = _checked(link, model, signal_share, num_bits_per_symbol)
@@ -63,7 +71,10 @@ def redundancy_rate(
 ) -> Array:
     """The least R_e ≥ 0 whose leakage under `link.leakage_model` is at most `link.max_leakage`.
 
-    It is `inf` when no rate is enough. The arguments are those of `leakage_probability`.
+    It is in random bits per complex channel use, and `inf` when no rate is enough.
+
+    Args:
+        link, power_fraction, signal_share, num_bits_per_symbol: As for `leakage_probability`.
 
     >>> link = WiretapLink(num_tx_ant=1, snr_bob_db=3, snr_eve_db=0, blocklength=100,
     ...                    max_leakage=0.2)

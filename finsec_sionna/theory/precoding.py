@@ -25,6 +25,11 @@ class Beams(NamedTuple):
     Attributes:
         signal: [..., M, S], for S streams.
         noise: [..., M, A], for A streams of artificial noise; or `None` for no such noise.
+
+    >>> from finsec_sionna import layers
+    >>> signal, noise = layers.MatchedBeamformer()([[[1, 1j, 0, 2]]])
+    >>> tuple(signal.shape), tuple(noise.shape)
+    ((1, 4, 1), (1, 4, 4))
     """
 
     signal: Tensor

@@ -1,4 +1,4 @@
-"""The proven bound on what Eve learns at a known SINR. docs/secrecy.md has the theorem.
+"""The proven bound on what Eve learns at a known SINR. docs/concepts/secrecy.md proves it.
 
 With ι the information density of a block, r = k_r·ln 2 and D(t) = E[e^{−|ι − t|}], the bound is the
 least value over t of E[(1 − e^{t − ι})⁺] + ½·√(e^{t − r}·D(t)). Its derivative vanishes only where
@@ -52,15 +52,15 @@ def secrecy_bound(
     """A proven upper bound on the total variation distance between Eve's view and the secret.
 
     The distance is that between what she sees given the secret and what she sees without it, for
-    a random Toeplitz hash and scrambler in front of any code. docs/secrecy.md has the conditions.
-    The first three arguments broadcast. The result errs upward by about 1% at most, and lies from
-    1e-20 to 1. Each new blocklength builds a table, in a fraction of a second.
+    a random Toeplitz hash and scrambler in front of any code. The manual's page "Proven secrecy"
+    has the conditions. The first three arguments broadcast. The result errs upward by 2% at most,
+    and lies from 1e-20 to 1. Each new blocklength builds a table, in a fraction of a second.
 
     Args:
         snr: Eve's linear SINR, from 0 to `inf`.
         blocklength: Complex symbols n in a block, 1 to 1e6.
         redundancy_rate: Random bits per symbol, k_r/n.
-        num_bits_per_symbol: `None` for Gaussian input, or 2, 4, 6 or 8 for QAM.
+        num_bits_per_symbol: As for `capacity`.
         axis: An axis of `snr` over which the block is spread evenly, such as the subcarriers. Its
             length has to divide n, and the other arguments broadcast with the remaining axes. For
             the modes of S streams, with Gaussian input only, give S·n symbols and an S-th of the

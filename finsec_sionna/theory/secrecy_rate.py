@@ -18,11 +18,15 @@ def secrecy_rate(
     max_error: float = 0.5,
     max_leakage: float = 0.5,
 ) -> Array:
-    """C_b − C_e − √(V_b/n)·Q⁻¹(ε) − √(V_e/n)·Q⁻¹(δ) in bits per channel use, at linear SNRs.
+    """The secrecy rate C_b − C_e − √(V_b/n)·Q⁻¹(ε) − √(V_e/n)·Q⁻¹(δ), in bits per channel use.
 
     It is the approximation of Yang, Schaefer and Poor, "Wiretap Channels: Nonasymptotic Fundamental
-    Limits", for an Alice who knows both SNRs. Without a `blocklength` it is C_b − C_e. It is not
-    clipped at 0. The SNRs and the blocklength broadcast.
+    Limits", for an Alice who knows both SNRs. It is not clipped at 0.
+
+    Args:
+        snr_bob, snr_eve: Linear SNRs, which broadcast with each other and with the blocklength.
+        blocklength: n, in complex symbols. Without it the rate is C_b − C_e.
+        max_error, max_leakage: The probabilities ε and δ.
 
     >>> float(secrecy_rate(7.0, 1.0)), round(float(secrecy_rate(7.0, 1.0, 200, 0.01, 0.01)), 2)
     (2.0, 1.56)

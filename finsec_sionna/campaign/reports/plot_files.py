@@ -31,6 +31,15 @@ def result_figures(
         x: The swept field for the x axis; by default the numeric one with the most values.
         title: In place of the scenario's; "" for none.
         size: "page" is 7 inches wide, and "column" 3.5 with the panels below each other.
+
+    >>> from finsec_sionna import campaign
+    >>> link = dict(num_tx_ant=[2, 4], snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...             max_leakage=0.01)
+    >>> rows = campaign.run_scenario({"link": link}, "sweep", progress=False)
+    >>> (figure,) = campaign.result_figures(rows, title="")
+    >>> figure.axes[0].set_ylim(0, 4)  # the throughput panel
+    (0.0, 4.0)
+    >>> figure.savefig("antennas.pdf")
     """
     from .plots import figures  # Matplotlib takes half a second to load
 
@@ -56,7 +65,16 @@ def plot_results(
 ) -> list[Path]:
     """Redraw the plots of a result folder from its finished points, and return their paths.
 
-    The options are those of `result_figures`.
+    Args:
+        folder: A result folder.
+        x, title, size: As for `result_figures`.
+
+    >>> from finsec_sionna import campaign
+    >>> link = dict(num_tx_ant=[2, 4], snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...             max_leakage=0.01)
+    >>> rows = campaign.run_scenario({"link": link}, "sweep", progress=False)
+    >>> [path.name for path in campaign.plot_results("sweep", size="column")]
+    ['results.png', 'results.pdf']
     """
     opened = Folder.open(folder)
     with opened.locked():

@@ -16,10 +16,20 @@ Row = dict[str, Any]
 
 
 def load_results(folder: str | os.PathLike[str], *, partial: bool = False) -> list[Row]:
-    """The rows of a result folder, with the columns of `results.csv`, for `pandas.DataFrame`.
+    """The rows of a result folder, as dictionaries with the columns of `results.csv`.
 
-    What was not measured is `None`. An unfinished campaign is an error, unless `partial` asks for
-    its finished points.
+    `pandas.DataFrame` takes them as they are. What was not measured is `None`.
+
+    Args:
+        folder: A result folder.
+        partial: Whether to return the finished points of an unfinished run, and not an error.
+
+    >>> from finsec_sionna import campaign
+    >>> link = dict(num_tx_ant=[2, 4], snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...             max_leakage=0.01)
+    >>> rows = campaign.run_scenario({"link": link}, "sweep", progress=False)
+    >>> [round(row["throughput"]) for row in campaign.load_results("sweep")]
+    [2, 3]
     """
     opened = Folder.open(folder)
     tallies = opened.tallies()

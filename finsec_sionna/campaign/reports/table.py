@@ -30,9 +30,6 @@ _FOOTER = (
     "± spans a 95% interval. Figures hold under the stated channel model and "
     "the normal approximation."
 )
-_MIXED = (
-    "promises average over Eve's channel, and hold for each of Bob's (every block) or their mean"
-)
 
 
 def design_data(design: Design) -> dict[str, Any]:
@@ -86,9 +83,7 @@ def print_results(rows: list[Row]) -> None:
     for name in [*list(_HEADERS)[:4], *labels.error_rates(shown)]:
         columns[_HEADERS[name]] = [_estimate(row, name) for row in shown]
     if len(promises) > 1:
-        columns["promise"] = [
-            row["promise"].replace(" confidence", "").replace(", ", ",\n") for row in shown
-        ]
+        columns["promise"] = [_short(row["promise"]).replace(", ", ",\n") for row in shown]
     headings = []
     for name in sorted(fields, key=lambda name: len(set(columns[name])))[:-1]:
         if Console(width=1000).measure(_table(columns)).maximum > _console().width:
@@ -106,8 +101,15 @@ def print_results(rows: list[Row]) -> None:
         _print_lines(*(f"At {_where(row, fields)}: {note}." for note in _notes(row) if note))
     if len(rows) > _MAX_ROWS:
         print(f"These are the first {_MAX_ROWS} of {len(rows)} rows.")
-    promise = _MIXED if len(promises) > 1 else labels.promise_text(promises[0])
-    _print_lines(_FOOTER, f"{promise[0].upper()}{promise[1:]}.")
+    _print_lines(_FOOTER, labels.LEAKAGE_IS_A_MEAN)
+    for promise in promises:
+        name = f'Promise "{_short(promise)}"' if len(promises) > 1 else "Promise"
+        _print_lines(f"{name}: {labels.promise_text(promise)}.")
+
+
+def _short(promise: str) -> str:
+    """For a narrow column. The stored "every block" would read as if no block leaked."""
+    return "each h_bob" if promise == "every block" else promise.replace(" confidence", "")
 
 
 def _notes(row: Row) -> list[str | None]:
@@ -145,7 +147,7 @@ def excess_leakage(link: dict[str, Any], mean: float | None, worst: float | None
     return (
         f"the true leakage of this {link['leakage_model']} design exceeds max_leakage = {limit:g}; "
         f"it is {mean / limit:.4g} times the limit on average ({mean:.4g}), and "
-        f"{worst / limit:.4g} times in the worst block"
+        f"{worst / limit:.4g} times for the worst of Bob's channels"
     )
 
 

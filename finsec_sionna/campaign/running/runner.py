@@ -41,7 +41,8 @@ def run_scenario(
         scenario: A TOML file, a mapping with its tables, or a `WiretapLink`. A link may also
             stand for the table "link".
         out: A new folder, or a result folder. With `None`, nothing is kept on disk.
-        workers: Start a local Dask cluster with this many processes.
+        workers: Start a local Dask cluster with this many processes. In a script, call it under
+            `if __name__ == "__main__":` then.
         scheduler: Join the Dask cluster at this address.
         progress: Whether to show progress on standard error.
 

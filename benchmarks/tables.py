@@ -1,0 +1,142 @@
+"""Measures the manual's tables of throughput and leakage. All of them take about half an hour."""
+
+import argparse
+import warnings
+
+import numpy as np
+import pandas as pd
+
+import finsec_sionna as fs
+from finsec_sionna import layers
+from finsec_sionna.campaign import run_scenario
+
+LINK = {"num_tx_ant": 4, "snr_bob_db": 10, "snr_eve_db": 0, "blocklength": 256, "max_leakage": 0.01}
+WIDEBAND = {"blocklength": 288}
+RICIAN = {"model": "rician", "eve_angle_deg": 15}
+TWO_STREAMS = {"num_bob_ant": 2, "num_streams": 2}
+
+
+def show(by, link, channel, **simulation):
+    """Run one scenario, and print the mean over its seeds for each value of the fields `by`."""
+    scenario = {"link": LINK | link, "channel": channel, "simulation": simulation}
+    rows = pd.DataFrame(run_scenario(scenario, progress=False))
+    rows["±"] = (rows.throughput_high - rows.throughput_low) / 2
+    rows["leakage/δ"] = rows.leakage / rows.max_leakage
+    rows["low"], rows["high"] = (
+        rows.leakage_low / rows.max_leakage,
+        rows.leakage_high / rows.max_leakage,
+    )
+    figures = ["throughput_predicted", "throughput", "±", "leakage/δ", "low", "high", "bler_bob"]
+    table = rows.groupby([*by], dropna=False, sort=False)[[*figures, "num_transmitted"]].mean()
+    print(link, channel, table.round(3).to_string(), "", sep="\n", flush=True)
+
+
+def calibration():
+    both = {"design": ["rayleigh", "calibrated"]}
+    for link, channel in (
+        ({}, {}),
+        ({}, {"correlation": 0.9}),
+        ({}, RICIAN),
+        ({}, {"csi_error": 0.05}),
+        ({"max_error": 0.01}, {"csi_error": 0.05}),
+    ):
+        show(both, link, channel, **both, calibration_blocks=100_000, num_blocks=2_000_000)
+    tied_channels()
+    for channel in (
+        {"model": "tdl-a"},
+        {"model": "cdl-c"},
+        {"model": "cdl-d", "delay_spread": 100e-9},
+        {"model": "umi"},
+    ):
+        show(both, WIDEBAND, channel, **both, calibration_blocks=20_000, num_blocks=20_000)
+    few = {"design": "calibrated", "calibration_blocks": [1900, 100_000], "seed": [1, 2, 3]}
+    show(["calibration_blocks"], {}, {}, **few)
+
+
+def tied_channels():
+    """No scenario has this channel: a quarter of Eve's power is a copy of Bob's."""
+    link = fs.WiretapLink(**LINK)
+    rayleigh = layers.WiretapChannel(link)
+
+    def draw(batch_size):
+        h_bob, rest = rayleigh(batch_size)
+        return h_bob, 0.5 * h_bob + np.sqrt(0.75) * rest
+
+    channel = layers.WiretapChannel(link, source=draw)
+    for design in (None, layers.calibrate(link, channel, progress=False)):
+        print(layers.SecureLink(link, channel=channel, design=design)(2_000_000), flush=True)
+
+
+def steering():
+    by, link = ["snr_eve_db", "beamformer"], WIDEBAND | {"snr_eve_db": [0, 10]}
+    both = {"design": "calibrated", "beamformer": ["matched", "steered"]}
+    for antennas, channel in (
+        (4, {}),
+        (4, {"correlation": 0.6}),
+        (4, {"correlation": 0.9}),
+        (16, {"correlation": 0.9}),
+        (4, RICIAN),
+        (8, RICIAN | {"k_factor_db": 10, "eve_angle_deg": 5}),
+    ):
+        sizes = {"calibration_blocks": 40_000, "seed": [1, 2, 3]}
+        show(by, link | {"num_tx_ant": antennas}, channel, **both, **sizes)
+    for antennas, model in ((4, "cdl-c"), (8, "cdl-c"), (4, "umi")):
+        channel = {"model": model, "num_subcarriers": 8, "subcarrier_spacing": 720e3}
+        sizes = {"calibration_blocks": 20_000, "num_blocks": 20_000}
+        show(by, link | {"num_tx_ant": antennas}, channel, **both, **sizes)
+
+
+def streams():
+    by, counts = ["num_bob_ant", "num_streams"], [1, 2, 3, 4]
+    large = {"num_tx_ant": 8, "num_eve_ant": 2, "snr_bob_db": 20, "snr_eve_db": 10}
+    for link in (
+        {"num_bob_ant": [1, 2, 4]},
+        {"num_bob_ant": 2, "num_eve_ant": 2},
+        large | {"num_bob_ant": 4},
+    ):
+        show(by, link | {"num_streams": counts}, {}, calibration_blocks=100_000)
+
+
+def coding():
+    by, tdl = ["code", "decoder", "constellation"], {"model": "tdl-a"}
+    options = {"code": ["ideal", "ldpc"], "num_blocks": 10_000, "decode_eve": False}
+    for link, channel in (
+        ({}, {}),
+        (WIDEBAND, tdl),
+        (TWO_STREAMS, {}),
+        (WIDEBAND | TWO_STREAMS, tdl),
+    ):
+        show(by, link, channel, **options)
+        show(
+            by,
+            link,
+            channel,
+            **options | {"code": "ldpc"},
+            decoder="layered",
+            constellation=["qam", "shaped"],
+        )
+    show(by, {}, {}, **options | {"code": "polar"})
+
+
+def rare_leakage():
+    for link in (
+        {"num_tx_ant": 1},
+        {},
+        {"num_eve_ant": 6, "snr_bob_db": 15},
+        {"num_eves": 8},
+        {"num_tx_ant": 8, "num_eve_ant": 4, "snr_bob_db": 40, "snr_eve_db": np.inf},
+        {"num_tx_ant": 32, "num_eve_ant": 8},
+    ):
+        link |= {"blocklength": 200, "max_leakage": 1e-9}
+        show(["sampling"], link, {}, sampling="importance", num_blocks=200_000)
+
+
+if __name__ == "__main__":
+    tables = {f.__name__: f for f in (calibration, steering, streams, coding, rare_leakage)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("table", nargs="?", choices=tables, help="all of them by default")
+    chosen = parser.parse_args().table
+    warnings.simplefilter("ignore", UserWarning)  # of the damage that is being measured
+    for name in [chosen] if chosen else tables:
+        print(f"# {name}")
+        tables[name]()
