@@ -3,7 +3,8 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 PARALLEL = -n 2 --dist worksteal
 
-.PHONY: run test test-torch test-slow bench bench-tf bench-torch lint check-install check-lowest
+.PHONY: run test test-torch test-slow docs tutorial bench bench-tf bench-torch lint
+.PHONY: check-install check-lowest
 
 run: .venv/installed
 	.venv/bin/finsec run scenarios/quickstart.toml --out results/quickstart
@@ -14,9 +15,16 @@ test: .venv/installed
 test-torch: .venv-torch/installed
 	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "not slow"
 
-test-slow: .venv/installed .venv-torch/installed
+test-slow: .venv/docs-installed .venv-torch/installed
 	.venv/bin/pytest $(PARALLEL) -m slow
 	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "slow and not tensorflow"
+
+docs: .venv/docs-installed
+	rm -rf docs/_build
+	.venv/bin/sphinx-build --quiet --fail-on-warning --conf-dir docs/_site . docs/_build
+
+tutorial: .venv/docs-installed
+	TF_CPP_MIN_LOG_LEVEL=3 .venv/bin/jupyter execute --inplace examples/tutorial.ipynb
 
 bench: bench-tf bench-torch
 
@@ -40,6 +48,10 @@ check-lowest:
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	.venv/bin/pip install --quiet --editable ".[tf,cluster,fast,dev]"
+	touch $@
+
+.venv/docs-installed: .venv/installed
+	.venv/bin/pip install --quiet --editable ".[docs]"
 	touch $@
 
 .venv-torch/installed: pyproject.toml

@@ -1,4 +1,4 @@
-"""Measures the manual's tables of throughput and leakage. All of them take about half an hour."""
+"""Measures the manual's tables of throughput and leakage. All of them take about 20 minutes."""
 
 import argparse
 import warnings

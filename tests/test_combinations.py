@@ -1,4 +1,4 @@
-"""Each cell of the table in docs/features.md is run as a scenario."""
+"""Each cell of the table in docs/reference/features.md is run as a scenario."""
 
 import re
 from dataclasses import replace
@@ -19,7 +19,7 @@ CODES = {"ideal": "ideal", "real": "polar"}
 
 
 def cells():
-    page = (ROOT / "docs" / "features.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference" / "features.md").read_text(encoding="utf-8")
     table = re.search(r"\| Channel \| Code \| Sampling \|.*?\n\n", page, re.DOTALL)[0]
     header, _, *rows = (
         re.findall(r"\| `?([^|`]*?)`? (?=\|)", x) for x in table.strip().split("\n")

@@ -1,148 +1,60 @@
-"""The examples, the code in the manual and the docstrings all run."""
+"""The code in the manual runs, and its links lead somewhere."""
 
-import doctest
-import importlib
 import re
-import runpy
-import sys
+import shlex
+from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import ROOT, finsec
 
-from finsec_sionna import backend
-
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*ROOT.glob("*.md"), *(p for p in ROOT.glob("docs/**/*.md") if "_build" not in p.parts)]
 
 
-@pytest.fixture
-def example(tmp_path, monkeypatch, capsys):
-    """Runs an example as a script in an empty folder, and returns its globals and its output."""
-    backend.load()
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT / "examples")
-
-    def run(name):
-        monkeypatch.setattr(sys, "argv", [name])
-        return runpy.run_path(
-            str(ROOT / "examples" / name), run_name="__main__"
-        ), capsys.readouterr().out
-
-    return run
+def blocks(page):
+    """The language and text of each block that is run. Only a how-to's commands are."""
+    languages = "python|toml|sh" if page.parent.name == "how-to" else "python"
+    return re.findall(rf"```({languages})\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.slow
-@pytest.mark.tensorflow
-def test_the_papers_figures_are_drawn(example, tmp_path):
-    example("paper_figures.py")
-    names = [*(f"figure_{i}" for i in range(2, 9)), "true_leakage"]
-    assert {p.name for p in tmp_path.glob("figures/*")} == {
-        f"{n}.{kind}" for n in names for kind in ("png", "pdf")
-    }
+def case(page):
+    marks = [pytest.mark.slow] * (page.parent.name == "how-to")
+    return pytest.param(page, id=page.stem, marks=marks)
 
 
-@pytest.mark.slow
-def test_training_comes_within_one_percent_of_the_optimum_under_the_limit(example):
-    result, _ = example("train_link.py")
-    assert 0.99 < result["throughput"] / result["best"] < 1.002
-    assert result["leakage"] <= result["LINK"].max_leakage
-
-
-@pytest.mark.slow
-def test_in_the_hand_made_chain_artificial_noise_blinds_eve_alone(example):
-    bob, bob_with_noise, eve, eve_with_noise = map(
-        float, re.findall(r"rate (\S+)", example("coded_chain.py")[1])
-    )
-    assert max(bob, bob_with_noise, eve) < 0.05
-    assert eve_with_noise > 0.4
-
-
-@pytest.mark.slow
-def test_calibration_cures_what_correlation_and_a_poor_estimate_break(example):
-    results = example("broken_assumptions.py")[0]["results"]
-    (broken, cured), (blind, aware) = results["correlation"][-1], results["csi_error"][-1]
-    assert broken[1] > 0.2 > 0.01 > cured[1]
-    assert blind[0] < aware[0] / 1.5
-    assert blind[1] == pytest.approx(0.01, rel=0.15)
-
-
-@pytest.mark.slow
-def test_artificial_noise_lets_the_secrecy_rate_grow_with_the_snr(example):
-    curves = example("classic_curves.py")[0]["curves"]
-    (jammed, rare, short), (plain, common, _) = curves[0.5], curves[1.0]
-    assert jammed[-1] - jammed[-2] == pytest.approx(1, abs=0.06)  # one bit for 3 dB
-    assert plain[-1] - plain[-2] < 0.02
-    assert rare[-1] < common[-1] / 100
-    assert list(short) == sorted(short)
-
-
-@pytest.mark.slow
-def test_a_trained_beamformer_is_certified_and_beats_the_matched_one(example):
-    matched, steered, trained = example("trained_beamformer.py")[0]["results"].values()
-    assert trained[0] > max(steered[0], matched[0])
-    assert min(trained[1], steered[1]) > 1.2 * matched[1]
-    assert max(matched[2], steered[2], trained[2]) < 0.0105
-
-
-@pytest.mark.slow
-@pytest.mark.tensorflow
-def test_a_larger_surface_carries_more_within_the_limit(example):
-    results = example("surface.py")[0]["results"]
-    throughputs = [throughput.mean for throughput, _ in results]
-    assert throughputs == sorted(throughputs)
-    assert max(leakage.low for _, leakage in results) < 0.01
-
-
-@pytest.mark.slow
-@pytest.mark.tensorflow
-def test_the_cost_of_the_proof_is_drawn(example, tmp_path):
-    example("proof_cost.py")
-    assert (tmp_path / "figures" / "proof-cost.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if "```python" in p.read_text(encoding="utf-8")], ids=lambda p: p.name
-)
+@pytest.mark.parametrize("page", [case(page) for page in sorted(PAGES) if blocks(page)])
 def test_the_code_on_a_page_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
-    """Each print line ends in a comment with the start of its output."""
+    """Each print ends in a comment with the start of its output. A file starts with its name."""
     monkeypatch.chdir(tmp_path)
-    code = "\n".join(
-        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
-    )
-    exec(compile(code, page.name, "exec"), {"__name__": "docs"})
-    output, promised = (
-        capsys.readouterr().out.splitlines(),
-        re.findall(r"print\(.*\)  # (.*)", code),
-    )
-    assert len(promised) == code.count("print(")
-    assert [text for text in promised if not any(line.startswith(text) for line in output)] == []
+    monkeypatch.setenv("MPLBACKEND", "Agg")
+    variables = {"__name__": "docs"}
+    for language, text in blocks(page):
+        if language == "toml":
+            Path(text.splitlines()[0].removeprefix("# ")).write_text(text, encoding="utf-8")
+        elif language == "sh":
+            for program, *arguments in map(shlex.split, text.splitlines()):
+                done = finsec(*arguments)
+                assert (program, done.returncode) == ("finsec", 0), done.stderr
+                assert "warning" not in done.stderr
+        else:
+            exec(compile(text, page.name, "exec"), variables)
+            output = capsys.readouterr().out.splitlines()
+            promised = re.findall(r"print\(.*\)  # (.*)", text)
+            assert len(promised) == text.count("print(")
+            for start in promised:
+                assert any(line.startswith(start) for line in output), (start, output)
+
+
+def test_each_how_to_has_code_that_is_run():
+    pages = list(ROOT.glob("docs/how-to/*.md"))
+    assert len(pages) >= 8
+    assert [page.name for page in pages if not blocks(page)] == []
 
 
 def test_links_and_named_tests_exist():
+    """`make docs` checks the headings that links point at too, but does not read the README."""
     tests = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/**/*.py"))
     for page in PAGES:
         text = page.read_text(encoding="utf-8")
-        assert [
-            t for t in re.findall(r"\]\(([^)#:]+)[)#]", text) if not (page.parent / t).exists()
-        ] == []
-        assert [
-            name for name in re.findall(r"`(test_\w+)`", text) if f"def {name}" not in tests
-        ] == []
-
-
-def test_each_public_layer_has_an_example():
-    layers = importlib.import_module("finsec_sionna.layers")
-    kinds = [x for x in map(vars(layers).get, layers.__all__) if hasattr(x, "get_config")]
-    assert len(kinds) > 10
-    assert [kind for kind in kinds if ">>>" not in kind.__doc__] == []
-
-
-def test_docstring_examples():
-    files = [
-        p for p in ROOT.glob("finsec_sionna/**/*.py") if ">>>" in p.read_text(encoding="utf-8")
-    ]
-    modules = [
-        importlib.import_module(".".join(p.relative_to(ROOT).with_suffix("").parts)) for p in files
-    ]
-    results = [doctest.testmod(module) for module in modules]
-    assert sum(r.attempted for r in results) > 10
-    assert sum(r.failed for r in results) == 0
+        targets, names = re.findall(r"\]\(([^)#:]+)[)#]", text), re.findall(r"`(test_\w+)`", text)
+        assert [target for target in targets if not (page.parent / target).exists()] == [], page
+        assert [name for name in names if f"def {name}" not in tests] == [], page

@@ -1,12 +1,10 @@
-"""The OFDM example, the ray-traced one and the tutorial run, and show what they say they show."""
+"""The examples on subcarriers run, and show what they say they show."""
 
-import json
 import os
 import runpy
 import subprocess
 import sys
 
-import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy import stats
@@ -95,26 +93,14 @@ def test_without_the_ray_tracer_the_example_says_what_to_install(error, advice, 
 
 @pytest.mark.slow
 @pytest.mark.tensorflow
-def test_the_tutorial_runs_and_bears_out_its_prose(monkeypatch):
-    cells = json.loads((EXAMPLES / "tutorial.ipynb").read_text(encoding="utf-8"))["cells"]
-    code = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
-    plt.switch_backend("Agg")
-    monkeypatch.setattr(plt, "show", lambda: (plt.gcf().canvas.draw(), plt.close()))
-    result = {}
-    with plt.rc_context(), pytest.warns(UserWarning, match="are not kept") as caught:
-        exec(compile(code, "tutorial.ipynb", "exec"), result)
-    assert sum("are not kept" in str(warning.message) for warning in caught) == 1
-
-    design, proven, limit = result["design"], result["proven"], result["link"].max_leakage
-    # Of 100,000 samples in [0, 1] with this mean, whose variance is at most that mean.
-    chance = stats.norm.isf(LEVEL / 2) * np.sqrt(limit / 100_000)
-    assert result["on_rayleigh"][0] == pytest.approx(design.throughput, rel=0.01)
-    assert result["on_rayleigh"][1] == pytest.approx(limit, abs=chance)
-    assert result["damaged"][1] > 10 * limit
-    assert limit / 2 < result["mended"][1] < limit + chance
-    assert 1 < result["mended"][0] < result["damaged"][0]
-    assert proven.secrecy_bound <= limit * (1 + 1e-6) < design.secrecy_bound
-    assert proven.throughput < design.throughput
-    assert result["delivered"].mean() == pytest.approx(result["coded"].throughput, rel=0.05)
-    assert result["delivered"].mean() > 2
-    assert excess(result["leakage"], limit) < 1
+def test_of_the_readmes_four_designs_only_the_papers_breaks_the_limit(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    script = runpy.run_path(str(EXAMPLES / "four_designs.py"))
+    papers, *calibrated = results = script["simulate"](calibration_blocks=3000, num_blocks=500)
+    assert min(row["leakage_low"] for row in papers) > 10 * script["LIMIT"]
+    assert max(row["leakage_low"] for rows in calibrated for row in rows) < script["LIMIT"]
+    ideal, real = np.array([[row["throughput"] for row in rows] for rows in calibrated]).T
+    assert list(ideal) == sorted(ideal)
+    assert np.all((ideal / 2 < real) & (real < ideal))
+    bars = script["draw"](results).axes[0].patches
+    assert [bool(bar.get_hatch()) for bar in bars] == [True, False, False, False] * 2

@@ -116,7 +116,7 @@ def test_a_printed_interval_holds_the_true_one_and_little_more(exponent, below, 
 
 def test_only_a_calibrated_prediction_has_an_interval(capsys):
     loaded = scenario(simulation={"design": ["rayleigh", "calibrated"]})
-    tables = ["".join(printed(capsys, loaded, [row])[:-3]) for row in rows_of(loaded)]
+    tables = ["".join(printed(capsys, loaded, [row])[:-2]) for row in rows_of(loaded)]
     assert [text.count("±") for text in tables] == [2, 4]
     (figure,) = result_figures(rows_of(scenario({"model": "rician"}, snr_bob_db=[0, 5])))
     heights = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1]
@@ -128,19 +128,19 @@ def test_each_promise_has_its_own_words_and_marker(capsys):
         "every block": "for every channel of Bob's, on average over Eve's.",
         MEAN: "on average over Bob's and Eve's channels, at 99% confidence.",
         f"{MEAN}, for these rows only": "at 99% confidence, for these rows only.",
-        "none": "the limits may not hold",
+        "none": "no promise",
     }
     loaded = scenario(snr_bob_db=[0, 5, 10, 15])
     rows = [row | {"promise": p} for row, p in zip(rows_of(loaded), promises, strict=True)]
     (figure,) = result_figures(rows)
     for row, meaning in zip(rows, promises.values(), strict=True):
-        assert meaning in printed(capsys, loaded, [row])[-1]
+        assert meaning in " ".join(printed(capsys, loaded, [row])[-2:])
         assert meaning in words(figure)
     together = " ".join(printed(capsys, loaded, rows))
-    assert all(meaning in together for meaning in promises.values())
+    assert "for these rows only" in together
     assert "every block" not in together
-    for text in (together, words(figure)):
-        assert "a single one can leak far more" in text
+    assert "Single blocks do leak: limits hold on average over Eve, for each h_bob" in together
+    assert "place of Eve can leak far more" in words(figure)
     assert len({(m.get_fillstyle(), m.get_mfc()) for m in markers(figure.axes[0])}) == 4
 
 

@@ -59,9 +59,6 @@ _METHOD = ("design", "calibration_blocks", "sampling", "max_blocks", "relative_p
 _GOES_WITHOUT_SAYING = {"num_eves": 1, "csi_error": 0, "correlation": 0, "leakage_model": "exact"}
 _GOES_WITHOUT_SAYING |= {"beamformer": "matched", "num_bob_ant": 1, "num_streams": 1}
 _GOES_WITHOUT_SAYING |= {"decoder": "sionna", "constellation": "qam"}
-LEAKAGE_IS_A_MEAN = (
-    "Leakage is a mean over Eve's channels and places; a single one can leak far more."
-)
 
 
 def values_of(rows: list[Row], name: str) -> list[Any]:
@@ -113,7 +110,7 @@ def promise_text(promise: str) -> str:
     if promise == "every block":
         return "limits hold for every channel of Bob's, on average over Eve's"
     if promise == "none":
-        return "the limits may not hold; the design is for another channel, or approximate"
+        return "no promise; the design is for another channel, or approximate"
     return promise.replace("mean", "limits hold on average over Bob's and Eve's channels,")
 
 

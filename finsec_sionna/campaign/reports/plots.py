@@ -141,7 +141,7 @@ def _legend(figure: Figure, entries: dict[str, Style], rows: list[Row]) -> Legen
     notes = ["Lines: predicted. Markers: simulated. Bars and shading: 95% intervals."]
     for promise in labels.values_of(rows, "promise"):
         notes.append(f"{_fill(promise)}: {labels.promise_text(promise)}.")
-    notes.append(labels.LEAKAGE_IS_A_MEAN)
+    notes.append("A single draw or place of Eve can leak far more than the mean.")
     room = int(20 * figure.get_figwidth())  # in characters
     legend = figure.legend(
         [Line2D([], [], **style) for style in entries.values()],

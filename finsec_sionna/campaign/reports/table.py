@@ -30,6 +30,7 @@ _FOOTER = (
     "± spans a 95% interval. Figures hold under the stated channel model and "
     "the normal approximation."
 )
+_MIXED = "limits hold on average over Eve, for each h_bob or in the mean over Bob too"
 
 
 def design_data(design: Design) -> dict[str, Any]:
@@ -101,10 +102,8 @@ def print_results(rows: list[Row]) -> None:
         _print_lines(*(f"At {_where(row, fields)}: {note}." for note in _notes(row) if note))
     if len(rows) > _MAX_ROWS:
         print(f"These are the first {_MAX_ROWS} of {len(rows)} rows.")
-    _print_lines(_FOOTER, labels.LEAKAGE_IS_A_MEAN)
-    for promise in promises:
-        name = f'Promise "{_short(promise)}"' if len(promises) > 1 else "Promise"
-        _print_lines(f"{name}: {labels.promise_text(promise)}.")
+    promise = _MIXED if len(promises) > 1 else labels.promise_text(promises[0])
+    _print_lines(_FOOTER, f"Single blocks do leak: {promise}.")
 
 
 def _short(promise: str) -> str:

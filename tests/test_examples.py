@@ -1,0 +1,95 @@
+"""The examples on flat fading run, and show what they say they show."""
+
+import re
+import runpy
+import sys
+
+import pytest
+from support import ROOT
+
+from finsec_sionna import backend
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch, capsys):
+    """Runs an example as a script in an empty folder, and returns its globals and its output."""
+    backend.load()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(ROOT / "examples")
+
+    def run(name):
+        monkeypatch.setattr(sys, "argv", [name])
+        return runpy.run_path(
+            str(ROOT / "examples" / name), run_name="__main__"
+        ), capsys.readouterr().out
+
+    return run
+
+
+@pytest.mark.slow
+@pytest.mark.tensorflow
+def test_the_papers_figures_are_drawn(example, tmp_path):
+    example("paper_figures.py")
+    names = [*(f"figure_{i}" for i in range(2, 9)), "true_leakage"]
+    assert {p.name for p in tmp_path.glob("figures/*")} == {
+        f"{n}.{kind}" for n in names for kind in ("png", "pdf")
+    }
+
+
+@pytest.mark.slow
+def test_training_comes_within_one_percent_of_the_optimum_under_the_limit(example):
+    result, _ = example("train_link.py")
+    assert 0.99 < result["throughput"] / result["best"] < 1.002
+    assert result["leakage"] <= result["LINK"].max_leakage
+
+
+@pytest.mark.slow
+def test_in_the_hand_made_chain_artificial_noise_blinds_eve_alone(example):
+    bob, bob_with_noise, eve, eve_with_noise = map(
+        float, re.findall(r"rate (\S+)", example("coded_chain.py")[1])
+    )
+    assert max(bob, bob_with_noise, eve) < 0.05
+    assert eve_with_noise > 0.4
+
+
+@pytest.mark.slow
+def test_calibration_cures_what_correlation_and_a_poor_estimate_break(example):
+    results = example("broken_assumptions.py")[0]["results"]
+    (broken, cured), (blind, aware) = results["correlation"][-1], results["csi_error"][-1]
+    assert broken[1] > 0.2 > 0.01 > cured[1]
+    assert blind[0] < aware[0] / 1.5
+    assert blind[1] == pytest.approx(0.01, rel=0.15)
+
+
+@pytest.mark.slow
+def test_artificial_noise_lets_the_secrecy_rate_grow_with_the_snr(example):
+    curves = example("classic_curves.py")[0]["curves"]
+    (jammed, rare, short), (plain, common, _) = curves[0.5], curves[1.0]
+    assert jammed[-1] - jammed[-2] == pytest.approx(1, abs=0.06)  # one bit for 3 dB
+    assert plain[-1] - plain[-2] < 0.02
+    assert rare[-1] < common[-1] / 100
+    assert list(short) == sorted(short)
+
+
+@pytest.mark.slow
+def test_a_trained_beamformer_is_certified_and_beats_the_matched_one(example):
+    matched, steered, trained = example("trained_beamformer.py")[0]["results"].values()
+    assert trained[0] > max(steered[0], matched[0])
+    assert min(trained[1], steered[1]) > 1.2 * matched[1]
+    assert max(matched[2], steered[2], trained[2]) < 0.0105
+
+
+@pytest.mark.slow
+@pytest.mark.tensorflow
+def test_a_larger_surface_carries_more_within_the_limit(example):
+    results = example("surface.py")[0]["results"]
+    throughputs = [throughput.mean for throughput, _ in results]
+    assert throughputs == sorted(throughputs)
+    assert max(leakage.low for _, leakage in results) < 0.01
+
+
+@pytest.mark.slow
+@pytest.mark.tensorflow
+def test_the_cost_of_the_proof_is_drawn(example, tmp_path):
+    example("proof_cost.py")
+    assert (tmp_path / "figures" / "proof-cost.png").read_bytes().startswith(b"\x89PNG")
