@@ -21,10 +21,13 @@ test-slow: .venv/docs-installed .venv-torch/installed
 
 docs: .venv/docs-installed
 	rm -rf docs/_build
-	.venv/bin/sphinx-build --quiet --fail-on-warning --conf-dir docs/_site . docs/_build
+	TF_CPP_MIN_LOG_LEVEL=3 .venv/bin/sphinx-build --quiet --fail-on-warning \
+		--conf-dir docs/_site . docs/_build
+	@echo Open docs/_build/index.html
 
 tutorial: .venv/docs-installed
-	TF_CPP_MIN_LOG_LEVEL=3 .venv/bin/jupyter execute --inplace examples/tutorial.ipynb
+	TF_CPP_MIN_LOG_LEVEL=3 .venv/bin/jupyter execute --inplace \
+		--NotebookClient.record_timing=False examples/tutorial.ipynb
 
 bench: bench-tf bench-torch
 

@@ -51,10 +51,13 @@ def test_each_public_name_has_an_entry_with_its_arguments_and_an_example(name):
 
 
 def test_the_examples_in_docstrings_give_what_they_say(tmp_path, monkeypatch):
+    """A reader has the public names, but not the other imports of the module."""
     monkeypatch.chdir(tmp_path)
     files = [p for p in ROOT.glob("finsec_sionna/**/*.py") if ">>>" in p.read_text("utf-8")]
     modules = [".".join(p.relative_to(ROOT).with_suffix("").parts) for p in files]
-    results = [doctest.testmod(importlib.import_module(module)) for module in modules]
+    namespaces = map(importlib.import_module, NAMESPACES)
+    public = {name: getattr(each, name) for each in namespaces for name in each.__all__}
+    results = [doctest.testmod(importlib.import_module(m), globs=public) for m in modules]
     assert sum(result.attempted for result in results) > 100
     assert sum(result.failed for result in results) == 0
 

@@ -16,7 +16,8 @@ include_patterns = ["docs/**.md", "examples/tutorial.ipynb", "CONTRIBUTING.md"]
 exclude_patterns = [".*", "docs/_build", "layers", "results"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the tutorial is stored with its outputs, and a test runs it
-smartquotes = False
+nb_merge_streams = True
+smartquotes_action = "D"  # dashes only, since quotes in docstrings are those of Python
 
 default_role = "code"
 add_module_names = False

@@ -213,9 +213,10 @@ class _Receivers:
             or list(h.shape[-2:]) != self._matrix
             or (len(middle) == 2 and (middle[0] != self._count or self._count == 1))
         ):
+            field = "num_bob_ant" if self.name == "bob_channel" else "num_eve_ant"
             raise InputError(
                 f"the output of {self.name} must have shape [B, rx, M] or [B, F, rx, M] with "
-                f"rx = {self._matrix[0]} and M = num_tx_ant = {self._matrix[1]}, "
+                f"rx = {self._matrix[0]} ({field}) and M = num_tx_ant = {self._matrix[1]}, "
                 f"got {list(h.shape)}"
             )
         if middle == [self._count] and self._count > 1 and not self._wideband:

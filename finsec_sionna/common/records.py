@@ -46,8 +46,8 @@ def to_data(value: Any) -> object:
     if value is None or isinstance(value, str | int):
         return value
     raise InputError(
-        "to be saved, codes must be 'ldpc' or 'polar', and a beamformer ours or registered with "
-        f"keras.saving.register_keras_serializable; your own {value!r:.80} cannot be stored"
+        "to be saved, codes must be 'ldpc' or 'polar' by name, and a beamformer ours or registered "
+        f"with keras.saving.register_keras_serializable; your own {value!r:.80} cannot be stored"
     )
 
 

@@ -99,8 +99,9 @@ class WiretapChannel(Block):
     ) -> Self:
         """A channel of stored rows, such as measured ones, in the shapes of `Channels`.
 
-        A call picks rows at random, with replacement. `calibrate` uses each distinct row once, so
-        keep other rows apart to test its design on. `kwargs` may set `csi_error` or `precision`.
+        A call picks rows at random, with replacement, so an outcome's intervals are for these rows
+        and not for the channel behind them. `calibrate` uses each distinct row once; keep other
+        rows apart to test its design on. `kwargs` may set `csi_error` or `precision`.
         """
         given = (h for h in (h_bob, h_eve, h_estimate) if h is not None)
         arrays = tuple(map(_on_host, given))

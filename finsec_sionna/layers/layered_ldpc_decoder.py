@@ -33,6 +33,7 @@ class LayeredLDPCDecoder(Block):
         The information bits as zeros and ones, [..., k].
 
     >>> import numpy as np
+    >>> from sionna.phy.fec.ldpc import LDPC5GEncoder
     >>> encoder = LDPC5GEncoder(100, 200)
     >>> bits = LayeredLDPCDecoder(encoder)(np.full((3, 200), -5.0))
     >>> tuple(bits.shape), float(bits[0, 0])

@@ -58,6 +58,8 @@ class OFDMANPrecoder(Beamformed):
     Returns:
         The signal on the antennas, [B, 1, M, num_ofdm_symbols, fft_size].
 
+    >>> import numpy as np
+    >>> from sionna.phy.ofdm import ResourceGrid
     >>> grid = ResourceGrid(num_ofdm_symbols=3, fft_size=8, subcarrier_spacing=30e3)
     >>> x, h = np.ones((5, 1, 1, 3, 8)), np.ones((5, 2, 1, 1, 4, 3, 8))
     >>> tuple(OFDMANPrecoder(grid)(x, h, power_fraction=0.5).shape)

@@ -63,7 +63,8 @@ def _load(
     if abs(gap_db := 20 * math.log10(eve / bob)) > 1:
         cautions.append(
             f"in {path}, Eve's mean power is {gap_db:+.1f} dB from Bob's. Both are scaled to 1, so "
-            f"to keep that difference set snr_eve_db = snr_bob_db {gap_db:+.1f}"
+            "unless your SNRs already have that difference, "
+            f"set snr_eve_db = snr_bob_db {gap_db:+.1f}"
         )
     levels = zip(blocks.tensors, (bob, eve, bob), strict=False)
     scaled = Blocks(*((h / level).astype(np.complex64, copy=False) for h, level in levels))
