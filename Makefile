@@ -26,8 +26,9 @@ docs: .venv/docs-installed
 	@echo Open docs/_build/index.html
 
 tutorial: .venv/docs-installed
-	TF_CPP_MIN_LOG_LEVEL=3 .venv/bin/jupyter execute --inplace \
-		--NotebookClient.record_timing=False examples/tutorial.ipynb
+	TF_CPP_MIN_LOG_LEVEL=3 .venv/bin/python -c "import nbclient, nbformat; \
+		path = 'examples/tutorial.ipynb'; \
+		nbformat.write(nbclient.execute(nbformat.read(path, 4), record_timing=False), path)"
 
 bench: bench-tf bench-torch
 

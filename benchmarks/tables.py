@@ -21,11 +21,8 @@ def show(by, link, channel, **simulation):
     scenario = {"link": LINK | link, "channel": channel, "simulation": simulation}
     rows = pd.DataFrame(run_scenario(scenario, progress=False))
     rows["±"] = (rows.throughput_high - rows.throughput_low) / 2
-    rows["leakage/δ"] = rows.leakage / rows.max_leakage
-    rows["low"], rows["high"] = (
-        rows.leakage_low / rows.max_leakage,
-        rows.leakage_high / rows.max_leakage,
-    )
+    leakages = ["leakage", "leakage_low", "leakage_high"]
+    rows[["leakage/δ", "low", "high"]] = rows[leakages].div(rows.max_leakage, axis=0)
     figures = ["throughput_predicted", "throughput", "±", "leakage/δ", "low", "high", "bler_bob"]
     table = rows.groupby([*by], dropna=False, sort=False)[[*figures, "num_transmitted"]].mean()
     print(link, channel, table.round(3).to_string(), "", sep="\n", flush=True)
@@ -99,23 +96,17 @@ def streams():
 
 def coding():
     by, tdl = ["code", "decoder", "constellation"], {"model": "tdl-a"}
-    options = {"code": ["ideal", "ldpc"], "num_blocks": 10_000, "decode_eve": False}
+    options = {"num_blocks": 10_000, "decode_eve": False}
+    layered = {"code": "ldpc", "decoder": "layered", "constellation": ["qam", "shaped"]}
     for link, channel in (
         ({}, {}),
         (WIDEBAND, tdl),
         (TWO_STREAMS, {}),
         (WIDEBAND | TWO_STREAMS, tdl),
     ):
-        show(by, link, channel, **options)
-        show(
-            by,
-            link,
-            channel,
-            **options | {"code": "ldpc"},
-            decoder="layered",
-            constellation=["qam", "shaped"],
-        )
-    show(by, {}, {}, **options | {"code": "polar"})
+        show(by, link, channel, **options, code=["ideal", "ldpc"])
+        show(by, link, channel, **options, **layered)
+    show(by, {}, {}, **options, code="polar")
 
 
 def rare_leakage():

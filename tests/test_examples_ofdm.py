@@ -103,4 +103,4 @@ def test_of_the_readmes_four_designs_only_the_papers_breaks_the_limit(monkeypatc
     assert list(ideal) == sorted(ideal)
     assert np.all((ideal / 2 < real) & (real < ideal))
     bars = script["draw"](results).axes[0].patches
-    assert [bool(bar.get_hatch()) for bar in bars] == [True, False, False, False] * 2
+    assert [bool(bar.get_hatch()) for bar in bars] == [True] * 2 + [False] * 6
