@@ -41,7 +41,7 @@ class WiretapLink:
         snr_eve_db: Eve's mean SNR per antenna Γ_e, −30 to 60 dB, or `inf` for a noiseless Eve.
         blocklength: Complex channel uses n in a block, 20 to 1e6. Each has a symbol of each stream.
         max_leakage: Limit δ on the probability that a transmitted block leaks to Eve, 1e-9 to 1.
-            That is the short-packet form of secrecy outage, and no amount of information.
+            That is the short-packet form of secrecy outage, and not mutual information.
         max_error: Limit ε on the probability that Bob fails to decode a transmitted block, 1e-9
             to 0.5. The default, 0.5, only asks that the rate is within his capacity.
         leakage_model: How the redundancy rate is chosen. "exact" keeps the leakage probability

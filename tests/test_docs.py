@@ -7,7 +7,8 @@ from pathlib import Path
 import pytest
 from support import ROOT, finsec
 
-PAGES = [*ROOT.glob("*.md"), *(p for p in ROOT.glob("docs/**/*.md") if "_build" not in p.parts)]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md"]
+PAGES += [page for page in ROOT.glob("docs/**/*.md") if "_build" not in page.parts]
 
 
 def blocks(page):

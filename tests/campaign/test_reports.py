@@ -139,7 +139,7 @@ def test_each_promise_has_its_own_words_and_marker(capsys):
     together = " ".join(printed(capsys, loaded, rows))
     assert "for these rows only" in together
     assert "every block" not in together
-    assert "Single blocks do leak: limits hold on average over Eve, for each h_bob" in together
+    assert "Single blocks do leak: a promise is on average over Eve's channel" in together
     assert "place of Eve can leak far more" in words(figure)
     assert len({(m.get_fillstyle(), m.get_mfc()) for m in markers(figure.axes[0])}) == 4
 

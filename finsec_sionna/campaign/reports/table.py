@@ -30,7 +30,7 @@ _FOOTER = (
     "± spans a 95% interval. Figures hold under the stated channel model and "
     "the normal approximation."
 )
-_MIXED = "limits hold on average over Eve, for each h_bob or in the mean over Bob too"
+_MIXED = "a promise is on average over Eve's channel, for each h_bob or over Bob's too"
 
 
 def design_data(design: Design) -> dict[str, Any]:
