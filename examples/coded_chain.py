@@ -1,7 +1,7 @@
 """The layers composed by hand into a Sionna model and driven by `sim_ber`.
 
 Bob and Eve have the same SNR. With all power on the beam Eve ends up decoding too; with artificial
-noise she does not. An error rate near 0.5 is no proof of secrecy: see docs/concepts/coding.md.
+noise she does not. An error rate near 0.5 is no proof of secrecy: see docs/concepts/guarantees.md.
 """
 
 import matplotlib.pyplot as plt

@@ -3,7 +3,7 @@
 Bob's receiver is Sionna's own: he estimates his channel from the pilots, and knows nothing of the
 artificial noise. Eve has the same SNR and two antennas, and knows every channel exactly. With all
 power on the beam she decodes too; with artificial noise she does not. An error rate near 0.5 is no
-proof of secrecy: see docs/concepts/coding.md.
+proof of secrecy: see docs/concepts/guarantees.md.
 """
 
 from finsec_sionna import layers  # isort: skip (first, since it puts Keras on Sionna's framework)

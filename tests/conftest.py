@@ -1,8 +1,10 @@
 import os
+import runpy
 import sys
 
 import pytest
 from hypothesis import settings
+from support import EXAMPLES
 
 from finsec_sionna import backend
 
@@ -34,3 +36,17 @@ def _fresh_config():
     yield
     if phy:
         phy.config.precision = "single"
+
+
+@pytest.fixture
+def example(tmp_path, monkeypatch):
+    """Runs an example as a script in an empty folder, and returns its globals."""
+    backend.load()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(EXAMPLES)
+
+    def run(name):
+        monkeypatch.setattr(sys, "argv", [name])
+        return runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+
+    return run

@@ -1,5 +1,6 @@
 """Helpers that the tests share."""
 
+import inspect
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,8 @@ from finsec_sionna import backend
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
+EXAMPLES = ROOT / "examples"
+NAMESPACES = [f"finsec_sionna{name}" for name in ("", ".paper", ".campaign", ".layers")]
 FINSEC = [sys.executable, "-m", "finsec_sionna"]
 SCHEMES = ["adaptive", "nonadaptive"]
 # Every statistical test is at this level.
@@ -98,6 +101,11 @@ def gradients(f, *tensors):
         tape.watch(tensors)
         total = xp.sum(f(*tensors))
     return [array(g) for g in tape.gradient(total, tensors)]
+
+
+def public_parameters(call):
+    parameters = inspect.signature(call).parameters.values()
+    return [p for p in parameters if p.name not in ("self", "kwargs") and p.name[0] != "_"]
 
 
 def finsec(*args, **options):

@@ -1,35 +1,14 @@
 """The examples on flat fading run, and show what they say they show."""
 
 import re
-import runpy
-import sys
 
 import pytest
-from support import ROOT
-
-from finsec_sionna import backend
-
-
-@pytest.fixture
-def example(tmp_path, monkeypatch, capsys):
-    """Runs an example as a script in an empty folder, and returns its globals and its output."""
-    backend.load()
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(ROOT / "examples")
-
-    def run(name):
-        monkeypatch.setattr(sys, "argv", [name])
-        return runpy.run_path(
-            str(ROOT / "examples" / name), run_name="__main__"
-        ), capsys.readouterr().out
-
-    return run
 
 
 @pytest.mark.slow
 @pytest.mark.tensorflow
 def test_the_papers_figures_are_drawn(example, tmp_path):
-    example("paper_figures.py")
+    example("paper_figures")
     names = [*(f"figure_{i}" for i in range(2, 9)), "true_leakage"]
     assert {p.name for p in tmp_path.glob("figures/*")} == {
         f"{n}.{kind}" for n in names for kind in ("png", "pdf")
@@ -38,15 +17,16 @@ def test_the_papers_figures_are_drawn(example, tmp_path):
 
 @pytest.mark.slow
 def test_training_comes_within_one_percent_of_the_optimum_under_the_limit(example):
-    result, _ = example("train_link.py")
+    result = example("train_link")
     assert 0.99 < result["throughput"] / result["best"] < 1.002
     assert result["leakage"] <= result["LINK"].max_leakage
 
 
 @pytest.mark.slow
-def test_in_the_hand_made_chain_artificial_noise_blinds_eve_alone(example):
+def test_in_the_hand_made_chain_artificial_noise_blinds_eve_alone(example, capsys):
+    example("coded_chain")
     bob, bob_with_noise, eve, eve_with_noise = map(
-        float, re.findall(r"rate (\S+)", example("coded_chain.py")[1])
+        float, re.findall(r"rate (\S+)", capsys.readouterr().out)
     )
     assert max(bob, bob_with_noise, eve) < 0.05
     assert eve_with_noise > 0.4
@@ -54,7 +34,7 @@ def test_in_the_hand_made_chain_artificial_noise_blinds_eve_alone(example):
 
 @pytest.mark.slow
 def test_calibration_cures_what_correlation_and_a_poor_estimate_break(example):
-    results = example("broken_assumptions.py")[0]["results"]
+    results = example("broken_assumptions")["results"]
     (broken, cured), (blind, aware) = results["correlation"][-1], results["csi_error"][-1]
     assert broken[1] > 0.2 > 0.01 > cured[1]
     assert blind[0] < aware[0] / 1.5
@@ -63,7 +43,7 @@ def test_calibration_cures_what_correlation_and_a_poor_estimate_break(example):
 
 @pytest.mark.slow
 def test_artificial_noise_lets_the_secrecy_rate_grow_with_the_snr(example):
-    curves = example("classic_curves.py")[0]["curves"]
+    curves = example("classic_curves")["curves"]
     (jammed, rare, short), (plain, common, _) = curves[0.5], curves[1.0]
     assert jammed[-1] - jammed[-2] == pytest.approx(1, abs=0.06)  # one bit for 3 dB
     assert plain[-1] - plain[-2] < 0.02
@@ -73,7 +53,7 @@ def test_artificial_noise_lets_the_secrecy_rate_grow_with_the_snr(example):
 
 @pytest.mark.slow
 def test_a_trained_beamformer_is_certified_and_beats_the_matched_one(example):
-    matched, steered, trained = example("trained_beamformer.py")[0]["results"].values()
+    matched, steered, trained = example("trained_beamformer")["results"].values()
     assert trained[0] > max(steered[0], matched[0])
     assert min(trained[1], steered[1]) > 1.2 * matched[1]
     assert max(matched[2], steered[2], trained[2]) < 0.0105
@@ -82,7 +62,7 @@ def test_a_trained_beamformer_is_certified_and_beats_the_matched_one(example):
 @pytest.mark.slow
 @pytest.mark.tensorflow
 def test_a_larger_surface_carries_more_within_the_limit(example):
-    results = example("surface.py")[0]["results"]
+    results = example("surface")["results"]
     throughputs = [throughput.mean for throughput, _ in results]
     assert throughputs == sorted(throughputs)
     assert max(leakage.low for _, leakage in results) < 0.01
@@ -91,5 +71,5 @@ def test_a_larger_surface_carries_more_within_the_limit(example):
 @pytest.mark.slow
 @pytest.mark.tensorflow
 def test_the_cost_of_the_proof_is_drawn(example, tmp_path):
-    example("proof_cost.py")
+    example("proof_cost")
     assert (tmp_path / "figures" / "proof-cost.png").read_bytes().startswith(b"\x89PNG")

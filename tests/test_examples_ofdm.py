@@ -8,27 +8,7 @@ import sys
 import numpy as np
 import pytest
 from scipy import stats
-from support import LEVEL, ROOT, array
-
-from finsec_sionna import backend
-
-EXAMPLES = ROOT / "examples"
-
-
-@pytest.fixture
-def example(tmp_path, monkeypatch):
-    """Runs an example as a script in an empty folder, and returns its globals."""
-    backend.load()
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.syspath_prepend(EXAMPLES)
-
-    def run(name):
-        monkeypatch.setattr(sys, "argv", [name])
-        result = runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
-        assert (tmp_path / "figures" / f"{name}.png").exists()
-        return result
-
-    return run
+from support import EXAMPLES, LEVEL, array
 
 
 def excess(leakage, limit):
@@ -37,8 +17,9 @@ def excess(leakage, limit):
 
 
 @pytest.mark.slow
-def test_on_the_resource_grid_artificial_noise_blinds_eve_alone(example):
+def test_on_the_resource_grid_artificial_noise_blinds_eve_alone(example, tmp_path):
     rates = example("ofdm_chain")["error_rates"]
+    assert (tmp_path / "figures" / "ofdm_chain.png").exists()
     assert min(rate[0] for rate in rates.values()) > 0.3
     assert max(rates[case][-1] for case in (("Bob", 1.0), ("Bob", 0.3), ("Eve", 1.0))) < 0.02
     assert rates["Eve", 0.3].min() > 0.4
@@ -46,9 +27,10 @@ def test_on_the_resource_grid_artificial_noise_blinds_eve_alone(example):
 
 @pytest.mark.slow
 @pytest.mark.tensorflow
-def test_in_the_street_canyon_calibration_restores_the_mean_but_not_each_spot(example):
+def test_in_the_street_canyon_calibration_restores_the_mean_but_not_each_spot(example, tmp_path):
     pytest.importorskip("sionna.rt", exc_type=ImportError)
     result = example("ray_traced")
+    assert (tmp_path / "figures" / "ray_traced.png").exists()
     link, design = result["LINK"], result["calibrated"]
     before, after, steered = result["results"].values()
     assert design.num_blocks == result["CALIBRATION_ROWS"]

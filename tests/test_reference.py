@@ -2,19 +2,17 @@
 
 import doctest
 import importlib
-import inspect
 import re
 
 import pytest
 import typer
-from support import ROOT, make_link
+from support import NAMESPACES, ROOT, make_link, public_parameters
 
 from finsec_sionna import cli, paper
 from finsec_sionna.campaign import run_scenario
 from finsec_sionna.campaign.scenario.keys import DEFAULTS
 
 REFERENCE = ROOT / "docs" / "reference"
-NAMESPACES = [f"finsec_sionna{name}" for name in ("", ".layers", ".campaign", ".paper")]
 KEYS = {key for table in DEFAULTS.values() for key in table} | {"title", "format_version"}
 
 
@@ -31,8 +29,7 @@ def in_tables(text):
 def arguments(thing):
     """Those of a function, of a layer's constructor and call, or the fields of a result."""
     calls = [thing.__init__, thing.call] if hasattr(thing, "call") else [thing]
-    names = {name for call in calls for name in inspect.signature(call).parameters}
-    return {name for name in names if name[0] != "_"} - {"self", "kwargs"}
+    return {p.name for call in calls for p in public_parameters(call)}
 
 
 @pytest.mark.parametrize("name", NAMESPACES)

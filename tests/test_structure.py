@@ -1,12 +1,11 @@
 import ast
 import graphlib
 import importlib.util
-import inspect
 import json
 import re
 
 import pytest
-from support import DATA, ROOT, python
+from support import DATA, NAMESPACES, ROOT, public_parameters, python
 
 from finsec_sionna import backend
 from finsec_sionna.backend import protocol
@@ -106,8 +105,8 @@ def test_each_file_of_layers_holds_one_layer():
 
 def public_calls():
     """Each public name, with its parameters in order and their defaults."""
-    for module in ("", ".paper", ".campaign", ".layers"):
-        namespace = importlib.import_module(f"finsec_sionna{module}")
+    for namespace in map(importlib.import_module, NAMESPACES):
+        module = namespace.__name__.removeprefix("finsec_sionna")
         for name in namespace.__all__:
             thing = getattr(namespace, name)
             calls = {name: thing.__init__ if hasattr(thing, "call") else thing}
@@ -124,10 +123,7 @@ def public_calls():
                 if hasattr(thing, method):
                     calls[f"{name}.{method}"] = getattr(thing, method)
             for label, call in calls.items():
-                parameters = inspect.signature(call).parameters.values()
-                public = [
-                    p for p in parameters if p.name not in ("self", "kwargs") and p.name[0] != "_"
-                ]
+                public = public_parameters(call)
                 yield f"{module}.{label}", [str(p.replace(annotation=p.empty)) for p in public]
 
 

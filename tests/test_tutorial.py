@@ -4,9 +4,9 @@ import json
 import re
 
 import pytest
-from support import ROOT
+from support import EXAMPLES
 
-TUTORIAL = ROOT / "examples" / "tutorial.ipynb"
+TUTORIAL = EXAMPLES / "tutorial.ipynb"
 # A last cell, in which the kernel checks its own variables. An interval is about 2 standard errors.
 CHECKS = """
 def agrees(estimate, value):
@@ -53,4 +53,6 @@ def test_it_runs_in_a_kernel_and_shows_what_is_stored(tmp_path):
     stored, fresh = (nbformat.read(TUTORIAL, as_version=4) for _ in range(2))
     fresh.cells.append(nbformat.v4.new_code_cell(CHECKS))
     nbclient.execute(fresh, cwd=tmp_path, timeout=900)
+    outputs = [output for cell in code_cells(fresh) for output in cell["outputs"]]
+    assert sum(output.get("text", "").count("are not kept") for output in outputs) == 1
     assert list(map(shown, code_cells(fresh)[:-1])) == list(map(shown, code_cells(stored)))

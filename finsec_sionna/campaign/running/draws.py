@@ -14,6 +14,7 @@ from ...channels.sources import IndependentSource
 from ...channels.tr38901 import draw_rows
 from ...common.checks import Array
 from ...link import WiretapLink
+from ...theory.beamformers import hermitian_root
 from ...theory.reception import Blocks
 from ..scenario.point import Point
 
@@ -49,8 +50,7 @@ def _shaped(spec: ChannelSpec, h: Tensor, angle_deg: float | None) -> Tensor:
     """
     antennas = np.arange(h.shape[-1])
     if spec.correlation:
-        powers, modes = np.linalg.eigh(toeplitz(spec.correlation**antennas))
-        root = (modes * np.sqrt(np.maximum(powers, 0))) @ modes.T
+        root = hermitian_root(toeplitz(spec.correlation**antennas))
         mixed = xp.matmul(xp.reshape(h, (-1, len(antennas))), xp.constant(root + 0j, h))
         h = xp.reshape(mixed, xp.shape(h))
     if spec.k_factor_db is None or angle_deg is None:
