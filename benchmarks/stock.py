@@ -15,13 +15,16 @@ from sionna.phy.mimo import lmmse_equalizer, whiten_channel
 from sionna.phy.utils import complex_normal
 
 from finsec_sionna.backend.active import xp
-from finsec_sionna.theory.decoding import codeword_margin, normal_cdf
+from finsec_sionna.theory.decoding import codeword_moments, margin, normal_cdf
 
 PHI, RATE, REDUNDANCY = 0.6, 4.0, 2.0
 
 
 def success(sinr, blocklength, rate):
-    return normal_cdf(codeword_margin(sinr[:, None], blocklength, rate, xp=xp), xp)
+    """For SINRs [B], or [B, S] of several streams."""
+    sinr = sinr[:, None] if len(sinr.shape) == 1 else sinr
+    streams, moments = sinr.shape[1], codeword_moments(sinr, xp=xp)
+    return normal_cdf(margin(*moments, blocklength * streams, rate / streams, xp), xp)
 
 
 class Stock:
@@ -86,7 +89,7 @@ class StreamsStock(Stock):
         white = xp.transpose(white, (0, 2, 1))
         modes = gains / link.no_bob, xp.eigvalsh(xp.matmul_adjoint(white, white))
         return [
-            normal_cdf(codeword_margin(x * (PHI / streams), n, rate, None, xp, streams), xp)
+            success(x * (PHI / streams), n, rate)
             for x, rate in zip(modes, (RATE, REDUNDANCY), strict=True)
         ]
 

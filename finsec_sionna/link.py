@@ -116,6 +116,16 @@ def check_streams(num_streams: int, num_bob_ant: int, num_tx_ant: int) -> None:
         )
 
 
+def check_spread(blocklength: int, num_subcarriers: int) -> None:
+    """Raise unless each subcarrier gets the same number of symbols."""
+    if not num_subcarriers or blocklength % num_subcarriers:
+        nearest = max(round(blocklength / max(num_subcarriers, 1)), 1) * num_subcarriers
+        raise check.InputError(
+            f"blocklength = {blocklength} must be a multiple of the number of subcarriers, "
+            f"{num_subcarriers}, so that each carries the same share; the nearest is {nearest}"
+        )
+
+
 def check_one_stream(link: WiretapLink) -> WiretapLink:
     """Return `link` if the formulas for independent Rayleigh fading cover it, or raise."""
     if check_link(link).num_streams > 1:

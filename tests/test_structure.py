@@ -11,8 +11,8 @@ from finsec_sionna import backend
 from finsec_sionna.backend import protocol
 
 PACKAGE = ROOT / "finsec_sionna"
-ORDER = ["common", "link", "backend", "theory", "paper", "design", "channels", "coding"]
-ORDER += ["beamforming", "calibration", "layers", "campaign", "cli"]
+ORDER = ["common", "link", "backend", "theory", "paper", "transmission", "design", "channels"]
+ORDER += ["coding", "beamforming", "calibration", "layers", "campaign", "cli"]
 
 
 def imports():

@@ -26,20 +26,23 @@ class Inputs:
 
     def signals(self, **arguments: tuple[TensorLike, Axes]) -> list[Tensor]:
         """Complex tensors, each with the given axes behind the same number of batch axes."""
-        tensors = {name: self.complex(name, value) for name, (value, _) in arguments.items()}
-        ranks = {
-            name: len(tensors[name].shape) - len(axes) for name, (_, axes) in arguments.items()
-        }
+        return self.aligned(
+            **{name: (self.complex(name, x), axes) for name, (x, axes) in arguments.items()}
+        )
+
+    def aligned(self, **tensors: tuple[Tensor, Axes]) -> list[Tensor]:
+        """`signals` for tensors that `complex` has checked."""
+        ranks = {name: len(x.shape) - len(axes) for name, (x, axes) in tensors.items()}
         self.batch = [1] * max(ranks.values())
         for name, rank in ranks.items():
             # [B, F] against [B, K, F] could be lined up in two ways.
             if 1 < rank < len(self.batch):
                 raise check.InputError(
                     f"{name} must have {len(self.batch)} batch axes, as another argument has, or "
-                    f"only the first, got shape {list(tensors[name].shape)}; insert an axis of "
-                    f"length 1 where it is shared, as in {name}[:, None]"
+                    f"only the first, got shape {list(tensors[name][0].shape)}; insert an axis "
+                    f"of length 1 where it is shared, as in {name}[:, None]"
                 )
-        return [self._joined(name, tensors[name], axes) for name, (_, axes) in arguments.items()]
+        return [self._joined(name, x, axes) for name, (x, axes) in tensors.items()]
 
     def same_shape(self, name: str, x: Tensor, like: Tensor) -> None:
         if len(x.shape) != len(like.shape) or any(map(_differ, x.shape, like.shape)):

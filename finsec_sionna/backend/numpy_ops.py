@@ -16,7 +16,7 @@ sqrt, floor, erfc, maximum, clip = np.sqrt, np.floor, special.erfc, np.maximum, 
 where, logical_and, zeros_like, ones_like = np.where, np.logical_and, np.zeros_like, np.ones_like
 real, imag, conj, sum, amax = np.real, np.imag, np.conj, np.sum, np.max
 concat, stack, reshape = np.concatenate, np.stack, np.reshape
-matmul, solve_positive, prepare = np.matmul, np.linalg.solve, getattr
+matmul, scale, solve_positive, prepare = np.matmul, np.multiply, np.linalg.solve, getattr
 eigh, eigvalsh = np.linalg.eigh, np.linalg.eigvalsh
 
 

@@ -74,6 +74,9 @@ class ArrayOps(Protocol):
     def eigvalsh(self, x: T, /) -> T: ...
     def eigh(self, x: T, /) -> tuple[T, T]: ...
 
+    def scale(self, x: T, factor: T, /) -> T:
+        """A complex tensor times a real one."""
+
     def matmul_adjoint(self, x: T, y: T, /) -> T:
         """x·yᴴ."""
 
@@ -175,9 +178,6 @@ class Backend(ArrayOps, Protocol):
     def is_complex(self, x: Tensor, /) -> bool: ...
     def to_numpy(self, x: Tensor, /) -> Array: ...
     def from_numpy(self, x: Array, /) -> Tensor: ...
-
-    def scale(self, x: T, factor: T, /) -> T:
-        """A complex tensor times a real one."""
 
     def multiply_add(self, x: T, y: T, z: T, factor: T, /) -> T:
         """x·y + z·factor, of which only `factor` is real."""

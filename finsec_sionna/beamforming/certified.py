@@ -9,10 +9,11 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 from .. import backend
-from ..backend.protocol import ArrayOps, Tensor
+from ..backend.protocol import ArrayOps, Context, Tensor
 from ..common.checks import Array, InputError
 from ..common.records import stored_as
-from ..theory.precoding import Precoding
+from ..link import WiretapLink
+from ..transmission import Beamformer, Precoding
 
 if TYPE_CHECKING:
     from .checked import CheckedBeamformer
@@ -20,8 +21,8 @@ if TYPE_CHECKING:
 
 @stored_as("CertifiedBeamformer")
 @dataclass(frozen=True, eq=False)
-class CertifiedBeamformer:
-    """A `Beamform` that training cannot change unseen. Only calling it loads Keras.
+class CertifiedBeamformer(Beamformer):
+    """A beamformer that training cannot change unseen. Only calling it loads Keras.
 
     Attributes:
         source: The Keras configuration as JSON text, with its `weights`. What has none is a copy
@@ -59,6 +60,10 @@ class CertifiedBeamformer:
         beams = self._checked(xp.reshape(h_estimate, (-1, *subcarriers, *block)), xp)
         return beams.rearranged(lambda x: xp.reshape(x, (*lead, *x.shape[-2:])))
 
+    @property
+    def antennas(self) -> dict[str, int]:
+        return {"Nb": self.probe.shape[-2], "M": self.probe.shape[-1]}
+
     def check_unchanged(self) -> None:
         from .checked import are_close
 
@@ -93,6 +98,27 @@ class CertifiedBeamformer:
             checked = CheckedBeamformer(function, context)
             checked.columns(context.complex(self.probe))  # which tries it out
         return checked
+
+
+def certifiable(
+    given: Any, link: WiretapLink, num_subcarriers: int | None, context: Context
+) -> Beamformer:
+    """That of one of our layers, or else a user's own, tried and held as it is now."""
+    from .checked import probe_channels
+
+    lead = [num_subcarriers] if num_subcarriers else []
+    probe = probe_channels([*lead, link.num_bob_ant, link.num_tx_ant])
+    if getattr(given, "_is_ours", False) is True:  # on a class, it is a property
+        given(probe)  # which refuses other antenna counts
+        beamformer = given._beamformer
+    else:
+        beamformer = CertifiedBeamformer.of(given, probe, context.precision)
+    if (found := beamformer(probe, backend.NUMPY).num_streams) != link.num_streams:
+        raise InputError(
+            f"beamformer must give the link's num_streams = {link.num_streams} signal beams, got "
+            f"{found}"
+        )
+    return beamformer
 
 
 def _configuration(function: Any) -> str:

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from ..backend.active import xp
+from ..backend.arithmetic import squared_norm
 from ..backend.inputs import Inputs
 from ..backend.protocol import ArrayOps, Context, Tensor
 from ..common.checks import Array, InputError
-from ..theory.beam import gain
-from ..theory.precoding import Precoding, from_beams
+from ..transmission import Beamformer, Precoding, from_beams
 
 _PROBE_ROWS = 8
 
 
-class CheckedBeamformer:
-    """A Keras layer, a module or a function of tensors or of NumPy arrays, as a `Beamform`.
+class CheckedBeamformer(Beamformer):
+    """A Keras layer, a module or a function of tensors or of NumPy arrays.
 
     Its first call finds out which it is, and whether it is deterministic.
     """
@@ -38,13 +38,13 @@ class CheckedBeamformer:
         if len(lead) not in (1, 2):
             h = xp.reshape(h, (-1, *lead[-1:], *h.shape[-2:]))
         # A dead channel has no direction, and gets those of the first antennas, as in the paper's.
-        is_dead = xp.cast(gain(h, xp) < 1e-30, h)[..., None, None]
+        is_dead = xp.cast(squared_norm(h, xp) < 1e-30, h)[..., None, None]
         h = h + is_dead * xp.constant(np.eye(h.shape[-2], h.shape[-1]), h)
         columns = self.columns(h)
         columns = xp.reshape(columns, (*lead, *columns.shape[-2:]))
         columns = ops.cast(columns if ops is xp else xp.to_numpy(columns), h_estimate)
         signal, noise = columns[..., : self._num_streams], columns[..., self._num_streams :]
-        return from_beams(signal, noise if noise.shape[-1] else None, ops)
+        return from_beams(h_estimate, signal, noise if noise.shape[-1] else None, ops)
 
     def columns(self, h: Tensor) -> Tensor:
         """The signal and the noise side by side, as the function gives them."""

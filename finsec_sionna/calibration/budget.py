@@ -8,8 +8,7 @@ from scipy.special import expit
 from ..common.checks import Array, InputError, integer
 from ..link import WiretapLink, fixed_split
 from ..theory.modulation import BITS_PER_SYMBOL
-from .certificate import TEST_SHARE
-from .confidence import least_count
+from .certificate import least_count, level_of_test
 from .summary import bytes_per_row
 
 _MAX_BYTES = 2**31
@@ -43,7 +42,7 @@ def check_model(link: WiretapLink, coded: bool) -> None:
 
 def least_blocks(link: WiretapLink, confidence: float) -> int:
     """Half of them certify, and have to bear a few leaks or errors."""
-    count = least_count(_tightest(link)[1], TEST_SHARE * (1 - confidence))
+    count = least_count(_tightest(link)[1], level_of_test(confidence))
     return round_up(max(4 * count, 200))
 
 

@@ -6,27 +6,19 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
-from ..backend import NUMPY
 from ..backend.active import xp
-from ..beamforming.certified import CertifiedBeamformer
-from ..beamforming.checked import probe_channels
-from ..channels.independence import Traits, find_dependence, traits
+from ..beamforming.certified import certifiable
 from ..channels.sampler import Sampler
-from ..channels.samples import distinct_rows, select
-from ..channels.spoilage import warn_if_spoiled
 from ..coding.code_set import CodeSet
 from ..coding.menu import refuse_options
 from ..coding.pairs import Pair
 from ..common import checks as check
-from ..common.checks import Array
 from ..common.seeds import derive_seed
-from ..link import BEAMFORMERS, SCHEMES, WiretapLink, check_link
-from ..theory.beamformers import Beamform
-from ..theory.reception import Blocks, check_spread
+from ..link import BEAMFORMERS, SCHEMES, WiretapLink, check_link, check_spread
 from . import budget
 from .design import CalibratedDesign
-from .draws import draws_of
-from .run import calibrate_draws
+from .draws import InspectedDraws
+from .run import Request, calibrate_draws
 
 # So that a link model need not try a design on the very channel that certified it.
 CALIBRATED_ON: weakref.WeakKeyDictionary[object, Callable[[], object]] = weakref.WeakKeyDictionary()
@@ -100,14 +92,15 @@ def calibrate(
             "as bob_channel and eve_channel, or as source"
         )
     sampler = channel._sampler_for(link)
-    subcarriers, coded = sampler.source.num_subcarriers or 1, codes is not None
+    subcarriers, coded = sampler.num_subcarriers, codes is not None
     check_spread(link.blocklength, subcarriers)
     budget.check_model(link, coded)
 
-    rows = distinct_rows(sampler.samples) if sampler.samples else None
+    draws = InspectedDraws(sampler, link)
+    num_stored = None if draws.rows is None else len(draws.rows)
     usual = budget.usual_blocks(link, confidence, sampler.source.is_slow)
     most = budget.most_blocks(link, subcarriers, coded)
-    name, count = budget.chosen_blocks(num_blocks, None if rows is None else len(rows), usual, most)
+    name, count = budget.chosen_blocks(num_blocks, num_stored, usual, most)
     budget.check_blocks(name, count, link, confidence, subcarriers, coded)
 
     if sampler.source.is_data_set:
@@ -130,78 +123,26 @@ def calibrate(
             if num_trials is not None:
                 raise check.InputError(f"num_trials is for real codes, got {num_trials!r} without")
 
-        beamform = _beamform(beamformer, sampler, link)
-        inspection = _Inspection(sampler, rows)
-
-        def attempt(count: int) -> tuple[CalibratedDesign, int | None]:
-            # Not the draws that the same number would give as `config.seed`.
-            draws = draws_of(sampler, link, count, derive_seed(["calibrate", seed]), rows)
-            return calibrate_draws(
-                draws,
-                scheme,
-                confidence,
-                seed,
-                progress,
-                code_set,
-                beamform,
-                num_trials,
-                inspection.watch,
-            )
-
-        design, needed = attempt(count)
-        independent_rows = inspection.finish()
-        if needed and num_blocks is None and rows is None and needed <= most:
-            design, needed = attempt(needed)
-            independent_rows = inspection.finish()
+        request = Request(
+            scheme=scheme,
+            confidence=confidence,
+            seed=seed,
+            progress=progress,
+            codes=code_set,
+            beamformer=check.choice("beamformer", beamformer, BEAMFORMERS)
+            if isinstance(beamformer, str)
+            else certifiable(beamformer, link, sampler.source.num_subcarriers, sampler.context),
+            num_trials=num_trials,
+        )
+        # Not the draws that the same number would give as `config.seed`.
+        stream = derive_seed(["calibrate", seed])
+        design, needed = calibrate_draws(draws.take(count, stream), request)
+        independent_rows = draws.independent_rows()
+        if needed and num_blocks is None and num_stored is None and needed <= most:
+            design, needed = calibrate_draws(draws.take(needed, stream), request)
+            independent_rows = draws.independent_rows()
     if needed:
         raise check.InputError(f"too few draws: {design.reason} from {name}")
     design = replace(design, independent_rows=independent_rows)
     CALIBRATED_ON[design] = weakref.ref(channel)
     return design
-
-
-def _beamform(beamformer: Any, sampler: Sampler, link: WiretapLink) -> Beamform | str | None:
-    """The argument as the formulas call it. A user's own is tried, and held as it is now."""
-    if isinstance(beamformer, str):
-        return check.choice("beamformer", beamformer, BEAMFORMERS)
-    count = sampler.source.num_subcarriers
-    probe = probe_channels([*([count] if count else []), link.num_bob_ant, link.num_tx_ant])
-    if getattr(beamformer, "_is_ours", False) is True:  # on a class, it is a property
-        beamformer(probe)  # which refuses other antenna counts
-        beamform = beamformer._beamform
-    else:
-        beamform = CertifiedBeamformer.of(beamformer, probe, sampler.context.precision)
-    found = beamform(probe, NUMPY).num_streams if beamform else 1
-    if found != link.num_streams:
-        raise check.InputError(
-            f"beamformer must give the link's num_streams = {link.num_streams} signal beams, got "
-            f"{found}"
-        )
-    return beamform
-
-
-class _Inspection:
-    """Warns of spoiled or dependent rows. Stored ones are looked at in their own order."""
-
-    def __init__(self, sampler: Sampler, rows: Array | None) -> None:
-        self._traits: list[tuple[Traits, Traits]] = []
-        self._spacing, self._is_watching = 1.0, not sampler.source.is_rayleigh
-        # A topology's places come round again by design, each time with new fading.
-        self._by_order = sampler.source.batch == 1 or sampler.source.is_data_set
-        if sampler.samples and rows is not None:
-            self.watch(select(sampler.samples, rows))
-            self._spacing, self._is_watching = len(sampler.samples.bob) / len(rows), False
-
-    def watch(self, batch: Blocks[Array]) -> None:
-        if self._is_watching:
-            if not self._traits:
-                warn_if_spoiled(batch)
-            self._traits.append(traits(batch))
-
-    def finish(self) -> int | None:
-        """About how many of the rows since the last call are independent, unless all are."""
-        batches, self._traits = self._traits, []
-        found = find_dependence(batches, self._by_order, self._spacing) if batches else None
-        if found:
-            warnings.warn(found.message, stacklevel=3)
-        return found.independent_rows if found else None

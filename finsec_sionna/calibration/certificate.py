@@ -8,24 +8,28 @@ need not share that level.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
+from scipy.special import bdtr, ndtri, rel_entr
 
+from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
-from ..link import WiretapLink
 from ..theory.numerics import bisect
-from .confidence import p_value, provable_mean, upper_limit
-from .plan import Policies
+from .fit import Policies
 from .policy import CalibratedPolicy
-from .trial import Sent, Trial
+from .summary import Summary
+from .trial import Means, Sent, Trial
 
 # Of 1 − confidence. The rest goes to upper limits that hold for all policies in the line at once.
-TEST_SHARE = 0.9
+_TEST_SHARE = 0.9
 # The line passes through the policies whose fitted means are these multiples of the provable ones.
 _MULTIPLES = (0.05, 0.5, 1.0, 1.6)
 _STEPS = (16, 8, 28, 24, 8)  # on the legs before, between and after them
+_ENOUGH_EVENTS = 1000  # expected leaks or errors, to line policies up by
 
 
 @dataclass(frozen=True)
@@ -34,9 +38,7 @@ class Certificate:
 
     policy: CalibratedPolicy
     sent: Sent
-    leakage_high: float
-    limited_leakage_high: float
-    error_high: float
+    highs: Means
 
 
 @dataclass(frozen=True)
@@ -51,11 +53,12 @@ class Failure:
 
 
 def certify(
-    link: WiretapLink, policies: Policies, fitted: Trial, fresh: Trial, confidence: float
+    policies: Policies, fitted: Trial, fresh: Trial, confidence: float
 ) -> Certificate | Failure:
-    level = TEST_SHARE * (1 - confidence)
-    limits = link.max_leakage, link.max_leakage, link.max_error
-    line = _line(link, policies, fitted, level)
+    """The boldest of the `policies` that keeps the limits of its link on the `fresh` draws."""
+    level, link = level_of_test(confidence), policies(0, 0).link
+    limits = Means(link.max_leakage, limited_leakage=link.max_leakage, error=link.max_error)
+    line = _line(policies, fitted, level)
     # The first test must not fail by bad luck, as it would where too few blocks are sent.
     start, least = 0, (np.inf, np.inf)
     for index in range(0, len(line), 2):
@@ -72,47 +75,96 @@ def certify(
             break
         best = policy, sent
     if best is None:
-        shifts = _shifts(link, policies, fitted, 0.8 * link.max_leakage, 0.8 * link.max_error)
+        shifts = _shifts(policies, fitted, 0.8 * link.max_leakage, 0.8 * link.max_error)
         return Failure(fitted(policies(*shifts)).size / fitted.size, was_unlucky=least[0] <= level)
     policy, sent = best
-    shared = (1 - TEST_SHARE) * (1 - confidence) / (len(limits) * len(candidates))
+    shared = (1 - _TEST_SHARE) * (1 - confidence) / (len(limits) * len(candidates))
     highs = (
         min(upper_limit(mean, sent.size, shared), limit)
-        for mean, limit in zip(sent.limited_means, limits, strict=True)
+        for mean, limit in zip(sent.means, limits, strict=True)
     )
-    return Certificate(policy, sent, *highs)
+    return Certificate(policy, sent, Means(*highs))
 
 
-def expected_throughput(
-    link: WiretapLink, policies: Policies, fitted: Trial, level: float, count: int
-) -> float:
+def rehearsal(policies: Policies, codes: Sequence[MeasuredCode], fitted: Summary) -> Trial:
+    """A trial on enough of the fitted draws to line policies up by; more would only take time."""
+    policy = policies(0, 0)
+    link, whole = policy.link, Trial(fitted, policy.gain_weight, codes)
+    events = whole(policy).size * min(link.max_leakage, link.max_error, 0.01)
+    if events <= _ENOUGH_EVENTS:
+        return whole
+    part = fitted[np.arange(int(whole.size * _ENOUGH_EVENTS / events))]
+    return Trial(part, policy.gain_weight, codes)
+
+
+def expected_throughput(policies: Policies, fitted: Trial, confidence: float, count: int) -> float:
     """About what `count` fresh draws would certify, judged quickly and on fitted draws alone."""
-    sent = fitted(policies(0, 0)).size * count / fitted.size
+    policy, level = policies(0, 0), level_of_test(confidence)
+    link, sent = policy.link, fitted(policy).size * count / fitted.size
     aims = (provable_mean(limit, sent, level) for limit in (link.max_leakage, link.max_error))
-    blocks = fitted(policies(*_shifts(link, policies, fitted, *aims)))
+    blocks = fitted(policies(*_shifts(policies, fitted, *aims)))
     return float(blocks.secrecy_rate @ (1 - blocks.error)) / fitted.size
 
 
-def _p_value(sent: Sent, limits: Sequence[float], unlucky: bool = False) -> float:
+def level_of_test(confidence: float) -> float:
+    return _TEST_SHARE * (1 - confidence)
+
+
+def p_value(mean: float, count: int, limit: float) -> float:
+    """A bound on the chance of so low a `mean` if the expectation were `limit` or more.
+
+    The samples are independent and in [0, 1]. The bound is the lesser of Hoeffding's
+    relative-entropy bound and Bentkus's, as in Bates and others, "Distribution-Free,
+    Risk-Controlling Prediction Sets".
+    """
+    if limit >= 1:
+        return 0.0
+    if not count or mean >= limit:
+        return 1.0
+    hoeffding = math.exp(-count * (rel_entr(mean, limit) + rel_entr(1 - mean, 1 - limit)))
+    return min(hoeffding, math.e * float(bdtr(min(math.ceil(count * mean), count), count, limit)))
+
+
+def upper_limit(mean: float, count: int, level: float) -> float:
+    """The expectation lies above this with a probability of at most `level`."""
+    if mean >= 1:
+        return 1.0
+    return float(brentq(lambda limit: p_value(mean, count, limit) - level, mean, 1, xtol=1e-15))
+
+
+def provable_mean(limit: float, count: float, level: float) -> float:
+    """About the highest mean that passes. It steers a fit, and proves nothing."""
+    if limit >= 1:
+        return 1.0
+    deviations = -float(ndtri(level / math.e))
+    return limit * max(1 - deviations * math.sqrt((1 - limit) / (limit * max(count, 1))), 0.05)
+
+
+def least_count(limit: float, level: float) -> float:
+    """With fewer samples than this, not even a mean of 0 passes."""
+    return math.log(1 / level) / limit
+
+
+def _p_value(sent: Sent, limits: Means, unlucky: bool = False) -> float:
     """For all limits; if `unlucky`, that of a like number of draws that go worse."""
     count = max(sent.size, 1)
-    sums = np.array(sent.limited_means) * count
+    sums = np.array(sent.means) * count
     sums += unlucky * 3 * np.sqrt(sums + 1)
     return max(p_value(x / count, sent.size, y) for x, y in zip(sums, limits, strict=True))
 
 
 def _shifts(
-    link: WiretapLink, policies: Policies, fitted: Trial, max_leakage: float, max_error: float
+    policies: Policies, fitted: Trial, max_leakage: float, max_error: float
 ) -> tuple[float, float]:
     """The least shifts that hold the fitted means to these limits."""
 
-    def means(eve_shift: float, bob_shift: float) -> list[float]:
-        return fitted(policies(eve_shift, bob_shift)).limited_means
+    def means(eve_shift: float, bob_shift: float) -> Means:
+        return fitted(policies(eve_shift, bob_shift)).means
 
     eve_shift = 0.0
-    if link.max_leakage < 1:
-        eve_shift = _least_shift(lambda shift: max(means(shift, 0)[:2]) <= max_leakage, -4.0)
-    return eve_shift, _least_shift(lambda shift: means(eve_shift, shift)[2] <= max_error, 0.0)
+    if policies(0, 0).link.max_leakage < 1:
+        eve_shift = _least_shift(lambda shift: means(shift, 0).worse_leakage <= max_leakage, -4.0)
+    return eve_shift, _least_shift(lambda shift: means(eve_shift, shift).error <= max_error, 0.0)
 
 
 def _least_shift(is_enough: Callable[[float], bool], low: float) -> float:
@@ -124,11 +176,12 @@ def _least_shift(is_enough: Callable[[float], bool], low: float) -> float:
     return float(np.sinh(found)) / 300
 
 
-def _line(link: WiretapLink, policies: Policies, fitted: Trial, level: float) -> Array:
+def _line(policies: Policies, fitted: Trial, level: float) -> Array:
     """Pairs of shifts, from safe to bold."""
-    count = fitted(policies(0, 0)).size
+    policy = policies(0, 0)
+    link, count = policy.link, fitted(policy).size
     leakage, error = (provable_mean(x, count, level) for x in (link.max_leakage, link.max_error))
-    knots = np.array([_shifts(link, policies, fitted, x * leakage, x * error) for x in _MULTIPLES])
+    knots = np.array([_shifts(policies, fitted, x * leakage, x * error) for x in _MULTIPLES])
     knots = np.maximum.accumulate(knots[::-1])[::-1]
     # Fresh draws reach beyond the fitted ones, so the line starts well on the safe side.
     safest = knots[0] + np.maximum(knots[0] - knots[2], [1.0, float(knots[0, 1] > 0)])

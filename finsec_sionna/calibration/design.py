@@ -1,20 +1,26 @@
 """The result of a calibration."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..backend import NUMPY
 from ..coding.design import WithCodes
-from ..common.checks import InputError
+from ..common.checks import Array, InputError
 from ..common.records import stored_as
 from ..design.allocation import Allocation
 from ..design.base import BaseDesign
 from ..link import WiretapLink, fixed_split
-from ..theory.beamformers import Matched, Steering
-from ..theory.intervals import Estimate
+from ..theory.intervals import Estimate, estimate
+from ..transmission import Blocks
+from .budget import split_grid
+from .certificate import Certificate
 from .policy import CalibratedPolicy
+from .summary import summarize
+from .trial import Sent, Trial
 
 
 @stored_as("CalibratedDesign")
@@ -32,8 +38,8 @@ class CalibratedDesign(BaseDesign):
         throughput: Decoded secret bits per channel use, measured on the draws that certified it.
         transmit_probability, leakage, error: The share of blocks that Alice sends, and of those the
             share that leaks and the share that Bob fails to decode, measured likewise.
-        throughput_interval, leakage_interval: The 95% intervals; `None` from version 0.2. With a
-            real code, the first is widened by the uncertainty of its measured error rates.
+        throughput_interval, leakage_interval: The 95% intervals, or `None` in a design that version
+            0.2 stored. With a real code, the first includes the uncertainty of its measurement.
         leakage_high, error_high: The certified upper limits of the mean leakage and error. For
             example, `leakage_high` equals `max_leakage` if the leakage is what held the rates back.
         secrecy_bound: The measured mean of the proven bound; on subcarriers or streams it is
@@ -52,6 +58,8 @@ class CalibratedDesign(BaseDesign):
     >>> design.allocate([[[0, 0, 0, 0.1]], [[1, 1, 1, 1j]]]).transmit.tolist()
     [False, True]
     """
+
+    _IS_CALIBRATED = True
 
     link: WiretapLink
     scheme: str
@@ -85,7 +93,28 @@ class CalibratedDesign(BaseDesign):
         if not np.isfinite(h).all():
             raise InputError("h_estimate must be finite, got NaN or infinity")
         h = (h if h.ndim == 4 else h[:, None]).astype(complex)
-        return Allocation(*map(np.asarray, self._policy.choose(h, NUMPY)[0]))
+        allocation = self._policy.allocate(self._beamformer(h, NUMPY), NUMPY)
+        return Allocation(*map(np.asarray, allocation))
+
+    def _sent_on(self, batches: Iterable[Blocks[Array]]) -> Sent:
+        """What this design achieves on other draws."""
+        link, policy, codes = self.link, self._policy, getattr(self, "codes", ())
+        splits = split_grid(link, bool(codes))
+        modulations = list(dict.fromkeys(code.modulation for code in codes)) or [None]
+        beamformers = [policy.beamformer]
+        (rows,) = summarize(link, batches, policy.exposure, splits, modulations, beamformers)
+        return Trial(rows, policy.gain_weight, codes)(policy)
+
+    def _check_subcarriers(self, count: int) -> None:
+        self._policy.check_subcarriers(count)
+
+    def _prediction(self) -> dict[str, Any]:
+        names = "leakage", "leakage_high", "leakage_interval", "secrecy_bound", "error_high"
+        figures = {name: getattr(self, name) for name in (*names, "throughput_interval")}
+        return {"threshold": self._policy.least_threshold, **figures}
+
+    def _max_rate(self) -> float:
+        return self._policy.top_rate
 
     def _figures(self) -> list[str]:
         interval = self.throughput_interval
@@ -101,13 +130,9 @@ class CalibratedDesign(BaseDesign):
         ]
 
     def _beams_in_words(self) -> list[str]:
-        beamformer = self._policy.beamformer
-        if beamformer is None:
-            return []
-        kind = "matched" if isinstance(beamformer, Matched) else "your own"
-        if isinstance(beamformer, Steering):
-            kind = f"steered (avoidance {beamformer.avoidance:g})"
-        return [f"The beams are {kind}: give design= to the precoder and both receivers."]
+        kind = self._beamformer.in_words
+        advice = f"The beams are {kind}: give design= to the precoder and both receivers."
+        return [advice] if kind else []
 
     def _limits(self) -> list[str]:
         lines = []
@@ -123,12 +148,41 @@ class CalibratedDesign(BaseDesign):
 
 @stored_as("CalibratedCodedDesign")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class CalibratedCodedDesign(CalibratedDesign, WithCodes):
+class CalibratedCodedDesign(WithCodes, CalibratedDesign):
     """A `CalibratedDesign` with the `codes` and `semantic_security` of a `CodedDesign`.
 
     Its figures for Bob's error take the codes' measured curves as given.
     """
 
+    _policy: CalibratedPolicy
+
     def _figures(self) -> list[str]:
         caveat = "The error rests on the codes' measured curves, outside that confidence."
         return [*super()._figures(), caveat]
+
+
+def certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> CalibratedDesign:
+    """The `silent` design with the policy that passed, and with its figures on the fresh draws."""
+    sent, policy, bound = result.sent, result.policy, None
+    is_proven = silent.link.leakage_model == "proven"
+    if is_proven or policy.num_subcarriers == silent.link.num_streams == 1:
+        bound = float(trial(policy, with_bound=True).limited_leakage.mean())
+    delivered = sent.secrecy_rate * (1 - sent.error)
+    throughput = estimate(np.pad(delivered, (0, trial.size - sent.size)), sent.secrecy_rate.max())
+    # A real code's curve is measured too.
+    margin = float(sent.secrecy_rate @ np.abs(sent.worst_error - sent.error)) / trial.size
+    leakage = estimate(sent.leakage, 1.0)
+    return replace(
+        silent,
+        throughput=throughput.mean,
+        throughput_interval=(max(throughput.low - margin, 0.0), throughput.high + margin),
+        transmit_probability=sent.size / trial.size,
+        leakage=leakage.mean,
+        leakage_interval=(leakage.low, leakage.high),
+        leakage_high=result.highs.leakage,
+        error=float(sent.error.mean()),
+        error_high=result.highs.error,
+        secrecy_bound=bound,
+        secrecy_bound_high=result.highs.limited_leakage if is_proven else None,
+        _policy=policy,
+    )

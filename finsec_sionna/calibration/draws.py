@@ -1,79 +1,100 @@
 """The draws that a design is calibrated or tried on. Importing this loads Sionna."""
 
 import math
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..backend.active import xp
-from ..backend.protocol import Context, Tensor
-from ..channels.sampler import Sampler, as_tensors
-from ..channels.samples import select
+from ..channels.independence import Traits, find_dependence, traits
+from ..channels.sampler import NumberedRows, Sampler
+from ..channels.samples import distinct_rows
+from ..channels.spoilage import warn_if_spoiled
 from ..common.checks import Array
 from ..link import WiretapLink
-from ..theory.reception import Blocks
+from ..transmission import Blocks
 
 _ENTRIES_AT_A_TIME = 2**21
 _ROWS_AT_A_TIME = 10_000
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Draws:
-    """`count` draws of the channels of `link`.
-
-    Attributes:
-        read: Gives the draws with these numbers. It is asked for each once, in order.
-        seed: For Sionna's generator in `context`.
-        is_slow, batch: As for a `Source`.
-    """
+    """`count` draws of the channels of `link`, from a `seed`. `watch` sees each batch of them."""
 
     link: WiretapLink
-    read: Callable[[range], Blocks[Tensor]]
+    sampler: Sampler
     count: int
-    num_subcarriers: int
-    context: Context
     seed: int
-    is_slow: bool = False
-    batch: int = 1
+    watch: Callable[[Blocks[Array]], None] = lambda batch: None
 
     @contextmanager
-    def batches(self) -> Iterator[Iterator[Blocks[Array]]]:
+    def batches(
+        self, advance: Callable[[int], None] = lambda rows: None
+    ) -> Iterator[Iterator[Blocks[Array]]]:
         """All of them as arrays, a batch at a time. Sionna's generator is put back afterwards."""
-        link = self.link
+        link, source = self.link, self.sampler.source
         antennas = link.num_bob_ant + link.num_eves * link.num_eve_ant
-        entries = antennas * link.num_tx_ant * self.num_subcarriers
-        size = min(_ENTRIES_AT_A_TIME // entries, _ROWS_AT_A_TIME // (10 if self.is_slow else 1))
-        size = math.ceil(max(size, 1) / self.batch) * self.batch
-        ranges = (range(i, min(i + size, self.count)) for i in range(0, self.count, size))
-        with self.context.seeded(self.seed):
-            yield (Blocks(*map(xp.to_numpy, self.read(rows).tensors)) for rows in ranges)
+        entries = antennas * link.num_tx_ant * self.sampler.num_subcarriers
+        size = min(_ENTRIES_AT_A_TIME // entries, _ROWS_AT_A_TIME // (10 if source.is_slow else 1))
+        size = math.ceil(max(size, 1) / source.batch) * source.batch
+
+        def draw(rows: int) -> Blocks[Array]:
+            batch = self.sampler(rows).map(xp.to_numpy)
+            self.watch(batch)
+            advance(rows)
+            return batch
+
+        with self.sampler.context.seeded(self.seed):
+            yield (draw(min(size, self.count - done)) for done in range(0, self.count, size))
 
 
 def draws_of(
     sampler: Sampler, link: WiretapLink, count: int, seed: int, rows: Array | None = None
 ) -> Draws:
     """Fresh draws or, of stored samples, `count` different ones of these `rows` or of all."""
-    if sampler.samples:
-        rows = np.random.default_rng(seed).permutation(
-            len(sampler.samples.bob) if rows is None else rows
-        )
-        count = min(count, len(rows))
+    if stored := sampler.samples:
+        order = np.random.default_rng(seed).permutation(len(stored.bob) if rows is None else rows)
+        source, count = NumberedRows.of(stored, order, sampler.context), min(count, len(order))
+        sampler = Sampler(source, sampler.csi_error, sampler.context, is_seeded=True)
+    return Draws(link, sampler, count, seed)
 
-    def read(numbers: range) -> Blocks[Tensor]:
-        if rows is None or sampler.samples is None:
-            return sampler(len(numbers))
-        stored = select(sampler.samples, rows[numbers.start : numbers.stop])
-        return as_tensors(stored, sampler.csi_error, sampler.context)
 
-    return Draws(
-        link=link,
-        read=read,
-        count=count,
-        num_subcarriers=sampler.source.num_subcarriers or 1,
-        context=sampler.context,
-        seed=seed,
-        is_slow=sampler.source.is_slow,
-        batch=sampler.source.batch,
-    )
+class InspectedDraws:
+    """A user's channel, with warnings of spoiled or dependent rows.
+
+    `rows` are the distinct ones of stored samples, which are looked at in their own order.
+    """
+
+    def __init__(self, sampler: Sampler, link: WiretapLink) -> None:
+        self._sampler, self._link, source = sampler, link, sampler.source
+        self._traits: list[tuple[Traits, Traits]] = []
+        self._spacing, self._is_watching = 1.0, not source.is_rayleigh
+        # A topology's places come round again by design, each time with new fading.
+        self._by_order = source.batch == 1 or source.is_data_set
+        self.rows: Array | None = None
+        if stored := sampler.samples:
+            self.rows = distinct_rows(stored)
+            self._watch(stored.select(self.rows))
+            self._spacing, self._is_watching = len(stored.bob) / len(self.rows), False
+
+    def take(self, count: int, seed: int) -> Draws:
+        draws = draws_of(self._sampler, self._link, count, seed, self.rows)
+        return replace(draws, watch=self._watch)
+
+    def independent_rows(self) -> int | None:
+        """About how many of the rows since the last call are independent, unless all are."""
+        batches, self._traits = self._traits, []
+        found = find_dependence(batches, self._by_order, self._spacing) if batches else None
+        if found:
+            warnings.warn(found.message, stacklevel=3)
+        return found.independent_rows if found else None
+
+    def _watch(self, batch: Blocks[Array]) -> None:
+        if self._is_watching:
+            if not self._traits:
+                warn_if_spoiled(batch)
+            self._traits.append(traits(batch))

@@ -1,21 +1,71 @@
-"""A calibrated policy: a table of what Alice does, by her gain and by the risk of her beam."""
+"""A calibrated policy: a table of what Alice does, by two features of her beams.
+
+One is Bob's gain. The other is the risk: the SINR that she expects Eve to have.
+"""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 from ..backend import NUMPY
+from ..backend.arithmetic import mean_last
 from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array, InputError
 from ..common.records import stored_as
 from ..design.allocation import Allocation, on_off
-from ..link import WiretapLink
-from ..theory.beamformers import Beamform, beams_for
+from ..link import WiretapLink, fixed_split
 from ..theory.decoding import LN2
-from ..theory.precoding import Precoding
 from ..theory.table import Axis, Constant
-from .features import TINY, Exposure, effective_gain, log_risk
+from ..transmission import Beamformer, Covariance, Matched, Precoding, effective_gain
+
+TINY = 1e-30
+
+
+def usual_split(link: WiretapLink) -> float:
+    """The power fraction at which a block is judged, before its own is chosen."""
+    return fixed_split(link) or 0.5
+
+
+def bobs_gain(link: WiretapLink, beams: Precoding, xp: ArrayOps) -> Tensor:
+    """The first feature."""
+    return effective_gain(beams, usual_split(link), link.no_bob, xp)
+
+
+@stored_as("Exposure")
+@dataclass(frozen=True, eq=False)
+class Exposure:
+    """Eve's mean signal over her mean interference, up to a constant.
+
+    Attributes:
+        covariance: Her transmit covariance R, with a mean diagonal of 1.
+        jamming: The artificial noise that she usually gets, over her own noise. Format 2 lacks it.
+    """
+
+    covariance: Array
+    jamming: float = 0.0
+
+    def __call__(self, signal: T, noise: T) -> T:
+        """From the `shares`."""
+        return signal / (1 + self.jamming * noise)
+
+    def shares(self, beams: Precoding, xp: ArrayOps) -> tuple[Tensor, Tensor]:
+        """tr(signalᴴ·R·signal) and tr(noiseᴴ·R·noise), averaged over subcarriers."""
+        xp.prepare(self, "_forms")
+        signal, noise = beams.shares(self._forms, xp)
+        return mean_last(signal, xp), mean_last(noise, xp)
+
+    @cached_property
+    def _forms(self) -> Covariance:
+        return Covariance(self.covariance)
+
+
+def log_risk(exposure: T, gain: T, gain_weight: float, xp: ArrayOps) -> T:
+    """The second feature: the SINR that Eve is expected to have, up to a constant, in logs.
+
+    `gain_weight` is 0 unless her channel is tied to Bob's.
+    """
+    return xp.log(xp.maximum(exposure, TINY)) + gain_weight * xp.log(xp.maximum(gain, TINY))
 
 
 class Cells(NamedTuple):
@@ -49,15 +99,18 @@ class CalibratedPolicy:
     log_gain: Axis
     log_risk: Axis
     cells: Array
-    beamformer: Beamform | None = None
+    beamformer: Beamformer = field(default_factory=Matched)
+
+    def __post_init__(self) -> None:
+        if self.beamformer is None:  # as formats up to 3 stored the paper's
+            object.__setattr__(self, "beamformer", Matched())
 
     def allocate(
         self,
-        h_estimate: T,
-        no_bob: T | None,
-        no_eve: T | None,
+        beams: Precoding,
         xp: ArrayOps,
-        beams: Precoding | None = None,
+        no_bob: Tensor | None = None,
+        no_eve: Tensor | None = None,
     ) -> Allocation:
         for name, no in (("no_bob", no_bob), ("no_eve", no_eve)):
             if no is not None:
@@ -65,18 +118,15 @@ class CalibratedPolicy:
                     f"{name} cannot be given with a calibrated design, whose certificate holds at "
                     "the link's own SNRs only; calibrate a link for each SNR"
                 )
-        return self.choose(h_estimate, xp, beams)[0]
+        return self.choose(beams, xp)[0]
 
-    def choose(
-        self, h_estimate: Tensor, xp: ArrayOps, beams: Precoding | None = None
-    ) -> tuple[Allocation, Tensor]:
-        """The allocation and the index of the code, for channels [..., F, Nb, M]."""
-        self.check_subcarriers(h_estimate.shape[-3])
-        beams = beams or beams_for(self.beamformer, h_estimate, xp)
-        gain = effective_gain(self.link, h_estimate, beams, xp)
+    def choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
+        """The allocation and the index of the code, for the beams of channels [..., F, Nb, M]."""
+        self.check_subcarriers(beams.channel.shape[-3])
+        gain = bobs_gain(self.link, beams, xp)
         risk = gain * 0
         if self.log_risk.size > 1:
-            exposure = self.exposure(*self.exposure.shares(h_estimate, beams, xp))
+            exposure = self.exposure(*self.exposure.shares(beams, xp))
             risk = log_risk(exposure, gain, self.gain_weight, xp)
         return self.decide(gain, risk, xp)[:2]
 

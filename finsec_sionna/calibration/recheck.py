@@ -2,23 +2,17 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator
 
 import numpy as np
 
 from ..backend.active import xp
 from ..channels.sampler import Sampler
 from ..channels.spoilage import warn_if_spoiled
-from ..common.checks import Array
 from ..common.seeds import derive_seed
 from ..link import WiretapLink
-from ..theory.reception import Blocks
-from .budget import split_grid
-from .confidence import p_value
-from .design import CalibratedCodedDesign, CalibratedDesign
+from .certificate import p_value
+from .design import CalibratedDesign
 from .draws import draws_of
-from .summary import summarize
-from .trial import Sent, Trial
 
 _LEVEL = 1e-4  # of a false alarm
 _EVENTS = 40  # the leaks or errors that the draws would hold at the limit
@@ -34,7 +28,7 @@ def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | 
     try:
         with xp.outside_graph(), draws.batches() as batches:
             first = next(batches)
-            sent = design and _sent(design, itertools.chain([first], batches))
+            sent = design and design._sent_on(itertools.chain([first], batches))
     except Exception as error:  # a source may serve only the batch sizes that its user asks for
         if design:
             warnings.warn(
@@ -57,12 +51,3 @@ def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | 
                 f"{values.mean() / limit:.3g} times {name}; calibrate it on this channel",
                 stacklevel=4,
             )
-
-
-def _sent(design: CalibratedDesign, batches: Iterator[Blocks[Array]]) -> Sent:
-    link, policy = design.link, design._policy
-    codes = design.codes if isinstance(design, CalibratedCodedDesign) else ()
-    splits = split_grid(link, bool(codes))
-    modulations = list(dict.fromkeys([code.modulation for code in codes] if codes else (None,)))
-    (rows,) = summarize(link, batches, policy.exposure, splits, modulations, [policy.beamformer])
-    return Trial(rows, policy.gain_weight, codes)(policy)

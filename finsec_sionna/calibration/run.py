@@ -1,7 +1,7 @@
-"""A whole calibration, from draws to a design. Importing this loads Sionna."""
+"""A whole calibration: draw, summarize, fit, certify. Importing this loads Sionna."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +10,20 @@ from ..coding.code_set import CodeSet
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..common.progress import progress_bar
-from ..theory.beamformers import Beamform, matched
-from ..theory.intervals import estimate
-from ..theory.reception import Blocks
-from .budget import least_blocks, round_up, split_grid
-from .certificate import TEST_SHARE, Certificate, Failure, certify, expected_throughput
-from .confidence import provable_mean
-from .design import CalibratedCodedDesign, CalibratedDesign
+from ..transmission import Beamformer, Blocks, Matched
+from . import budget
+from .certificate import (
+    Failure,
+    certify,
+    expected_throughput,
+    level_of_test,
+    provable_mean,
+    rehearsal,
+)
+from .design import CalibratedCodedDesign, CalibratedDesign, certified
 from .draws import Draws
-from .plan import Fit, Policies, Problem
-from .policy import CalibratedPolicy
+from .fit import Fit, Policies, Problem
+from .policy import Exposure
 from .steering import choose_steering
 from .summary import Summary, first_rows, fit_exposure, summarize
 from .trial import Trial
@@ -27,7 +31,28 @@ from .trial import Trial
 # A link that could transmit in fewer of its blocks counts as having no secrecy.
 _LEAST_SHARE = 0.01
 _WORTH_STEERING = 1.02  # a lesser gain could be chance
-_ENOUGH_EVENTS = 1000  # expected leaks or errors, to line policies up by
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The checked arguments of `calibrate`. `beamformer` may be "matched" or "steered"."""
+
+    scheme: str
+    confidence: float
+    seed: int
+    progress: bool
+    codes: CodeSet | None
+    beamformer: Beamformer | str
+    num_trials: int | None = None
+
+
+class _Halves(NamedTuple):
+    """The draws under one beamformer: those to fit on, and those that may only certify."""
+
+    beamformer: Beamformer
+    exposure: Exposure
+    fitted: Summary
+    fresh: Summary
 
 
 class _Candidate(NamedTuple):
@@ -40,151 +65,117 @@ class _Candidate(NamedTuple):
     fresh: Trial
 
 
-def calibrate_draws(
-    draws: Draws,
-    scheme: str,
-    confidence: float,
-    seed: int,
-    progress: bool,
-    code_set: CodeSet | None,
-    beamformer: Beamform | str | None,
-    num_trials: int | None = None,
-    watch: Callable[[Blocks[Array]], None] = lambda batch: None,
-) -> tuple[CalibratedDesign, int | None]:
-    """The design and, if too few of the draws were sent, how many are needed.
+def calibrate_draws(draws: Draws, request: Request) -> tuple[CalibratedDesign, int | None]:
+    """The design and, if too few of the draws were sent, how many are needed."""
+    problem = _problem(draws, request)
+    # Halves taken at random are alike even if the draws come in the order of a route.
+    is_fitted = np.random.default_rng([request.seed, 1]).permutation(draws.count) < draws.count // 2
+    fitting = draws.count // 4  # about its share of the time
+    with progress_bar("Calibrating", draws.count + fitting, request.progress) as advance:
+        with draws.batches(advance) as batches:
+            rivals = _summarize(problem, batches, is_fitted, request.beamformer)
+        best = _better([_fit(problem, halves, request) for halves in rivals], request.confidence)
+        result = _certify(best, request, draws.count)
+        advance(fitting)
+    return result
 
-    `beamformer` may be the name "steered". `watch` sees each batch of draws.
-    """
-    link, coded = draws.link, code_set is not None
-    level, half = TEST_SHARE * (1 - confidence), draws.count // 2
-    problem = Problem(
+
+def _problem(draws: Draws, request: Request) -> Problem:
+    link, half, level = draws.link, draws.count // 2, level_of_test(request.confidence)
+    return Problem(
         link=link,
-        scheme=scheme,
-        num_subcarriers=draws.num_subcarriers,
-        splits=split_grid(link, coded),
-        modulations=code_set.modulations if code_set else (None,),
+        scheme=request.scheme,
+        num_subcarriers=draws.sampler.num_subcarriers,
+        splits=budget.split_grid(link, request.codes is not None),
+        modulations=request.codes.modulations if request.codes else (None,),
         max_leakage=provable_mean(link.max_leakage, half, level),
         max_error=provable_mean(link.max_error, half, level),
     )
-    # Halves taken at random are alike even if the draws come in the order of a route.
-    is_fitted = np.random.default_rng([seed, 1]).permutation(draws.count) < half
-    fitting = draws.count // 4  # about its share of the time
-    with progress_bar("Calibrating", draws.count + fitting, progress) as advance:
-
-        def seen(batch: Blocks[Array]) -> Blocks[Array]:
-            watch(batch)
-            advance(len(batch.bob))
-            return batch
-
-        with draws.batches() as batches:
-            pilot, batches = first_rows(map(seen, batches), is_fitted)
-            exposure, spent = fit_exposure(link, pilot.eves), 0
-            rivals = [matched(link.num_streams) if isinstance(beamformer, str) else beamformer]
-            if beamformer == "steered" and link.num_tx_ant > 1:
-                steering, spent = choose_steering(problem, pilot, exposure)
-                rivals.append(steering)
-            summaries = summarize(
-                link, batches, exposure, problem.splits, problem.modulations, rivals
-            )
-        candidates: list[_Candidate] = []
-        for rival in rivals:
-            rows = summaries.pop(0)
-            fitted = rows.without_details()[np.flatnonzero(is_fitted)[spent if candidates else 0 :]]
-            fit = Fit(replace(problem, beamformer=rival), fitted, exposure)
-            codes = code_set.measure(fit.code_values, num_trials, progress) if code_set else ()
-            fresh = Trial(rows[np.flatnonzero(~is_fitted)], fit.gain_weight, codes)
-            candidates.append(_Candidate(fit, codes, fit.policies(codes), fitted, fresh))
-        fit, codes, policies, fitted, trial = _better(candidates, level)
-        result = certify(
-            link, policies, _rehearsal(policies(0, 0), codes, fitted), trial, confidence
-        )
-        advance(fitting)
-
-    design = CalibratedDesign(
-        link=link,
-        scheme=scheme,
-        confidence=confidence,
-        num_blocks=draws.count,
-        error=None,
-        _policy=fit.silence(),
-    )
-    if code_set:
-        design = CalibratedCodedDesign(
-            **vars(design),
-            codes=codes,
-            semantic_security=code_set.is_semantically_secure(),
-            _origin=code_set.origin,
-        )
-    if isinstance(result, Failure):
-        reason, needed = _explain(result, design, fitted, coded)
-        return replace(design, reason=reason), needed
-    return _certified(design, result, trial), None
 
 
-def _better(candidates: list[_Candidate], level: float) -> _Candidate:
+def _summarize(
+    problem: Problem, batches: Iterator[Blocks[Array]], is_fitted: Array, wanted: Beamformer | str
+) -> list[_Halves]:
+    """For the `wanted` beamformer; for "steered", the matched one comes first, as its rival."""
+    link, fitted, fresh = problem.link, np.flatnonzero(is_fitted), np.flatnonzero(~is_fitted)
+    pilot, batches = first_rows(batches, is_fitted)
+    exposure = fit_exposure(link, pilot.eves)
+    # Each with the rows that it may be fitted on.
+    rivals = [(Matched(link.num_streams) if isinstance(wanted, str) else wanted, fitted)]
+    if wanted == "steered" and link.num_tx_ant > 1:
+        steering, spent = choose_steering(problem, pilot, exposure)
+        rivals.append((steering, fitted[spent:]))
+    beamformers = [beamformer for beamformer, _ in rivals]
+    summaries = summarize(link, batches, exposure, problem.splits, problem.modulations, beamformers)
+    halves = []
+    for beamformer, mine in rivals:
+        rows = summaries.pop(0)  # which frees its memory once it is split
+        halves.append(_Halves(beamformer, exposure, rows.without_details()[mine], rows[fresh]))
+    return halves
+
+
+def _fit(problem: Problem, halves: _Halves, request: Request) -> _Candidate:
+    fit = Fit(replace(problem, beamformer=halves.beamformer), halves.fitted, halves.exposure)
+    codes: tuple[MeasuredCode, ...] = ()
+    if request.codes:
+        codes = request.codes.measure(fit.code_values, request.num_trials, request.progress)
+    fresh = Trial(halves.fresh, fit.gain_weight, codes)
+    return _Candidate(fit, codes, fit.policies(codes), halves.fitted, fresh)
+
+
+def _better(candidates: list[_Candidate], confidence: float) -> _Candidate:
     """Of the matched and perhaps a steered beamformer, on the fitted draws that both have."""
     if len(candidates) == 1:
         return candidates[0]
     shared, throughputs = np.arange(-len(candidates[1].fitted.gain), 0), []
-    for fit, codes, policies, fitted, fresh in candidates:
-        trial = _rehearsal(policies(0, 0), codes, fitted[shared])
-        throughputs.append(
-            expected_throughput(fit.problem.link, policies, trial, level, fresh.size)
-        )
+    for _, codes, policies, fitted, fresh in candidates:
+        trial = rehearsal(policies, codes, fitted[shared])
+        throughputs.append(expected_throughput(policies, trial, confidence, fresh.size))
     return candidates[throughputs[1] > _WORTH_STEERING * throughputs[0]]
 
 
-def _certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> CalibratedDesign:
-    sent, policy, bound = result.sent, result.policy, None
-    is_proven = silent.link.leakage_model == "proven"
-    if is_proven or policy.num_subcarriers == silent.link.num_streams == 1:
-        bound = float(trial(policy, with_bound=True).limited_leakage.mean())
-    delivered = sent.secrecy_rate * (1 - sent.error)
-    throughput = estimate(np.pad(delivered, (0, trial.size - sent.size)), sent.secrecy_rate.max())
-    # A real code's curve is measured too.
-    margin = float(sent.secrecy_rate @ np.abs(sent.worst_error - sent.error)) / trial.size
-    leakage = estimate(sent.leakage, 1.0)
-    return replace(
-        silent,
-        throughput=throughput.mean,
-        throughput_interval=(max(throughput.low - margin, 0.0), throughput.high + margin),
-        transmit_probability=sent.size / trial.size,
-        leakage=leakage.mean,
-        leakage_interval=(leakage.low, leakage.high),
-        leakage_high=result.leakage_high,
-        error=float(sent.error.mean()),
-        error_high=result.error_high,
-        secrecy_bound=bound,
-        secrecy_bound_high=result.limited_leakage_high if is_proven else None,
-        _policy=policy,
+def _certify(
+    candidate: _Candidate, request: Request, count: int
+) -> tuple[CalibratedDesign, int | None]:
+    fit, codes, policies, fitted, fresh = candidate
+    silent = CalibratedDesign(
+        link=fit.problem.link,
+        scheme=request.scheme,
+        confidence=request.confidence,
+        num_blocks=count,
+        error=None,
+        _policy=fit.silence(),
     )
+    if request.codes:
+        silent = CalibratedCodedDesign(
+            **vars(silent),
+            codes=codes,
+            semantic_security=request.codes.is_semantically_secure(),
+            _origin=request.codes.origin,
+        )
+    result = certify(policies, rehearsal(policies, codes, fitted), fresh, request.confidence)
+    if isinstance(result, Failure):
+        reason, needed = _explain(result, silent, fitted)
+        return replace(silent, reason=reason), needed
+    return certified(silent, result, fresh), None
 
 
-def _rehearsal(policy: CalibratedPolicy, codes: Sequence[MeasuredCode], fitted: Summary) -> Trial:
-    """A trial on enough of the fitted draws to line policies up by; more would only take time."""
-    link, whole = policy.link, Trial(fitted, policy.gain_weight, codes)
-    events = whole(policy).size * min(link.max_leakage, link.max_error, 0.01)
-    if events <= _ENOUGH_EVENTS:
-        return whole
-    part = fitted[np.arange(int(whole.size * _ENOUGH_EVENTS / events))]
-    return Trial(part, policy.gain_weight, codes)
-
-
-def _explain(
-    failure: Failure, design: CalibratedDesign, fitted: Summary, coded: bool
-) -> tuple[str, int | None]:
+def _explain(failure: Failure, design: CalibratedDesign, fitted: Summary) -> tuple[str, int | None]:
     count = design.num_blocks
     share = failure.sendable_share
     if failure.was_unlucky:
         return f"the fresh half of {count} draws did not confirm the limits; use more draws", None
     if share < _LEAST_SHARE:
-        what = "a code on the menu carries a secret bit" if coded else "secrecy is possible"
+        what = "secrecy is possible"
+        if design._IS_CODED:
+            what = "a code on the menu carries a secret bit"
         return (
             f"no secrecy was found: within the limits, {what} in under {_LEAST_SHARE:.0%} of "
             f"{count} draws, with a mean gain of {fitted.gain.mean():.3g} for Bob",
             None,
         )
-    needed = round_up(max(2 * least_blocks(design.link, design.confidence) / share, 2 * count))
+    least = budget.least_blocks(design.link, design.confidence)
+    needed = budget.round_up(max(2 * least / share, 2 * count))
     return (
         f"only {share:.1%} of the blocks can be sent, so that a certificate needs about {needed} "
         f"draws, got {count}",

@@ -2,12 +2,10 @@
 
 from dataclasses import replace
 
-from ..channels.samples import select
 from ..common.checks import Array
-from ..theory.beamformers import Steering
-from ..theory.reception import Blocks
-from .features import Exposure
-from .plan import Fit, Problem
+from ..transmission import Blocks, Steering
+from .fit import Fit, Problem
+from .policy import Exposure
 from .summary import eve_covariance, summarize
 
 _AVOIDANCES = (0.0, 1.0, 3.0, 10.0, 100.0)
@@ -28,7 +26,7 @@ def choose_steering(
     candidates = [
         Steering(covariance, avoidance, problem.link.num_streams) for avoidance in _AVOIDANCES
     ]
-    rows = select(pilot, slice(used, used + min(_MOST_ROWS, len(pilot.bob) // 2)))
+    rows = pilot.select(slice(used, used + min(_MOST_ROWS, len(pilot.bob) // 2)))
     if not len(rows.bob):
         return candidates[2], used
     rarest = min(_LEAKS / len(rows.bob), 0.1)

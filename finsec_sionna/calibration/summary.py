@@ -3,26 +3,59 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Self
 
 import numpy as np
 
 from ..backend import NUMPY
+from ..backend.arithmetic import power
 from ..beamforming.certified import CertifiedBeamformer
-from ..channels.samples import select
 from ..common.checks import Array
 from ..link import WiretapLink
-from ..theory.beam import direction, inner, power
-from ..theory.beamformers import Beamform, beams_for
+from ..theory.bitwise import bitwise_curve
+from ..theory.decoding import codeword_moments, effective_sinr, moments
 from ..theory.modulation import Modulation
-from ..theory.precoding import Precoding, virtual_blocks
-from ..theory.reception import Blocks, bob_sinr, eve_sinr, eves_modulation
-from .codewords import Reception, bitwise_reception, joined, reception
-from .features import TINY, Exposure, effective_gain, usual_split
+from ..theory.qam import tabulated
+from ..theory.table import Axis
+from ..transmission import Beamformer, Blocks, eves_modulation, hear
+from .policy import TINY, Exposure, bobs_gain, usual_split
 
 _PILOT_BYTES = 2**27  # of the draws that wait for Eve's covariance to be estimated from them
 _WORKING_BYTES = 2**23  # small enough for the processor's cache
 _MOST_JAMMING = 1e4  # which keeps a noiseless Eve's exposure finite
+_FINE_LOG_SNR = Axis(-28.0, 10.0, 38_001)  # so fine that the nearest node will do
+
+
+@dataclass(frozen=True)
+class Codewords:
+    """One receiver's codewords [modulation, row, split, listener].
+
+    Attributes:
+        sinr: The flat SINR with the codeword's capacity.
+        variance: Its dispersion, or `None` where that of `sinr` serves.
+        details: Where the proven bound needs them, the SINRs of all subcarriers and modes:
+            [row, split, listener, F·S].
+    """
+
+    sinr: Array
+    variance: Array | None
+    details: Array | None = None
+
+    def __getitem__(self, rows: Array) -> Self:
+        variance = None if self.variance is None else self.variance[:, rows]
+        details = None if self.details is None else self.details[rows]
+        return type(self)(self.sinr[:, rows], variance, details)
+
+    def strongest(self, modulation: int) -> Array:
+        """[row, split]."""
+        return self.sinr[modulation % len(self.sinr)].max(axis=-1)
+
+    def at(self, modulation: int, rows: Array, splits: Array) -> tuple[Array, Array | None]:
+        """Both attributes at one split for each of `rows`: [row, listener]."""
+        index = modulation % len(self.sinr), rows, splits
+        variance = None if self.variance is None else self.variance[index]
+        return self.sinr[index].astype(float), variance
 
 
 @dataclass(frozen=True)
@@ -36,8 +69,8 @@ class Summary:
     gain: Array
     exposure: Array
     beam_power: Array
-    bob: Reception
-    eves: Reception
+    bob: Codewords
+    eves: Codewords
     modulations: Sequence[Modulation]
 
     def __getitem__(self, rows: Array) -> Self:
@@ -62,15 +95,12 @@ def first_rows(
     pilot, size = [], 0
     for batch in batches:
         pilot.append(batch)
-        size += sum(h.nbytes for h in batch.tensors)
+        size += sum(h.nbytes for h in batch if h is not None)
         if size > _PILOT_BYTES:
             break
     starts = np.cumsum([0, *(len(batch.bob) for batch in pilot)])
-    parts = [
-        select(b, is_fitted[i : i + len(b.bob)]).tensors
-        for b, i in zip(pilot, starts, strict=False)
-    ]
-    return Blocks(*map(np.concatenate, zip(*parts, strict=True))), itertools.chain(pilot, batches)
+    parts = [b.select(is_fitted[i : i + len(b.bob)]) for b, i in zip(pilot, starts, strict=False)]
+    return Blocks.joined(parts), itertools.chain(pilot, batches)
 
 
 def eve_covariance(eves: Array) -> tuple[Array, float]:
@@ -94,7 +124,7 @@ def summarize(
     exposure: Exposure,
     splits: Array,
     modulations: Sequence[Modulation],
-    beamformers: Sequence[Beamform | None],
+    beamformers: Sequence[Beamformer],
 ) -> list[Summary]:
     """Of all draws under each of the beamformers, in one pass."""
     parts: list[list[Summary]] = [[] for _ in beamformers]
@@ -103,8 +133,7 @@ def summarize(
             for blocks in _in_parts(
                 batch, len(splits), isinstance(beamformer, CertifiedBeamformer)
             ):
-                beams = beams_for(beamformer, blocks.known, NUMPY)
-                mine.append(_summarize(link, blocks, beams, exposure, splits, modulations))
+                mine.append(_summarize(link, blocks, beamformer, exposure, splits, modulations))
     return [_joined(parts.pop(0)) for _ in beamformers]
 
 
@@ -115,36 +144,33 @@ def _in_parts(batch: Blocks[Array], splits: int, has_matrices: bool) -> Iterator
     entries += has_matrices * m * m // 4
     size = max(_WORKING_BYTES // (16 * subcarriers * entries), 1)
     for start in range(0, rows, size):
-        yield Blocks(*(h[start : start + size].astype(complex) for h in batch.tensors))
+        yield batch.select(slice(start, start + size)).map(lambda h: h.astype(complex))
 
 
 def _summarize(
     link: WiretapLink,
     blocks: Blocks[Array],
-    beams: Precoding | None,
+    beamformer: Beamformer,
     exposure: Exposure,
     splits: Array,
     modulations: Sequence[Modulation],
 ) -> Summary:
-    signal, noise = map(np.asarray, exposure.shares(blocks.known, beams, NUMPY))
-    signal, heard = np.maximum(signal, TINY), virtual_blocks(blocks, beams, NUMPY)
-    streams, is_coded = link.num_streams, modulations[0] is not None
-    on_beams = heard.eves[..., :streams]
-    if beams is None:
-        beam = direction(blocks.known, NUMPY).conj()[:, None]
-        on_beams = inner(blocks.eves, beam, NUMPY)[..., None]
-    for_each_split = Blocks(*(h[:, None] for h in heard.tensors))
-    bob = bob_sinr(for_each_split, splits, link.no_bob, NUMPY, streams, is_linear=is_coded)
-    eves = eve_sinr(for_each_split, splits, link.no_eve, NUMPY, streams)
-    eves_reception = reception(eves, [eves_modulation(m, streams) for m in modulations])
+    beams, is_coded = beamformer(blocks.known, NUMPY).with_gains(NUMPY), modulations[0] is not None
+    signal, noise = map(np.asarray, exposure.shares(beams, NUMPY))
+    signal, rows = np.maximum(signal, TINY), np.asarray(beams.signal_rows(NUMPY))
+    on_beams = power(NUMPY.matmul_adjoint(blocks.eves, rows[:, None]), NUMPY).sum(axis=-1)
+    for_each_split = blocks.map(lambda h: h[:, None]), beams.rearranged(lambda x: x[:, None])
+    sinrs = hear(link, *for_each_split, splits, NUMPY, is_linear=is_coded)
+    bob, eves = np.asarray(sinrs.bob), np.asarray(sinrs.eves)
+    hers = _codewords(eves, [eves_modulation(m, link.num_streams) for m in modulations])
     if link.leakage_model == "proven" and eves.shape[-1] > 1:
-        eves_reception = replace(eves_reception, details=np.minimum(eves, 1e30).astype(np.float32))
+        hers = replace(hers, details=np.minimum(eves, 1e30).astype(np.float32))
     return Summary(
-        gain=np.asarray(effective_gain(link, blocks.known, beams, NUMPY)),
+        gain=np.asarray(bobs_gain(link, beams, NUMPY)),
         exposure=exposure(signal, noise),
-        beam_power=power(on_beams, NUMPY).sum(axis=-1).mean(axis=(1, 2, 3)) / signal,
-        bob=(bitwise_reception if is_coded else reception)(bob[:, :, None], modulations),
-        eves=eves_reception,
+        beam_power=on_beams.mean(axis=(1, 2, 3)) / signal,
+        bob=(_bitwise_codewords if is_coded else _codewords)(bob[:, :, None], modulations),
+        eves=hers,
         modulations=modulations,
     )
 
@@ -152,4 +178,60 @@ def _summarize(
 def _joined(parts: Sequence[Summary]) -> Summary:
     *features, bob, eves, modulations = zip(*(vars(part).values() for part in parts), strict=True)
     gain, exposure, beam_power = map(np.concatenate, features)
-    return Summary(gain, exposure, beam_power, joined(bob), joined(eves), modulations[0])
+    codewords = _joined_codewords(bob), _joined_codewords(eves)
+    return Summary(gain, exposure, beam_power, *codewords, modulations[0])
+
+
+def _codewords(sinr: Array, modulations: Sequence[Modulation]) -> Codewords:
+    """From SINRs [row, split, listener, F·S]."""
+    sinr = np.clip(sinr, 0, 1e30)
+    if sinr.shape[-1] == 1:
+        return Codewords(sinr.max(axis=2)[None].astype(np.float32), None)
+    if modulations[0] is None:
+        both = effective_sinr(sinr), codeword_moments(sinr)[1]
+        return Codewords(*(x[None].astype(np.float32) for x in both))
+    means = _means(_moment_table(tuple(modulations)), sinr)
+    capacities, variances = np.moveaxis(means, (-1, -2), (0, 1))
+    pairs = zip(modulations, capacities, strict=True)
+    flat = [tabulated(m).snr_for_capacity(capacity) for m, capacity in pairs if m]
+    return Codewords(np.array(flat, np.float32), variances.astype(np.float32))
+
+
+def _bitwise_codewords(sinr: Array, modulations: Sequence[Modulation]) -> Codewords:
+    """Likewise for a real decoder, whose error rate was measured at flat SINRs."""
+    if sinr.shape[-1] == 1:
+        return _codewords(sinr, modulations)
+    curves = [bitwise_curve(m) for m in modulations if m]
+    means = np.moveaxis(_means(_bitwise_table(tuple(modulations)), sinr), -1, 0)
+    flat = [np.interp(x, *curve[::-1]) for x, curve in zip(means, curves, strict=True)]
+    return Codewords(np.exp(flat).astype(np.float32), None)
+
+
+def _joined_codewords(parts: Sequence[Codewords]) -> Codewords:
+    sinr, variance, details = zip(*(vars(part).values() for part in parts), strict=True)
+    return Codewords(
+        np.concatenate(sinr, 1),
+        None if variance[0] is None else np.concatenate(variance, 1),
+        None if details[0] is None else np.concatenate(details),
+    )
+
+
+def _means(table: Array, sinr: Array) -> Array:
+    """Of a table's rows at the SINRs along the last axis."""
+    nodes = _FINE_LOG_SNR.nearest(np.log(np.maximum(sinr, TINY)))
+    return np.asarray(sum(table[nodes[..., i]] for i in range(nodes.shape[-1]))) / nodes.shape[-1]
+
+
+@cache
+def _moment_table(modulations: tuple[Modulation, ...]) -> Array:
+    """[SNR, modulation, moment]."""
+    snr = np.exp(_FINE_LOG_SNR.nodes)
+    return np.array([moments(snr, m) for m in modulations]).transpose(2, 0, 1).copy()
+
+
+@cache
+def _bitwise_table(modulations: tuple[Modulation, ...]) -> Array:
+    """[SNR, modulation]."""
+    return np.stack(
+        [np.interp(_FINE_LOG_SNR.nodes, *bitwise_curve(m)) for m in modulations if m], 1
+    )

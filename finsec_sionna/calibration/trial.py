@@ -1,25 +1,29 @@
 """What a policy achieves on a set of draws."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
-from scipy.special import ndtr
 
 from ..backend import NUMPY
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
-from ..link import num_symbols
-from ..theory.decoding import margin, moments
-from ..theory.modulation import Modulation
-from ..theory.reception import eves_modulation
-from ..theory.secrecy_bound import bound_at
-from ..theory.subcarrier_bound import spread_bound
-from .features import log_risk
-from .policy import CalibratedPolicy
+from ..link import WiretapLink
+from ..transmission import Sinrs, judge, proven_bound
+from .policy import CalibratedPolicy, log_risk
 from .summary import Summary
 
-_NEGLIGIBLE = 1e-3  # of δ: below it, Chernoff's bound may stand in for the proven one
+
+class Means(NamedTuple):
+    """The means of `Sent` that a certificate limits, or limits on them."""
+
+    leakage: float
+    limited_leakage: float
+    error: float
+
+    @property
+    def worse_leakage(self) -> float:
+        return max(self.leakage, self.limited_leakage)
 
 
 class Sent(NamedTuple):
@@ -41,10 +45,10 @@ class Sent(NamedTuple):
         return len(self.leakage)
 
     @property
-    def limited_means(self) -> list[float]:
-        """The means that are held against δ, δ and `max_error`; 0 if nothing is sent."""
+    def means(self) -> Means:
+        """They are 0 if nothing is sent."""
         limited = self.leakage, self.limited_leakage, self.worst_error
-        return [float(x.sum()) / max(self.size, 1) for x in limited]
+        return Means(*(float(x.sum()) / max(self.size, 1) for x in limited))
 
 
 class Trial:
@@ -56,33 +60,42 @@ class Trial:
 
     def __call__(self, policy: CalibratedPolicy, with_bound: bool = False) -> Sent:
         """With `with_bound`, `limited_leakage` is the proven bound under any leakage model."""
-        link, n, streams = policy.link, num_symbols(policy.link), policy.link.num_streams
         allocation, code_of, split_of = policy.decide(self._rows.gain, self._risk, NUMPY)
         on, _, _, secrecy, redundancy = map(np.asarray, allocation)
+        with_bound = with_bound or policy.link.leakage_model == "proven"
         parts = [np.empty((len(Sent._fields), 0))]
         for index in np.unique(code_of[on]).astype(int):
             rows = np.flatnonzero(on & (code_of == index))
-            splits, code = split_of[rows].astype(int), self._codes[index] if self._codes else None
-            m = code.modulation if code else None
-            kind, random = self._rows.modulations.index(m), redundancy[rows, None] / streams
-            eves_m, details = eves_modulation(m, streams), self._rows.eves.details
-            eves, bob = (each.at(kind, rows, splits) for each in (self._rows.eves, self._rows.bob))
-            limited = leakage = ndtr(_margin(*eves, eves_m, n, random).max(axis=1))
-            if details is not None:
-                floor = _NEGLIGIBLE * link.max_leakage
-                limited = spread_bound(details[rows, splits], n, random, m, floor).max(axis=1)
-            elif with_bound or link.leakage_model == "proven":
-                limited = bound_at(eves[0], n, random, m).max(axis=1)
-            if code:
-                snr_db = 10 * np.log10(np.maximum(bob[0][:, 0], 1e-12))
-                error, worst = code.block_error_rate(snr_db), code._block_error_limit(snr_db)
-            else:
-                rate = secrecy[rows, None] / streams + random
-                error = worst = ndtr(-_margin(*bob, m, n, rate)[:, 0])
-            parts.append(np.array([secrecy[rows], leakage, limited, error, worst]))
+            code = self._codes[index] if self._codes else None
+            choices = split_of[rows].astype(int), secrecy[rows], redundancy[rows]
+            parts.append(np.array(self._sent(policy.link, code, rows, *choices, with_bound)))
         return Sent(*np.hstack(parts))
 
-
-def _margin(sinr: Array, variance: Array | None, m: Modulation, n: int, rate: Array) -> Array:
-    mean, flat_variance = moments(sinr, m)
-    return margin(mean, flat_variance if variance is None else variance, n, rate)
+    def _sent(
+        self,
+        link: WiretapLink,
+        code: MeasuredCode | None,
+        rows: Array,
+        splits: Array,
+        secrecy: Array,
+        redundancy: Array,
+        with_bound: bool,
+    ) -> Sent:
+        """Of the `rows` that have this code."""
+        summary, modulation = self._rows, code.modulation if code else None
+        kind = summary.modulations.index(modulation)
+        bob, bob_dispersion = summary.bob.at(kind, rows, splits)
+        eves, eves_dispersion = summary.eves.at(kind, rows, splits)
+        his_dispersion = None if bob_dispersion is None else bob_dispersion[:, 0]
+        sinrs = Sinrs(bob, eves[..., None], his_dispersion, eves_dispersion)
+        verdict = judge(link, sinrs, secrecy, redundancy, modulation, NUMPY)
+        limited, details = verdict.leakage, summary.eves.details
+        if with_bound:
+            each = sinrs.eves if details is None else details[rows, splits]
+            limited = proven_bound(link, each, redundancy, modulation)
+        if code is None:
+            error = cast(Array, verdict.error)
+            return Sent(secrecy, verdict.leakage, limited, error, error)
+        snr_db = 10 * np.log10(np.maximum(bob[:, 0], 1e-12))
+        errors = code.block_error_rate(snr_db), code._block_error_limit(snr_db)
+        return Sent(secrecy, verdict.leakage, limited, *errors)

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..common.checks import Array, InputError
 from ..link import WiretapLink
-from ..theory.reception import Blocks
+from ..transmission import Blocks
 from .catalog import ChannelSpec
 from .file_axes import HOW_TO_NAME, Lengths, advice, arrange, spelled
 from .file_formats import Archive, Header, open_archive

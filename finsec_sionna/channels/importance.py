@@ -17,11 +17,11 @@ import numpy as np
 from scipy.special import log_ndtr, logsumexp, softmax
 
 from ..backend import NUMPY
+from ..backend.arithmetic import power
 from ..backend.protocol import ArrayOps, Context, Size, T, Tensor
 from ..common.checks import Array, InputError
 from ..design.rayleigh import RayleighPolicy
 from ..link import WiretapLink
-from ..theory.beam import power, scaled
 from ..theory.bob import gains_above
 from ..theory.decoding import margin, moments
 from ..theory.intervals import MAX_WEIGHT
@@ -97,7 +97,7 @@ class Proposal:
         mixture = _PLAIN + _WIDE * ratios[0] + _AIMED * ratios[1]
 
         stretch = xp.exp((logs - drawn) / 2)
-        chain = [scaled(vector, stretch[..., k, None], xp) for k, vector in enumerate(chain)]
+        chain = [xp.scale(vector, stretch[..., k, None]) for k, vector in enumerate(chain)]
         return assemble(chain, h_bob[:, None], xp), _PARTS * link.num_eves / xp.sum(mixture, -1)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from ..common.checks import Array
-from ..theory.reception import Blocks
+from ..transmission import Blocks
 
 _NEGLIGIBLE = 0.05  # an autocorrelation, or a sum of them, that adds a tenth to a mean's variance
 # In standard deviations. Independent rows reach the first about once in 100,000 sets.

@@ -11,9 +11,10 @@ from itertools import takewhile
 
 import numpy as np
 
+from ..backend.arithmetic import power, swap_last
 from ..backend.protocol import ArrayOps, T
 from ..link import WiretapLink
-from ..theory.beam import noise_per_dimension, power, scaled, swap_last
+from ..theory.eve import noise_per_dimension
 
 
 def chain_sizes(link: WiretapLink) -> list[int]:
@@ -46,8 +47,8 @@ def _reflect(vector: T, matrix: T, xp: ArrayOps) -> T:
     powers = power(vector, xp)
     stretch = xp.sqrt(xp.sum(powers, -1) / xp.maximum(powers[..., 0], 1e-200))
     first = vector * xp.constant(np.eye(1, vector.shape[-1])[0], vector)
-    normal = vector + scaled(first, stretch[..., None], xp)
+    normal = vector + xp.scale(first, stretch[..., None])
     along = xp.matmul(xp.conj(normal)[..., None, :], matrix)
     return (
-        matrix - scaled(normal, 2 / xp.sum(power(normal, xp), -1)[..., None], xp)[..., None] * along
+        matrix - xp.scale(normal, 2 / xp.sum(power(normal, xp), -1)[..., None])[..., None] * along
     )

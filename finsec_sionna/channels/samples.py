@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from ..common.checks import Array, InputError
-from ..theory.reception import Blocks
+from ..transmission import Blocks
 
 
 def check_samples(name: str, values: Array) -> Array:
@@ -25,11 +25,6 @@ def check_samples(name: str, values: Array) -> Array:
             f"{bad[0]}; leave those rows out of every array"
         )
     return values
-
-
-def select(blocks: Blocks[Array], rows: Array | slice) -> Blocks[Array]:
-    """Some of the rows."""
-    return Blocks(*(h[rows] for h in blocks.tensors))
 
 
 def distinct_rows(blocks: Blocks[Array]) -> Array:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ..backend.protocol import T, Tensor
 from ..common.checks import InputError
 from ..link import WiretapLink
-from ..theory.reception import Blocks
+from ..transmission import Blocks
 
 
 class Channels(NamedTuple):
@@ -49,12 +49,8 @@ def to_blocks(link: WiretapLink, channels: Sequence[T], origin: str = "") -> Blo
     _require(f"h_eve{origin}", h_eve, wanted, f"[{', '.join(axes)}]")
     if h_estimate is not None:
         _require(f"h_estimate{origin}", h_estimate, list(h_bob.shape), "that of h_bob")
-    h_eve = h_eve if eves else h_eve[:, None]
-    if len(lead) == 2:
-        return Blocks(h_bob, h_eve, h_estimate)
-    return Blocks(
-        h_bob[:, None], h_eve[:, :, None], None if h_estimate is None else h_estimate[:, None]
-    )
+    blocks = Blocks(bob=h_bob, eves=h_eve if eves else h_eve[:, None], estimate=h_estimate)
+    return blocks if len(lead) == 2 else blocks.map(lambda h: h[..., None, :, :])
 
 
 def shared_antennas(link: WiretapLink) -> int:
@@ -64,15 +60,14 @@ def shared_antennas(link: WiretapLink) -> int:
 
 def from_receivers(link: WiretapLink, h: T) -> Blocks[T]:
     """Of such a model's channels [B, 1 + K, F, antennas, M], each receiver uses the first ones."""
-    return Blocks(h[:, 0, :, : link.num_bob_ant], h[:, 1:, :, : link.num_eve_ant])
+    return Blocks(bob=h[:, 0, :, : link.num_bob_ant], eves=h[:, 1:, :, : link.num_eve_ant])
 
 
 def to_channels(blocks: Blocks[Tensor], wideband: bool) -> Channels:
     """The public shapes."""
-    bob, eves, known = blocks.bob, blocks.eves, blocks.known
-    if not wideband:
-        bob, eves, known = bob[:, 0], eves[:, :, 0], known[:, 0]
-    return Channels(bob, eves[:, 0] if eves.shape[1] == 1 else eves, known)
+    blocks = blocks if wideband else blocks.map(lambda h: h[..., 0, :, :])
+    eves = blocks.eves[:, 0] if blocks.eves.shape[1] == 1 else blocks.eves
+    return Channels(blocks.bob, eves, blocks.known)
 
 
 def _require(name: str, x: Tensor, wanted: list[int], meaning: str) -> None:

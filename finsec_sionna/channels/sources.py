@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import keras
 import numpy as np
@@ -14,7 +14,7 @@ from ..backend.inputs import Inputs
 from ..backend.protocol import Context, Size, Tensor
 from ..common.checks import Array, InputError
 from ..link import WiretapLink
-from ..theory.reception import Blocks
+from ..transmission import Blocks
 from .models import ModelReader, at_any_size
 from .shapes import from_receivers, shared_antennas, to_blocks
 from .storage import correlation_matrices
@@ -31,7 +31,7 @@ _WRAPPERS = (
 )
 
 
-class Source(Protocol):
+class Source:
     """Draws of all channels.
 
     Attributes:
@@ -43,20 +43,16 @@ class Source(Protocol):
         is_data_set: Whether draws come from a `CIRDataset`, which keeps the order of its rows.
     """
 
-    num_subcarriers: int | None
-    batch: int
-    has_estimate: bool
-    is_rayleigh: bool
-    is_slow: bool
-    is_data_set: bool
+    num_subcarriers: int | None = None
+    batch = 1
+    has_estimate = is_rayleigh = is_slow = is_data_set = False
 
-    def __call__(self, size: Size) -> Blocks[Tensor]: ...
+    def __call__(self, size: Size) -> Blocks[Tensor]:
+        raise NotImplementedError
 
 
-class IndependentSource:
+class IndependentSource(Source):
     """Bob's and every Eve's channel, each drawn on its own. A flat one fills all subcarriers."""
-
-    has_estimate = False
 
     def __init__(
         self,
@@ -80,17 +76,17 @@ class IndependentSource:
         self.is_data_set = any(isinstance(each, sionna.CIRDataset) for each in (bob, eve))
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
-        return Blocks(self._widened(self._bob(size))[:, 0], self._widened(self._eves(size)))
+        return Blocks(
+            bob=self._widened(self._bob(size))[:, 0], eves=self._widened(self._eves(size))
+        )
 
     def _widened(self, h: Tensor) -> Tensor:
         count = self.num_subcarriers or 1
         return h if h.shape[2] == count else h + xp.constant(np.zeros((count, 1, 1)), h)
 
 
-class JointSource:
+class JointSource(Source):
     """A function that gives all channels, or a model whose receiver 0 is Bob."""
-
-    is_rayleigh = False
 
     def __init__(
         self, link: WiretapLink, source: ChannelSource, frequencies: Array | None, context: Context
@@ -98,8 +94,7 @@ class JointSource:
         self._link, self._context = link, context
         self._model = None
         self.num_subcarriers = None if frequencies is None else len(frequencies)
-        self.batch, self.has_estimate, self.is_slow = 1, False, _is_slow(source)
-        self.is_data_set = isinstance(source, sionna.CIRDataset)
+        self.is_slow, self.is_data_set = _is_slow(source), isinstance(source, sionna.CIRDataset)
         with _trying("source", source, context):
             if isinstance(source, sionna.ChannelModel):
                 self._model = ModelReader("source", source, frequencies, context)

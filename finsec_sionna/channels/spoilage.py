@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from ..common.checks import Array
-from ..theory.reception import Blocks
+from ..transmission import Blocks
 
 _LEAST_ROWS, _MOST_ROWS = 16, 2048
 

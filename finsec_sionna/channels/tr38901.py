@@ -19,7 +19,7 @@ from ..backend.protocol import Tensor
 from ..common.checks import Array
 from ..common.seeds import derive_seed
 from ..link import WiretapLink
-from ..theory.reception import Blocks
+from ..transmission import Blocks
 from .catalog import ChannelSpec
 from .models import frequency_response, paths
 from .shapes import from_receivers, shared_antennas

@@ -6,17 +6,15 @@ from typing import NamedTuple
 import numpy as np
 
 from ..backend.active import xp
+from ..backend.arithmetic import max_last
 from ..backend.protocol import Context, Tensor
 from ..design import estimates
 from ..design.allocation import Allocation
 from ..link import WiretapLink, num_symbols
-from ..theory.beamformers import beams_for
-from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
+from ..theory.decoding import effective_sinr
 from ..theory.intervals import Estimate
 from ..theory.modulation import bits_per_symbol
-from ..theory.precoding import virtual_blocks
-from ..theory.reception import Blocks, bob_sinr, eve_sinr, eves_modulation, strongest
-from ..theory.signals import as_received, equalize, precode, receive
+from ..transmission import Blocks, Matched, equalize, hear, judge, precode, receive
 from .code_set import CodeSet
 from .design import WithCodes
 from .hash import seeded_hash
@@ -88,10 +86,10 @@ class CodedChain:
         is_brief: bool = False,
         propagate: Callable[..., tuple[Tensor, Tensor]] | None = None,
     ) -> None:
-        self._link, self._policy, self._context = design.link, design._policy, context
+        self._link, self._design, self._context = design.link, design, context
         self._seed, self._num_receivers = seed, 2 if decode_eve else 1
         self._propagate = propagate
-        self._modems = {i: codes.modem(i, design.codes[i]) for i in design._policy.used_codes}
+        self._modems = {i: codes.modem(i, code) for i, code in design._used_codes().items()}
         if is_brief:
             self._modems = {i: modem.for_few_blocks() for i, modem in self._modems.items()}
         self._senders = {
@@ -106,8 +104,8 @@ class CodedChain:
         self._interleaver = np.random.RandomState(0).permutation(num_symbols(design.link))
 
     def __call__(self, blocks: Blocks[Tensor]) -> CodedOutcome:
-        blocks = Blocks(*map(xp.stop_gradient, blocks.tensors))
-        outcome, code, h_eve = self._assess(*blocks.tensors)
+        blocks = blocks.map(xp.stop_gradient)
+        outcome, code, h_eve = self._assess(blocks)
         on, _, phi, _, _ = outcome.allocation
         arguments = blocks.bob, h_eve, blocks.known, phi, xp.cast(outcome.num_secret_bits, phi)
         errors = xp.stack([xp.zeros_like(phi)] * self._num_receivers, 1)
@@ -118,34 +116,25 @@ class CodedChain:
                 self._modems[index],
                 blocks.bob.shape[1],
                 self._num_receivers,
-                bool(self._policy.beamformer) or self._link.num_bob_ant > 1,
+                self._design._beamformer != Matched() or self._link.num_bob_ant > 1,
             )
             errors = xp.update_rows(errors, selected, send, arguments, size)
         eve = xp.integer(errors[:, 1]) if self._num_receivers > 1 else None
         return outcome._replace(bit_errors_bob=xp.integer(errors[:, 0]), bit_errors_eve=eve)
 
-    def _assessed(self, *channels: Tensor) -> tuple[CodedOutcome, Tensor, Tensor]:
+    def _assessed(self, blocks: Blocks[Tensor]) -> tuple[CodedOutcome, Tensor, Tensor]:
         """All of the outcome that needs no symbols, each block's code, and its strongest Eve."""
-        link, blocks = self._link, Blocks(*channels)
-        beams = beams_for(self._policy.beamformer, blocks.known, xp)
-        allocation, code = self._policy.choose(blocks.known, xp, beams)
+        link, beams = self._link, self._design._beamformer(blocks.known, xp).with_gains(xp)
+        allocation, code = self._design._choose(beams, xp)
         on, _, phi, rate, redundancy = allocation
-        heard, streams = virtual_blocks(blocks, beams, xp), link.num_streams
-        bob = bob_sinr(heard, phi, link.no_bob, xp, streams, is_linear=True)
-        eves = eve_sinr(heard, phi, link.no_eve, xp, streams)
-        modulation, z = xp.zeros_like(phi), xp.zeros_like(eves[..., 0])
+        sinrs = hear(link, blocks, beams, phi, xp, is_linear=True)
+        modulation = leakage = xp.zeros_like(phi)
         for qam in dict.fromkeys(modem.qam for modem in self._modems.values()):
             indices = [index for index, modem in self._modems.items() if modem.qam == qam]
             mine = xp.cast(on, phi) * sum(xp.cast(_equals(code, i), phi) for i in indices)
-            modulation, hers = (
-                modulation + mine * bits_per_symbol(qam),
-                eves_modulation(qam, streams),
-            )
-            margins = codeword_margin(
-                eves, link.blocklength, redundancy[:, None], hers, xp, streams
-            )
-            z = xp.where(mine[:, None] > 0, margins, z)
-        sinr_eves, h_eve = effective_sinr(eves, xp), blocks.eves[:, 0]
+            modulation = modulation + mine * bits_per_symbol(qam)
+            leakage = leakage + mine * judge(link, sinrs, rate, redundancy, qam, xp).leakage
+        sinr_eves, h_eve = effective_sinr(sinrs.eves, xp), blocks.eves[:, 0]
         if link.num_eves > 1:
             best = xp.cast(xp.argmax(sinr_eves, 1), phi)[:, None]
             mask = xp.cast(_equals(best, xp.constant(np.arange(link.num_eves), phi)), phi)
@@ -157,9 +146,9 @@ class CodedChain:
             num_secret_bits=secret_bits,
             bit_errors_bob=0 * secret_bits,
             bit_errors_eve=None,
-            leakage=normal_cdf(strongest(z, xp), xp) * xp.cast(on, phi),
-            sinr_bob=effective_sinr(bob, xp),
-            sinr_eve=strongest(sinr_eves, xp),
+            leakage=leakage,
+            sinr_bob=effective_sinr(sinrs.bob, xp),
+            sinr_eve=max_last(sinr_eves, xp),
         )
         return outcome, code, h_eve
 
@@ -194,11 +183,9 @@ class CodedChain:
         if is_interleaved:
             x = xp.permute(x, self._interleaver)
         x, phi = xp.reshape(x, (size, subcarriers, -1, streams)), phi[:, None]
-        beams = beams_for(self._policy.beamformer, h_estimate, xp)
-        matrix = beams.matrix(xp) if beams else None
-        antennas = (h_bob if matrix is None else matrix).shape[-1]
-        noise = context.complex_normal([*x.shape[:-1], antennas])
-        sent = precode(x, noise, h_estimate, phi, 1.0, 1.0, xp, matrix)
+        beams = self._design._beamformer(h_estimate, xp)
+        noise = context.complex_normal([*x.shape[:-1], beams.num_inputs])
+        sent = precode(x, noise, beams, phi, 1.0, 1.0, xp)
         receivers = [(h_bob, context.real(link.no_bob)), (h_eve, context.real(link.no_eve))]
         receivers = receivers[: self._num_receivers]
         if self._propagate is None:
@@ -208,7 +195,7 @@ class CodedChain:
             both = self._propagate(*given, link.no_bob, link.no_eve)
             heard = [xp.reshape(context.complex(y), (*x.shape[:-1], -1)) for y in both]
         estimates = [
-            equalize(y, *as_received(h, h_estimate, beams, xp), phi, no, 1.0, streams, xp)
+            equalize(y, h, beams, phi, no, 1.0, xp)
             for y, (h, no) in zip(heard, receivers, strict=False)
         ]
         x_hat, no_eff = (

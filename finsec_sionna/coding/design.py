@@ -4,26 +4,26 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from ..backend import NUMPY
-from ..backend.protocol import ArrayOps, T
+from ..backend.protocol import ArrayOps, Tensor
 from ..common import checks as check
 from ..common.checks import Array, InputError
 from ..common.records import stored_as
-from ..design.allocation import Allocation, on_off
-from ..design.base import refuse_nan
+from ..design.allocation import Allocation, Policy, mean_gain, on_off
+from ..design.base import BaseDesign, refuse_nan
 from ..design.optimize import ExactDesign
 from ..link import WiretapLink, fixed_split
 from ..theory.gain_law import gain_law
 from ..theory.leakage import leakage_probability, redundancy_rate
 from ..theory.modulation import Qam
-from ..theory.precoding import Precoding, mean_gain
 from ..theory.table import Constant
+from ..transmission import Matched, Precoding
 from .measured_code import MeasuredCode, least_snr_db
 from .menu import Family
 
@@ -42,6 +42,16 @@ class _Choices(NamedTuple):
         return _Choices(*(values[index] for values in self))
 
 
+class CodedPolicy(Policy, Protocol):
+    """A policy that also picks one of a design's codes."""
+
+    @property
+    def used_codes(self) -> list[int]: ...
+
+    def choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
+        """The allocation, and the index of each block's code."""
+
+
 @stored_as("CodeTable")
 @dataclass(frozen=True, eq=False)
 class CodeTable:
@@ -50,26 +60,22 @@ class CodeTable:
     blocklength: int
     threshold: float
     choices: Array
-    beamformer = None
+    beamformer = Matched()
 
     def allocate(
         self,
-        h_estimate: T,
-        no_bob: T | None,
-        no_eve: T | None,
+        beams: Precoding,
         xp: ArrayOps,
-        beams: Precoding | None = None,
+        no_bob: Tensor | None = None,
+        no_eve: Tensor | None = None,
     ) -> Allocation:
         if no_bob is not None or no_eve is not None:
             raise InputError("no_bob and no_eve cannot be given with the design of a real code")
-        return self.choose(h_estimate, xp, beams)[0]
+        return self.choose(beams, xp)[0]
 
-    def choose(
-        self, h_estimate: T, xp: ArrayOps, beams: Precoding | None = None
-    ) -> tuple[Allocation, T]:
-        """The allocation and the index of the code, for channels [..., F, Nb, M]."""
+    def choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
         xp.prepare(self, "_table")
-        gain, last = mean_gain(h_estimate, beams, xp), len(self.choices) - 1
+        gain, last = mean_gain(beams, xp), len(self.choices) - 1
         above = xp.log(xp.maximum(gain / self.threshold, 1.0)) * (10 / math.log(10) / _BIN_DB)
         index = xp.to_index(xp.clip(above, 0.0, float(last)), 0, last)
         rows = xp.take(self._table.like(gain, xp), index)
@@ -87,20 +93,32 @@ class CodeTable:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class WithCodes:
-    """What a coded chain needs of a design, exact or calibrated."""
+class WithCodes(BaseDesign):
+    """What a design for real codes has, exact or calibrated."""
 
-    link: WiretapLink
+    _IS_CODED = True
+
     codes: tuple[MeasuredCode, ...]
     semantic_security: bool
     # A family, or a user's pairs, which cannot be stored.
     _origin: Family | tuple[object, ...]
-    _policy: Any  # with `choose` and `used_codes`
+    _policy: CodedPolicy
+
+    def _choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
+        """The allocation, and the index of each block's code."""
+        return self._policy.choose(beams, xp)
+
+    def _used_codes(self) -> dict[int, MeasuredCode]:
+        """Those that some block gets, by their index."""
+        return {index: self.codes[index] for index in self._policy.used_codes}
+
+    def _max_rate(self) -> float:
+        return max(code.num_info_bits for code in self.codes) / self.link.blocklength
 
 
 @stored_as("CodedDesign")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class CodedDesign(ExactDesign, WithCodes):
+class CodedDesign(WithCodes, ExactDesign):
     """What a `CodedLink` does, and the throughput that the measured error rates predict for it.
 
     It has all that a `Design` has, for QAM input, and the following.
@@ -116,7 +134,7 @@ class CodedDesign(ExactDesign, WithCodes):
     def allocate(self, gain: ArrayLike) -> Allocation:
         """What Alice does at each `gain` of Bob's; the fields have the shape of `gain`."""
         h_bob = np.sqrt(check.array("gain", gain))[..., None, None, None]
-        return Allocation(*map(np.asarray, self._policy.choose(h_bob, NUMPY)[0]))
+        return Allocation(*map(np.asarray, self._policy.allocate(Matched()(h_bob, NUMPY), NUMPY)))
 
     def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
         if not self.throughput:

@@ -19,7 +19,7 @@ from .ldpc_encoder import HostEncoder
 from .menu import Family
 from .polar_list import LIST_SIZE, PolarListDecoder
 
-Block = Callable[[Tensor], Tensor]
+Coder = Callable[[Tensor], Tensor]
 MEMORY_BYTES = 2**28  # for the tensors of one batch
 _BYTES_PER_CODED_BIT = 160  # what a message-passing decoder holds
 _BITS_IN_A_LAYERED_BATCH = 2**19
@@ -30,8 +30,8 @@ class Modem:
 
     def __init__(
         self,
-        encoder: Block,
-        decoder: Block,
+        encoder: Coder,
+        decoder: Coder,
         num_info_bits: int,
         qam: Qam,
         blocklength: int,
@@ -101,7 +101,7 @@ def _builtin(
 ) -> Modem:
     context = xp.Context(precision, device)
     options, m = context.block_options, bits_per_symbol(qam)
-    decoder: Block
+    decoder: Coder
     if family.name == "ldpc":
         encoder = LDPC5GEncoder(k, m * blocklength, num_bits_per_symbol=m, **options)
         if family.decoder == "layered":

@@ -9,7 +9,7 @@ from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
 from ..common.checks import Array, InputError
 from ..theory.modulation import BITS_PER_SYMBOL
-from .modem import Block, Modem
+from .modem import Coder, Modem
 
 Pair: TypeAlias = tuple[Callable[..., Any], Callable[..., Any]]
 _WORDS = 64  # on which an encoder is tried
@@ -62,7 +62,7 @@ def _sizes(name: str, pair: Pair, blocklength: int) -> tuple[int, int]:
     return int(k), int(n)
 
 
-def _first_output(block: Callable[..., Any], context: Context) -> Block:
+def _first_output(block: Callable[..., Any], context: Context) -> Coder:
     """Some decoders return a CRC's verdict or their state beside the bits."""
 
     def call(x: Tensor) -> Tensor:
@@ -73,7 +73,7 @@ def _first_output(block: Callable[..., Any], context: Context) -> Block:
     return call
 
 
-def _for_graphs(block: Block, example: Tensor) -> Block:
+def _for_graphs(block: Coder, example: Tensor) -> Coder:
     """Sionna's blocks branch on tensors, and some rebuild themselves when another has run.
 
     What they build inside one graph is of no use in the next, so an eager call comes first.
@@ -90,7 +90,7 @@ def _for_graphs(block: Block, example: Tensor) -> Block:
     return call
 
 
-def _unencoded(decode: Block, encode: Callable[[Array], Array], k: int) -> Block:
+def _unencoded(decode: Coder, encode: Callable[[Array], Array], k: int) -> Coder:
     """From a decoder that gives the codeword of a linear code, one that gives its k bits."""
     offset = encode(np.zeros((1, k))).astype(bool)
     # Row operations bring [G | I] to a form whose pivot columns are the identity.

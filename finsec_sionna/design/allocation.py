@@ -1,10 +1,10 @@
 """What Alice does in a block, and the interface of whatever decides it."""
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, cast
 
+from ..backend.arithmetic import mean_last
 from ..backend.protocol import ArrayOps, T, Tensor
-from ..theory.beamformers import Beamform
-from ..theory.precoding import Precoding
+from ..transmission import Beamformer, Precoding
 
 
 class Allocation(NamedTuple):
@@ -33,23 +33,24 @@ class Allocation(NamedTuple):
 
 
 class Policy(Protocol):
-    """An exact or a calibrated design, as the layers run it."""
+    """Alice's rule for her beams, split and rates: the part of a design that the layers run."""
 
     @property
-    def beamformer(self) -> Beamform | None: ...
+    def beamformer(self) -> Beamformer: ...
 
     def allocate(
         self,
-        h_estimate: T,
-        no_bob: T | None,
-        no_eve: T | None,
+        beams: Precoding,
         xp: ArrayOps,
-        beams: Precoding | None = None,
+        no_bob: Tensor | None = None,
+        no_eve: Tensor | None = None,
     ) -> Allocation:
-        """For channels [..., F, Nb, M]. A noise variance of `None` is the link's own.
+        """For the beams of channels [..., F, Nb, M]. A noise variance of `None` is the link's."""
 
-        `beams` are those that `beams_for` gives for `beamformer`.
-        """
+
+def mean_gain(beams: Precoding, xp: ArrayOps) -> Tensor:
+    """Bob's gain [...] on one matched beam, averaged over the subcarriers."""
+    return mean_last(cast(Tensor, beams.with_gains(xp).gains)[..., 0, 0], xp)
 
 
 def on_off(

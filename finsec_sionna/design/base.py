@@ -1,11 +1,11 @@
-"""What every kind of design has: a summary, a file, and no NaN."""
+"""What every kind of design has: a policy, a summary, a file, and no NaN."""
 
 import importlib
 import json
 import os
-from dataclasses import is_dataclass
+from dataclasses import asdict, is_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -13,17 +13,27 @@ from ..common.checks import InputError
 from ..common.files import write_atomically
 from ..common.records import from_data, to_data
 from ..link import WiretapLink
+from ..transmission import Beamformer
+from .allocation import Policy
 
 FORMAT_VERSION = 3  # of a design's file, which the earlier formats did not have
 
 
 class BaseDesign:
-    """A subclass is a dataclass that leaves `repr` alone, and gives `_figures`."""
+    """A subclass is a dataclass that leaves `repr` alone.
+
+    The methods with an underscore are for the rest of this package, and not for users.
+    """
+
+    _IS_CALIBRATED: ClassVar[bool] = False
+    _IS_CODED: ClassVar[bool] = False
 
     link: WiretapLink
     scheme: str
+    throughput: float
     transmit_probability: float
     reason: str | None
+    _policy: Policy
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -46,12 +56,42 @@ class BaseDesign:
     def beamformer(self) -> Any:
         """The layer that gives the beams which the rates were made for. Reading it loads Keras."""
         # By name, since layers rest on designs, and a design by itself needs no Keras.
-        return importlib.import_module("finsec_sionna.layers.beamformed").layer_of(self)
+        return importlib.import_module("finsec_sionna.layers.symbol_layer").layer_of(
+            self._beamformer
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design to a JSON file, for `load_design`. A file at `path` is replaced."""
         data = {"format_version": FORMAT_VERSION, "design": to_data(self)}
         write_atomically(Path(path).expanduser(), json.dumps(data).encode())
+
+    @property
+    def _beamformer(self) -> Beamformer:
+        return self._policy.beamformer
+
+    def _policy_for(self, link: WiretapLink, scheme: str = "adaptive") -> Policy:
+        """The policy, if it was made for this link. The design overrides the default scheme."""
+        for name, value in asdict(self.link).items():
+            if value != getattr(link, name):
+                raise InputError(
+                    f"design was made for another link, with {name} = {value!r} in place of "
+                    f"{getattr(link, name)!r}; calibrate this one"
+                )
+        if scheme not in ("adaptive", self.scheme):
+            raise InputError(f"scheme must be the design's, {self.scheme!r}, got {scheme!r}")
+        self._beamformer.check_unchanged()
+        return self._policy
+
+    def _check_subcarriers(self, count: int) -> None:
+        """Raise if the design cannot run on that many."""
+
+    def _prediction(self) -> dict[str, Any]:
+        """What a result folder keeps of the figures that only this kind of design has."""
+        raise NotImplementedError
+
+    def _max_rate(self) -> float:
+        """A secrecy rate that practically no block exceeds, if anything is sent."""
+        raise NotImplementedError
 
     def _figures(self) -> list[str]:
         """The lines of the summary, if anything is sent."""

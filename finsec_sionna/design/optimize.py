@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -61,6 +62,10 @@ class ExactDesign(BaseDesign):
         refuse_nan("leakage", leakages)
         return float(np.average(leakages, weights=weights)) if len(leakages) else None
 
+    def _prediction(self) -> dict[str, Any]:
+        names = "threshold", "leakage", "worst_leakage", "secrecy_bound"
+        return {name: getattr(self, name) for name in names}
+
     def _figures(self) -> list[str]:
         return [
             f"The throughput is {self.throughput:.4g} secret bits per channel use.",
@@ -98,8 +103,13 @@ class Design(ExactDesign):
         return Allocation(*map(np.asarray, fields))
 
     @property
-    def _policy(self) -> RayleighPolicy:
+    def _policy(self) -> RayleighPolicy:  # type: ignore[override]
         return RayleighPolicy(self.link, self.scheme)
+
+    def _max_rate(self) -> float:
+        # The last node is a gain that fewer than one in 1e10 transmissions exceed.
+        gains, _ = gains_above(self.link, self.threshold, 2)
+        return float(np.max(self.allocate(gains).secrecy_rate, initial=0))
 
     def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
         gain, weights = gains_above(self.link, self.threshold, 161)

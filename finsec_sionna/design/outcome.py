@@ -1,18 +1,13 @@
 """What Bob and Eve get from a policy, under the normal approximation."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
-from ..backend.protocol import ArrayOps, P, R, Tensor
+from ..backend.arithmetic import max_last
+from ..backend.protocol import ArrayOps, Tensor
 from ..link import WiretapLink
-from ..theory.beamformers import beams_for
-from ..theory.decoding import codeword_margin, effective_sinr, normal_cdf
+from ..theory.decoding import effective_sinr
 from ..theory.intervals import Estimate
-from ..theory.mmse import fused_if_small, is_weak_on_rayleigh_fading
-from ..theory.precoding import Precoding, virtual_blocks, virtual_bob
-from ..theory.reception import Blocks, bob_sinr, eve_modes, eve_sinr, strongest
-from ..theory.unrolled import MOST_ROWS
+from ..transmission import Blocks, Precoding, Sinrs, fused_with_solver, hear, judge
 from . import estimates
 from .allocation import Allocation, Policy
 
@@ -71,49 +66,33 @@ def evaluate(
 
     `is_rayleigh` vouches that the entries of the channels are independent and CN(0, 1).
     """
-    streams, sizes = link.num_streams, (link.num_tx_ant, link.num_eve_ant)
-    is_weak = is_rayleigh and no_eve is None and is_weak_on_rayleigh_fading(*sizes, link.no_eve)
-    margin = partial(codeword_margin, blocklength=link.blocklength, xp=xp, num_streams=streams)
 
-    def fused(f: Callable[P, R], h: Tensor) -> Callable[P, R]:
-        needs_matrix_routines = streams > 2 or link.num_bob_ant > MOST_ROWS
-        return f if needs_matrix_routines else fused_if_small(f, h, xp)
+    def allocate(beams: Precoding, no_bob: Tensor | None, no_eve: Tensor | None) -> Allocation:
+        return policy.allocate(beams, xp, no_bob, no_eve)
 
-    def allocate(
-        known: Tensor, no_bob: Tensor | None, no_eve: Tensor | None, beams: Precoding | None
-    ) -> Allocation:
-        return policy.allocate(known, no_bob, no_eve, xp, beams)
-
-    def hear(channels: tuple[Tensor, ...], phi: Tensor, no: Tensor | None) -> Tensor:
-        return bob_sinr(Blocks(*channels), phi, link.no_bob if no is None else no, xp, streams)
-
-    def judge(allocation: Allocation, bob: Tensor, eves: Tensor) -> tuple[Outcome, Tensor]:
-        on, _, _, rate, redundancy = allocation
-        z_bob = margin(bob, rate=rate + redundancy)
-        z_eve = strongest(margin(eves, rate=redundancy[..., None]), xp)
-        success, error, leakage = (
-            normal_cdf(z, xp) * xp.cast(on, z) for z in (z_bob, -z_bob, z_eve)
-        )
-        sinrs = effective_sinr(bob, xp), strongest(effective_sinr(eves, xp), xp)
-        return Outcome(allocation, *sinrs, success, leakage), error
+    def conclude(allocation: Allocation, sinrs: Sinrs[Tensor]) -> tuple[Outcome, Tensor]:
+        return outcome_of(link, allocation, sinrs, xp)
 
     def run(
-        channels: tuple[Tensor, ...],
-        no_bob: Tensor | None,
-        no_eve: Tensor | None,
-        beams: Precoding | None,
+        blocks: Blocks[Tensor], beams: Precoding, no_bob: Tensor | None, no_eve: Tensor | None
     ) -> tuple[Outcome, Tensor]:
-        allocation = xp.fused(allocate)(Blocks(*channels).known, no_bob, no_eve, beams)
-        blocks, phi = Blocks(*channels), allocation.power_fraction
-        no = link.no_eve if no_eve is None else no_eve
-        if beams and streams > 1:
-            eves = eve_modes(beams.for_each_eve().heard(blocks.eves, xp), phi, no, xp)
-            blocks = virtual_bob(blocks, beams, xp)
-        else:
-            blocks = virtual_blocks(blocks, beams, xp)
-            eves = eve_sinr(blocks, phi, no, xp, is_weak=is_weak and not beams)
-        bob = fused(hear, blocks.bob)(blocks.tensors, phi, no_bob)
-        return xp.fused(judge)(allocation, bob, eves)
+        beams = beams.with_gains(xp)
+        allocation = xp.fused(allocate)(beams, no_bob, no_eve)
+        phi = allocation.power_fraction
+        sinrs = hear(
+            link, blocks, beams, phi, xp, no_bob=no_bob, no_eve=no_eve, is_rayleigh=is_rayleigh
+        )
+        return xp.fused(conclude)(allocation, sinrs)
 
-    beams = beams_for(policy.beamformer, blocks.known, xp)
-    return fused(run, blocks.eves)(blocks.tensors, no_bob, no_eve, beams)
+    beams = policy.beamformer(blocks.known, xp)
+    return fused_with_solver(run, blocks.eves, beams, xp)(blocks, beams, no_bob, no_eve)
+
+
+def outcome_of(
+    link: WiretapLink, allocation: Allocation, sinrs: Sinrs[Tensor], xp: ArrayOps
+) -> tuple[Outcome, Tensor]:
+    """What `evaluate` returns, from the SINRs."""
+    verdict = judge(link, sinrs, allocation.secrecy_rate, allocation.redundancy_rate, None, xp)
+    bob, eve = effective_sinr(sinrs.bob, xp), max_last(effective_sinr(sinrs.eves, xp), xp)
+    outcome = Outcome(allocation, bob, eve, cast(Tensor, verdict.success), verdict.leakage)
+    return outcome, cast(Tensor, verdict.error)

@@ -5,12 +5,11 @@ from dataclasses import replace
 from functools import cached_property, lru_cache
 
 from ..backend import NUMPY
-from ..backend.protocol import ArrayOps, T
+from ..backend.protocol import ArrayOps, T, Tensor
 from ..link import WiretapLink, check_one_stream
-from ..theory.precoding import Precoding, mean_gain
-from ..theory.reception import MIN_NO_BOB
+from ..transmission import MIN_NO_BOB, Matched, Precoding
 from .adaptive import AdaptiveTables
-from .allocation import Allocation, on_off
+from .allocation import Allocation, mean_gain, on_off
 from .nonadaptive import NonadaptiveTables
 from .redundancy import EVE_NOISE, RedundancyTable
 
@@ -20,20 +19,19 @@ _Tables = AdaptiveTables | NonadaptiveTables
 class RayleighPolicy:
     """Tables are built in NumPy on first use, so inside a graph this is a handful of lookups."""
 
-    beamformer = None
+    beamformer = Matched()
 
     def __init__(self, link: WiretapLink, scheme: str) -> None:
         self._link, self._scheme = check_one_stream(link), scheme
 
     def allocate(
         self,
-        h_estimate: T,
-        no_bob: T | None,
-        no_eve: T | None,
+        beams: Precoding,
         xp: ArrayOps,
-        beams: Precoding | None = None,
+        no_bob: Tensor | None = None,
+        no_eve: Tensor | None = None,
     ) -> Allocation:
-        return self.at_gain(mean_gain(h_estimate, beams, xp), no_bob, no_eve, xp)
+        return self.at_gain(mean_gain(beams, xp), no_bob, no_eve, xp)
 
     def at_gain(
         self, gain: T, no_bob: T | None = None, no_eve: T | None = None, xp: ArrayOps = NUMPY

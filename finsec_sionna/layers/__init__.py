@@ -19,7 +19,7 @@ from ..coding.chain import CodedOutcome
 from ..design.allocation import Allocation
 from ..design.base import load_design
 from ..design.outcome import Outcome
-from ..theory.precoding import Beams
+from ..transmission import Beams
 from .channel import WiretapChannel
 from .coded_link import CodedLink
 from .decoding_success import DecodingSuccess

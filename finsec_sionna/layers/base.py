@@ -19,7 +19,7 @@ FORMAT_VERSION = 3  # of a layer's configuration, and so of `.keras` files
 # The arguments that are complex, in whichever layer they occur.
 _COMPLEX = ("x", "y", "h", "h_bob", "h_eve", "h_estimate")
 
-_Layer = TypeVar("_Layer", bound="Block")
+_Layer = TypeVar("_Layer", bound="BaseLayer")
 
 
 def saveable(layer: type[_Layer]) -> type[_Layer]:
@@ -28,7 +28,7 @@ def saveable(layer: type[_Layer]) -> type[_Layer]:
     return layer
 
 
-class Block(xp.LayerMixin, Layer):  # type: ignore[name-defined]
+class BaseLayer(xp.LayerMixin, Layer):  # type: ignore[name-defined]
     """Base of all layers. A subclass returns its constructor's arguments from `_arguments`."""
 
     def __init__(
@@ -90,7 +90,7 @@ class Block(xp.LayerMixin, Layer):  # type: ignore[name-defined]
         """One argument as JSON data."""
         if name == "link":
             return link_data(value)
-        if isinstance(value, Block):
+        if isinstance(value, BaseLayer):
             return keras.saving.serialize_keras_object(value)
         return to_data(value)
 
@@ -124,10 +124,10 @@ class Block(xp.LayerMixin, Layer):  # type: ignore[name-defined]
 
 
 @saveable
-class MethodCall(Block):
+class MethodCall(BaseLayer):
     """Stands for a method of `layer` in a Functional model, whose nodes have to be layers."""
 
-    def __init__(self, layer: Block, method: str, **kwargs: Any) -> None:
+    def __init__(self, layer: BaseLayer, method: str, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self._layer, self._method = layer, check.choice("method", method, _TRACEABLE)
 

@@ -16,8 +16,8 @@ from ..channels.spoilage import warn_if_spoiled
 from ..common import checks as check
 from ..common.checks import Array
 from ..link import CHANNEL_SIZES, WiretapLink, check_link
-from ..theory.signals import receive
-from .base import Block, saveable, traceable
+from ..transmission import receive
+from .base import BaseLayer, saveable, traceable
 
 _SOURCES = ("bob_channel", "eve_channel", "source")
 
@@ -35,7 +35,7 @@ class _Given:
 
 
 @saveable
-class WiretapChannel(Block):
+class WiretapChannel(BaseLayer):
     """Draws the channels of a link, and sends signals through them.
 
     A channel is used as given, path loss included, and is constant over a block. It is tried once
@@ -141,7 +141,7 @@ class WiretapChannel(Block):
         no_bob = bob.per_block("no_bob", link.no_bob if no_bob is None else no_bob)
         h_eve = eve.complex("h_eve", h_eve)
         has_eves_axis = link.num_eves > 1 and len(h_eve.shape) == len(x.shape) + 1
-        heard, h_eve = eve.signals(
+        heard, h_eve = eve.aligned(
             x=(x[:, None] if has_eves_axis else x, ("n", "M")), h_eve=(h_eve, ("Me", "M"))
         )
         no_eve = eve.per_block("no_eve", link.no_eve if no_eve is None else no_eve)

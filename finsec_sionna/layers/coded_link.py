@@ -8,16 +8,17 @@ from ..backend.protocol import Size
 from ..calibration.design import CalibratedCodedDesign
 from ..coding.chain import CodedChain, CodedOutcome
 from ..coding.code_set import CodeSet
-from ..coding.design import CodedDesign, optimize_coded
+from ..coding.design import CodedDesign, WithCodes, optimize_coded
 from ..coding.measured_code import MeasuredCode
 from ..coding.menu import check_family
 from ..coding.pairs import Pair
 from ..common import checks as check
 from ..common.records import from_data, to_data
+from ..design.base import BaseDesign
 from ..link import WiretapLink, link_from_data
 from .base import saveable
 from .channel import WiretapChannel
-from .link_model import AnyDesign, LinkModel
+from .link_model import LinkModel
 
 
 @saveable
@@ -70,7 +71,7 @@ class CodedLink(LinkModel):
         num_trials: int | None = None,
         seed: int = 0,
         progress: bool = True,
-        design: AnyDesign | None = None,
+        design: BaseDesign | None = None,
         num_iter: int | None = None,
         decode_eve: bool = True,
         decoder: str = "sionna",
@@ -97,7 +98,8 @@ class CodedLink(LinkModel):
         return cast(CodedDesign | CalibratedCodedDesign, self._design)
 
     def call(self, batch_size: Size) -> CodedOutcome:
-        self._check_beamformer()
+        if not xp.is_tracing():  # the chain's compiled code cannot do this
+            self.design._beamformer.check_unchanged()
         return self._chain(self._draw(batch_size))
 
     @classmethod
@@ -132,14 +134,14 @@ class CodedLink(LinkModel):
 
 
 def _check_design(
-    design: AnyDesign,
+    design: BaseDesign,
     codes: str | Sequence[Pair] | None,
     num_iter: int | None,
     num_trials: int | None,
     decoder: str,
     constellation: str,
 ) -> None:
-    if not isinstance(design, CodedDesign | CalibratedCodedDesign):
+    if not isinstance(design, WithCodes):
         raise check.InputError(
             "design was made for the ideal code; CodedLink needs one from calibrate(codes=...)"
         )

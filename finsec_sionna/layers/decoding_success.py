@@ -6,14 +6,13 @@ from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
 from ..common import checks as check
-from ..link import check_field
+from ..link import check_field, check_spread
 from ..theory.decoding import codeword_moments, margin, normal_cdf
-from ..theory.reception import check_spread
-from .base import Block, saveable, traceable
+from .base import BaseLayer, saveable, traceable
 
 
 @saveable
-class DecodingSuccess(Block):
+class DecodingSuccess(BaseLayer):
     """The probability 1 − Q((C − rate)/√(V/n)) that a good code of n symbols is decoded.
 
     Args:

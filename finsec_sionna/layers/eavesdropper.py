@@ -8,8 +8,8 @@ from .receiver import Receiver
 class MMSEEavesdropper(Receiver):
     """Eve's best linear receiver. She knows both channels and the power split.
 
-    With g = h·w and K the covariance of the artificial and thermal noise at her antennas, her SINR
-    is αφ·gᴴK⁻¹g.
+    With g = h·w and Σ the covariance of the artificial and thermal noise at her antennas, her SINR
+    is αφ·gᴴΣ⁻¹g.
 
     Args:
         signal_share: The α of the precoder.

@@ -8,16 +8,13 @@ from ..backend.protocol import Size, Tensor
 from ..channels.importance import Proposal
 from ..common import checks as check
 from ..design import estimates
-from ..design.outcome import Outcome
+from ..design.allocation import Allocation, mean_gain
+from ..design.outcome import Outcome, outcome_of
 from ..design.rayleigh import RayleighPolicy
 from ..link import SCHEMES, WiretapLink, check_link
-from ..theory.beam import gain
-from ..theory.decoding import codeword_margin, normal_cdf
-from ..theory.eigenbeams import eigenbeams
 from ..theory.intervals import Estimate
-from ..theory.reception import strongest
-from .base import Block, saveable
-from .eavesdropper import MMSEEavesdropper
+from ..transmission import Blocks, hear
+from .base import BaseLayer, saveable
 
 
 class WeightedOutcome(NamedTuple):
@@ -65,12 +62,12 @@ class UnweightedOutcome(Outcome):
 
 
 @saveable
-class ImportanceLink(Block):
+class ImportanceLink(BaseLayer):
     """`SecureLink` with importance sampling of Eve's channel, to confirm a leakage down to 1e-9.
 
     It is for independent Rayleigh fading that Alice knows exactly, at the link's own SNRs and with
-    one stream. Eve's channel matrices are drawn in double precision and go through
-    `MMSEEavesdropper`.
+    one stream. Eve's channel matrices are drawn in double precision, and then heard and judged as
+    those of a `SecureLink` are.
 
     Args:
         link: The link to design for.
@@ -88,8 +85,6 @@ class ImportanceLink(Block):
     1.0
     """
 
-    _eve: MMSEEavesdropper
-
     def __init__(self, link: WiretapLink, scheme: str = "adaptive", **kwargs: Any) -> None:
         for name in sorted(kwargs.keys() & {"channel", "design"}):
             raise check.InputError(
@@ -100,32 +95,25 @@ class ImportanceLink(Block):
         self._link, self._scheme = check_link(link), check.choice("scheme", scheme, SCHEMES)
         self._policy = RayleighPolicy(link, self._scheme)
         self._proposal = Proposal(link, self._policy)
-        # Not a sublayer, or PyTorch's `.float()` would take her double precision away.
-        object.__setattr__(self, "_eve", MMSEEavesdropper(precision="double", device=self.device))
+        self._exact = xp.Context("double", self.device)
 
     def call(self, batch_size: Size) -> WeightedOutcome:
         link, size = self._link, check_batch_size(batch_size)
-        h_bob = self._context.complex_normal([size, link.num_bob_ant, link.num_tx_ant])
-        beam = eigenbeams(h_bob, 1, xp)  # which is all that Eve's SINR depends on
-        gains = gain(xp.matmul_adjoint(h_bob, beam), xp)
-        allocation = self._policy.at_gain(gains, xp=xp)
-        on, _, phi, rate, redundancy = allocation
-        exact = xp.double(beam), xp.double(phi)
-        h_eve, weight = self._proposal.draw(*exact, size, self._eve._context, xp)
-        sinr_eve = strongest(self._eve.sinr(h_eve, *exact, link.no_eve), xp)
-        sinr_bob = phi * gains / link.no_bob
-
-        def decodes(sinr: Tensor, rate: Tensor) -> Tensor:
-            z = codeword_margin(sinr[:, None], link.blocklength, xp.cast(rate, sinr), xp=xp)
-            return xp.cast(normal_cdf(z, xp), phi) * xp.cast(on, phi)
-
-        chances = decodes(sinr_bob, rate + redundancy), decodes(sinr_eve, redundancy)
-        outcome = UnweightedOutcome(allocation, sinr_bob, xp.cast(sinr_eve, phi), *chances)
-        return WeightedOutcome(outcome, xp.cast(weight, phi))
+        drawn = self._context.complex_normal([size, 1, link.num_bob_ant, link.num_tx_ant])
+        h_bob, like = xp.double(drawn), xp.real(drawn)
+        beams = self._policy.beamformer(h_bob, xp).with_gains(xp)
+        allocation = self._policy.at_gain(xp.cast(mean_gain(beams, xp), like), xp=xp)
+        exact = Allocation(allocation.transmit, *map(xp.double, allocation[1:]))
+        beam, phi = beams.signal_rows(xp)[:, 0], exact.power_fraction
+        h_eve, weight = self._proposal.draw(beam, phi, size, self._exact, xp)
+        sinrs = hear(link, Blocks(bob=h_bob, eves=h_eve[:, :, None]), beams, phi, xp)
+        _, *figures = outcome_of(link, exact, sinrs, xp)[0]
+        outcome = UnweightedOutcome(allocation, *(xp.cast(x, like) for x in figures))
+        return WeightedOutcome(outcome, xp.cast(weight, like))
 
     def _place(self, precision: str, device: object) -> None:
         super()._place(precision, device)
-        self._eve._place("double", device)
+        self._exact = xp.Context("double", device)
 
     def _arguments(self) -> dict[str, object]:
         return {"link": self._link, "scheme": self._scheme}

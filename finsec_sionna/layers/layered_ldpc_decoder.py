@@ -11,11 +11,11 @@ from ..coding.layered_decoder import LayeredDecoder
 from ..coding.ldpc_graph import base_graph
 from ..coding.menu import check_iterations
 from ..common.checks import InputError
-from .base import Block, saveable
+from .base import BaseLayer, saveable
 
 
 @saveable
-class LayeredLDPCDecoder(Block):
+class LayeredLDPCDecoder(BaseLayer):
     """Takes the place of Sionna's `LDPC5GDecoder`, and is many times as fast on a CPU.
 
     It is belief propagation that updates one layer of checks after the other, and stops as soon as

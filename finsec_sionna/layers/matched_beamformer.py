@@ -3,13 +3,13 @@
 from typing import Any
 
 from ..link import check_num_streams
-from ..theory.beamformers import matched
+from ..transmission import Matched
 from .base import saveable
-from .beamformer import Beamformer
+from .beamformer_layer import BeamformerLayer
 
 
 @saveable
-class MatchedBeamformer(Beamformer):
+class MatchedBeamformer(BeamformerLayer):
     """Beams straight at Bob, and spreads the artificial noise evenly over all other directions.
 
         signal = V/√S        noise = (I − VVᴴ)/√(M − S)
@@ -33,8 +33,10 @@ class MatchedBeamformer(Beamformer):
     [0.6, 0.8]
     """
 
+    _beamformer: Matched
+
     def __init__(self, num_streams: int = 1, **kwargs: Any) -> None:
-        super().__init__(matched(check_num_streams(num_streams)), **kwargs)
+        super().__init__(Matched(check_num_streams(num_streams)), **kwargs)
 
     def _arguments(self) -> dict[str, object]:
-        return {"num_streams": getattr(self._beamform, "num_streams", 1)}
+        return {"num_streams": self._beamformer.num_streams}

@@ -12,12 +12,11 @@ from ..common.checks import InputError, integer
 from ..common.records import from_data, to_data
 from ..design.base import BaseDesign
 from ..link import MAX_BOB_ANTENNAS
-from ..theory.signals import precode
 from ..theory.table import Constant
+from ..transmission import Precoding, precode
 from .base import saveable
-from .beamformed import Beamformed
-from .beamformer import antennas_of
 from .matched_beamformer import MatchedBeamformer
+from .symbol_layer import SymbolLayer
 
 _DATA, _PILOT = 0, 1  # in `ResourceGrid.build_type_grid`
 _GRID_FIELDS = (
@@ -32,7 +31,7 @@ _GRID_FIELDS = (
 
 
 @saveable
-class OFDMANPrecoder(Beamformed):
+class OFDMANPrecoder(SymbolLayer):
     """`ANPrecoder` for each element of a resource grid, in the shapes of Sionna's `RZFPrecoder`.
 
     Each data element has a power of 1. Pilots go on their stream's beam as the data do, and carry
@@ -102,7 +101,7 @@ class OFDMANPrecoder(Beamformed):
             self._context,
             num_ofdm_symbols=symbols,
             fft_size=subcarriers,
-            **antennas_of(self._beamform),
+            **self._beamformer.antennas,
         )
         x, h = inputs.complex("x", x), inputs.complex("h", h)
         # With an axis missing, the blocks of h would pass for receivers and all get the first beam.
@@ -113,7 +112,7 @@ class OFDMANPrecoder(Beamformed):
             )
         grid = "num_ofdm_symbols", "fft_size"
         h_grid = (1 if n == 1 else axis for axis, n in zip(grid, h.shape[5:], strict=True))
-        x, h = inputs.signals(
+        x, h = inputs.aligned(
             x=(x, (1, self._num_streams, *grid)), h=(h, ("num_rx", "num_rx_ant", 1, "M", *h_grid))
         )
         phi = inputs.per_block("power_fraction", power_fraction, 1)
@@ -125,30 +124,22 @@ class OFDMANPrecoder(Beamformed):
             )
         h_bob = xp.transpose(h[:, 0, : self._num_bob_ant, 0], (0, 3, 4, 1, 2))
         beams = self._beams(h_bob, power_fraction)
-        if (found := beams.num_streams if beams else 1) != self._num_streams:
+        if beams.num_streams != self._num_streams:
             raise InputError(
                 f"the design or beamformer must have the {self._num_streams} stream(s) of "
-                f"resource_grid, got {found}"
+                f"resource_grid, got {beams.num_streams}"
             )
-        matrix = beams.matrix(xp) if beams else None
-        antennas = (h_bob if matrix is None else matrix).shape[-1]
-        noise = self._context.complex_normal([*inputs.batch, symbols, subcarriers, 1, antennas])
-        return xp.fused(self._precode)(x, noise, h_bob, phi, on, matrix)
+        shape = [*inputs.batch, symbols, subcarriers, 1, beams.num_inputs]
+        return xp.fused(self._precode)(x, self._context.complex_normal(shape), beams, phi, on)
 
     def _precode(
-        self,
-        x: Tensor,
-        noise: Tensor,
-        h_bob: Tensor,
-        phi: Tensor,
-        on: Tensor,
-        matrix: Tensor | None,
+        self, x: Tensor, noise: Tensor, beams: Precoding, phi: Tensor, on: Tensor
     ) -> Tensor:
         """Each element is a block of one symbol."""
         noise = xp.scale(noise, self._is_data.like(phi, xp)[..., None, None])
         on = on[..., None, None] * self._is_used.like(phi, xp)
         x = xp.transpose(x, (0, 3, 4, 1, 2))
-        sent = precode(x, noise, h_bob, phi[..., None, None], on, 1.0, xp, matrix)
+        sent = precode(x, noise, beams, phi[..., None, None], on, 1.0, xp)
         return xp.transpose(sent, (0, 3, 4, 1, 2))
 
     def _arguments(self) -> dict[str, object]:

@@ -7,12 +7,12 @@ from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
 from ..common.checks import InputError
 from ..design.allocation import Allocation
+from ..design.base import BaseDesign
 from ..link import WiretapLink
-from ..theory.beamformers import beams_for
-from ..theory.precoding import Precoding
+from ..transmission import Precoding
 from .base import saveable
-from .beamformed import remember_beams
-from .link_model import AnyDesign, Designed, optional_noise
+from .link_model import Designed, optional_noise
+from .symbol_layer import remember_beams
 
 
 @saveable
@@ -50,7 +50,7 @@ class SecrecyOptimizer(Designed):
         link: WiretapLink,
         scheme: str = "adaptive",
         *,
-        design: AnyDesign | None = None,
+        design: BaseDesign | None = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(link, scheme, design, **kwargs)
@@ -66,12 +66,12 @@ class SecrecyOptimizer(Designed):
             )
         h = h if len(h.shape) == 4 else h[..., None, :, :]
         beamformer = self._policy.beamformer
-        beams = beams_for(beamformer, h, xp)
-        allocation = xp.fused(self._allocate)(h, *optional_noise(inputs, h, no_bob, no_eve), beams)
+        beams = beamformer(h, xp)
+        allocation = xp.fused(self._allocate)(beams, *optional_noise(inputs, h, no_bob, no_eve))
         remember_beams(allocation.power_fraction, beamformer)
         return allocation
 
     def _allocate(
-        self, h: Tensor, no_bob: Tensor | None, no_eve: Tensor | None, beams: Precoding | None
+        self, beams: Precoding, no_bob: Tensor | None, no_eve: Tensor | None
     ) -> Allocation:
-        return self._policy.allocate(h, no_bob, no_eve, xp, beams)
+        return self._policy.allocate(beams, xp, no_bob, no_eve)

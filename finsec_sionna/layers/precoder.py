@@ -7,14 +7,14 @@ from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
 from ..common import checks as check
 from ..design.base import BaseDesign
-from ..theory.signals import precode
+from ..transmission import Precoding, precode
 from .base import saveable
-from .beamformed import Beamformed
-from .beamformer import bobs_channel
+from .beamformer_layer import bobs_channel
+from .symbol_layer import SymbolLayer
 
 
 @saveable
-class ANPrecoder(Beamformed):
+class ANPrecoder(SymbolLayer):
     """Beamforms to Bob and fills his null space with artificial noise, at a total power of 1.
 
         x = √φ·w·(√α·s + √(1 − α)·v) + √((1 − φ)/(M − 1))·(I − wwᴴ)·z
@@ -64,11 +64,13 @@ class ANPrecoder(Beamformed):
         transmit: TensorLike | None = None,
     ) -> Tensor:
         inputs = Inputs(self._context)
-        given = bobs_channel("h_bob", h_bob, self._beamform, self._context)
+        given = bobs_channel("h_bob", h_bob, self._beamformer, self._context)
         beams = self._beams(given, power_fraction)
-        streams = beams.num_streams if beams else 1
+        streams = beams.num_streams
         symbol_axes = ("n", streams) if streams > 1 else ("n",)
-        h_bob, x = inputs.signals(h_bob=(given, ("Nb", "M")), x=(x, symbol_axes))
+        h_bob, x = inputs.aligned(
+            h_bob=(given, ("Nb", "M")), x=(inputs.complex("x", x), symbol_axes)
+        )
         if h_bob.shape[-2] > 1 and len(h_bob.shape) > len(given.shape):
             raise check.InputError(
                 f"with {streams} stream(s), x and h_bob [B, Nb, M] must have the same batch axes "
@@ -78,23 +80,15 @@ class ANPrecoder(Beamformed):
         x = x if streams > 1 else x[..., None]
         phi = inputs.per_block("power_fraction", power_fraction, 1)
         on = inputs.per_block("transmit", 1 if transmit is None else transmit, 1)
-        matrix = beams.matrix(xp) if beams else None
-        if matrix is not None:
-            matrix = xp.reshape(matrix, (*xp.shape(h_bob)[:-2], *matrix.shape[-2:]))
-        antennas = (h_bob if matrix is None else matrix).shape[-1]
-        noise = self._context.complex_normal([*inputs.batch, xp.shape(x)[-2], antennas])
-        return xp.fused(self._precode)(x, noise, h_bob, phi, on, matrix)
+        lead = xp.shape(h_bob)[:-2]
+        beams = beams.rearranged(lambda field: xp.reshape(field, (*lead, *field.shape[-2:])))
+        noise = self._context.complex_normal([*inputs.batch, xp.shape(x)[-2], beams.num_inputs])
+        return xp.fused(self._precode)(x, noise, beams, phi, on)
 
     def _precode(
-        self,
-        x: Tensor,
-        noise: Tensor,
-        h_bob: Tensor,
-        phi: Tensor,
-        on: Tensor,
-        matrix: Tensor | None,
+        self, x: Tensor, noise: Tensor, beams: Precoding, phi: Tensor, on: Tensor
     ) -> Tensor:
-        return precode(x, noise, h_bob, phi, on, self._signal_share, xp, matrix)
+        return precode(x, noise, beams, phi, on, self._signal_share, xp)
 
     def _arguments(self) -> dict[str, object]:
         return {**super()._arguments(), "signal_share": self._signal_share}

@@ -8,14 +8,13 @@ from ..backend.protocol import Tensor, TensorLike
 from ..common import checks as check
 from ..design.base import BaseDesign
 from ..theory.eve import with_signal_share
-from ..theory.mmse import fused_if_small
-from ..theory.signals import as_received, equalize, sinrs
+from ..transmission import Precoding, equalize, fused_with_solver, sinrs_at
 from .base import traceable
-from .beamformed import Beamformed
-from .beamformer import bobs_channel
+from .beamformer_layer import bobs_channel
+from .symbol_layer import SymbolLayer
 
 
-class Receiver(Beamformed):
+class Receiver(SymbolLayer):
     _ANTENNAS: str  # the name of their axis
 
     def __init__(
@@ -38,18 +37,21 @@ class Receiver(Beamformed):
         no: TensorLike,
     ) -> tuple[Tensor, Tensor]:
         inputs, h_bob = Inputs(self._context), self._precoded_for(h_bob)
-        h_bob, h, y = inputs.signals(
-            h_bob=(h_bob, ("Nb", "M")), h=(h, (self._ANTENNAS, "M")), y=(y, ("n", self._ANTENNAS))
+        h_bob, h, y = inputs.aligned(
+            h_bob=(h_bob, ("Nb", "M")),
+            h=(inputs.complex("h", h), (self._ANTENNAS, "M")),
+            y=(inputs.complex("y", y), ("n", self._ANTENNAS)),
         )
-        h, h_bob, streams = self._behind_beams(h, h_bob, power_fraction)
+        beams = self._beams(h_bob, power_fraction)
 
         def run(
-            y: Tensor, h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor
+            y: Tensor, h: Tensor, beams: Precoding, phi: Tensor, no: Tensor
         ) -> tuple[Tensor, Tensor]:
-            x_hat, no_eff = equalize(y, h, h_bob, phi, no, self._signal_share, streams, xp)
-            return (x_hat, no_eff) if streams > 1 else (x_hat[..., 0], no_eff[..., 0])
+            x_hat, no_eff = equalize(y, h, beams, phi, no, self._signal_share, xp)
+            return _of_streams(x_hat), _of_streams(no_eff)
 
-        return fused_if_small(run, h, xp)(y, h, h_bob, *_levels(inputs, power_fraction, no))
+        levels = _levels(inputs, power_fraction, no)
+        return fused_with_solver(run, h, beams, xp)(y, h, beams, *levels)
 
     @traceable
     def sinr(
@@ -61,23 +63,19 @@ class Receiver(Beamformed):
         decodes all streams jointly. Their capacities add up to more than those of 1/`no_eff`.
         """
         inputs, h_bob = Inputs(self._context), self._precoded_for(h_bob)
-        h_bob, h = inputs.signals(h_bob=(h_bob, ("Nb", "M")), h=(h, (self._ANTENNAS, "M")))
-        h, h_bob, streams = self._behind_beams(h, h_bob, power_fraction)
+        h_bob, h = inputs.aligned(
+            h_bob=(h_bob, ("Nb", "M")), h=(inputs.complex("h", h), (self._ANTENNAS, "M"))
+        )
+        beams = self._beams(h_bob, power_fraction)
 
-        def run(h: Tensor, h_bob: Tensor, phi: Tensor, no: Tensor) -> Tensor:
-            return with_signal_share(sinrs(h, h_bob, phi, no, streams, xp), self._signal_share)
+        def run(h: Tensor, beams: Precoding, phi: Tensor, no: Tensor) -> Tensor:
+            sinrs = _of_streams(sinrs_at(h, beams, phi, no, xp))
+            return with_signal_share(sinrs, self._signal_share)
 
-        return fused_if_small(run, h, xp)(h, h_bob, *_levels(inputs, power_fraction, no))
+        return fused_with_solver(run, h, beams, xp)(h, beams, *_levels(inputs, power_fraction, no))
 
     def _precoded_for(self, h_bob: TensorLike) -> Tensor:
-        return bobs_channel("h_bob", h_bob, self._beamform, self._context)
-
-    def _behind_beams(
-        self, h: Tensor, h_bob: Tensor, power_fraction: TensorLike
-    ) -> tuple[Tensor, Tensor, int]:
-        """Both channels `as_received`, and the number of streams."""
-        beams = self._beams(h_bob, power_fraction)
-        return *as_received(h, h_bob, beams, xp), beams.num_streams if beams else 1
+        return bobs_channel("h_bob", h_bob, self._beamformer, self._context)
 
     def _arguments(self) -> dict[str, object]:
         return {**super()._arguments(), "signal_share": self._signal_share}
@@ -85,3 +83,8 @@ class Receiver(Beamformed):
 
 def _levels(inputs: Inputs, power_fraction: TensorLike, no: TensorLike) -> tuple[Tensor, Tensor]:
     return inputs.per_block("power_fraction", power_fraction, 1), inputs.per_block("no", no)
+
+
+def _of_streams(x: Tensor) -> Tensor:
+    """A single stream has no axis."""
+    return x[..., 0] if x.shape[-1] == 1 else x

@@ -3,22 +3,21 @@
 from typing import Any
 
 from ..backend.active import xp
+from ..backend.arithmetic import max_last, mean_last, sum_last
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
 from ..beamforming.checked import checked_beams
 from ..common import checks as check
 from ..common.checks import InputError
-from ..theory.beam import mean_last, sum_last
+from ..link import check_spread
 from ..theory.decoding import moments
-from ..theory.precoding import Precoding, from_beams
-from ..theory.reception import check_spread, strongest
 from ..theory.secrecy_rate import margins, rate_of
-from ..theory.streams import modes
-from .base import Block, saveable
+from ..transmission import Precoding, from_beams, sinrs_at
+from .base import BaseLayer, saveable
 
 
 @saveable
-class SecrecyRate(Block):
+class SecrecyRate(BaseLayer):
     """`fs.secrecy_rate` of each block under any beams, with gradients to every argument.
 
         C_b − C_e − √(V_b/n)·Q⁻¹(max_error) − √(V_e/n)·Q⁻¹(max_leakage)
@@ -77,8 +76,9 @@ class SecrecyRate(Block):
                 "h_bob must have shape [B, Nb, M] or [B, F, Nb, M], and h_eve as many axes or one "
                 f"more for several Eves, got {list(h_bob.shape)} and {list(h_eve.shape)}"
             )
-        precoding = from_beams(*checked_beams("beams", beams, h_bob, self._context), xp)
-        h_bob, h_eve = inputs.signals(
+        precoding = from_beams(h_bob, *checked_beams("beams", beams, h_bob, self._context), xp)
+        precoding = precoding.rearranged(lambda x: x[:, None])  # for each receiver
+        h_bob, h_eve = inputs.aligned(
             h_bob=(h_bob[:, None], ("Nb", "M")),
             h_eve=(h_eve[:, None] if len(h_eve.shape) == rank else h_eve, ("Me", "M")),
         )
@@ -86,11 +86,11 @@ class SecrecyRate(Block):
             check_spread(self._blocklength, h_bob.shape[2])
         phi = inputs.per_block("power_fraction", power_fraction, 1)
         bob, eves = (
-            _moments(precoding.for_each_eve(), h, phi, inputs.per_block(name, no))
+            _moments(precoding, h, phi, inputs.per_block(name, no))
             for h, name, no in ((h_bob, "no_bob", no_bob), (h_eve, "no_eve", no_eve))
         )
         rates = rate_of(bob, eves, self._blocklength, *self._margins, xp)
-        return xp.cast(-strongest(-rates, xp), phi)
+        return xp.cast(-max_last(-rates, xp), phi)
 
     def _arguments(self) -> dict[str, object]:
         limits = {"max_error": self._max_error, "max_leakage": self._max_leakage}
@@ -99,7 +99,7 @@ class SecrecyRate(Block):
 
 def _moments(precoding: Precoding, h: Tensor, phi: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
     """C and V of each receiver's codeword, [B, receiver]."""
-    sinr = modes(precoding.heard(h, xp), xp.double(phi), no, xp)
+    sinr = sinrs_at(h, precoding, xp.double(phi), no, xp)
     mean, variance = (sum_last(x, xp) for x in moments(sinr, xp=xp))
     has_subcarriers = len(mean.shape) == 3
     return (mean_last(mean, xp), mean_last(variance, xp)) if has_subcarriers else (mean, variance)

@@ -5,14 +5,13 @@ from typing import Any
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Size, TensorLike
-from ..calibration.design import CalibratedCodedDesign
-from ..coding.design import CodedDesign
 from ..common.checks import InputError
+from ..design.base import BaseDesign
 from ..design.outcome import Outcome, evaluate
 from ..link import WiretapLink
 from .base import saveable
 from .channel import WiretapChannel
-from .link_model import AnyDesign, LinkModel, optional_noise
+from .link_model import LinkModel, optional_noise
 
 
 @saveable
@@ -47,10 +46,10 @@ class SecureLink(LinkModel):
         scheme: str = "adaptive",
         channel: WiretapChannel | None = None,
         *,
-        design: AnyDesign | None = None,
+        design: BaseDesign | None = None,
         **kwargs: Any,
     ) -> None:
-        if isinstance(design, CodedDesign | CalibratedCodedDesign):
+        if isinstance(design, BaseDesign) and design._IS_CODED:
             raise InputError(
                 "design was made with codes=, and so is for CodedLink; SecureLink needs one without"
             )

@@ -9,13 +9,14 @@ from ..backend.protocol import TensorLike
 from ..common import checks as check
 from ..common.checks import Array
 from ..link import check_num_streams
-from ..theory.beamformers import Steering, hermitian_root
+from ..theory.numerics import hermitian_root
+from ..transmission import Steering
 from .base import saveable
-from .beamformer import Beamformer
+from .beamformer_layer import BeamformerLayer
 
 
 @saveable
-class SteeredBeamformer(Beamformer):
+class SteeredBeamformer(BeamformerLayer):
     """Leans the signal away from where Eve tends to be, and the artificial noise toward her.
 
         signal ∝ (I + avoidance·R)⁻¹·V        noise ∝ (I − VVᴴ)·R^½
@@ -43,7 +44,7 @@ class SteeredBeamformer(Beamformer):
     [0.05, 1.0]
     """
 
-    _beamform: Steering
+    _beamformer: Steering
 
     def __init__(
         self, eve_covariance: TensorLike, avoidance: float, num_streams: int = 1, **kwargs: Any
@@ -55,18 +56,18 @@ class SteeredBeamformer(Beamformer):
     @property
     def eve_covariance(self) -> Array:
         """R, with a mean diagonal of 1."""
-        return self._beamform.covariance.copy()
+        return self._beamformer.covariance.copy()
 
     @property
     def avoidance(self) -> float:
         """How far the signal leans away from Eve."""
-        return self._beamform.avoidance
+        return self._beamformer.avoidance
 
     def _arguments(self) -> dict[str, object]:
         return {
             "eve_covariance": self.eve_covariance,
             "avoidance": self.avoidance,
-            "num_streams": self._beamform.num_streams,
+            "num_streams": self._beamformer.num_streams,
         }
 
 

@@ -5,12 +5,12 @@ from typing import Any
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
 from ..common.checks import InputError
-from .base import Block, saveable
+from .base import BaseLayer, saveable
 from .wiretap_encoder import WiretapEncoder
 
 
 @saveable
-class WiretapDecoder(Block):
+class WiretapDecoder(BaseLayer):
     """Recovers the secret bits [..., k_s] from a decoder's hard decisions [..., k_s + k_r].
 
     Args:

@@ -7,13 +7,13 @@ from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
 from ..coding.hash import seeded_hash
 from ..common import checks as check
-from .base import Block, saveable
+from .base import BaseLayer, saveable
 
 _MAX_BITS = 2**20
 
 
 @saveable
-class WiretapEncoder(Block):
+class WiretapEncoder(BaseLayer):
     """Hides k_s secret bits s behind k_r fresh random bits r: the output is [s + T·r, r] mod 2.
 
     The random bits come from Sionna's generator, which is fit for simulation only.

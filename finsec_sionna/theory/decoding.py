@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from ..backend import NUMPY
+from ..backend.arithmetic import mean_last
 from ..backend.protocol import ArrayOps, T
 from ..common import checks as check
 from ..common.checks import Array
-from .beam import mean_last
 from .modulation import BITS_PER_SYMBOL, Modulation, Shaped
 from .qam import qam_moments
 
@@ -86,22 +86,6 @@ def codeword_moments(
     """
     mean, variance = moments(xp.clip(sinr, 0.0, 1e30), num_bits_per_symbol, xp)
     return mean_last(mean, xp), mean_last(variance, xp)
-
-
-def codeword_margin(
-    sinr: T,
-    blocklength: int,
-    rate: T,
-    num_bits_per_symbol: Modulation = None,
-    xp: ArrayOps = NUMPY,
-    num_streams: int = 1,
-) -> T:
-    """The `margin` of a codeword that is spread evenly over the last axis of `sinr`.
-
-    With S streams it has S times as many symbols, each at an S-th of the rate.
-    """
-    mean, variance = codeword_moments(sinr, num_bits_per_symbol, xp)
-    return margin(mean, variance, blocklength * num_streams, rate / num_streams, xp)
 
 
 def effective_sinr(sinr: T, xp: ArrayOps = NUMPY) -> T:

@@ -71,6 +71,11 @@ def with_signal_share(sinr: T, signal_share: float) -> T:
     return signal_share * sinr / ((1 - signal_share) * sinr + 1)
 
 
+def noise_per_dimension(phi: T, num_tx_ant: int) -> T:
+    """The power of artificial noise in each dimension of Bob's null space, if he has one."""
+    return (1 - phi) * (1 / (num_tx_ant - 1) if num_tx_ant > 1 else 0.0)
+
+
 def _odds(link: WiretapLink, sinr: Array, phi: Array) -> Array:
     return sinr * (1 - phi) / (phi * max(link.num_tx_ant - 1, 1))
 

@@ -78,3 +78,9 @@ def in_chunks(f: Callable[..., Array], *args: ArrayLike, size: int = 1024) -> Ar
         part = slice(start, start + size)
         result[part] = f(*(array[part] for array in flat))
     return result.reshape(arrays[0].shape)
+
+
+def hermitian_root(matrix: Array) -> Array:
+    """Of a positive semidefinite matrix, which may be singular."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T

@@ -20,6 +20,7 @@ from scipy.interpolate import CubicHermiteSpline
 
 from ..common import checks as check
 from ..common.checks import Array
+from ..link import check_spread
 from .decoding import LN2, check_modulation, check_snr
 from .information_density import (
     cumulants,
@@ -30,7 +31,6 @@ from .information_density import (
 )
 from .modulation import Modulation, snr_knee
 from .numerics import in_chunks, root
-from .reception import check_spread
 from .subcarrier_bound import spread_bound
 from .table import Axis
 

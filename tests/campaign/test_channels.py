@@ -11,9 +11,9 @@ from support import DATA, array, assert_mean, make_link
 
 from finsec_sionna.campaign import load_results, result_figures, run_scenario
 from finsec_sionna.campaign.running import runner
-from finsec_sionna.campaign.running.draws import draw
 from finsec_sionna.campaign.scenario.sweep import load_scenario
 from finsec_sionna.channels import tr38901
+from finsec_sionna.channels.named import named_sampler
 
 
 def scenario(channel, link=(), **simulation):
@@ -61,9 +61,15 @@ def test_a_poor_estimate_shows_in_bobs_error_and_calibration_is_the_default(tmp_
     assert (aware["design"], aware["bler_bob_high"] < 0.15) == ("calibrated", True)
 
 
+def draw(point, size, scale=1):
+    return named_sampler(point.channel, point.link, ("simulation", point.seed), 0, scale, None)(
+        size
+    )
+
+
 def test_the_flat_models_have_the_stated_law():
     channel = {"model": "rician", "k_factor_db": 3, "eve_angle_deg": 30, "correlation": 0.7}
-    h_eve = array(draw(point_of(channel), "simulation", range(40_000), 1, None).eves)[:, 0, 0, 0]
+    h_eve = array(draw(point_of(channel), 40_000).eves)[:, 0, 0, 0]
     k = 10**0.3
     scattered = h_eve - (k / (k + 1)) ** 0.5 * 1j ** np.arange(4)
     expected = linalg.toeplitz(0.7 ** np.arange(4)) / (k + 1)
@@ -87,7 +93,7 @@ def test_a_sweep_draws_its_3gpp_channels_once_and_a_row_does_not_depend_on_that(
 def test_a_3gpp_channel_is_scaled_by_one_constant_to_unit_power(model):
     point = point_of({"model": model, "num_subcarriers": 4})
     scale = tr38901.unit_power_scale(point.channel, point.link)
-    for h in draw(point, "simulation", range(1000), scale, None).tensors:
+    for h in draw(point, 1000, scale)[:2]:
         powers = np.mean(np.abs(array(h).reshape(1000, -1)) ** 2, axis=1)
         assert powers.mean() == pytest.approx(1, abs=0.12)
         assert powers.std() > 0.1

@@ -92,7 +92,7 @@ def read(path, link=None, **layout):
 
 def assert_read(path, link, arrays, **layout):
     reading, wanted = read(path, link, **layout), to_blocks(link, list(arrays.values()))
-    for found, h in zip(reading.blocks.tensors, wanted.tensors, strict=True):
+    for found, h in zip(reading.blocks, wanted, strict=True):
         np.testing.assert_array_equal(found, h, strict=True)
     return reading
 

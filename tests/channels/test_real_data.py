@@ -17,7 +17,7 @@ import finsec_sionna as fs
 from finsec_sionna import layers
 from finsec_sionna.channels.independence import find_dependence, traits
 from finsec_sionna.channels.spoilage import find_spoilage
-from finsec_sionna.theory.reception import Blocks
+from finsec_sionna.transmission import Blocks
 
 LINK = make_link(max_leakage=0.05)
 STEERING = np.exp(0.7j * np.arange(4))

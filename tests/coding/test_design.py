@@ -10,6 +10,7 @@ from finsec_sionna.backend import NUMPY
 from finsec_sionna.coding.design import optimize_coded
 from finsec_sionna.coding.measured_code import MeasuredCode, least_snr_db
 from finsec_sionna.coding.menu import Family, measurement_trials, menu
+from finsec_sionna.transmission import Matched
 
 
 def made_up(k, m, centre_db):
@@ -27,7 +28,7 @@ LDPC = Family("ldpc", 20)
 def choose(design, gain):
     """The code's index, φ and the secret bits; the index is −1 in a silent block."""
     (on, _, phi, rate, _), index = design._policy.choose(
-        np.sqrt(gain)[..., None, None, None], NUMPY
+        Matched()(np.sqrt(gain)[..., None, None, None], NUMPY), NUMPY
     )
     return np.where(on, index, -1), phi, np.rint(rate * design.link.blocklength)
 

@@ -15,8 +15,9 @@ from support import SCHEMES, array, assert_at_most, make_link
 import finsec_sionna as fs
 from finsec_sionna import layers
 from finsec_sionna.backend import NUMPY
-from finsec_sionna.calibration.confidence import p_value, upper_limit
+from finsec_sionna.calibration.certificate import p_value, upper_limit
 from finsec_sionna.theory.bob import gains_above
+from finsec_sionna.transmission import Matched
 
 LINK = make_link(blocklength=256)
 ROOT = linalg.sqrtm(linalg.toeplitz(0.9 ** np.arange(4))).real
@@ -139,7 +140,7 @@ def test_the_certificate_fails_no_more_often_than_it_says():
     for seed in range(200):
         design = calibrate(link, channel, num_blocks=3000, confidence=0.8, seed=seed)
         h = np.sqrt(gain)[:, None, None, None]
-        on, _, _, rate, redundancy = design._policy.allocate(h, None, None, NUMPY)
+        on, _, _, rate, redundancy = design._policy.allocate(Matched()(h, NUMPY), NUMPY)
         distinct, back = np.unique(redundancy[on], return_inverse=True)
         leakage = np.average(fs.leakage_probability(link, distinct)[back], weights=weights[on])
         success = oracles.success(gain[on] / link.no_bob, 50, (rate + redundancy)[on])

@@ -5,8 +5,8 @@ from sionna.phy import config
 from support import SCHEMES, array, gradients, make_link
 
 from finsec_sionna import layers
+from finsec_sionna.backend import arithmetic
 from finsec_sionna.backend.active import xp
-from finsec_sionna.theory import beam
 
 RNG = np.random.default_rng(1)
 X, H_BOB = oracles.complex_normal(RNG, 3, 5), oracles.complex_normal(RNG, 3, 1, 4)
@@ -14,7 +14,7 @@ PHI, NO = np.array([0.2, 0.6, 0.9]), np.array([0.01, 0.3, 2])
 
 
 def power(x):
-    return beam.power(x, xp)
+    return arithmetic.power(x, xp)
 
 
 def tensors(precision, *values):

@@ -15,6 +15,7 @@ from finsec_sionna.channels import reflections
 from finsec_sionna.layers.importance_link import ImportanceLink
 from finsec_sionna.theory import eve
 from finsec_sionna.theory.intervals import weighted_interval
+from finsec_sionna.transmission import hear
 
 RARE = make_link(max_leakage=1e-9)
 
@@ -91,8 +92,12 @@ def test_the_estimate_comes_from_the_receiver_and_not_from_eves_law(monkeypatch)
         monkeypatch.delattr(eve, name)
     model = ImportanceLink(RARE)
     assert_mean(leaks(model(20_000)), 1e-9)
-    sinr = model._eve.sinr
-    monkeypatch.setattr(model._eve, "sinr", lambda *args: 1.05 * sinr(*args))
+
+    def hear_more(*args):
+        sinrs = hear(*args)
+        return sinrs._replace(eves=1.05 * sinrs.eves)
+
+    monkeypatch.setattr("finsec_sionna.layers.importance_link.hear", hear_more)
     assert leaks(model(20_000)).mean() > 1.3e-9
 
 
@@ -160,7 +165,7 @@ def test_in_a_graph(jit):
 @pytest.mark.torch
 def test_eve_stays_in_double_precision_when_the_layer_is_cast():
     model = ImportanceLink(RARE, precision="double").float().float()
-    assert (model.precision, model._eve.precision) == ("single", "double")
+    assert (model.precision, model._exact.precision) == ("single", "double")
 
 
 def test_leakage_that_lies_in_bobs_rarest_blocks_is_refused():

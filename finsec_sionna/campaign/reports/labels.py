@@ -20,7 +20,7 @@ NUMERIC = {
     "num_eves": ("Number of Eves", "{} Eves"),
     "correlation": ("Correlation of neighbouring antennas", "correlation {}"),
     "csi_error": ("Variance of Alice's estimation error", "CSI error {}"),
-    "k_factor_db": ("Rician K-factor (dB)", "K-factor {} dB"),
+    "k_factor_db": ("Rician factor (dB)", "Rician factor {} dB"),
     "eve_angle_deg": ("Eve's angle (degrees)", "Eve at {}°"),
     "bob_angle_deg": ("Bob's angle (degrees)", "Bob at {}°"),
     "delay_spread": ("Delay spread (ns)", "delay spread {} ns"),

@@ -5,27 +5,21 @@ import warnings
 from dataclasses import replace
 from typing import cast
 
-import numpy as np
-
 from ...backend.active import xp
-from ...backend.protocol import Tensor
-from ...calibration.design import CalibratedCodedDesign, CalibratedDesign
 from ...calibration.draws import Draws
-from ...calibration.run import calibrate_draws
-from ...channels.samples import select
+from ...calibration.run import Request, calibrate_draws
+from ...channels.named import named_sampler
 from ...channels.tr38901 import unit_power_scale
 from ...coding.code_set import CodeSet
-from ...coding.design import CodedDesign
 from ...common.checks import Array
 from ...common.records import to_data
 from ...common.seeds import derive_seed, digest
-from ...design.optimize import Design, optimize
-from ...theory.bob import gains_above
-from ...theory.reception import Blocks
+from ...design.base import BaseDesign
+from ...design.optimize import optimize
+from ...transmission import Blocks
 from ..scenario.point import Point
 from ..store.batches import Prediction, StoredDesign
 from ..store.versions import versions
-from .draws import draw
 
 
 def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -> StoredDesign:
@@ -33,26 +27,21 @@ def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -
     scale = unit_power_scale(point.channel, link) if point.channel.is_3gpp else 1.0
     if family := point.family:
         codes = CodeSet(family, link, context)
-    design: Design | CodedDesign | CalibratedDesign
+    design: BaseDesign
     if point.calibration_blocks and point.confidence:
         seed = derive_seed([*point.identity, "calibration"])
-
-        def read(rows: range) -> Blocks[Tensor]:
-            stored = file_rows and select(file_rows, slice(rows.start, rows.stop))
-            return draw(point, "calibration", rows, scale, stored)
-
-        draws = Draws(
-            link=link,
-            read=read,
-            count=point.calibration_blocks,
-            num_subcarriers=point.num_subcarriers,
-            context=context,
+        stream = "calibration", point.seed
+        sampler = named_sampler(point.channel, link, stream, 0, scale, file_rows)
+        request = Request(
+            scheme=point.scheme,
+            confidence=point.confidence,
             seed=seed,
-            is_slow=point.channel.is_3gpp,
+            progress=progress,
+            codes=codes,
+            beamformer=point.beamformer,
         )
-        design, needed = calibrate_draws(
-            draws, point.scheme, point.confidence, seed, progress, codes, point.beamformer
-        )
+        draws = Draws(link, sampler, point.calibration_blocks, seed)
+        design, needed = calibrate_draws(draws, request)
         design = replace(design, independent_rows=point.independent_rows)
         if needed:  # which must not end a sweep whose other points are sound
             warnings.warn(
@@ -74,30 +63,14 @@ def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -
     )
 
 
-def _prediction(design: Design | CodedDesign | CalibratedDesign) -> Prediction:
-    if isinstance(design, CalibratedDesign):
-        threshold = design._policy.least_threshold
-        names = "leakage_high", "error_high", "throughput_interval", "leakage_interval"
-        figures = {name: getattr(design, name) for name in names}
-    else:
-        threshold, figures = design.threshold, {"worst_leakage": design.worst_leakage}
+def _prediction(design: BaseDesign) -> Prediction:
+    figures = design._prediction()
+    if figures["threshold"] == math.inf:
+        figures["threshold"] = None
     return Prediction(
-        threshold=None if threshold == math.inf else threshold,
+        **figures,
         transmit_probability=design.transmit_probability,
         throughput=design.throughput,
-        leakage=design.leakage,
-        max_rate=_max_rate(design) if design.throughput else 0.0,
+        max_rate=design._max_rate() if design.throughput else 0.0,
         reason=design.reason,
-        secrecy_bound=design.secrecy_bound,
-        **figures,
     )
-
-
-def _max_rate(design: Design | CodedDesign | CalibratedDesign) -> float:
-    if isinstance(design, CodedDesign | CalibratedCodedDesign):
-        return max(code.num_info_bits for code in design.codes) / design.link.blocklength
-    if isinstance(design, CalibratedDesign):
-        return design._policy.top_rate
-    # The last node is a gain that fewer than one in 1e10 transmissions exceed.
-    gains, _ = gains_above(design.link, design.threshold, 2)
-    return float(np.max(design.allocate(gains).secrecy_rate, initial=0))

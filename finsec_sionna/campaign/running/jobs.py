@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ...backend.startup import load_quietly
 from ...common.checks import Array
-from ...theory.reception import Blocks
+from ...transmission import Blocks
 from ..scenario.point import Point
 from ..store.batches import Batch, StoredDesign
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from ...backend.devices import visible_gpus
 from ...common.checks import Array
 from ...common.progress import progress_bar, say
-from ...theory.reception import Blocks
+from ...transmission import Blocks
 from ..cluster import executors
 from ..reports.plot_files import result_figures, write_plots
 from ..reports.rows import Row, finished_rows, to_csv

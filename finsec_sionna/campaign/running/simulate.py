@@ -1,29 +1,23 @@
 """Simulating one batch, here or on a cluster's worker. Importing this loads Sionna."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cache, lru_cache
-
-import numpy as np
-from scipy.special import ndtr
 
 from ...backend.active import xp
 from ...backend.devices import device_name
 from ...backend.protocol import Tensor
-from ...coding.chain import CodedChain, CodedOutcome
+from ...channels.named import named_sampler
+from ...coding.chain import CodedChain
 from ...coding.code_set import CodeSet
-from ...coding.measured_code import MeasuredCode
 from ...common.checks import Array
 from ...common.records import from_data
-from ...design.estimates import on_host
 from ...design.outcome import Outcome, evaluate
 from ...layers import ImportanceLink
-from ...theory.decoding import codeword_margin
-from ...theory.reception import Blocks
-from ...theory.secrecy_bound import bound_at
+from ...transmission import Blocks
 from ..scenario.point import Point
 from ..store.batches import Batch, Counts, StoredDesign
 from ..store.versions import versions
-from .draws import draw
+from .counts import coded_counts, ideal_counts, weighted_counts
 
 
 def simulate(
@@ -31,9 +25,11 @@ def simulate(
 ) -> Batch:
     rows, model = point.batch_rows(number), _model(point, design)
     with xp.Context("single").seeded(point.batch_seed(number)):
-        counts = model(
-            number, len(rows), lambda: draw(point, "simulation", rows, design.scale, file_rows)
+        stream = "simulation", point.seed
+        sampler = named_sampler(
+            point.channel, point.link, stream, rows.start, design.scale, file_rows
         )
+        counts = model(number, len(rows), sampler)
     return Batch(
         counts=counts,
         prediction=design.prediction,
@@ -44,8 +40,8 @@ def simulate(
     )
 
 
-_Draw = Callable[[], Blocks[Tensor]]
-# From the batch's number, its size and a function that draws its channels.
+_Draw = Callable[[int], Blocks[Tensor]]
+# From the batch's number, its size and a function that draws that many channels.
 _Model = Callable[[int, int, _Draw], Counts]
 
 
@@ -55,14 +51,14 @@ def _model(point: Point, stored: StoredDesign) -> _Model:
     if point.code != "ideal":
         codes, is_brief = CodeSet.of(design, context), point.most_blocks < point.batch_size
         chain = CodedChain(design, codes, context, 0, bool(point.decode_eve), is_brief)
-        return lambda number, size, draw: _coded_counts(point, chain(draw()), design.codes)
+        return lambda number, size, draw: coded_counts(point, chain(draw(size)), design.codes)
     if point.sampling == "importance":
         layer = ImportanceLink(point.link, point.scheme, precision="single")
-        return lambda number, size, draw: _weighted_counts(point, *layer(size))
-    policy = design._policy
+        return lambda number, size, draw: weighted_counts(point, *layer(size))
+    policy = design._policy_for(point.link)
 
-    def eager(*channels: Tensor) -> tuple[Outcome, Tensor]:
-        return evaluate(point.link, policy, Blocks(*channels), None, None, xp)
+    def eager(blocks: Blocks[Tensor]) -> tuple[Outcome, Tensor]:
+        return evaluate(point.link, policy, blocks, None, None, xp)
 
     compiled = cache(lambda: xp.optimized(eager))
 
@@ -70,80 +66,7 @@ def _model(point: Point, stored: StoredDesign) -> _Model:
         # Compiling pays only for many batches. The batch alone decides, so that the rounding is the
         # same on every worker.
         is_long = number >= xp.BATCHES_WORTH_COMPILING and size == point.batch_size
-        outcome, error = (compiled() if is_long else eager)(*draw().tensors)
-        return _ideal_counts(point, outcome, on_host(error))
+        outcome, error = (compiled() if is_long else eager)(draw(size))
+        return ideal_counts(point, outcome, error)
 
     return run
-
-
-def _ideal_counts(point: Point, outcome: Outcome, error: Array) -> Counts:
-    delivered = on_host(outcome.allocation.secrecy_rate) * on_host(outcome.success)
-    return _counts(
-        point, outcome, delivered, error_sum=error.sum(), error_squares=np.square(error).sum()
-    )
-
-
-def _weighted_counts(point: Point, outcome: Outcome, weight: Tensor) -> Counts:
-    on, _, _, rate, redundancy = map(on_host, outcome.allocation)
-    z = codeword_margin(
-        on_host(outcome.sinr_bob)[:, None], point.link.blocklength, rate + redundancy
-    )
-    weighted = outcome._replace(leakage=xp.double(outcome.leakage) * xp.double(weight))
-    return _ideal_counts(point, weighted, on * ndtr(-z))
-
-
-def _coded_counts(point: Point, outcome: CodedOutcome, codes: Sequence[MeasuredCode]) -> Counts:
-    bits, failed = on_host(outcome.num_secret_bits), on_host(outcome.bit_errors_bob) > 0
-    wrong = outcome.bit_errors_eve
-    return _counts(
-        point,
-        outcome,
-        bits * ~failed / point.link.blocklength,
-        codes,
-        block_errors_bob=failed.sum(),
-        bit_errors_eve=None if wrong is None else on_host(wrong).sum(),
-        num_secret_bits=bits.sum(),
-    )
-
-
-def _counts(
-    point: Point,
-    outcome: Outcome | CodedOutcome,
-    delivered: Array,
-    codes: Sequence[MeasuredCode] = (),
-    /,
-    **more: float | None,
-) -> Counts:
-    leakage = on_host(outcome.leakage)
-    sums = {
-        "num_blocks": len(delivered),
-        "num_transmitted": on_host(outcome.allocation.transmit).sum(),
-        "throughput_sum": delivered.sum(),
-        "throughput_squares": np.square(delivered).sum(),
-        "leakage_sum": leakage.sum(),
-        "leakage_squares": np.square(leakage).sum(),
-        "block_errors_bob": 0,
-        "bit_errors_eve": 0,
-        "num_secret_bits": 0,
-    }
-    if point.is_off_its_channel and point.num_subcarriers == 1:
-        sums["bound_sum"] = _bound_sum(point, outcome, codes)
-    return Counts.model_validate(
-        {k: x if x is None else float(x) for k, x in (sums | more).items()}
-    )
-
-
-def _bound_sum(
-    point: Point, outcome: Outcome | CodedOutcome, codes: Sequence[MeasuredCode]
-) -> float:
-    on, _, _, secrecy, redundancy = map(on_host, outcome.allocation)
-    sinr, n = on_host(outcome.sinr_eve), point.link.blocklength
-    if not isinstance(outcome, CodedOutcome):
-        return float(bound_at(sinr[on > 0], n, redundancy[on > 0], None).sum())
-    k, m, total = np.rint((secrecy + redundancy) * n), on_host(outcome.num_bits_per_symbol), 0.0
-    for size, qam in {
-        (c.num_info_bits, c.num_bits_per_symbol): c.modulation for c in codes
-    }.items():
-        if (mine := (k == size[0]) & (m == size[1])).any():
-            total += bound_at(sinr[mine], n, redundancy[mine], qam).sum()
-    return total

@@ -11,12 +11,12 @@ import numpy as np
 from ...channels.catalog import ChannelSpec
 from ...channels.files import Reading, file_digest, read_channels
 from ...channels.independence import find_dependence, traits
-from ...channels.samples import distinct_rows, select
+from ...channels.samples import distinct_rows
 from ...channels.spoilage import find_spoilage
 from ...common.checks import Array, InputError
 from ...common.progress import say
 from ...link import CHANNEL_SIZES, WiretapLink
-from ...theory.reception import Blocks
+from ...transmission import Blocks
 from .point import FileFacts, Point
 
 
@@ -36,7 +36,7 @@ def file_rows(path: Path, point: Point, rows: range) -> Blocks[Array]:
     """These `rows` of the file, in an order that the seed shuffles. Calibration has the first."""
     assert point.file
     blocks = _load(path, point.file.sha256, *_layout(point))[0].blocks
-    return select(blocks, _order(len(blocks.bob), point.seed)[rows.start : rows.stop])
+    return blocks.select(_order(len(blocks.bob), point.seed)[rows.start : rows.stop])
 
 
 def _layout(point: Point) -> tuple[WiretapLink, ChannelSpec]:
@@ -57,7 +57,7 @@ def _load(
     blocks, summary, cautions = read_channels(path, link, spec)
     if file_digest(path) != sha256:
         raise InputError(f"{path} has changed while this campaign ran")
-    num_stored, blocks = len(blocks.bob), select(blocks, distinct_rows(blocks))
+    num_stored, blocks = len(blocks.bob), blocks.select(distinct_rows(blocks))
     cautions += [f"in {path}, {fault}" for fault in find_spoilage(blocks, is_scaled_later=True)]
     bob, eve = _level(path, "h_bob", blocks.bob), _level(path, "h_eve", blocks.eves)
     if abs(gap_db := 20 * math.log10(eve / bob)) > 1:
@@ -66,8 +66,8 @@ def _load(
             "unless your SNRs already have that difference, "
             f"set snr_eve_db = snr_bob_db {gap_db:+.1f}"
         )
-    levels = zip(blocks.tensors, (bob, eve, bob), strict=False)
-    scaled = Blocks(*((h / level).astype(np.complex64, copy=False) for h, level in levels))
+    scaled = blocks.map(lambda h: h / (eve if h is blocks.eves else bob))
+    scaled = scaled.map(lambda h: h.astype(np.complex64, copy=False))
     if found := find_dependence([traits(scaled)], spacing=num_stored / len(scaled.bob)):
         cautions.append(f"in {path}, {found.message}")
     return Reading(scaled, summary, cautions), found.independent_rows if found else None

@@ -7,8 +7,7 @@ from ...channels.catalog import ChannelSpec
 from ...coding.menu import Family, measurement_trials, menu
 from ...common.checks import InputError
 from ...common.seeds import derive_seed, digest
-from ...link import WiretapLink, link_identity
-from ...theory.reception import check_spread
+from ...link import WiretapLink, check_spread, link_identity
 
 MEMORY_BYTES = 2**28  # for the tensors of one batch
 

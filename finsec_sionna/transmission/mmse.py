@@ -1,8 +1,8 @@
 """The MMSE solution against null-space noise.
 
-For a channel h [..., R, M], g = h·w is the beam as received, and K = b·(hhᴴ − ggᴴ) + no·I is the
-covariance of all that is off the beam. Against a strong Eve K is nearly singular, and single
-precision would drown her thermal noise in rounding. So K is formed and solved in double precision,
+For a channel h [..., R, M], g = h·w is the beam as received, and Σ = b·(hhᴴ − ggᴴ) + no·I is the
+covariance of all that is off the beam. Against a strong Eve Σ is nearly singular, and single
+precision would drown her thermal noise in rounding. So Σ is formed and solved in double precision,
 unless the caller knows that she is too weak for that to matter.
 """
 
@@ -14,14 +14,16 @@ from typing import Generic
 
 import numpy as np
 
-from ..backend.protocol import ArrayOps, P, R, T, Tensor
-from .beam import diagonal, direction_parts, noise_per_dimension, normalizer
-from .unrolled import MOST_ROWS, Complex, eliminate, entries
+from ..backend.arithmetic import diagonal
+from ..backend.protocol import ArrayOps, T
+from ..theory.eve import noise_per_dimension
+from .eigenbeams import direction_parts, normalizer
+from .unrolled import MOST_ROWS, Complex, eliminate, entries, is_small
 
 
 @dataclass(frozen=True)
 class Solution(Generic[T]):
-    """`response` is gᴴK⁻¹g [...], the SINR over φ. `make_filter` gives gᴴK⁻¹ [..., R]."""
+    """`response` is gᴴΣ⁻¹g [...], the SINR over φ. `make_filter` gives gᴴΣ⁻¹ [..., R]."""
 
     response: T
     make_filter: Callable[[], T]
@@ -34,31 +36,20 @@ def mmse(h: T, h_bob: T, phi: T, no: T | float, xp: ArrayOps, is_weak: bool = Fa
     """
     if is_weak and h.shape[-2] > MOST_ROWS:
         return _solve_by_matrices(h, h_bob, noise_per_dimension(phi, h.shape[-1]), no, xp)
-    solve = _solve_by_entries if _is_small(h, xp) else _solve_by_matrices
+    solve = _solve_by_entries if is_small(h, xp) else _solve_by_matrices
     b = noise_per_dimension(xp.double(phi), h.shape[-1])
     exact = solve(h, h_bob, b, no if isinstance(no, float) else xp.double(no), xp)
     return Solution(xp.cast(exact.response, phi), lambda: xp.cast(exact.make_filter(), h))
 
 
 def is_weak_on_rayleigh_fading(num_tx_ant: int, num_eve_ant: int, no: float) -> bool:
-    """Whether K's condition number stays under 300, so that single precision keeps five digits."""
+    """Whether Σ's condition number stays under 300, so that single precision keeps five digits."""
     most_gain = (num_tx_ant**0.5 + num_eve_ant**0.5 + 5) ** 2  # but once in 1e10 channels
     return most_gain / max(num_tx_ant - 1, 1) < 300 * no
 
 
-def fused_if_small(f: Callable[P, R], h: Tensor, xp: ArrayOps) -> Callable[P, R]:
-    """`xp.fused` for a function that solves for `h`. On a CPU, XLA's matrix routines are slow."""
-    return xp.fused(f) if _is_small(h, xp) else f
-
-
-def _is_small(h: Tensor, xp: ArrayOps) -> bool:
-    """Whether unrolling pays, which it does for longer where a compiler fuses the result."""
-    rows, m = h.shape[-2:]
-    return rows <= MOST_ROWS and rows * m <= (32 if xp.is_tracing() else 8)
-
-
 def resolvable(no: T | float, total_power: T, num_tx_ant: int, xp: ArrayOps) -> T:
-    """Noise below the rounding of K cannot be told from none. This keeps every SINR finite."""
+    """Noise below the rounding of Σ cannot be told from none. This keeps every SINR finite."""
     level = total_power / num_tx_ant
     return xp.maximum(1e-14 * (level + xp.cast(level + no < 1e-30, level)), no)
 

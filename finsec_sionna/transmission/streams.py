@@ -1,7 +1,7 @@
 """Several streams at one receiver, in double precision. Leading axes are batch axes.
 
-With G the signal beams as received, and K the covariance of the artificial and the thermal noise,
-all follows from the S × S matrix Q = φ·GᴴK⁻¹G.
+With G the signal beams as received, and Σ the covariance of the artificial and the thermal noise,
+all follows from the S × S matrix Q = φ·GᴴΣ⁻¹G.
 """
 
 from __future__ import annotations
@@ -10,60 +10,70 @@ from typing import Generic, NamedTuple
 
 import numpy as np
 
+from ..backend.arithmetic import adjoint, diagonal, power, safe_sqrt, squared_norm, sum_last
 from ..backend.protocol import ArrayOps, T
-from .beam import adjoint, diagonal, power, safe_sqrt, scaled, squared_norm, sum_last
 from .mmse import resolvable
 from .unrolled import MOST_ROWS, Complex, eliminate, entries
 
 
-class Heard(NamedTuple, Generic[T]):
+class Arrival(NamedTuple, Generic[T]):
     """G [..., R, S], and the covariance [..., R, R] of any artificial noise at full power."""
 
     signal: T
     jamming: T | None
 
 
-def heard_on(h: T, num_streams: int, xp: ArrayOps) -> Heard[T]:
+def arrival_from(h: T, num_streams: int, xp: ArrayOps) -> Arrival[T]:
     """For a channel [..., R, S + A] from the virtual antennas of `precoding`."""
     signal, noise = xp.double(h[..., :num_streams]), xp.double(h[..., num_streams:])
     count = noise.shape[-1]
-    return Heard(signal, xp.matmul_adjoint(noise, noise) * (1 / count) if count else None)
+    return Arrival(signal, xp.matmul_adjoint(noise, noise) * (1 / count) if count else None)
 
 
-def modes(heard: Heard[T], phi: T, no: T | float, xp: ArrayOps) -> T:
+def modes(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> T:
     """The eigenvalues of Q, falling: the SINRs [..., S] when all streams are decoded jointly."""
-    q, num_streams = _response(heard, phi, no, xp), heard.signal.shape[-1]
-    if num_streams > 2:
-        rising = xp.eigvalsh(q)
-        return _stacked([rising[..., -1 - s] for s in range(num_streams)], phi, xp)
-
-    def of_one_or_two(q: T, phi: T) -> T:
-        first, last = xp.real(q[..., 0, 0]), xp.real(q[..., -1, -1])
-        if num_streams == 1:
-            return _stacked([first], phi, xp)
-        mean, half = (first + last) / 2, (first - last) / 2
-        gap = safe_sqrt(half * half + power(q[..., 0, 1], xp), xp)
-        return _stacked([mean + gap, mean - gap], phi, xp)
-
-    return xp.fused(of_one_or_two)(q, phi)
+    return _eigenvalues(_response(arrival, phi, no, xp), phi, xp)
 
 
-def linear_sinrs(heard: Heard[T], phi: T, no: T | float, xp: ArrayOps) -> T:
+def gains_of_modes(signal: T, xp: ArrayOps) -> T:
+    """The `modes` [..., 1, S] at φ = no = 1 of a G without artificial noise, or of a single row."""
+    if 1 in signal.shape[-2:]:
+        return xp.fused(lambda g: xp.barrier(squared_norm(g, xp)))(signal)[..., None, None]
+    rows = adjoint(xp.double(signal), xp)
+    return _eigenvalues(xp.matmul_adjoint(rows, rows), xp.real(signal), xp)[..., None, :]
+
+
+def linear_sinrs(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> T:
     """The SINRs [..., S] behind a linear MMSE filter, to which the other streams are noise."""
-    q = _response(heard, phi, no, xp)
+    q = _response(arrival, phi, no, xp)
     if q.shape[-1] == 2:
         own, across = diagonal(q, xp), power(q[..., 0, 1], xp)
         return _stacked([own[..., s] - across / (1 + own[..., 1 - s]) for s in (0, 1)], phi, xp)
     return xp.cast(_separated(q, xp)[2], phi)
 
 
-def linear_filter(heard: Heard[T], phi: T, no: T | float, xp: ArrayOps) -> tuple[T, T, T]:
+def linear_filter(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> tuple[T, T, T]:
     """That filter [..., S, R], and the gain and the SINR of each of its outputs, [..., S]."""
-    signal, solved = heard.signal, _solved(heard, phi, no, xp)
+    signal, solved = arrival.signal, _solved(arrival, phi, no, xp)
     amplitude = safe_sqrt(xp.double(phi), xp)[..., None, None]
-    matched = scaled(adjoint(solved, xp), amplitude, xp)
-    inverse, gains, sinrs = _separated(scaled(xp.matmul(matched, signal), amplitude, xp), xp)
+    matched = xp.scale(adjoint(solved, xp), amplitude)
+    inverse, gains, sinrs = _separated(xp.scale(xp.matmul(matched, signal), amplitude), xp)
     return xp.matmul(inverse, matched), xp.cast(gains, phi), xp.cast(sinrs, phi)
+
+
+def _eigenvalues(q: T, like: T, xp: ArrayOps) -> T:
+    """Those of Q, falling, in the precision of `like`."""
+    if q.shape[-1] > 2:
+        rising = xp.eigvalsh(q)
+        return _stacked([rising[..., -1 - s] for s in range(q.shape[-1])], like, xp)
+
+    def of_two(q: T, like: T) -> T:
+        first, last = xp.real(q[..., 0, 0]), xp.real(q[..., 1, 1])
+        mean, half = (first + last) / 2, (first - last) / 2
+        gap = safe_sqrt(half * half + power(q[..., 0, 1], xp), xp)
+        return _stacked([mean + gap, mean - gap], like, xp)
+
+    return xp.fused(of_two)(q, like)
 
 
 def _separated(q: T, xp: ArrayOps) -> tuple[T, T, T]:
@@ -74,14 +84,14 @@ def _separated(q: T, xp: ArrayOps) -> tuple[T, T, T]:
     return inverse, gains, gains / diagonal(inverse, xp)
 
 
-def _response(heard: Heard[T], phi: T, no: T | float, xp: ArrayOps) -> T:
+def _response(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> T:
     """Q."""
     phi, no = xp.double(phi), no if isinstance(no, float) else xp.double(no)
-    signal, jamming = heard
+    signal, jamming = arrival
     if jamming is None or max(signal.shape[-2:]) > MOST_ROWS:
-        solved = _solved(heard, phi, no, xp)
+        solved = _solved(arrival, phi, no, xp)
         q = xp.matmul_adjoint(adjoint(signal, xp), adjoint(solved, xp))
-        return scaled(q, phi[..., None, None], xp)
+        return xp.scale(q, phi[..., None, None])
 
     def unrolled(signal: T, jamming: T, phi: T, no: T | float) -> T:
         k, no = entries(jamming, xp), _thermal(signal, jamming, no, xp)
@@ -102,14 +112,14 @@ def _response(heard: Heard[T], phi: T, no: T | float, xp: ArrayOps) -> T:
     return xp.fused(unrolled)(signal, jamming, phi, no)
 
 
-def _solved(heard: Heard[T], phi: T, no: T | float, xp: ArrayOps) -> T:
-    """K⁻¹G."""
-    signal, jamming = heard
+def _solved(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> T:
+    """Σ⁻¹G."""
+    signal, jamming = arrival
     no = _thermal(signal, jamming, no if isinstance(no, float) else xp.double(no), xp)
     if jamming is None:
-        return scaled(signal, 1 / no[..., None, None], xp)
-    thermal = scaled(xp.constant(np.eye(jamming.shape[-1]), jamming), no[..., None, None], xp)
-    covariance = scaled(jamming, 1 - xp.double(phi)[..., None, None], xp) + thermal
+        return xp.scale(signal, 1 / no[..., None, None])
+    thermal = xp.scale(xp.constant(np.eye(jamming.shape[-1]), jamming), no[..., None, None])
+    covariance = xp.scale(jamming, 1 - xp.double(phi)[..., None, None]) + thermal
     return xp.solve_positive(covariance, signal + xp.zeros_like(covariance[..., :1]))
 
 

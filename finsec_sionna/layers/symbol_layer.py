@@ -15,19 +15,20 @@ from ..beamforming.checked import CheckedBeamformer, probe_channels
 from ..channels import storage
 from ..common.checks import InputError
 from ..design.base import BaseDesign
-from ..theory.beamformers import Beamform, Matched, Steering, beams_for
-from ..theory.precoding import Precoding
-from .base import Block
-from .beamformer import Beamformer, DesignsBeamformer
+from ..transmission import Beamformer, Matched, Precoding, Steering
+from .base import BaseLayer
+from .beamformer_layer import BeamformerLayer, DesignsBeamformer
 from .matched_beamformer import MatchedBeamformer
 from .steered_beamformer import SteeredBeamformer
 
 # By the `id` of each power fraction that an optimizer gave and that is still alive: its beams.
-_MADE_FOR: dict[int, Beamform | None] = {}
+_MADE_FOR: dict[int, Beamformer] = {}
 
 
-class Beamformed(Block):
-    _beamformer: Any
+class SymbolLayer(BaseLayer):
+    """`_given` is the argument `beamformer`, and `_beamformer` the same as the formulas call it."""
+
+    _given: Any
 
     def __init__(self, beamformer: Any, design: BaseDesign | None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -38,44 +39,46 @@ class Beamformed(Block):
                     f"beamformer={beamformer!r:.80}"
                 )
             beamformer = design.beamformer
-        object.__setattr__(self, "_beamformer", beamformer)  # `_track_weights` tells Keras of it
-        self._beamform = self._resolved()
-        if isinstance(self._beamform, CheckedBeamformer):
+        object.__setattr__(self, "_given", beamformer)  # `_track_weights` tells Keras of it
+        self._beamformer = self._resolved()
+        if isinstance(self._beamformer, CheckedBeamformer):
             self._track_weights({"beamformer": beamformer})
 
-    def _beams(self, h_bob: Tensor, power_fraction: object) -> Precoding | None:
-        """Those for `h_bob`, or `None` for the paper's. `power_fraction` is as the user gave it."""
-        wanted = self._beamform
+    def _beams(self, h_bob: Tensor, power_fraction: object) -> Precoding:
+        """Those for `h_bob`. `power_fraction` is as the user gave it."""
+        wanted = self._beamformer
         if _can_follow_tensors():
             wanted = _MADE_FOR.get(id(power_fraction), wanted)
-        if wanted is not self._beamform and not self._has_beams_of(wanted, h_bob.shape[-2:]):
+        if wanted != self._beamformer and not self._has_beams_of(wanted, h_bob.shape[-2:]):
             warnings.warn(
                 f"{type(self).__name__} has another beamformer than the design that power_fraction "
                 "came from, so the rates do not keep the leakage limit; give the precoder and both "
                 "receivers design=design",
                 stacklevel=1,
             )
-        return beams_for(self._beamform, h_bob, xp)
+        return self._beamformer(h_bob, xp)
 
-    def _has_beams_of(self, other: Beamform | None, antennas: Sequence[int]) -> bool:
+    def _has_beams_of(self, other: Beamformer, antennas: Sequence[int]) -> bool:
         probe = getattr(other, "probe", probe_channels(antennas))
         with xp.outside_graph():
             h = self._context.complex(probe)
-            mine, theirs = (_covariances(f or Matched(), h) for f in (self._beamform, other))
+            mine, theirs = (_covariances(f, h) for f in (self._beamformer, other))
         return all(np.allclose(a, b, atol=1e-4) for a, b in zip(mine, theirs, strict=True))
 
-    def _resolved(self) -> Beamform | None:
-        given = self._beamformer
-        if given is None or (isinstance(given, Beamformer) and given._is_ours):
-            return getattr(given, "_beamform", None)
+    def _resolved(self) -> Beamformer:
+        given = self._given
+        if given is None:
+            return Matched()
+        if isinstance(given, BeamformerLayer) and given._is_ours:
+            return given._beamformer
         return CheckedBeamformer(given, self._context)
 
     def _place(self, precision: str, device: object) -> None:
         super()._place(precision, device)
-        self._beamform = self._resolved()
+        self._beamformer = self._resolved()
 
     def _arguments(self) -> dict[str, object]:
-        return {"beamformer": self._beamformer}
+        return {"beamformer": self._given}
 
     def _store(self, name: str, value: Any) -> object:
         if name != "beamformer" or not storage.is_known_to_keras(value):
@@ -83,23 +86,22 @@ class Beamformed(Block):
         return keras.saving.serialize_keras_object(value)
 
 
-def layer_of(design: Any) -> Beamformer:
+def layer_of(beamformer: Matched | Steering | CertifiedBeamformer) -> BeamformerLayer:
     """`design.beamformer`."""
-    beamform = design._policy.beamformer
-    if isinstance(beamform, CertifiedBeamformer):
-        beamform.check_unchanged()
-        return DesignsBeamformer(beamform)
-    if not isinstance(beamform, Steering):
-        return MatchedBeamformer(design.link.num_streams)
-    layer = SteeredBeamformer(beamform.covariance, beamform.avoidance, beamform.num_streams)
-    layer._beamform = beamform  # the very one, so that the guard has nothing to compare
+    if isinstance(beamformer, CertifiedBeamformer):
+        beamformer.check_unchanged()
+        return DesignsBeamformer(beamformer)
+    if isinstance(beamformer, Matched):
+        return MatchedBeamformer(beamformer.num_streams)
+    layer = SteeredBeamformer(beamformer.covariance, beamformer.avoidance, beamformer.num_streams)
+    layer._beamformer = beamformer  # the very one, so that the guard has nothing to compare
     return layer
 
 
-def remember_beams(power_fraction: Tensor, beamform: Beamform | None) -> None:
+def remember_beams(power_fraction: Tensor, beamformer: Beamformer) -> None:
     """So that a layer which is handed this very tensor can tell whether it has the same beams."""
     if _can_follow_tensors():
-        _MADE_FOR[id(power_fraction)] = beamform
+        _MADE_FOR[id(power_fraction)] = beamformer
         weakref.finalize(power_fraction, _MADE_FOR.pop, id(power_fraction), None)
 
 
@@ -107,7 +109,7 @@ def _can_follow_tensors() -> bool:
     return xp.NAME == "tensorflow" or not xp.is_tracing()
 
 
-def _covariances(beamform: Beamform, h: Tensor) -> list[Any]:
+def _covariances(beamformer: Beamformer, h: Tensor) -> list[Any]:
     """Of the signal and the noise: all that a receiver can tell of them."""
-    beams = beamform(h, xp).beams(xp)
+    beams = beamformer(h, xp).beams(xp)
     return [0.0 if x is None else xp.to_numpy(xp.matmul_adjoint(x, x)) for x in beams]

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Generic
 
-from ..backend.protocol import ArrayOps, T
+from ..backend.protocol import ArrayOps, T, Tensor
 
 MOST_ROWS = 4
 
@@ -40,6 +40,12 @@ class Complex(Generic[T]):
         return self.re * self.re + self.im * self.im
 
 
+def is_small(h: Tensor, xp: ArrayOps) -> bool:
+    """Whether unrolling pays, which it does for longer where a compiler fuses the result."""
+    rows, m = h.shape[-2:]
+    return rows <= MOST_ROWS and rows * m <= (32 if xp.is_tracing() else 8)
+
+
 def entries(x: T, xp: ArrayOps) -> list[list[Complex[T]]]:
     """Each entry of the matrices `x` as a contiguous tensor."""
     rank = len(x.shape)
@@ -49,7 +55,7 @@ def entries(x: T, xp: ArrayOps) -> list[list[Complex[T]]]:
 
 
 def eliminate(diagonal: list[T], lower: list[list[Complex[T]]], *columns: list[Complex[T]]) -> None:
-    """K = LDLᴴ in place: K's `diagonal` becomes D, its `lower` part LD, and each column L⁻¹·it."""
+    """Σ = LDLᴴ in place: Σ's `diagonal` becomes D, its `lower` part LD, and each column L⁻¹·it."""
     for j, _ in enumerate(diagonal):
         for i in range(j + 1, len(diagonal)):
             factor = lower[i][j].scaled(1 / diagonal[j])

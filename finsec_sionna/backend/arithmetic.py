@@ -1,8 +1,6 @@
-"""Bob's beam, and the complex arithmetic around it. Leading axes are batch axes."""
+"""Complex arithmetic on any back end. Leading axes are batch axes."""
 
-import numpy as np
-
-from ..backend.protocol import ArrayOps, T
+from .protocol import ArrayOps, T
 
 
 def power(x: T, xp: ArrayOps) -> T:
@@ -25,6 +23,11 @@ def mean_last(x: T, xp: ArrayOps) -> T:
     return x[..., 0] if x.shape[-1] == 1 else sum_last(x, xp) / x.shape[-1]
 
 
+def max_last(x: T, xp: ArrayOps) -> T:
+    """The maximum over the last axis."""
+    return x[..., 0] if x.shape[-1] == 1 else xp.amax(x, -1)
+
+
 def swap_last(x: T, xp: ArrayOps) -> T:
     """The transpose of each matrix."""
     rank = len(x.shape)
@@ -32,7 +35,7 @@ def swap_last(x: T, xp: ArrayOps) -> T:
 
 
 def inner(x: T, row: T, xp: ArrayOps) -> T:
-    """Σ x·row over antennas: [..., n, A] and [..., 1, A] to [..., n]."""
+    """The sum of x·row over antennas: [..., n, A] and [..., 1, A] to [..., n]."""
     return xp.matmul(x, swap_last(row, xp))[..., 0]
 
 
@@ -43,11 +46,6 @@ def safe_sqrt(x: T, xp: ArrayOps) -> T:
 
 def adjoint(x: T, xp: ArrayOps) -> T:
     return xp.conj(swap_last(x, xp))
-
-
-def scaled(x: T, factor: T, xp: ArrayOps) -> T:
-    """Complex numbers times real ones."""
-    return x * xp.cast(factor, x)
 
 
 def trace_product(x: T, y: T, xp: ArrayOps) -> T:
@@ -66,35 +64,16 @@ def diagonal(x: T, xp: ArrayOps) -> T:
     return xp.real(xp.reshape(x, (*xp.shape(x)[:-2], size * size))[..., :: size + 1])
 
 
-def gain(h_bob: T, xp: ArrayOps) -> T:
-    """‖h_bob‖², of a row or a column: [..., 1, M] or [..., Nb, 1] to [...]."""
-    return xp.barrier(squared_norm(h_bob, xp))
+def times(rows: T, matrix: T, xp: ArrayOps) -> T:
+    """rows·matrix. With one matrix for all blocks it is a single large product, which is faster."""
+    if len(matrix.shape) > 2:
+        return xp.matmul(rows, matrix)
+    product = xp.matmul(xp.reshape(rows, (-1, matrix.shape[0])), matrix)
+    return xp.reshape(product, (*xp.shape(rows)[:-1], matrix.shape[1]))
 
 
-def direction_parts(h_bob: T, xp: ArrayOps, double: bool = False) -> tuple[T, T]:
-    """The real and imaginary part of h_bob/‖h_bob‖, [..., 1, M]: the conjugate of the beam.
-
-    A zero channel has no direction, and gets that of the first antenna.
-    """
-    re, im = xp.real(h_bob), xp.imag(h_bob)
-    if double:
-        re, im = xp.double(re), xp.double(im)
-    square = sum_last(re * re + im * im, xp)[..., None]
-    is_zero, norm = normalizer(square, xp)
-    return (re + xp.constant(np.eye(1, h_bob.shape[-1]), square) * is_zero) * norm, im * norm
-
-
-def normalizer(gain: T, xp: ArrayOps) -> tuple[T, T]:
-    """What to add to the first entry of a channel of this gain, and what then to multiply it by."""
-    is_zero = xp.cast(gain < 1e-24, gain)
-    return is_zero, 1 / xp.sqrt(gain + is_zero)
-
-
-def direction(h_bob: T, xp: ArrayOps) -> T:
-    """`direction_parts` as one complex tensor."""
-    return xp.complex(*direction_parts(h_bob, xp))
-
-
-def noise_per_dimension(phi: T, num_tx_ant: int) -> T:
-    """The power of artificial noise in each dimension of Bob's null space, if he has one."""
-    return (1 - phi) * (1 / (num_tx_ant - 1) if num_tx_ant > 1 else 0.0)
+def inverse_root(square: T, xp: ArrayOps, least: float = 0.0) -> T:
+    """1/√square as [..., 1, 1], or 0 for a beam that is too small to have a direction."""
+    square = xp.maximum(square, 0.0)[..., None, None]
+    is_zero = xp.cast(square <= least, square)
+    return xp.barrier((1 - is_zero) / xp.sqrt(square + is_zero))

@@ -1,7 +1,7 @@
 """Fitting what Alice does in each cell of her two features."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 
 import numpy as np
@@ -13,16 +13,14 @@ from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..design.base import refuse_nan
 from ..link import WiretapLink, num_symbols
-from ..theory.beamformers import Beamform
 from ..theory.decoding import LN2, margin, moments
 from ..theory.modulation import Modulation
 from ..theory.numerics import bisect
-from ..theory.reception import eves_modulation
 from ..theory.secrecy_bound import bound_at
 from ..theory.table import CONSTANT, Axis
+from ..transmission import Beamformer, Matched, eves_modulation
 from .choices import BobsLaw, Choices, coded_choices, ideal_choices
-from .features import TINY, Exposure, log_risk
-from .policy import CalibratedPolicy, Cells
+from .policy import TINY, CalibratedPolicy, Cells, Exposure, log_risk
 from .quantiles import upper_tail
 from .summary import Summary
 
@@ -48,7 +46,7 @@ class Problem:
     modulations: Sequence[Modulation]
     max_leakage: float
     max_error: float
-    beamformer: Beamform | None = None
+    beamformer: Beamformer = field(default_factory=Matched)
 
     @property
     def is_coded(self) -> bool:

@@ -1,0 +1,92 @@
+"""The sums that a result folder keeps of a batch's outcome. Importing this loads Sionna."""
+
+from collections.abc import Sequence
+from typing import cast
+
+import numpy as np
+
+from ...backend import NUMPY
+from ...backend.active import xp
+from ...backend.protocol import Tensor
+from ...coding.chain import CodedOutcome
+from ...coding.measured_code import MeasuredCode
+from ...common.checks import Array
+from ...design.estimates import on_host
+from ...design.outcome import Outcome
+from ...theory.secrecy_bound import bound_at
+from ...transmission import Sinrs, judge
+from ..scenario.point import Point
+from ..store.batches import Counts
+
+
+def ideal_counts(point: Point, outcome: Outcome, error: Tensor) -> Counts:
+    delivered = on_host(outcome.allocation.secrecy_rate) * on_host(outcome.success)
+    errors = on_host(error)
+    return _counts(
+        point, outcome, delivered, error_sum=errors.sum(), error_squares=np.square(errors).sum()
+    )
+
+
+def weighted_counts(point: Point, outcome: Outcome, weight: Tensor) -> Counts:
+    _, _, _, rate, redundancy = map(on_host, outcome.allocation)
+    sinrs = Sinrs(on_host(outcome.sinr_bob)[:, None], on_host(outcome.sinr_eve)[:, None, None])
+    error = judge(point.link, sinrs, rate, redundancy, None, NUMPY).error
+    weighted = outcome._replace(leakage=xp.double(outcome.leakage) * xp.double(weight))
+    return ideal_counts(point, weighted, xp.from_numpy(cast(Array, error)))
+
+
+def coded_counts(point: Point, outcome: CodedOutcome, codes: Sequence[MeasuredCode]) -> Counts:
+    bits, failed = on_host(outcome.num_secret_bits), on_host(outcome.bit_errors_bob) > 0
+    wrong = outcome.bit_errors_eve
+    return _counts(
+        point,
+        outcome,
+        bits * ~failed / point.link.blocklength,
+        codes,
+        block_errors_bob=failed.sum(),
+        bit_errors_eve=None if wrong is None else on_host(wrong).sum(),
+        num_secret_bits=bits.sum(),
+    )
+
+
+def _counts(
+    point: Point,
+    outcome: Outcome | CodedOutcome,
+    delivered: Array,
+    codes: Sequence[MeasuredCode] = (),
+    /,
+    **more: float | None,
+) -> Counts:
+    leakage = on_host(outcome.leakage)
+    sums = {
+        "num_blocks": len(delivered),
+        "num_transmitted": on_host(outcome.allocation.transmit).sum(),
+        "throughput_sum": delivered.sum(),
+        "throughput_squares": np.square(delivered).sum(),
+        "leakage_sum": leakage.sum(),
+        "leakage_squares": np.square(leakage).sum(),
+        "block_errors_bob": 0,
+        "bit_errors_eve": 0,
+        "num_secret_bits": 0,
+    }
+    if point.is_off_its_channel and point.num_subcarriers == 1:
+        sums["bound_sum"] = _bound_sum(point, outcome, codes)
+    return Counts.model_validate(
+        {k: x if x is None else float(x) for k, x in (sums | more).items()}
+    )
+
+
+def _bound_sum(
+    point: Point, outcome: Outcome | CodedOutcome, codes: Sequence[MeasuredCode]
+) -> float:
+    on, _, _, secrecy, redundancy = map(on_host, outcome.allocation)
+    sinr, n = on_host(outcome.sinr_eve), point.link.blocklength
+    if not isinstance(outcome, CodedOutcome):
+        return float(bound_at(sinr[on > 0], n, redundancy[on > 0], None).sum())
+    k, m, total = np.rint((secrecy + redundancy) * n), on_host(outcome.num_bits_per_symbol), 0.0
+    for size, qam in {
+        (c.num_info_bits, c.num_bits_per_symbol): c.modulation for c in codes
+    }.items():
+        if (mine := (k == size[0]) & (m == size[1])).any():
+            total += bound_at(sinr[mine], n, redundancy[mine], qam).sum()
+    return total

@@ -1,0 +1,53 @@
+"""The base of our beamformer layers."""
+
+from typing import Any
+
+from ..backend.active import xp
+from ..backend.inputs import Inputs
+from ..backend.protocol import Context, Tensor, TensorLike
+from ..beamforming.certified import CertifiedBeamformer
+from ..common import checks as check
+from ..link import MAX_BOB_ANTENNAS
+from ..transmission import Beamformer, Beams
+from .base import BaseLayer, saveable
+
+
+class BeamformerLayer(BaseLayer):
+    """`_beamformer` is the same beamformer as the formulas call it."""
+
+    _beamformer: Beamformer
+
+    def __init__(self, beamformer: Beamformer, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self._beamformer = beamformer
+
+    @property
+    def _is_ours(self) -> bool:
+        """A subclass with a call of its own counts as a user's."""
+        return type(self).call is BeamformerLayer.call
+
+    def call(self, h_estimate: TensorLike) -> Beams:
+        h = bobs_channel("h_estimate", h_estimate, self._beamformer, self._context)
+        return self._beamformer(h, xp).beams(xp)
+
+
+@saveable
+class DesignsBeamformer(BeamformerLayer):
+    """A user's beamformer as a design holds it: as it was certified, and not to be trained."""
+
+    def __init__(self, certified: CertifiedBeamformer, **kwargs: Any) -> None:
+        super().__init__(certified, **kwargs)
+
+    def _arguments(self) -> dict[str, object]:
+        return {"certified": self._beamformer}
+
+
+def bobs_channel(name: str, value: TensorLike, beamformer: Beamformer, context: Context) -> Tensor:
+    """The channel that beams are made for. Without its axis Nb, blocks would pass for antennas."""
+    (h,) = Inputs(context, **beamformer.antennas).signals(**{name: (value, ("Nb", "M"))})
+    if h.shape[-2] not in range(1, 2 if len(h.shape) == 2 else MAX_BOB_ANTENNAS + 1):
+        raise check.InputError(
+            f"{name} must have shape [B, Nb, M], for Bob's 1 to {MAX_BOB_ANTENNAS} antennas Nb, "
+            f"got {list(h.shape)}"
+        )
+    return h

@@ -1,0 +1,41 @@
+"""What happens to a block: its beams, what each receiver hears of them, and the verdict.
+
+Calibration and every simulator go the same way, so what is certified is what runs:
+
+    beams = beamformer(blocks.known)
+    sinrs = hear(link, blocks, beams, power_fraction)
+    verdict = judge(link, sinrs, secrecy_rate, redundancy_rate, modulation)
+
+Other packages import from here only. Which short cut or solver serves a link is decided within.
+"""
+
+from .beamformers import Beamformer, Matched, Steering
+from .blocks import Blocks
+from .precoding import Beams, Covariance, Precoding, from_beams
+from .reception import MIN_NO_BOB, Sinrs, effective_gain, fused_with_solver, hear, sinrs_at
+from .symbols import equalize, precode, receive
+from .verdict import Verdict, eves_modulation, judge, proven_bound
+
+__all__ = [
+    "MIN_NO_BOB",
+    "Beamformer",
+    "Beams",
+    "Blocks",
+    "Covariance",
+    "Matched",
+    "Precoding",
+    "Sinrs",
+    "Steering",
+    "Verdict",
+    "effective_gain",
+    "equalize",
+    "eves_modulation",
+    "from_beams",
+    "fused_with_solver",
+    "hear",
+    "judge",
+    "precode",
+    "proven_bound",
+    "receive",
+    "sinrs_at",
+]

@@ -1,0 +1,108 @@
+"""Our own beamformers, as the formulas call them. Leading axes are batch axes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..backend.arithmetic import inverse_root, squared_norm, times
+from ..backend.protocol import ArrayOps, Tensor
+from ..common.checks import Array
+from ..common.records import stored_as
+from ..theory.numerics import hermitian_root
+from ..theory.table import Constant
+from .eigenbeams import eigenbeams
+from .precoding import DirectBeam, FactoredBeams, Precoding, matched_beams
+
+
+class Beamformer:
+    """A rule that gives Alice's beams from her estimate of Bob's channel."""
+
+    def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
+        """For channels [..., Nb, M]."""
+        raise NotImplementedError
+
+    @property
+    def antennas(self) -> dict[str, int]:
+        """Those of the sizes Nb and M that it is made for."""
+        return {}
+
+    @property
+    def in_words(self) -> str | None:
+        """For a design's summary; `None` for the beams that every layer has by default."""
+        return "your own"
+
+    def check_unchanged(self) -> None:
+        """Raise if it gives other beams than it did when it was certified."""
+
+
+@stored_as("Matched")
+@dataclass(frozen=True)
+class Matched(Beamformer):
+    """signal ∝ V and noise ∝ I − VVᴴ, for Bob's strongest directions V."""
+
+    num_streams: int = 1
+
+    def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
+        if h_estimate.shape[-2] == self.num_streams == 1:
+            return DirectBeam(h_estimate)
+        return matched_beams(h_estimate, *eigenbeams(h_estimate, self.num_streams, xp), xp)
+
+    @property
+    def in_words(self) -> str | None:
+        return "matched" if self.num_streams > 1 else None
+
+
+@stored_as("Steering")
+@dataclass(frozen=True, eq=False)
+class Steering(Beamformer):
+    """signal ∝ (I + avoidance·R)⁻¹·V and noise ∝ (I − VVᴴ)·R^½, for Bob's strongest directions V.
+
+    Attributes:
+        covariance: Eve's transmit covariance R, with a mean diagonal of 1.
+    """
+
+    covariance: Array
+    avoidance: float
+    num_streams: int = 1
+
+    def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
+        xp.prepare(self, "_matrices")
+        factors: Callable[[Tensor], tuple[Tensor, ...]] = partial(self._factors, xp=xp)
+        factors = xp.fused(factors) if h_estimate.shape[-2] == 1 else factors
+        return FactoredBeams(h_estimate, *factors(h_estimate))
+
+    @property
+    def antennas(self) -> dict[str, int]:
+        return {"M": len(self.covariance)}
+
+    @property
+    def in_words(self) -> str:
+        return f"steered (avoidance {self.avoidance:g})"
+
+    def _factors(self, h_estimate: Tensor, xp: ArrayOps) -> tuple[Tensor, ...]:
+        """The fields of `FactoredBeams` from `rows` on."""
+        streams, m = self.num_streams, len(self.covariance)
+        exact, _ = eigenbeams(xp.double(h_estimate) if streams > 1 else h_estimate, streams, xp)
+        rows = xp.cast(exact, h_estimate)
+        leaning, root, rest = self._matrices
+        signal = times(rows, leaning.like(rows, xp), xp)
+        signal = xp.scale(signal, inverse_root(squared_norm(signal, xp), xp))
+        if streams == m:
+            return (signal,)
+        # The noise's squared norm is tr R − tr VᴴRV. For one stream that needs no difference.
+        if streams == 1:
+            square = squared_norm(times(rows, rest.like(rows, xp), xp), xp)
+        else:
+            square = m - squared_norm(times(exact, root.like(exact, xp), xp), xp)
+        # Where all of Eve's power lies along Bob's directions, no noise can reach her.
+        scale = xp.cast(inverse_root(square, xp, 1e-10), xp.real(rows))
+        return signal, root.like(rows, xp), scale, rows
+
+    @cached_property
+    def _matrices(self) -> list[Constant]:
+        covariance, identity = self.covariance, np.eye(len(self.covariance))
+        leaning = np.linalg.inv(identity + self.avoidance * covariance) * (1 + self.avoidance)
+        rest = np.trace(covariance) * identity - covariance
+        return [Constant(x) for x in (leaning, hermitian_root(covariance), hermitian_root(rest))]

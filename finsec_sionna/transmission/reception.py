@@ -1,0 +1,126 @@
+"""From a block's channels, beams and power split to the SINRs of every receiver."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple
+
+from ..backend.protocol import ArrayOps, P, R, T, Tensor
+from ..link import WiretapLink
+from ..theory.decoding import effective_sinr
+from .blocks import Blocks
+from .mmse import is_weak_on_rayleigh_fading, mmse
+from .precoding import DirectBeam, FactoredBeams, Precoding
+from .streams import Arrival, linear_sinrs, modes
+from .unrolled import MOST_ROWS, is_small
+
+# Bob's SNR counts as no more than 140 dB, which is safe and keeps gain/no_bob finite.
+MIN_NO_BOB = 1e-14
+
+
+class Sinrs(NamedTuple, Generic[T]):
+    """The SINRs that a codeword meets, each equally often: one for each subcarrier and stream.
+
+    Attributes:
+        bob: [..., F·S].
+        eves: [..., K, F·S].
+        bob_dispersion, eves_dispersion: [...] and [..., K]. They are set where the SINRs were
+            reduced to the one with the same capacity, to save memory: its dispersion is another.
+    """
+
+    bob: T
+    eves: T
+    bob_dispersion: T | None = None
+    eves_dispersion: T | None = None
+
+
+def hear(
+    link: WiretapLink,
+    blocks: Blocks[Tensor],
+    beams: Precoding,
+    phi: Tensor,
+    xp: ArrayOps,
+    *,
+    no_bob: Tensor | None = None,
+    no_eve: Tensor | None = None,
+    is_linear: bool = False,
+    is_rayleigh: bool = False,
+) -> Sinrs[Tensor]:
+    """The SINRs of Bob and of each Eve. She decodes all streams jointly.
+
+    Args:
+        beams: Those for `blocks.known`.
+        phi: The power fraction, [...].
+        no_bob, no_eve: Noise variances [...] in place of the link's.
+        is_linear: Whether Bob has a linear MMSE filter, to which the other streams are noise.
+        is_rayleigh: Vouches that the entries of the channels are independent and CN(0, 1).
+    """
+    no = link.no_bob if no_bob is None else xp.maximum(no_bob, MIN_NO_BOB)[..., None]
+    if blocks.estimate is None:
+        bob = _expected_sinrs(beams, phi[..., None], no, xp, is_linear)
+    else:
+        bob = sinrs_at(blocks.bob, beams, phi[..., None], no, xp, is_linear)
+    no = link.no_eve if no_eve is None else no_eve[..., None, None]
+    is_weak = (
+        is_rayleigh
+        and no_eve is None
+        and isinstance(beams, DirectBeam)
+        and is_weak_on_rayleigh_fading(link.num_tx_ant, link.num_eve_ant, link.no_eve)
+    )
+    for_each_eve = beams.rearranged(lambda x: x[..., None, :, :, :])
+    eves = sinrs_at(blocks.eves, for_each_eve, phi[..., None, None], no, xp, is_weak=is_weak)
+    return Sinrs(_merged(bob, xp), _merged(eves, xp))
+
+
+def sinrs_at(
+    h: Tensor,
+    beams: Precoding,
+    phi: Tensor,
+    no: Tensor | float,
+    xp: ArrayOps,
+    is_linear: bool = False,
+    is_weak: bool = False,
+) -> Tensor:
+    """The SINRs [..., S] of one receiver with the channel h [..., R, M], as in `hear`."""
+    if isinstance(beams, FactoredBeams) and beams.num_streams > 1:
+        return (linear_sinrs if is_linear else modes)(beams.arrival(h, xp), phi, no, xp)
+    return (phi * mmse(*beams.as_papers(h, xp), phi, no, xp, is_weak).response)[..., None]
+
+
+def effective_gain(beams: Precoding, phi: float, no: float, xp: ArrayOps) -> Tensor:
+    """The flat gain that gives each stream the mean capacity that Alice expects at this split.
+
+    It is [...] for channels [..., F, Nb, M], and counts the artificial noise that reaches Bob.
+    """
+    beams = beams.with_gains(xp)
+    if beams.gains is not None and beams.num_streams == beams.channel.shape[-3] == 1:
+        return beams.gains[..., 0, 0, 0]
+    split = xp.zeros_like(xp.real(beams.channel[..., :1, 0, 0])) + phi
+    return effective_sinr(_merged(_expected_sinrs(beams, split, no, xp), xp), xp) * (no / phi)
+
+
+def fused_with_solver(
+    f: Callable[P, R], h: Tensor, beams: Precoding, xp: ArrayOps
+) -> Callable[P, R]:
+    """`xp.fused` for a function that finds the SINRs at `h`, unless that takes matrix routines.
+
+    On a CPU, those of XLA are slow.
+    """
+    needs_routines = beams.num_streams > 2 or beams.channel.shape[-2] > MOST_ROWS
+    return xp.fused(f) if is_small(h, xp) and not needs_routines else f
+
+
+def _expected_sinrs(
+    beams: Precoding, phi: Tensor, no: Tensor | float, xp: ArrayOps, is_linear: bool = False
+) -> Tensor:
+    """Bob's `sinrs_at` the very channel that the beams were made for."""
+    gains = beams.with_gains(xp).gains
+    if gains is None:
+        return sinrs_at(beams.channel, beams, phi, no, xp, is_linear)
+    if is_linear and beams.num_streams > 1:
+        signal = xp.double(xp.matmul_adjoint(beams.channel, beams.signal_rows(xp)))
+        return linear_sinrs(Arrival(signal, None), phi, no, xp)
+    return phi[..., None] * gains[..., 0, :] / (no if isinstance(no, float) else no[..., None])
+
+
+def _merged(sinr: T, xp: ArrayOps) -> T:
+    """[..., F, S] to [..., F·S]."""
+    return xp.reshape(sinr, (*xp.shape(sinr)[:-2], sinr.shape[-2] * sinr.shape[-1]))

@@ -1,0 +1,70 @@
+"""Symbols through the precoder, the channel and an MMSE receiver. Leading axes are batch axes."""
+
+import math
+
+from ..backend.arithmetic import safe_sqrt, swap_last
+from ..backend.protocol import Backend, Context, Tensor
+from ..theory.eve import noise_per_dimension, with_signal_share
+from .mmse import mmse
+from .precoding import FactoredBeams, Precoding
+from .streams import linear_filter
+
+# At a lower SINR the estimate is 0 and its variance 1e12: Sionna's demapper then gives LLRs of 0.
+_MIN_SINR = 1e-12
+
+
+def precode(
+    x: Tensor,
+    noise: Tensor,
+    beams: Precoding,
+    phi: Tensor,
+    on: Tensor | float,
+    signal_share: float,
+    xp: Backend,
+) -> Tensor:
+    """Symbols [..., n, S] and CN(0, 1) `noise` [..., n, `beams.num_inputs`] to the antennas."""
+    signal, along, across = (
+        (safe_sqrt(share, xp) * on)[..., None]
+        for share in (
+            phi * signal_share,
+            phi * (1 - signal_share),
+            noise_per_dimension(phi, beams.num_inputs - beams.num_streams + 1),
+        )
+    )
+    return beams.radiate(x, noise, signal, along, across, xp)
+
+
+def receive(x: Tensor, h: Tensor, no: Tensor, context: Context, xp: Backend) -> Tensor:
+    """y = h·x + noise: x [..., n, M] and h [..., R, M] to [..., n, R]."""
+
+    def add(y: Tensor, noise: Tensor, no: Tensor) -> Tensor:
+        return y + xp.scale(noise, safe_sqrt(no, xp)[..., None, None])
+
+    y = xp.matmul(x, swap_last(h, xp))
+    return xp.fused(add)(y, context.complex_normal(xp.shape(y)), no)
+
+
+def equalize(
+    y: Tensor,
+    h: Tensor,
+    beams: Precoding,
+    phi: Tensor,
+    no: Tensor,
+    signal_share: float,
+    xp: Backend,
+) -> tuple[Tensor, Tensor]:
+    """The unbiased linear estimate of the symbols and its error variance, both [..., n, S]."""
+    if isinstance(beams, FactoredBeams) and beams.num_streams > 1:
+        weights, gain, sinr = linear_filter(beams.arrival(h, xp), phi, no, xp)
+        weights = xp.cast(weights, h)
+    else:
+        solution = mmse(*beams.as_papers(h, xp), phi, no, xp)
+        weights, response = solution.make_filter()[..., None, :], solution.response[..., None]
+        gain, sinr = safe_sqrt(phi, xp)[..., None] * response, phi[..., None] * response
+    sinr = with_signal_share(sinr, signal_share)
+    dark, ones = sinr < _MIN_SINR, xp.ones_like(sinr)
+    bias = xp.where(dark, ones, gain) * math.sqrt(signal_share or 1)
+    weights = xp.scale(weights, xp.where(dark, 0 * ones, 1 / bias)[..., None])
+    x_hat = xp.matmul(y, swap_last(weights, xp))
+    no_eff = 1 / xp.where(dark, _MIN_SINR * ones, sinr)
+    return x_hat, no_eff[..., None, :] * xp.ones_like(xp.real(x_hat))
