@@ -2,16 +2,15 @@
 
 import warnings
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
 from ..backend.active import xp
 from ..beamforming.certified import certifiable
 from ..channels.sampler import Sampler
-from ..coding.code_set import CodeSet
+from ..coding.code_set import Codes, CodeSet
 from ..coding.menu import refuse_options
-from ..coding.pairs import Pair
 from ..common import checks as check
 from ..common.seeds import derive_seed
 from ..link import BEAMFORMERS, SCHEMES, WiretapLink, check_link, check_spread
@@ -36,7 +35,7 @@ def calibrate(
     channel: Channel,
     scheme: str = "adaptive",
     *,
-    codes: str | Sequence[Pair] | None = None,
+    codes: Codes | None = None,
     num_blocks: int | None = None,
     confidence: float = 0.99,
     seed: int = 0,

@@ -93,7 +93,7 @@ class CalibratedDesign(BaseDesign):
         if not np.isfinite(h).all():
             raise InputError("h_estimate must be finite, got NaN or infinity")
         h = (h if h.ndim == 4 else h[:, None]).astype(complex)
-        allocation = self._policy.allocate(self._beamformer(h, NUMPY), NUMPY)
+        allocation, _ = self._policy.choose(self._beamformer(h, NUMPY), NUMPY)
         return Allocation(*map(np.asarray, allocation))
 
     def _sent_on(self, batches: Iterable[Blocks[Array]]) -> Sent:

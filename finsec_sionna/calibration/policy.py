@@ -17,7 +17,7 @@ from ..design.allocation import Allocation, on_off
 from ..link import WiretapLink, fixed_split
 from ..theory.decoding import LN2
 from ..theory.table import Axis, Constant
-from ..transmission import Beamformer, Covariance, Matched, Precoding, effective_gain
+from ..transmission import Beamformer, Covariance, Matched, Noise, Precoding, effective_gain
 
 TINY = 1e-30
 
@@ -105,14 +105,8 @@ class CalibratedPolicy:
         if self.beamformer is None:  # as formats up to 3 stored the paper's
             object.__setattr__(self, "beamformer", Matched())
 
-    def allocate(
-        self,
-        beams: Precoding,
-        xp: ArrayOps,
-        no_bob: Tensor | None = None,
-        no_eve: Tensor | None = None,
-    ) -> Allocation:
-        for name, no in (("no_bob", no_bob), ("no_eve", no_eve)):
+    def allocate(self, beams: Precoding, noise: Noise, xp: ArrayOps) -> Allocation:
+        for name, no in zip(("no_bob", "no_eve"), noise, strict=True):
             if no is not None:
                 raise InputError(
                     f"{name} cannot be given with a calibrated design, whose certificate holds at "

@@ -20,6 +20,8 @@ from .modem import Modem, builtin_modem
 from .pairs import Pair, is_affine, pair_modem
 from .shortlist import shortlist, stand_in
 
+Codes = str | Sequence[Pair]  # the name of a family, or pairs of an encoder and a decoder
+
 
 class CodeSet:
     """`origin` is a family, or the user's pairs."""
@@ -38,7 +40,7 @@ class CodeSet:
     @classmethod
     def from_arguments(
         cls,
-        codes: str | Sequence[Pair] | None,
+        codes: Codes | None,
         num_iter: int | None,
         link: WiretapLink,
         context: Context,

@@ -12,8 +12,7 @@ from scipy.special import expit
 
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, Tensor
-from ..common import checks as check
-from ..common.checks import Array, InputError
+from ..common.checks import Array, InputError, array
 from ..common.records import stored_as
 from ..design.allocation import Allocation, Policy, mean_gain, on_off
 from ..design.base import BaseDesign, refuse_nan
@@ -23,7 +22,7 @@ from ..theory.gain_law import gain_law
 from ..theory.leakage import leakage_probability, redundancy_rate
 from ..theory.modulation import Qam
 from ..theory.table import Constant
-from ..transmission import Matched, Precoding
+from ..transmission import Matched, Noise, Precoding
 from .measured_code import MeasuredCode, least_snr_db
 from .menu import Family
 
@@ -62,14 +61,8 @@ class CodeTable:
     choices: Array
     beamformer = Matched()
 
-    def allocate(
-        self,
-        beams: Precoding,
-        xp: ArrayOps,
-        no_bob: Tensor | None = None,
-        no_eve: Tensor | None = None,
-    ) -> Allocation:
-        if no_bob is not None or no_eve is not None:
+    def allocate(self, beams: Precoding, noise: Noise, xp: ArrayOps) -> Allocation:
+        if noise.bob is not None or noise.eve is not None:
             raise InputError("no_bob and no_eve cannot be given with the design of a real code")
         return self.choose(beams, xp)[0]
 
@@ -133,8 +126,8 @@ class CodedDesign(WithCodes, ExactDesign):
 
     def allocate(self, gain: ArrayLike) -> Allocation:
         """What Alice does at each `gain` of Bob's; the fields have the shape of `gain`."""
-        h_bob = np.sqrt(check.array("gain", gain))[..., None, None, None]
-        return Allocation(*map(np.asarray, self._policy.allocate(Matched()(h_bob, NUMPY), NUMPY)))
+        h_bob = np.sqrt(array("gain", gain))[..., None, None, None]
+        return Allocation(*map(np.asarray, self._choose(Matched()(h_bob, NUMPY), NUMPY)[0]))
 
     def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
         if not self.throughput:

@@ -4,7 +4,7 @@ from typing import NamedTuple, Protocol, cast
 
 from ..backend.arithmetic import mean_last
 from ..backend.protocol import ArrayOps, T, Tensor
-from ..transmission import Beamformer, Precoding
+from ..transmission import Beamformer, Noise, Precoding
 
 
 class Allocation(NamedTuple):
@@ -38,14 +38,8 @@ class Policy(Protocol):
     @property
     def beamformer(self) -> Beamformer: ...
 
-    def allocate(
-        self,
-        beams: Precoding,
-        xp: ArrayOps,
-        no_bob: Tensor | None = None,
-        no_eve: Tensor | None = None,
-    ) -> Allocation:
-        """For the beams of channels [..., F, Nb, M]. A noise variance of `None` is the link's."""
+    def allocate(self, beams: Precoding, noise: Noise, xp: ArrayOps) -> Allocation:
+        """For the beams of channels [..., F, Nb, M]."""
 
 
 def mean_gain(beams: Precoding, xp: ArrayOps) -> Tensor:

@@ -1,5 +1,8 @@
 """What Bob and Eve get from a policy, under the normal approximation."""
 
+from __future__ import annotations
+
+from functools import partial
 from typing import NamedTuple, cast
 
 from ..backend.arithmetic import max_last
@@ -7,7 +10,7 @@ from ..backend.protocol import ArrayOps, Tensor
 from ..link import WiretapLink
 from ..theory.decoding import effective_sinr
 from ..theory.intervals import Estimate
-from ..transmission import Blocks, Precoding, Sinrs, fused_with_solver, hear, judge
+from ..transmission import Blocks, Noise, Precoding, Sinrs, fused_with_solver, hear, judge
 from . import estimates
 from .allocation import Allocation, Policy
 
@@ -57,8 +60,7 @@ def evaluate(
     link: WiretapLink,
     policy: Policy,
     blocks: Blocks[Tensor],
-    no_bob: Tensor | None,
-    no_eve: Tensor | None,
+    noise: Noise,
     xp: ArrayOps,
     is_rayleigh: bool = False,
 ) -> tuple[Outcome, Tensor]:
@@ -67,25 +69,15 @@ def evaluate(
     `is_rayleigh` vouches that the entries of the channels are independent and CN(0, 1).
     """
 
-    def allocate(beams: Precoding, no_bob: Tensor | None, no_eve: Tensor | None) -> Allocation:
-        return policy.allocate(beams, xp, no_bob, no_eve)
-
-    def conclude(allocation: Allocation, sinrs: Sinrs[Tensor]) -> tuple[Outcome, Tensor]:
-        return outcome_of(link, allocation, sinrs, xp)
-
-    def run(
-        blocks: Blocks[Tensor], beams: Precoding, no_bob: Tensor | None, no_eve: Tensor | None
-    ) -> tuple[Outcome, Tensor]:
+    def run(blocks: Blocks[Tensor], beams: Precoding, noise: Noise) -> tuple[Outcome, Tensor]:
         beams = beams.with_gains(xp)
-        allocation = xp.fused(allocate)(beams, no_bob, no_eve)
+        allocation = xp.fused(partial(policy.allocate, xp=xp))(beams, noise)
         phi = allocation.power_fraction
-        sinrs = hear(
-            link, blocks, beams, phi, xp, no_bob=no_bob, no_eve=no_eve, is_rayleigh=is_rayleigh
-        )
-        return xp.fused(conclude)(allocation, sinrs)
+        sinrs = hear(link, blocks, beams, phi, xp, noise, is_rayleigh=is_rayleigh)
+        return xp.fused(partial(outcome_of, link, xp=xp))(allocation, sinrs)
 
     beams = policy.beamformer(blocks.known, xp)
-    return fused_with_solver(run, blocks.eves, beams, xp)(blocks, beams, no_bob, no_eve)
+    return fused_with_solver(run, blocks.eves, beams, xp)(blocks, beams, noise)
 
 
 def outcome_of(

@@ -5,9 +5,9 @@ from dataclasses import replace
 from functools import cached_property, lru_cache
 
 from ..backend import NUMPY
-from ..backend.protocol import ArrayOps, T, Tensor
+from ..backend.protocol import ArrayOps, T
 from ..link import WiretapLink, check_one_stream
-from ..transmission import MIN_NO_BOB, Matched, Precoding
+from ..transmission import MIN_NO_BOB, Matched, Noise, Precoding
 from .adaptive import AdaptiveTables
 from .allocation import Allocation, mean_gain, on_off
 from .nonadaptive import NonadaptiveTables
@@ -24,14 +24,8 @@ class RayleighPolicy:
     def __init__(self, link: WiretapLink, scheme: str) -> None:
         self._link, self._scheme = check_one_stream(link), scheme
 
-    def allocate(
-        self,
-        beams: Precoding,
-        xp: ArrayOps,
-        no_bob: Tensor | None = None,
-        no_eve: Tensor | None = None,
-    ) -> Allocation:
-        return self.at_gain(mean_gain(beams, xp), no_bob, no_eve, xp)
+    def allocate(self, beams: Precoding, noise: Noise, xp: ArrayOps) -> Allocation:
+        return self.at_gain(mean_gain(beams, xp), *noise, xp)
 
     def at_gain(
         self, gain: T, no_bob: T | None = None, no_eve: T | None = None, xp: ArrayOps = NUMPY

@@ -1,18 +1,17 @@
 """A whole link with a real wiretap code, channel code and constellation."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, Self, cast
 
 from ..backend.active import xp
 from ..backend.protocol import Size
 from ..calibration.design import CalibratedCodedDesign
 from ..coding.chain import CodedChain, CodedOutcome
-from ..coding.code_set import CodeSet
+from ..coding.code_set import Codes, CodeSet
 from ..coding.design import CodedDesign, WithCodes, optimize_coded
 from ..coding.measured_code import MeasuredCode
 from ..coding.menu import check_family
-from ..coding.pairs import Pair
-from ..common import checks as check
+from ..common.checks import InputError, flag, integer
 from ..common.records import from_data, to_data
 from ..design.base import BaseDesign
 from ..link import WiretapLink, link_from_data
@@ -65,7 +64,7 @@ class CodedLink(LinkModel):
         self,
         link: WiretapLink,
         scheme: str = "adaptive",
-        codes: str | Sequence[Pair] | None = None,
+        codes: Codes | None = None,
         channel: WiretapChannel | None = None,
         *,
         num_trials: int | None = None,
@@ -79,8 +78,8 @@ class CodedLink(LinkModel):
         **kwargs: Any,
     ) -> None:
         super().__init__(link, scheme, channel, design, **kwargs)
-        self._seed = check.integer("seed", seed, 0)
-        self._decode_eve = check.flag("decode_eve", decode_eve)
+        self._seed = integer("seed", seed, 0)
+        self._decode_eve = flag("decode_eve", decode_eve)
         with xp.outside_graph():
             if design is None:
                 code_set = CodeSet.from_arguments(
@@ -135,14 +134,14 @@ class CodedLink(LinkModel):
 
 def _check_design(
     design: BaseDesign,
-    codes: str | Sequence[Pair] | None,
+    codes: Codes | None,
     num_iter: int | None,
     num_trials: int | None,
     decoder: str,
     constellation: str,
 ) -> None:
     if not isinstance(design, WithCodes):
-        raise check.InputError(
+        raise InputError(
             "design was made for the ideal code; CodedLink needs one from calibrate(codes=...)"
         )
     origin = design._origin
@@ -160,7 +159,7 @@ def _check_design(
     given += [None if x in ("sionna", "qam") else x for x in (decoder, constellation)]
     for (name, value), mine in zip(theirs.items(), given, strict=True):
         if mine is not None and mine != value:
-            raise check.InputError(
+            raise InputError(
                 f"with a design, leave {name} out and give it to calibrate instead, "
                 f"got {mine!r:.80}"
             )

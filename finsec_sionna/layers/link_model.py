@@ -15,7 +15,7 @@ from ..design.allocation import Policy
 from ..design.base import BaseDesign
 from ..design.rayleigh import RayleighPolicy
 from ..link import SCHEMES, WiretapLink, check_link, check_spread
-from ..transmission import Blocks
+from ..transmission import Blocks, Noise
 from .base import BaseLayer
 from .channel import WiretapChannel
 
@@ -102,10 +102,10 @@ class LinkModel(Designed):
 
 def optional_noise(
     inputs: Inputs, like: Tensor, no_bob: TensorLike | None, no_eve: TensorLike | None
-) -> tuple[Tensor | None, Tensor | None]:
+) -> Noise:
     """The noise variances, checked against channels `like` [..., F, Nb, M]. `None` stays `None`."""
     inputs.batch = xp.shape(like)[:-3]
-    return (
+    return Noise(
         None if no_bob is None else inputs.per_block("no_bob", no_bob),
         None if no_eve is None else inputs.per_block("no_eve", no_eve),
     )

@@ -1,15 +1,15 @@
 """The optimizer as a layer."""
 
+from functools import partial
 from typing import Any
 
 from ..backend.active import xp
 from ..backend.inputs import Inputs
-from ..backend.protocol import Tensor, TensorLike
+from ..backend.protocol import TensorLike
 from ..common.checks import InputError
 from ..design.allocation import Allocation
 from ..design.base import BaseDesign
 from ..link import WiretapLink
-from ..transmission import Precoding
 from .base import saveable
 from .link_model import Designed, optional_noise
 from .symbol_layer import remember_beams
@@ -67,11 +67,7 @@ class SecrecyOptimizer(Designed):
         h = h if len(h.shape) == 4 else h[..., None, :, :]
         beamformer = self._policy.beamformer
         beams = beamformer(h, xp)
-        allocation = xp.fused(self._allocate)(beams, *optional_noise(inputs, h, no_bob, no_eve))
+        noise = optional_noise(inputs, h, no_bob, no_eve)
+        allocation = xp.fused(partial(self._policy.allocate, xp=xp))(beams, noise)
         remember_beams(allocation.power_fraction, beamformer)
         return allocation
-
-    def _allocate(
-        self, beams: Precoding, no_bob: Tensor | None, no_eve: Tensor | None
-    ) -> Allocation:
-        return self._policy.allocate(beams, xp, no_bob, no_eve)

@@ -1,20 +1,17 @@
 """The artificial-noise precoder."""
 
-from typing import Any
-
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
 from ..common import checks as check
-from ..design.base import BaseDesign
 from ..transmission import Precoding, precode
 from .base import saveable
 from .beamformer_layer import bobs_channel
-from .symbol_layer import SymbolLayer
+from .symbol_layer import WithSignalShare
 
 
 @saveable
-class ANPrecoder(SymbolLayer):
+class ANPrecoder(WithSignalShare):
     """Beamforms to Bob and fills his null space with artificial noise, at a total power of 1.
 
         x = √φ·w·(√α·s + √(1 − α)·v) + √((1 − φ)/(M − 1))·(I − wwᴴ)·z
@@ -44,17 +41,6 @@ class ANPrecoder(SymbolLayer):
     >>> [round(complex(x).real, 3) for x in sent[0, :, 0]]
     [0.5, -0.5]
     """
-
-    def __init__(
-        self,
-        signal_share: float = 1.0,
-        *,
-        beamformer: Any = None,
-        design: BaseDesign | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(beamformer, design, **kwargs)
-        self._signal_share = check.real("signal_share", signal_share, 0, 1)
 
     def call(
         self,
@@ -89,6 +75,3 @@ class ANPrecoder(SymbolLayer):
         self, x: Tensor, noise: Tensor, beams: Precoding, phi: Tensor, on: Tensor
     ) -> Tensor:
         return precode(x, noise, beams, phi, on, self._signal_share, xp)
-
-    def _arguments(self) -> dict[str, object]:
-        return {**super()._arguments(), "signal_share": self._signal_share}

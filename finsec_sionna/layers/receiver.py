@@ -1,32 +1,17 @@
 """The base of Bob's and Eve's receivers: unbiased MMSE estimators that know the precoder."""
 
-from typing import Any
-
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
-from ..common import checks as check
-from ..design.base import BaseDesign
 from ..theory.eve import with_signal_share
 from ..transmission import Precoding, equalize, fused_with_solver, sinrs_at
 from .base import traceable
 from .beamformer_layer import bobs_channel
-from .symbol_layer import SymbolLayer
+from .symbol_layer import WithSignalShare
 
 
-class Receiver(SymbolLayer):
+class Receiver(WithSignalShare):
     _ANTENNAS: str  # the name of their axis
-
-    def __init__(
-        self,
-        signal_share: float = 1.0,
-        *,
-        beamformer: Any = None,
-        design: BaseDesign | None = None,
-        **kwargs: Any,
-    ) -> None:
-        super().__init__(beamformer, design, **kwargs)
-        self._signal_share = check.real("signal_share", signal_share, 0, 1)
 
     def call(
         self,
@@ -76,9 +61,6 @@ class Receiver(SymbolLayer):
 
     def _precoded_for(self, h_bob: TensorLike) -> Tensor:
         return bobs_channel("h_bob", h_bob, self._beamformer, self._context)
-
-    def _arguments(self) -> dict[str, object]:
-        return {**super()._arguments(), "signal_share": self._signal_share}
 
 
 def _levels(inputs: Inputs, power_fraction: TensorLike, no: TensorLike) -> tuple[Tensor, Tensor]:

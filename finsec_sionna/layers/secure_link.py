@@ -60,4 +60,4 @@ class SecureLink(LinkModel):
     ) -> Outcome:
         blocks = self._draw(batch_size)
         noise = optional_noise(Inputs(self._context), blocks.bob, no_bob, no_eve)
-        return evaluate(self._link, self._policy, blocks, *noise, xp, self._sampler.is_rayleigh)[0]
+        return evaluate(self._link, self._policy, blocks, noise, xp, self._sampler.is_rayleigh)[0]

@@ -13,7 +13,7 @@ from ..backend.protocol import Tensor
 from ..beamforming.certified import CertifiedBeamformer
 from ..beamforming.checked import CheckedBeamformer, probe_channels
 from ..channels import storage
-from ..common.checks import InputError
+from ..common.checks import InputError, real
 from ..design.base import BaseDesign
 from ..transmission import Beamformer, Matched, Precoding, Steering
 from .base import BaseLayer
@@ -84,6 +84,24 @@ class SymbolLayer(BaseLayer):
         if name != "beamformer" or not storage.is_known_to_keras(value):
             return super()._store(name, value)
         return keras.saving.serialize_keras_object(value)
+
+
+class WithSignalShare(SymbolLayer):
+    """For flat channels, where a share of the beam's own power may be noise too."""
+
+    def __init__(
+        self,
+        signal_share: float = 1.0,
+        *,
+        beamformer: Any = None,
+        design: BaseDesign | None = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(beamformer, design, **kwargs)
+        self._signal_share = real("signal_share", signal_share, 0, 1)
+
+    def _arguments(self) -> dict[str, object]:
+        return {**super()._arguments(), "signal_share": self._signal_share}
 
 
 def layer_of(beamformer: Matched | Steering | CertifiedBeamformer) -> BeamformerLayer:

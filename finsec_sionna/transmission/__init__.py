@@ -9,33 +9,19 @@ Calibration and every simulator go the same way, so what is certified is what ru
 Other packages import from here only. Which short cut or solver serves a link is decided within.
 """
 
+# ruff: noqa: F401
 from .beamformers import Beamformer, Matched, Steering
 from .blocks import Blocks
 from .precoding import Beams, Covariance, Precoding, from_beams
-from .reception import MIN_NO_BOB, Sinrs, effective_gain, fused_with_solver, hear, sinrs_at
+from .reception import (
+    LINKS_NOISE,
+    MIN_NO_BOB,
+    Noise,
+    Sinrs,
+    effective_gain,
+    fused_with_solver,
+    hear,
+    sinrs_at,
+)
 from .symbols import equalize, precode, receive
 from .verdict import Verdict, eves_modulation, judge, proven_bound
-
-__all__ = [
-    "MIN_NO_BOB",
-    "Beamformer",
-    "Beams",
-    "Blocks",
-    "Covariance",
-    "Matched",
-    "Precoding",
-    "Sinrs",
-    "Steering",
-    "Verdict",
-    "effective_gain",
-    "equalize",
-    "eves_modulation",
-    "from_beams",
-    "fused_with_solver",
-    "hear",
-    "judge",
-    "precode",
-    "proven_bound",
-    "receive",
-    "sinrs_at",
-]

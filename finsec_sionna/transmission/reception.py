@@ -16,6 +16,16 @@ from .unrolled import MOST_ROWS, is_small
 MIN_NO_BOB = 1e-14
 
 
+class Noise(NamedTuple):
+    """Noise variances [...] in place of the link's; `None` keeps the link's own."""
+
+    bob: Tensor | None = None
+    eve: Tensor | None = None
+
+
+LINKS_NOISE = Noise()
+
+
 class Sinrs(NamedTuple, Generic[T]):
     """The SINRs that a codeword meets, each equally often: one for each subcarrier and stream.
 
@@ -38,9 +48,8 @@ def hear(
     beams: Precoding,
     phi: Tensor,
     xp: ArrayOps,
+    noise: Noise = LINKS_NOISE,
     *,
-    no_bob: Tensor | None = None,
-    no_eve: Tensor | None = None,
     is_linear: bool = False,
     is_rayleigh: bool = False,
 ) -> Sinrs[Tensor]:
@@ -49,19 +58,18 @@ def hear(
     Args:
         beams: Those for `blocks.known`.
         phi: The power fraction, [...].
-        no_bob, no_eve: Noise variances [...] in place of the link's.
         is_linear: Whether Bob has a linear MMSE filter, to which the other streams are noise.
         is_rayleigh: Vouches that the entries of the channels are independent and CN(0, 1).
     """
-    no = link.no_bob if no_bob is None else xp.maximum(no_bob, MIN_NO_BOB)[..., None]
+    no = link.no_bob if noise.bob is None else xp.maximum(noise.bob, MIN_NO_BOB)[..., None]
     if blocks.estimate is None:
         bob = _expected_sinrs(beams, phi[..., None], no, xp, is_linear)
     else:
         bob = sinrs_at(blocks.bob, beams, phi[..., None], no, xp, is_linear)
-    no = link.no_eve if no_eve is None else no_eve[..., None, None]
+    no = link.no_eve if noise.eve is None else noise.eve[..., None, None]
     is_weak = (
         is_rayleigh
-        and no_eve is None
+        and noise.eve is None
         and isinstance(beams, DirectBeam)
         and is_weak_on_rayleigh_fading(link.num_tx_ant, link.num_eve_ant, link.no_eve)
     )

@@ -13,7 +13,7 @@ from ...common.checks import Array
 from ...common.records import from_data
 from ...design.outcome import Outcome, evaluate
 from ...layers import ImportanceLink
-from ...transmission import Blocks
+from ...transmission import LINKS_NOISE, Blocks
 from ..scenario.point import Point
 from ..store.batches import Batch, Counts, StoredDesign
 from ..store.versions import versions
@@ -58,7 +58,7 @@ def _model(point: Point, stored: StoredDesign) -> _Model:
     policy = design._policy_for(point.link)
 
     def eager(blocks: Blocks[Tensor]) -> tuple[Outcome, Tensor]:
-        return evaluate(point.link, policy, blocks, None, None, xp)
+        return evaluate(point.link, policy, blocks, LINKS_NOISE, xp)
 
     compiled = cache(lambda: xp.optimized(eager))
 
