@@ -11,6 +11,7 @@ from finsec_sionna import backend
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("quick")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")  # each core has a process of tests
 if backend.framework() == "torch":
     backend.load()  # or Keras looks for TensorFlow in a file of tests that imports it first
 

@@ -6,11 +6,13 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import strategies as st
 from scipy import stats
+from typer.testing import CliRunner
 
 import finsec_sionna as fs
-from finsec_sionna import backend
+from finsec_sionna import backend, cli
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -20,6 +22,16 @@ FINSEC = [sys.executable, "-m", "finsec_sionna"]
 SCHEMES = ["adaptive", "nonadaptive"]
 # Every statistical test is at this level.
 LEVEL = 1e-4
+
+
+def slow(*values, **options):
+    """A case for `make test-slow`."""
+    return pytest.param(*values, marks=pytest.mark.slow, **options)
+
+
+def slow_once(*values, **options):
+    """Likewise, on one back end only: its work is in NumPy."""
+    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.tensorflow], **options)
 
 
 def make_link(**changes):
@@ -110,6 +122,12 @@ def public_parameters(call):
 
 def finsec(*args, **options):
     return subprocess.run([*FINSEC, *map(str, args)], capture_output=True, text=True, **options)
+
+
+def finsec_here(*args):
+    """`finsec` in this process, which saves the second that Python takes to start."""
+    done = CliRunner().invoke(cli._app, list(map(str, args)), catch_exceptions=False)
+    return subprocess.CompletedProcess(args, done.exit_code, done.stdout, done.stderr)
 
 
 def python(code, *args, **options):

@@ -4,11 +4,10 @@ import shlex
 import shutil
 
 import pytest
-from support import DATA, ROOT, finsec, make_link, python
-from typer.testing import CliRunner
+from support import DATA, ROOT, finsec, finsec_here, make_link, python
 
 import finsec_sionna as fs
-from finsec_sionna import backend, cli
+from finsec_sionna import backend
 from finsec_sionna.campaign import result_figures
 from finsec_sionna.campaign.scenario.sweep import load_scenario
 from finsec_sionna.channels.catalog import MODELS
@@ -23,7 +22,9 @@ def flags(**changes):
 
 def test_design_prints_strict_json():
     data = json.loads(
-        finsec("design", *flags(blocklength="2e2"), "--scheme", "Non-Adaptive", "--json").stdout
+        finsec_here(
+            "design", *flags(blocklength="2e2"), "--scheme", "Non-Adaptive", "--json"
+        ).stdout
     )
     design = fs.optimize(make_link(), "nonadaptive")
     assert (data["threshold"], data["throughput"]) == (design.threshold, design.throughput)
@@ -32,8 +33,8 @@ def test_design_prints_strict_json():
 
 def test_design_gives_the_reason_when_no_secrecy_is_possible():
     hopeless = flags(snr_eve_db="inf", num_eve_ant=4)
-    assert "no secrecy is possible" in finsec("design", *hopeless).stdout
-    data = json.loads(finsec("design", *hopeless, "--json").stdout, parse_constant=pytest.fail)
+    assert "no secrecy is possible" in finsec_here("design", *hopeless).stdout
+    data = json.loads(finsec_here("design", *hopeless, "--json").stdout, parse_constant=pytest.fail)
     assert (data["threshold"], data["throughput"], data["blocks"]) == (None, 0, [])
 
 
@@ -41,9 +42,9 @@ def test_design_says_by_how_much_an_approximate_model_leaks():
     weak = {"snr_bob_db": 3, "snr_eve_db": -10, "blocklength": 100, "max_leakage": 1e-3}
     assert (
         "it is 1.949 times the limit"
-        in finsec("design", *flags(**weak, leakage_model="asymptotic")).stdout
+        in finsec_here("design", *flags(**weak, leakage_model="asymptotic")).stdout
     )
-    assert "exceeds" not in finsec("design", *flags(**weak)).stdout
+    assert "exceeds" not in finsec_here("design", *flags(**weak)).stdout
 
 
 @pytest.mark.parametrize(
@@ -64,8 +65,9 @@ def test_design_says_by_how_much_an_approximate_model_leaks():
         (["plot", "."], "not a result folder"),
     ],
 )
-def test_bad_input_exits_with_2_and_writes_nothing(arguments, message, tmp_path):
-    done = finsec(*arguments, cwd=tmp_path)
+def test_bad_input_exits_with_2_and_writes_nothing(arguments, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    done = finsec_here(*arguments)
     assert (done.returncode, done.stdout, len(done.stderr.splitlines())) == (2, "", 1)
     assert message in done.stderr
     assert not list(tmp_path.iterdir())
@@ -89,9 +91,9 @@ def command(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
     def run(*arguments):
-        done = CliRunner().invoke(cli._app, arguments)
-        assert done.exit_code == 0, done.output
-        return done.output
+        done = finsec_here(*arguments)
+        assert done.returncode == 0, done.stderr
+        return done.stdout
 
     return run
 

@@ -18,7 +18,7 @@ def blocks(page):
 
 
 def case(page):
-    marks = [pytest.mark.slow] * (page.parent.name == "how-to")
+    marks = [pytest.mark.slow] * (page.parent.name == "how-to" or page.stem == "coding")
     return pytest.param(page, id=page.stem, marks=marks)
 
 

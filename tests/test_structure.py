@@ -1,4 +1,5 @@
 import ast
+import functools
 import graphlib
 import importlib.util
 import json
@@ -15,7 +16,12 @@ ORDER = ["common", "link", "backend", "theory", "paper", "transmission", "design
 ORDER += ["coding", "beamforming", "calibration", "layers", "campaign", "cli"]
 
 
+@functools.cache
 def imports():
+    return list(_imports())
+
+
+def _imports():
     """Each import, as the path of the module that it stands in and of what it names."""
     for path in PACKAGE.rglob("*.py"):
         module = path.relative_to(PACKAGE).with_suffix("").parts
@@ -58,6 +64,22 @@ def test_no_package_has_a_circle_of_imports(package):
             needs.setdefault(importer, set()).update({imported} - {importer})
     assert needs or len(list(package.glob("*.py"))) < 4
     graphlib.TopologicalSorter(needs).prepare()  # raises CycleError
+
+
+def test_no_file_imports_more_than_15_of_our_modules():
+    counts = {}
+    for module, name in imports():
+        if name[0] == "finsec_sionna" and module[-1] != "__init__":
+            is_module = ROOT.joinpath(*name).with_suffix(".py").exists()
+            counts.setdefault("/".join(module), set()).add(tuple(name if is_module else name[:-1]))
+    assert max(map(len, counts.values())) > 10
+    assert [module for module, found in counts.items() if len(found) > 15] == []
+
+
+def test_transmission_is_entered_by_its_door_only():
+    outside = [n for m, n in imports() if n[1:2] == ["transmission"] and m[0] != "transmission"]
+    assert {"hear", "judge"} <= {name[-1] for name in outside}
+    assert [name for name in outside if len(name) > 3] == []
 
 
 def test_only_the_back_end_imports_a_framework():

@@ -10,14 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import linalg, stats
 from sionna.phy import config
-from support import SCHEMES, array, assert_at_most, make_link
+from support import SCHEMES, array, assert_at_most, make_link, slow_once
 
 import finsec_sionna as fs
 from finsec_sionna import layers
-from finsec_sionna.backend import NUMPY
 from finsec_sionna.calibration.certificate import p_value, upper_limit
 from finsec_sionna.theory.bob import gains_above
-from finsec_sionna.transmission import Matched
 
 LINK = make_link(blocklength=256)
 ROOT = linalg.sqrtm(linalg.toeplitz(0.9 ** np.arange(4))).real
@@ -70,11 +68,11 @@ def fresh_throughput(link, channel, design, size=100_000):
 @pytest.mark.parametrize(
     ("make", "max_error", "plain"),
     [
-        (lambda: layers.WiretapChannel(LINK), 0.5, 2.57),
+        slow_once(lambda: layers.WiretapChannel(LINK), 0.5, 2.57),
         (lambda: joint(correlated), 0.5, 1.29),
-        (lambda: joint(tied), 0.5, 2.11),
-        (lambda: joint(rician), 0.5, 2.98),
-        (lambda: layers.WiretapChannel(LINK, csi_error=0.05), 0.5, 2.06),
+        slow_once(lambda: joint(tied), 0.5, 2.11),
+        slow_once(lambda: joint(rician), 0.5, 2.98),
+        slow_once(lambda: layers.WiretapChannel(LINK, csi_error=0.05), 0.5, 2.06),
         (lambda: layers.WiretapChannel(LINK, csi_error=0.05), 0.01, 1.90),
     ],
     ids=["rayleigh", "correlated", "tied", "rician", "estimated", "estimated-reliable"],
@@ -140,7 +138,7 @@ def test_the_certificate_fails_no_more_often_than_it_says():
     for seed in range(200):
         design = calibrate(link, channel, num_blocks=3000, confidence=0.8, seed=seed)
         h = np.sqrt(gain)[:, None, None, None]
-        on, _, _, rate, redundancy = design._policy.allocate(Matched()(h, NUMPY), NUMPY)
+        on, _, _, rate, redundancy = design.allocate(h)
         distinct, back = np.unique(redundancy[on], return_inverse=True)
         leakage = np.average(fs.leakage_probability(link, distinct)[back], weights=weights[on])
         success = oracles.success(gain[on] / link.no_bob, 50, (rate + redundancy)[on])

@@ -96,9 +96,8 @@ def test_a_real_code_reports_bobs_and_eves_error_rates(tmp_path):
         tmp_path / "rare",
     )
     assert (ideal["ber_eve"], polar["throughput"], polar["ber_eve"]) == (None, 0, None)
-    (row,) = run(
-        scenario(link | {"snr_bob_db": 8}, code="polar", num_blocks=3000), tmp_path / "usual"
-    )
+    coded = {"code": "ldpc", "decoder": "layered", "scheme": "nonadaptive", "num_blocks": 3000}
+    (row,) = run(scenario(link | {"snr_bob_db": 8}, **coded), tmp_path / "usual")
     assert row["throughput"] == pytest.approx(row["throughput_predicted"], rel=0.05)
     assert 0 < row["bler_bob"] < 0.3
     assert row["ber_eve"] == pytest.approx(0.5, abs=0.02)

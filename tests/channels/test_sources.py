@@ -165,6 +165,7 @@ def test_a_joint_source_keeps_bob_and_eve_of_one_row_together():
     assert len(np.unique(h_bob)) > 10
 
 
+@pytest.mark.slow
 @pytest.mark.tensorflow
 @pytest.mark.filterwarnings("ignore:.*independent Rayleigh")
 def test_models_run_in_a_graph_and_a_fixed_batch_names_its_limit_under_xla():

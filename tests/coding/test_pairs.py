@@ -72,10 +72,10 @@ slow = pytest.mark.slow
         pytest.param(turbo_code, marks=slow),
         pytest.param(lambda: polar_5g("BP", num_iter=5), id="polar-bp", marks=slow),
         pytest.param(lambda: polar_5g("SC", return_crc_status=True), id="polar-sc", marks=slow),
-        transport_block,
+        pytest.param(transport_block, marks=slow),
         pytest.param(whole_codeword, marks=slow),
         pytest.param(parity_checks, marks=slow),
-        ordered_statistics,
+        pytest.param(ordered_statistics, marks=slow),
         pytest.param(check_sum, marks=slow),
     ],
 )

@@ -11,7 +11,7 @@ from support import (
     SCHEMES,
     assert_within_limits,
     block_throughput,
-    finsec,
+    finsec_here,
     make_link,
 )
 
@@ -51,8 +51,8 @@ def test_the_far_tail_of_two_by_two_is_the_closed_form():
 def test_the_command_takes_bobs_antennas_and_points_to_calibration_for_streams():
     flags = "design --num-tx-ant 4 --snr-bob-db 10 --snr-eve-db 0 --blocklength 256 --json"
     flags = [*flags.split(), "--max-leakage", 0.01, "--num-bob-ant", 2]
-    assert json.loads(finsec(*flags).stdout)["throughput"] == pytest.approx(3.28, rel=0.005)
-    refused = finsec(*flags, "--num-streams", 2)
+    assert json.loads(finsec_here(*flags).stdout)["throughput"] == pytest.approx(3.28, rel=0.005)
+    refused = finsec_here(*flags, "--num-streams", 2)
     assert refused.returncode == 2
     assert "num_streams = 2; make a design with layers.calibrate" in refused.stderr
 

@@ -6,7 +6,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special
-from support import DATA, SCHEMES, any_link, assert_within_limits, block_throughput, make_link
+from support import (
+    DATA,
+    SCHEMES,
+    any_link,
+    assert_within_limits,
+    block_throughput,
+    make_link,
+    slow_once,
+)
 
 import finsec_sionna as fs
 from finsec_sionna.design.rayleigh import RayleighPolicy
@@ -120,8 +128,9 @@ def test_bad_input():
 @pytest.mark.parametrize(
     ("changes", "tolerance"),
     [
-        ({"num_tx_ant": 64, "snr_bob_db": 3, "snr_eve_db": 14}, 1e-3),  # a cliff in the threshold
-        ({"max_leakage": 0.7, "snr_bob_db": -20, "snr_eve_db": -5}, 0.02),  # an optimum at R_e = 0
+        # A cliff in the threshold, and an optimum at R_e = 0.
+        slow_once({"num_tx_ant": 64, "snr_bob_db": 3, "snr_eve_db": 14}, 1e-3),
+        slow_once({"max_leakage": 0.7, "snr_bob_db": -20, "snr_eve_db": -5}, 0.02),
     ],
 )
 def test_the_tables_for_any_snr_resolve_sharp_optima(changes, tolerance):

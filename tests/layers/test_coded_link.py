@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import keras
 import numpy as np
@@ -22,6 +23,18 @@ SHORT = make_link(
 def own_code(**options):
     encoder = LDPC5GEncoder(40, 64)
     return encoder, LDPC5GDecoder(encoder, **options)
+
+
+@cache
+def quick_code():
+    """Its decoder needs no tracing, so tests of other things than a user's code share it."""
+    encoder = LDPC5GEncoder(40, 64)
+    return encoder, layers.LayeredLDPCDecoder(encoder)
+
+
+@cache
+def link_with_own_code():
+    return layers.CodedLink(SHORT, codes=[own_code()], progress=False)
 
 
 def assert_as_designed(model, out, tolerance):
@@ -72,7 +85,7 @@ def test_polar_codes_deliver_their_prediction_and_survive_saving(tmp_path, monke
 
 def test_a_strong_eve_reads_the_secret_when_there_are_no_random_bits():
     link = make_link(blocklength=32, snr_eve_db=30, max_leakage=1)
-    out = layers.CodedLink(link, codes=[own_code()], progress=False)(500)
+    out = layers.CodedLink(link, codes=[quick_code()], progress=False)(500)
     assert not array(out.allocation.redundancy_rate).any()
     assert eves_error_rate(out, array(out.allocation.transmit)).mean() < 0.01
 
@@ -86,7 +99,7 @@ def test_a_strong_eve_reads_the_secret_when_there_are_no_random_bits():
     ],
 )
 def test_a_users_own_code_eagerly_and_compiled(jit):
-    model = layers.CodedLink(SHORT, codes=[own_code()], progress=False)
+    model = link_with_own_code()
     out = (
         model(4000)
         if jit is None
@@ -103,7 +116,7 @@ def test_polar_codes_name_their_limit_under_xla():
 
 
 def test_eves_decoder_can_be_left_out():
-    model = layers.CodedLink(SHORT, codes=[own_code()], progress=False, decode_eve=False)
+    model = layers.CodedLink(SHORT, codes=[quick_code()], progress=False, decode_eve=False)
     out = model(4000)
     assert out.bit_errors_eve is None
     assert_as_designed(model, out._replace(bit_errors_eve=out.bit_errors_bob), 0.06)
@@ -111,7 +124,7 @@ def test_eves_decoder_can_be_left_out():
 
 def test_under_the_proof_each_block_has_its_own_matrix(monkeypatch):
     link, seen = replace(SHORT, leakage_model="proven"), []
-    model, mix = layers.CodedLink(link, codes=[own_code()], progress=False), ToeplitzHash.__call__
+    model, mix = layers.CodedLink(link, codes=[quick_code()], progress=False), ToeplitzHash.__call__
     monkeypatch.setattr(ToeplitzHash, "__call__", lambda *a: seen.append(a[3]) or mix(*a))
     assert_as_designed(model, model(4000), 0.06)
     assert model.design.leakage < model.design.secrecy_bound <= link.max_leakage
@@ -123,7 +136,7 @@ def test_a_calibrated_code_keeps_its_promise_on_subcarriers_against_several_eves
     link = replace(SHORT, num_eves=2, snr_bob_db=5, max_error=0.5)
     tdl = TDL("A", 300e-9, 3.5e9, num_tx_ant=2)
     channel = layers.WiretapChannel(link, tdl, tdl, csi_error=0.02, frequencies=1e6 * np.arange(8))
-    design = layers.calibrate(link, channel, codes=[own_code()], num_blocks=8000, progress=False)
+    design = layers.calibrate(link, channel, codes=[quick_code()], num_blocks=8000, progress=False)
     out = layers.CodedLink(link, channel=channel, design=design)(3000)
     on, leakage = array(out.allocation.transmit), array(out.leakage)
     delivered = array(out.num_secret_bits) * (array(out.bit_errors_bob) == 0) / 32

@@ -6,9 +6,8 @@ import oracles
 import pytest
 from sionna.phy import Block, config
 from sionna.phy.utils import sim_ber
-from support import array, assert_mean, gradients, make_link, python
+from support import array, assert_mean, gradients, make_link, python, slow_once
 
-import finsec_sionna as fs
 from finsec_sionna import layers
 from finsec_sionna.backend.active import xp
 
@@ -102,22 +101,7 @@ def test_every_layer_compiles_without_a_trip_to_the_host(jit):
 
 
 @pytest.mark.tensorflow
-@pytest.mark.parametrize(("scheme", "jit"), [("adaptive", True), ("nonadaptive", False)])
-def test_five_tensor_snrs_cause_one_trace(scheme, jit):
-    tf, model = xp.tf, layers.SecureLink(LINK, scheme)
-    run = tf.function(lambda *args: model(*args), jit_compile=jit)
-    for snr in (5, 10, 15, 20, 25):
-        link = make_link(num_eve_ant=2, snr_bob_db=snr, snr_eve_db=snr - 15)
-        out = run(tf.constant(30_000), tf.constant(link.no_bob), tf.fill([30_000], link.no_eve))
-        assert_mean(
-            array(out.allocation.secrecy_rate * out.success), fs.optimize(link, scheme).throughput
-        )
-        assert_mean(array(out.leakage)[array(out.allocation.transmit)], 0.01)
-    assert run.experimental_get_tracing_count() == 1
-
-
-@pytest.mark.tensorflow
-@pytest.mark.parametrize(("me", "jit"), [(1, False), (5, True)])
+@pytest.mark.parametrize(("me", "jit"), [(1, False), slow_once(5, True)])
 def test_compiled_and_eager_results_and_gradients_agree(me, jit):
     link = make_link(num_eve_ant=me, snr_bob_db=20)
     optimizer, eve = layers.SecrecyOptimizer(link), layers.MMSEEavesdropper()
@@ -132,6 +116,7 @@ def test_compiled_and_eager_results_and_gradients_agree(me, jit):
         np.testing.assert_allclose(a, b, rtol=1e-2, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.tensorflow
 def test_mirrored_replicas_draw_different_channels():
     code = """

@@ -7,7 +7,7 @@ import oracles
 import pytest
 from scipy import special, stats
 from sionna.phy.mapping import Mapper
-from support import LEVEL, array
+from support import LEVEL, array, slow_once
 
 import finsec_sionna as fs
 from finsec_sionna import layers
@@ -54,13 +54,13 @@ def distances(symbols, snr, rng):
 @pytest.mark.parametrize(
     ("m", "length", "num_secret_bits", "num_random_bits", "snr_db"),
     [
-        (2, 6, 3, 7, -6),
+        slow_once(2, 6, 3, 7, -6),
         (2, 4, 2, 6, 0),
-        (4, 3, 3, 7, 0),
+        slow_once(4, 3, 3, 7, 0),
         (4, 2, 2, 6, 6),
-        (2, 6, 3, 7, [-12, -2]),
+        slow_once(2, 6, 3, 7, [-12, -2]),
         (4, 2, 2, 6, [-3, 8]),
-        (shaped_levels(4, 2.0), 3, 3, 7, 0),
+        slow_once(shaped_levels(4, 2.0), 3, 3, 7, 0),
         (shaped_levels(4, 2.0), 2, 2, 6, [-3, 8]),
     ],
 )

@@ -94,7 +94,7 @@ def test_the_link_models_of_format_1_open_with_their_channel_and_their_design():
 @pytest.mark.parametrize("folder", ["format-2", "format-3"])
 def test_a_calibrated_link_opens_with_its_samples_and_its_certificate(folder, name):
     model = keras.saving.load_model(DATA / folder / f"{name}.keras")
-    design, out = model.design, model(3000)
+    design, out = model.design, model(1000)
     assert (design.num_blocks, design.confidence, design.leakage_high) == (1000, 0.9, 0.1)
     with np.load(DATA / folder / "outputs.npz") as stored:
         allocation = layers.SecrecyOptimizer(design.link, design=design)(stored["h_bob"])

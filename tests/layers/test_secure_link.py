@@ -17,6 +17,7 @@ from support import (
     assert_within_limits,
     block_throughput,
     make_link,
+    slow_once,
 )
 
 import finsec_sionna as fs
@@ -79,7 +80,7 @@ def test_the_layer_keeps_both_limits_and_the_designs_throughput(link, scheme, pr
     [
         {"num_eve_ant": 2},
         {"num_tx_ant": 1},
-        {"num_tx_ant": 2, "num_eve_ant": 3, "max_leakage": 1e-6, "max_error": 1e-5},
+        slow_once({"num_tx_ant": 2, "num_eve_ant": 3, "max_leakage": 1e-6, "max_error": 1e-5}),
     ],
 )
 def test_noise_given_per_block_is_designed_for_as_a_link_of_its_own(changes, scheme):
@@ -116,6 +117,22 @@ def test_a_whole_snr_grid_in_one_call(scheme):
     ):
         assert_mean(delivered, fs.optimize(point, scheme).throughput)
         assert_mean(leakage[on], 0.01)
+
+
+@pytest.mark.tensorflow
+@pytest.mark.parametrize(("scheme", "jit"), [("adaptive", True), ("nonadaptive", False)])
+def test_five_tensor_snrs_cause_one_trace(scheme, jit):
+    """It stands beside the tests above, whose tables it then finds built."""
+    tf, model = xp.tf, layers.SecureLink(make_link(num_eve_ant=2), scheme)
+    run = tf.function(lambda *args: model(*args), jit_compile=jit)
+    for snr in (5, 10, 15, 20, 25):
+        link = make_link(num_eve_ant=2, snr_bob_db=snr, snr_eve_db=snr - 15)
+        out = run(tf.constant(30_000), tf.constant(link.no_bob), tf.fill([30_000], link.no_eve))
+        assert_mean(
+            array(out.allocation.secrecy_rate * out.success), fs.optimize(link, scheme).throughput
+        )
+        assert_mean(array(out.leakage)[array(out.allocation.transmit)], 0.01)
+    assert run.experimental_get_tracing_count() == 1
 
 
 def test_an_eve_beyond_the_tables_is_taken_to_be_stronger():

@@ -152,7 +152,7 @@ def test_importance_sampling_confirms_a_rare_leakage():
 
 def test_the_exact_coded_design_predicts_what_bob_decodes():
     link = make_link(num_bob_ant=2, blocklength=24, max_leakage=0.1)
-    model = layers.CodedLink(link, "nonadaptive", "polar", num_trials=128, progress=False)
+    model = layers.CodedLink(link, "nonadaptive", decoder="layered", progress=False)
     assert model(500).throughput.mean == pytest.approx(model.design.throughput, rel=0.08)
 
 
