@@ -10,7 +10,7 @@ run: .venv/installed
 	.venv/bin/finsec run scenarios/quickstart.toml --out results/quickstart
 
 test: .venv/installed
-	.venv/bin/pytest $(PARALLEL) -m "not slow"
+	OMP_NUM_THREADS=1 .venv/bin/pytest $(PARALLEL) -m "not slow"
 
 test-torch: .venv-torch/installed
 	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "not slow"
@@ -22,8 +22,8 @@ test-slow: .venv/docs-installed .venv-torch/installed
 docs: .venv/docs-installed
 	rm -rf docs/_build
 	TF_CPP_MIN_LOG_LEVEL=3 .venv/bin/sphinx-build --quiet --fail-on-warning \
-		--conf-dir docs/_site . docs/_build
-	@echo Open docs/_build/index.html
+		--conf-dir docs/_site . docs/_build/html
+	@echo Open docs/_build/html/index.html
 
 tutorial: .venv/docs-installed
 	TF_CPP_MIN_LOG_LEVEL=3 .venv/bin/python -c "import nbclient, nbformat; \

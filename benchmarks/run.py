@@ -180,14 +180,11 @@ def plot(ratios, path):
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes = figure.subplots()
     axes.bar_label(axes.bar(list(ratios), list(ratios.values()), color="#0072B2"), fmt="%.2f×")
-    if not ON_TORCH:
-        targets = [target or np.nan for *_, target in ARRAYS]
-        axes.plot(list(ratios), targets, "_", color="#D55E00", ms=36, mew=2, label="target")
     axes.axhline(1, color="black", ls="--", lw=1, label="Sionna's own parts")
     axes.set(xlabel="Alice's antennas × Eve's", ylabel="Speed of SecureLink over stock")
     axes.set_title(f"{'PyTorch' if ON_TORCH else 'TensorFlow'}, {os.cpu_count()} CPU cores")
     axes.margins(y=0.1)
-    axes.legend(markerscale=0.5)
+    axes.legend()
     figure.savefig(path, dpi=110)
 
 
