@@ -11,11 +11,16 @@ test for negative ones would keep these loops from being vectorized. So would pu
 `_gather` and `_scatter` into `_iterate`.
 """
 
+import threading
+from functools import cache
+from typing import Any
+
 import numba
 import numpy as np
 from numba import uint64
 
 from ..common.checks import Array
+from .kernel_cache import compiled_once
 
 _MAX_DEGREE = 19  # of a check in 5G's base graphs
 _ONE = np.float32(1)
@@ -24,6 +29,7 @@ _MIN_RATIO, _MAX_RATIO = np.float32(2.0**-75), np.float32(2.0**75)  # no product
 _STEP = np.float32(1.02)  # a word is stuck when no ratio changes by this factor in an iteration
 _FILLER = np.float32(2.0**100)  # further past `_MAX_RATIO` than a message can bring it back
 
+_one_compiles = threading.Lock()
 _part = numba.njit(error_model="numpy", no_cpython_wrapper=True)
 
 
@@ -162,7 +168,13 @@ def _decode(graph: tuple[Array, ...], lanes: int, num_iter: int, words: Array, b
                     finished += 1
 
 
-try:
-    decode = numba.njit(nogil=True, error_model="numpy", cache=True)(_decode)
-except RuntimeError:  # neither the package's folder nor the user's cache can be written to
-    decode = numba.njit(nogil=True, error_model="numpy")(_decode)
+def decode(*arguments: Any) -> None:
+    """`_decode`, compiled at the first call."""
+    with _one_compiles:
+        kernel = _kernel(tuple(map(numba.typeof, arguments)))
+    kernel(*arguments)
+
+
+@cache
+def _kernel(types: tuple[Any, ...]) -> Any:
+    return compiled_once(_decode, types, nogil=True, error_model="numpy")
