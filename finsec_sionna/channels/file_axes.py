@@ -26,7 +26,7 @@ def check_axes(key: str, value: object) -> str:
         word if re.fullmatch("[0-9]{1,9}", word) else choice(f"a name in {key}", word, AXES)
         for word in words
     ]
-    if "rows" not in axes or any(axes.count(axis) > 1 for axis in AXES):
+    if "rows" not in axes or len(axes) > 16 or any(axes.count(axis) > 1 for axis in AXES):
         raise InputError(
             f'{key} must be text such as "tx_ant, rows" that names rows, the axis of the draws, '
             f"and no axis twice, got {value!r}. {HOW_TO_NAME}"
@@ -42,10 +42,7 @@ def arrange(
     The text of an error goes on from the array's name.
     """
     axes = named.split(", ") if named else _usual_axes(values.shape, wanted, is_matlab)
-    shape = _long(values.shape) if values.ndim > len(axes) else values.shape
-    shape += (1,) * (len(axes) - len(shape))  # MATLAB drops trailing axes of length 1
-    if len(shape) > len(axes) or not _fits(shape, axes, wanted):
-        raise InputError(f'does not fit the axes "{named}"')
+    shape = _shape_on(axes, values.shape, wanted, is_matlab)
     picked = values.reshape(shape)[tuple(int(a) if a.isdigit() else slice(None) for a in axes)]
     present = [axis for axis in axes if axis in AXES]
     ordered = picked.transpose([present.index(axis) for axis in AXES if axis in present])
@@ -70,6 +67,24 @@ def advice(key: str, shape: Shape, wanted: Lengths) -> str:
         text += f', or "{likely.replace("subcarriers", "0")}" for the first of Bob\'s antennas'
         text += ", or set num_bob_ant for all of them"
     return text
+
+
+def _shape_on(axes: Axes, shape: Shape, wanted: Lengths, is_matlab: bool) -> Shape:
+    """A length for each of `axes`. An axis of length 1 may be missing from either side."""
+    padded = shape + (1,) * (len(axes) - len(shape))  # MATLAB drops trailing axes of length 1
+    if len(padded) == len(axes) and (is_matlab or padded == shape) and _fits(padded, axes, wanted):
+        return padded
+    long = _long(shape)
+    places = combinations(range(len(axes)), len(long)) if len(shape) != len(axes) else ()
+    readings = (dict(zip(each, long, strict=True)) for each in places)
+    shapes = (tuple(reading.get(i, 1) for i in range(len(axes))) for reading in readings)
+    fitting = [each for each in shapes if _fits(each, axes, wanted)]
+    fitting = [each for each in fitting if each[axes.index("rows")] > 1] or fitting
+    if len(fitting) == 1:
+        return fitting[0]
+    problem = "could be read two ways with" if fitting else "does not fit"
+    remedy = ", unless each of its axes has one name" * bool(fitting)
+    raise InputError(f'{problem} the axes "{", ".join(axes)}"{remedy}')
 
 
 def _usual_axes(shape: Shape, wanted: Lengths, is_matlab: bool) -> Axes:

@@ -1,6 +1,10 @@
 """Named arrays in .npz and .mat files: first their headers, and then their values."""
 
+import math
+import struct
 import zipfile
+import zlib
+from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, Protocol
 
@@ -11,6 +15,10 @@ from ..common.checks import Array, InputError
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MATLAB_TYPES: dict[str, np.dtype] = {"double": np.dtype("c16"), "single": np.dtype("c8")}
+# MATLAB 5's types of data elements. It may store whole numbers in a smaller type than their class.
+_NUMBER_TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8"}
+_NUMBER_TYPES |= {12: "i8", 13: "u8"}
+_COMPRESSED = 15
 
 
 class Header(NamedTuple):
@@ -82,16 +90,49 @@ class _Mat5:
 
     def __init__(self, file: BinaryIO) -> None:
         # Each variable by itself: `whosmat` fails on a whole file that holds a string, a table or
-        # another object. SciPy calls those "None", and their content has no name.
+        # another object. SciPy before 1.18 calls those "None", and their content has no name.
         self._variables = dict(io.matlab.varmats_from_mat(file))
         self.names = [name for name in self._variables if name not in ("None", "")]
 
     def header(self, name: str) -> Header:
-        ((_, shape, kind),) = io.whosmat(self._variables[name])
+        try:
+            ((_, shape, kind),) = io.whosmat(self._variables[name])
+        except TypeError:  # an object has no shape
+            return Header((), "a MATLAB object, such as a string or a table")
         return Header(shape, _MATLAB_TYPES.get(kind, f"MATLAB's class {kind}"))
 
     def load(self, name: str) -> Array:
-        return io.loadmat(self._variables[name])[name]
+        """Not by `loadmat`, which trusts the types in a file, and crashes on a damaged one."""
+        data, (shape, dtype) = self._variables[name].getvalue(), self.header(name)
+        order = "<" if data[126:128] == b"IM" else ">"
+        kind, content = next(_elements(memoryview(data)[128:], order))
+        if kind == _COMPRESSED:
+            most, inflater = 16 * math.prod(shape) + 4096, zlib.decompressobj()
+            inflated = inflater.decompress(content, most)
+            if not inflater.eof:
+                raise ValueError("its compressed data do not end where they should")
+            _, content = next(_elements(memoryview(inflated), order))
+        _flags, _shape, _name, *parts = _elements(content, order)
+        real, *imag = (
+            np.frombuffer(part, order + _NUMBER_TYPES[kind]).reshape(shape, order="F")
+            for kind, part in parts
+        )
+        if not imag:
+            return real
+        values = np.empty(shape, dtype)
+        values.real, (values.imag,) = real, imag
+        return values
+
+
+def _elements(data: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    """The type and content of each data element in a row of them, as MATLAB 5 lays them out."""
+    while len(data):
+        kind, size = struct.unpack_from(order + "II", data)
+        start, end = 8, 8 + size + -size % 8
+        if kind >> 16:  # up to four bytes share the eight of their tag
+            kind, size, start, end = kind & 0xFFFF, kind >> 16, 4, 8
+        yield kind, data[start : start + size]
+        data = data[end:]
 
 
 class _Mat73:
@@ -106,6 +147,8 @@ class _Mat73:
         self.names = [name for name in self._root if not name.startswith("#")]
 
     def header(self, name: str) -> Header:
+        if self._points_elsewhere(name):
+            return Header((), "a link or data in another file, which are not followed")
         node = self._root[name]
         kind = node.attrs.get("MATLAB_class", "double")
         kind = kind.decode() if isinstance(kind, bytes) else kind
@@ -120,8 +163,18 @@ class _Mat73:
             dtype = np.result_type(dtype["real"], dtype["imag"], np.complex64)
         return Header(node.shape[::-1], dtype)
 
+    def _points_elsewhere(self, name: str) -> bool:
+        if type(self._root.get(name, getlink=True)).__name__ != "HardLink":
+            return True
+        node = self._root[name]
+        return bool(getattr(node, "external", None) or getattr(node, "is_virtual", False))
+
     def load(self, name: str) -> Array:
-        stored = self._root[name][()]
+        node = self._root[name]
+        size = sum(node.dtype[part].itemsize for part in node.dtype.names or ())
+        if size not in (0, node.dtype.itemsize) or len(node.chunks or node.shape) != node.ndim:
+            raise ValueError("its header contradicts itself")  # on which HDF5 crashes or hangs
+        stored = node[()]
         if not stored.dtype.names:
             return stored.T
         values = np.empty(stored.shape[::-1], self.header(name).dtype)
