@@ -18,6 +18,7 @@ from finsec_sionna.backend.active import xp
 from finsec_sionna.theory.decoding import codeword_moments, margin, normal_cdf
 
 PHI, RATE, REDUNDANCY = 0.6, 4.0, 2.0
+linalg_ops = (xp.torch if xp.NAME == "torch" else xp.tf).linalg
 
 
 def success(sinr, blocklength, rate):
@@ -78,8 +79,11 @@ class StreamsStock(Stock):
     def blocks(self, batch_size):
         link, (h_bob, h_eve) = self.link, self.draw(batch_size)
         streams, n = link.num_streams, link.blocklength
-        gains, combiners = xp.eigh(xp.matmul_adjoint(h_bob, h_bob))
-        gains, combiners = gains[:, -streams:], xp.transpose(combiners[..., -streams:], (0, 2, 1))
+        gains, combiners = linalg_ops.eigh(xp.matmul_adjoint(h_bob, h_bob))
+        gains, combiners = (
+            xp.real(gains[:, -streams:]),
+            xp.transpose(combiners[..., -streams:], (0, 2, 1)),
+        )
         rows = xp.scale(xp.matmul(xp.conj(combiners), h_bob), 1 / xp.sqrt(gains)[..., None])
         g = xp.matmul_adjoint(h_eve, rows)
         jamming = xp.matmul_adjoint(h_eve, h_eve) - xp.matmul_adjoint(g, g)
@@ -87,7 +91,7 @@ class StreamsStock(Stock):
         covariance = (1 - PHI) / (link.num_tx_ant - streams) * jamming + thermal
         _, white = whiten_channel(g[..., 0], g, covariance, return_s=False)
         white = xp.transpose(white, (0, 2, 1))
-        modes = gains / link.no_bob, xp.eigvalsh(xp.matmul_adjoint(white, white))
+        modes = gains / link.no_bob, xp.real(linalg_ops.eigvalsh(xp.matmul_adjoint(white, white)))
         return [
             success(x * (PHI / streams), n, rate)
             for x, rate in zip(modes, (RATE, REDUNDANCY), strict=True)

@@ -12,7 +12,11 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")  # each core has a process of tests
-if backend.framework() == "torch":
+try:
+    FRAMEWORK = backend.framework()
+except backend.BackendError:  # `make check-newest` runs the tests that need none
+    FRAMEWORK = None
+if FRAMEWORK == "torch":
     backend.load()  # or Keras looks for TensorFlow in a file of tests that imports it first
 
 
@@ -24,7 +28,7 @@ def _empty_cache(tmp_path_factory):
 
 def pytest_runtest_setup(item):
     for name in ("tensorflow", "torch"):
-        if item.get_closest_marker(name) and backend.framework() != name:
+        if item.get_closest_marker(name) and name != FRAMEWORK:
             pytest.skip(f"needs {name}")
 
 

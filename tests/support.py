@@ -115,6 +115,10 @@ def gradients(f, *tensors):
     return [array(g) for g in tape.gradient(total, tensors)]
 
 
+def with_a_flipped_bit(data, place, bit=0):
+    return data[:place] + bytes([data[place] ^ 1 << bit]) + data[place + 1 :]
+
+
 def public_parameters(call):
     parameters = inspect.signature(call).parameters.values()
     return [p for p in parameters if p.name not in ("self", "kwargs") and p.name[0] != "_"]

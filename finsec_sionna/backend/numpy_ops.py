@@ -17,7 +17,6 @@ where, logical_and, zeros_like, ones_like = np.where, np.logical_and, np.zeros_l
 real, imag, conj, sum, amax = np.real, np.imag, np.conj, np.sum, np.max
 concat, stack, reshape = np.concatenate, np.stack, np.reshape
 matmul, scale, solve_positive, prepare = np.matmul, np.multiply, np.linalg.solve, getattr
-eigh, eigvalsh = np.linalg.eigh, np.linalg.eigvalsh
 
 
 def transpose(x: Array, axes: Sequence[int]) -> Array:
@@ -61,6 +60,19 @@ def placement(x: Array) -> str:
 
 
 def barrier(x: Array) -> Array:
+    return x
+
+
+stop_gradient = barrier
+
+
+def may_need_gradient(x: Array) -> bool:
+    return False
+
+
+def repeated(step: Callable[[Array], Array], x: Array, count: int) -> Array:
+    for _ in range(count):
+        x = step(x)
     return x
 
 

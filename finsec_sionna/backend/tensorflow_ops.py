@@ -119,13 +119,15 @@ def inverse_form(matrix: Tensor, column: Tensor) -> Tensor:
     return sum(real(white * conj(white)), (-2, -1))
 
 
-def eigh(x: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = tf.linalg.eigh(x)
-    return real(values), vectors
+def may_need_gradient(x: Tensor) -> bool:
+    return True
 
 
-def eigvalsh(x: Tensor) -> Tensor:
-    return real(tf.linalg.eigvalsh(x))
+def repeated(step: Callable[[Tensor], Tensor], x: Tensor, count: int) -> Tensor:
+    def body(x: Tensor) -> list[Tensor]:
+        return [tf.ensure_shape(step(x), x.shape)]
+
+    return stop_gradient(tf.while_loop(lambda x: True, body, [x], maximum_iterations=count)[0])
 
 
 def shape(x: Tensor) -> list[Size]:

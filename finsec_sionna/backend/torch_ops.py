@@ -12,11 +12,12 @@ import torch
 from numpy.typing import ArrayLike
 from sionna.phy import config, dtypes, utils
 from torch import Tensor
+from torch.autograd.forward_ad import unpack_dual
 from torch.utils.module_tracker import ModuleTracker
 
 from ..common.checks import Array, InputError
 from ..common.seeds import derive_seed
-from . import protocol
+from . import numpy_ops, protocol
 from .host_generators import seed_host_generators
 from .protocol import P, R, Size, TensorLike
 from .small_products import adjoint_product, is_tiny
@@ -35,7 +36,7 @@ real, imag, complex, amax, argmax = torch.real, torch.imag, torch.complex, torch
 sum, concat, stack, reshape = torch.sum, torch.cat, torch.stack, torch.reshape
 is_tensor, is_complex, is_tracing = torch.is_tensor, torch.is_complex, torch.compiler.is_compiling
 logical_and, outside_graph, optimized = torch.logical_and, nullcontext, compiled_if_possible
-eigh, eigvalsh, from_numpy = torch.linalg.eigh, torch.linalg.eigvalsh, torch.from_numpy
+from_numpy = torch.from_numpy
 
 _AUTOGRAD = ModuleTracker()
 with keras.device("cpu"):
@@ -166,6 +167,17 @@ def solve_positive(matrix: Tensor, columns: Tensor) -> Tensor:
 def inverse_form(matrix: Tensor, column: Tensor) -> Tensor:
     white = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(matrix).L, column, upper=False)
     return sum(white.real * white.real + white.imag * white.imag, (-2, -1))
+
+
+def may_need_gradient(x: Tensor) -> bool:
+    return x.requires_grad or in_function_transform() or unpack_dual(x).tangent is not None
+
+
+def repeated(step: Callable[[Tensor], Tensor], x: Tensor, count: int) -> Tensor:
+    if not is_tracing() or in_function_transform():
+        return numpy_ops.repeated(step, x, count)
+    start = torch.zeros((), dtype=torch.int64, device="cpu"), x
+    return torch.while_loop(lambda i, x: i < count, lambda i, x: (i + 1, step(x)), start)[1]
 
 
 def scale(x: Tensor, factor: Tensor) -> Tensor:

@@ -51,6 +51,19 @@ class CertifiedBeamformer(Beamformer):
                 return copied
         return original
 
+    def check_storable(self) -> None:
+        """`to_data` calls this."""
+        if isinstance(self.source, str):
+            return
+        from ..backend.keras_objects import is_registered
+
+        if is_registered(self.source):
+            raise InputError(
+                f"to be saved, the beamformer {self.source!r:.80} must give the same beams when it "
+                "is rebuilt from its config and weights, but does not; let get_config return all "
+                "of its arguments, and register the objects among those too"
+            )
+
     def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
         backend.load().prepare(self, "_checked")
         if not xp.is_tracing():
@@ -83,15 +96,14 @@ class CertifiedBeamformer(Beamformer):
     @cached_property
     def _checked(self) -> "CheckedBeamformer":
         xp = backend.load()  # before Keras, whose back end it sets
-        import keras
-
+        from ..backend.keras_objects import from_keras_config
         from .checked import CheckedBeamformer
 
         context = xp.Context(self.precision)
         function: Any = self.source
         with xp.outside_graph():
             if isinstance(function, str):
-                function = keras.saving.deserialize_keras_object(json.loads(function))
+                function = from_keras_config(json.loads(function))
             if self.weights:
                 function(context.complex(self.probe))  # which builds it
                 function.set_weights(self.weights)
@@ -124,7 +136,7 @@ def certifiable(
 def _configuration(function: Any) -> str:
     import keras
 
-    from ..channels.storage import is_known_to_keras
+    from ..backend.keras_objects import is_known_to_keras
 
     if not is_known_to_keras(function):
         raise ValueError("Keras could not find it again")

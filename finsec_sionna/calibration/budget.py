@@ -22,7 +22,8 @@ def split_grid(link: WiretapLink, coded: bool) -> Array:
     With a real code they also tune Bob's SNR to the few rates there are, and so lie closer.
     """
     if fixed := fixed_split(link):
-        return np.array([fixed])
+        single = float(np.float32(fixed))  # which near 1 changes the power of the noise
+        return np.array([single if abs(single - fixed) > 1e-3 * (1 - fixed) else fixed])
     log_odds = np.linspace(4, -4.8, 45 if coded else 23)
     return np.append(1, expit(log_odds).astype(np.float32))
 

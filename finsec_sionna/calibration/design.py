@@ -105,6 +105,10 @@ class CalibratedDesign(BaseDesign):
         (rows,) = summarize(link, batches, policy.exposure, splits, modulations, beamformers)
         return Trial(rows, policy.gain_weight, codes)(policy)
 
+    @property
+    def _num_subcarriers(self) -> int:
+        return self._policy.num_subcarriers
+
     def _check_subcarriers(self, count: int) -> None:
         self._policy.check_subcarriers(count)
 

@@ -121,7 +121,7 @@ class CalibratedPolicy:
         risk = gain * 0
         if self.log_risk.size > 1:
             exposure = self.exposure(*self.exposure.shares(beams, xp))
-            risk = log_risk(exposure, gain, self.gain_weight, xp)
+            risk = log_risk(exposure, xp.cast(gain, exposure), self.gain_weight, xp)
         return self.decide(gain, risk, xp)[:2]
 
     def decide(self, gain: T, risk: T, xp: ArrayOps) -> tuple[Allocation, T, T]:

@@ -14,7 +14,7 @@ from ..beamforming.certified import CertifiedBeamformer
 from ..common.checks import Array
 from ..link import WiretapLink
 from ..theory.bitwise import bitwise_curve
-from ..theory.decoding import codeword_moments, effective_sinr, moments
+from ..theory.decoding import MAX_SINR, codeword_moments, effective_sinr, moments
 from ..theory.modulation import Modulation
 from ..theory.qam import tabulated
 from ..theory.table import Axis
@@ -164,7 +164,7 @@ def _summarize(
     bob, eves = np.asarray(sinrs.bob), np.asarray(sinrs.eves)
     hers = _codewords(eves, [eves_modulation(m, link.num_streams) for m in modulations])
     if link.leakage_model == "proven" and eves.shape[-1] > 1:
-        hers = replace(hers, details=np.minimum(eves, 1e30).astype(np.float32))
+        hers = replace(hers, details=np.minimum(eves, MAX_SINR).astype(np.float32))
     return Summary(
         gain=np.asarray(bobs_gain(link, beams, NUMPY)),
         exposure=exposure(signal, noise),
@@ -184,7 +184,7 @@ def _joined(parts: Sequence[Summary]) -> Summary:
 
 def _codewords(sinr: Array, modulations: Sequence[Modulation]) -> Codewords:
     """From SINRs [row, split, listener, F·S]."""
-    sinr = np.clip(sinr, 0, 1e30)
+    sinr = np.clip(sinr, 0, MAX_SINR)
     if sinr.shape[-1] == 1:
         return Codewords(sinr.max(axis=2)[None].astype(np.float32), None)
     if modulations[0] is None:

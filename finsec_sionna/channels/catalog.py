@@ -1,7 +1,7 @@
 """The channels that a scenario can name. Loads neither Keras nor Sionna."""
 
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from ..common import checks as check
 from .file_axes import check_axes
@@ -83,6 +83,9 @@ class ChannelSpec:
     def identity(self) -> dict[str, object]:
         """The keys, but not the unset ones of a file's layout, which format 2 did not have."""
         return {k: v for k, v in vars(self).items() if v or k not in _LAYOUT_KEYS}
+
+    def without_layout(self) -> "ChannelSpec":
+        return replace(self, **dict.fromkeys(_LAYOUT_KEYS))  # type: ignore[arg-type]
 
     @property
     def file_key(self) -> str:

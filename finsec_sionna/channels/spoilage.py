@@ -39,6 +39,14 @@ def find_spoilage(blocks: Blocks[Array], is_scaled_later: bool = False) -> list[
             "only magnitudes or real parts were kept. Beams and artificial noise work by that "
             "phase, so the figures are not those of the real channel; give its complex values"
         )
+    for name, h in (("h_bob", blocks.bob), ("h_estimate", blocks.estimate)):
+        if h is not None and _shares_an_antenna(h[::step].astype(complex), eves):
+            faults.append(
+                f"an antenna of h_eve has the very channel of one of {name}, as if both were read "
+                "from the same entries. The design is then for an Eve who sits at Bob's antenna, "
+                "and leaks to any other; give Eve a channel of her own"
+            )
+            break
     powers = [np.mean(np.abs(h) ** 2) for h in named.values()]
     bob_db, eve_db = (10 * math.log10(x) + 20 * math.log10(peak) if x else 0.0 for x in powers)
     if not is_scaled_later and min(abs(bob_db), abs(eve_db)) > 20:
@@ -52,6 +60,23 @@ def find_spoilage(blocks: Blocks[Array], is_scaled_later: bool = False) -> list[
 
 def _live_rows(h: Array) -> Array:
     return h[h.reshape(len(h), -1).any(axis=1)]
+
+
+def _shares_an_antenna(bob: Array, eves: Array) -> bool:
+    """Whether one of his fades as one of hers does, over all rows.
+
+    Scaling each array to a mean power of 1 may leave a factor. A large one is taken to be meant.
+    """
+    his, hers = _changes(bob), _changes(eves)
+    his_norm, her_norm = np.linalg.norm(his, axis=1)[:, None], np.linalg.norm(hers, axis=1)
+    is_parallel = np.abs(his @ hers.conj().T) > (1 - 1e-7) * his_norm * her_norm
+    return bool(np.any(is_parallel & (her_norm < 2 * his_norm) & (his_norm < 2 * her_norm)))
+
+
+def _changes(h: Array) -> Array:
+    """How all rows differ from the first, as one long vector for each receiving antenna."""
+    by_antenna = np.moveaxis(h - h[:1], (0, -2), (-3, -4))  # [..., antenna, row, F, M]
+    return by_antenna.reshape(-1, math.prod(by_antenna.shape[-3:]))
 
 
 def _is_normalized(h: Array, by_one_entry: bool) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from sionna.phy import channel as sionna
 
 from ..backend.active import xp
+from ..backend.keras_objects import from_keras_config, is_known_to_keras
 from ..common.checks import Array, InputError
 
 _CORRELATIONS = {"KroneckerModel": ("r_tx", "r_rx"), "PerColumnModel": ("r_rx",)}
@@ -48,7 +49,7 @@ def rebuild(data: dict[str, Any] | None) -> Callable[..., Any] | None:
     if data is None:
         return None
     if data["kind"] == "keras":
-        return keras.saving.deserialize_keras_object(data["object"])
+        return from_keras_config(data["object"])
     (rx, tx), context = data["size"], xp.Context(data["precision"])
     if data["kind"] == "RayleighBlockFading":
         return sionna.RayleighBlockFading(data.get("num_rx", 1), rx, 1, tx, **context.block_options)
@@ -67,11 +68,3 @@ def correlation_matrices(source: object) -> dict[str, Array]:
     model = getattr(source, "spatial_corr", None)
     found = {f: getattr(model, f) for f in _CORRELATIONS.get(type(model).__name__, ())}
     return {field: xp.to_numpy(r) for field, r in found.items() if r is not None}
-
-
-def is_known_to_keras(source: object) -> bool:
-    """Whether it is a layer, or a registered function or object."""
-    name = getattr(source, "__name__", None)
-    named = type(source) if name is None else source
-    is_registered = name != "<lambda>" and ">" in keras.saving.get_registered_name(named)
-    return is_registered or isinstance(source, keras.layers.Layer)

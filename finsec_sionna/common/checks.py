@@ -53,9 +53,9 @@ def choice(name: str, value: object, options: Collection[str]) -> str:
     raise InputError(f"{name} must be one of {listed}, got {value!r}{nearest(value, options)}")
 
 
-def nearest(word: object, options: Collection[str]) -> str:
+def nearest(word: object, options: Collection[str], likeness: float = 0.5) -> str:
     """A clause that suggests the closest option, or nothing when none is close."""
-    close = difflib.get_close_matches(str(word).lower(), options, n=1, cutoff=0.5)
+    close = difflib.get_close_matches(str(word).lower(), options, n=1, cutoff=likeness)
     return f"; did you mean {close[0]!r}?" if close else ""
 
 

@@ -2,6 +2,7 @@
 
 import os
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 
@@ -15,7 +16,7 @@ def write_atomically(path: Path, data: bytes) -> None:
             os.fsync(file.fileno())
         scratch.replace(path)
     except OSError as error:
-        error.filename, error.filename2 = str(path), None  # and not the scratch file, or none
-        raise
+        raise OSError(error.errno, error.strerror, str(path)) from None  # and not the scratch file
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()

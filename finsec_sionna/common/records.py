@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .checks import InputError
+from .seeds import digest
 
 _Class = TypeVar("_Class", bound=type)
 _CLASSES: dict[str, type] = {}
@@ -31,12 +32,25 @@ def stored_as(name: str) -> Callable[[_Class], _Class]:
     return register
 
 
+def sealed(data: dict[str, Any]) -> dict[str, Any]:
+    """JSON data with a checksum, which finds damage and is no defence against forgery."""
+    return {**data, "checksum": digest(data)}
+
+
+def is_intact(data: dict[str, Any]) -> bool:
+    """Whether `sealed` data is as it was. Formats before 4 had no checksum, and pass."""
+    if "checksum" not in data:
+        return data.get("format_version", 1) in (1, 2, 3)
+    return data["checksum"] == digest({k: v for k, v in data.items() if k != "checksum"})
+
+
 def to_data(value: Any) -> object:
     if isinstance(value, np.ndarray):
         file = io.BytesIO()
         np.save(file, value, allow_pickle=False)
         return {"npy": base64.b64encode(zlib.compress(file.getvalue(), 1)).decode()}
     if type(value) in _NAMES:
+        getattr(value, "check_storable", lambda: None)()  # which may know a better reason
         names = [f.name for f in fields(value)] if is_dataclass(value) else value._fields
         return {"kind": _NAMES[type(value)], **{n: to_data(getattr(value, n)) for n in names}}
     if isinstance(value, tuple | list):

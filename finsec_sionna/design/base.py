@@ -11,12 +11,12 @@ import numpy as np
 
 from ..common.checks import InputError
 from ..common.files import write_atomically
-from ..common.records import from_data, to_data
+from ..common.records import from_data, is_intact, sealed, to_data
 from ..link import WiretapLink
 from ..transmission import Beamformer
 from .allocation import Policy
 
-FORMAT_VERSION = 3  # of a design's file, which the earlier formats did not have
+FORMAT_VERSION = 4  # of a design's file, which formats 1 and 2 did not have
 
 
 class BaseDesign:
@@ -34,6 +34,8 @@ class BaseDesign:
     transmit_probability: float
     reason: str | None
     _policy: Policy
+    leakage: Any  # this and the next are a field or a property, and `None` if nothing is sent
+    secrecy_bound: Any
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -50,24 +52,31 @@ class BaseDesign:
         if self.reason:
             return "\n  ".join([title, f"Nothing is sent, because {self.reason}.", *self._limits()])
         sending = f"Alice sends in {100 * self.transmit_probability:.4g}% of the blocks."
-        return "\n  ".join([title, *self._figures(), sending, *self._limits()])
+        lines = [title, *self._figures(), sending, *self._limits()]
+        if caution := bound_caution(self.secrecy_bound, self.leakage, link.max_leakage):
+            lines.append(f"Note that {caution}.")
+        return "\n  ".join(lines)
 
     @property
     def beamformer(self) -> Any:
         """The layer that gives the beams which the rates were made for. Reading it loads Keras."""
         # By name, since layers rest on designs, and a design by itself needs no Keras.
-        return importlib.import_module("finsec_sionna.layers.symbol_layer").layer_of(
-            self._beamformer
-        )
+        module = importlib.import_module("finsec_sionna.layers.symbol_layer")
+        return module.layer_of(self._beamformer_for_symbols, self.link)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the design to a JSON file, for `load_design`. A file at `path` is replaced."""
-        data = {"format_version": FORMAT_VERSION, "design": to_data(self)}
+        data = sealed({"format_version": FORMAT_VERSION, "design": to_data(self)})
         write_atomically(Path(path).expanduser(), json.dumps(data).encode())
 
     @property
     def _beamformer(self) -> Beamformer:
         return self._policy.beamformer
+
+    @property
+    def _beamformer_for_symbols(self) -> Beamformer:
+        """Mixing the streams changes a linear receiver's figures, but not the ideal code's."""
+        return self._beamformer if self._IS_CODED else self._beamformer.smoothed
 
     def _policy_for(self, link: WiretapLink, scheme: str = "adaptive") -> Policy:
         """The policy, if it was made for this link. The design overrides the default scheme."""
@@ -81,6 +90,10 @@ class BaseDesign:
             raise InputError(f"scheme must be the design's, {self.scheme!r}, got {scheme!r}")
         self._beamformer.check_unchanged()
         return self._policy
+
+    @property
+    def _num_subcarriers(self) -> int:
+        return 1
 
     def _check_subcarriers(self, count: int) -> None:
         """Raise if the design cannot run on that many."""
@@ -119,15 +132,30 @@ def load_design(path: str | os.PathLike[str]) -> Any:
         data = json.loads(Path(path).expanduser().read_bytes())
         version, stored = data["format_version"], data["design"]
     except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is no file of design.save ({error!r:.200})") from None
+        raise InputError(f"{path} is damaged, or no file of design.save ({error!r:.200})") from None
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"format_version of {path} must be at most {FORMAT_VERSION}, got {version!r}; a newer "
             "file needs a newer finsec-sionna"
         )
+    if not is_intact(data):
+        raise InputError(
+            f"{path} is damaged or was edited: it does not match its checksum; copy it again, or "
+            "make the design anew"
+        )
     if not isinstance(design := from_data(stored), BaseDesign):
         raise InputError(f"{path} must hold a design, got {design!r:.80}")
     return design
+
+
+def bound_caution(bound: float | None, leakage: float | None, limit: float) -> str | None:
+    """A clause that gives both, if the bound lies far above the leakage and above its limit."""
+    if bound is None or leakage is None or bound <= max(2 * leakage, limit * (1 + 1e-3)):
+        return None
+    return (
+        f"the proven secrecy bound is {bound:.3g}, far above the leakage of {leakage:.3g}; "
+        'leakage_model = "proven" holds it to the limit'
+    )
 
 
 def refuse_nan(name: str, value: object) -> None:

@@ -9,13 +9,14 @@ import keras
 from sionna.phy import config
 
 from ..backend.active import xp
+from ..backend.keras_objects import from_keras_config
 from ..backend.keras_private import Layer, SharedWeight, is_model_input
 from ..backend.protocol import P, R
 from ..common import checks as check
 from ..common.records import from_data, to_data
 from ..link import link_data, link_from_data
 
-FORMAT_VERSION = 3  # of a layer's configuration, and so of `.keras` files
+FORMAT_VERSION = 4  # of a layer's configuration, and so of `.keras` files
 # The arguments that are complex, in whichever layer they occur.
 _COMPLEX = ("x", "y", "h", "h_bob", "h_eve", "h_estimate")
 
@@ -100,7 +101,7 @@ class BaseLayer(xp.LayerMixin, Layer):  # type: ignore[name-defined]
         if name == "link":
             return link_from_data(data)
         if isinstance(data, dict) and "class_name" in data:
-            return keras.saving.deserialize_keras_object(data)
+            return from_keras_config(data)
         return from_data(data)
 
     def _track_weights(self, parts: Mapping[str, object]) -> None:

@@ -7,19 +7,24 @@ from ..backend.inputs import Inputs
 from ..backend.protocol import Context, Tensor, TensorLike
 from ..beamforming.certified import CertifiedBeamformer
 from ..common import checks as check
-from ..link import MAX_BOB_ANTENNAS
+from ..link import MAX_BOB_ANTENNAS, WiretapLink
 from ..transmission import Beamformer, Beams
 from .base import BaseLayer, saveable
 
 
 class BeamformerLayer(BaseLayer):
-    """`_beamformer` is the same beamformer as the formulas call it."""
+    """`_beamformer` is the same beamformer as the formulas call it.
+
+    That of a design has the design's link as `_design_link`, and takes no other antenna counts.
+    """
 
     _beamformer: Beamformer
 
-    def __init__(self, beamformer: Beamformer, **kwargs: Any) -> None:
+    def __init__(
+        self, beamformer: Beamformer, _design_link: WiretapLink | None = None, **kwargs: Any
+    ) -> None:
         super().__init__(**kwargs)
-        self._beamformer = beamformer
+        self._beamformer, self._design_link = beamformer, _design_link
 
     @property
     def _is_ours(self) -> bool:
@@ -27,8 +32,12 @@ class BeamformerLayer(BaseLayer):
         return type(self).call is BeamformerLayer.call
 
     def call(self, h_estimate: TensorLike) -> Beams:
-        h = bobs_channel("h_estimate", h_estimate, self._beamformer, self._context)
+        antennas = antennas_of(self._beamformer, self._design_link)
+        h = bobs_channel("h_estimate", h_estimate, antennas, self._context)
         return self._beamformer(h, xp).beams(xp)
+
+    def _arguments(self) -> dict[str, object]:
+        return {"_design_link": self._design_link}
 
 
 @saveable
@@ -39,12 +48,19 @@ class DesignsBeamformer(BeamformerLayer):
         super().__init__(certified, **kwargs)
 
     def _arguments(self) -> dict[str, object]:
-        return {"certified": self._beamformer}
+        return {**super()._arguments(), "certified": self._beamformer}
 
 
-def bobs_channel(name: str, value: TensorLike, beamformer: Beamformer, context: Context) -> Tensor:
+def antennas_of(beamformer: Beamformer, link: WiretapLink | None) -> dict[str, int]:
+    """Those of the sizes Nb and M that are fixed, by a design's `link` or else by the beams."""
+    return {"Nb": link.num_bob_ant, "M": link.num_tx_ant} if link else beamformer.antennas
+
+
+def bobs_channel(
+    name: str, value: TensorLike, antennas: dict[str, int], context: Context
+) -> Tensor:
     """The channel that beams are made for. Without its axis Nb, blocks would pass for antennas."""
-    (h,) = Inputs(context, **beamformer.antennas).signals(**{name: (value, ("Nb", "M"))})
+    (h,) = Inputs(context, **antennas).signals(**{name: (value, ("Nb", "M"))})
     if h.shape[-2] not in range(1, 2 if len(h.shape) == 2 else MAX_BOB_ANTENNAS + 1):
         raise check.InputError(
             f"{name} must have shape [B, Nb, M], for Bob's 1 to {MAX_BOB_ANTENNAS} antennas Nb, "

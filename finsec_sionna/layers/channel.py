@@ -1,5 +1,6 @@
 """Bob's and Eve's fading channels."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -163,6 +164,14 @@ class WiretapChannel(BaseLayer):
                 raise check.InputError(
                     f"{name} of channel must be the link's, {getattr(link, name)}, "
                     f"got {getattr(self._link, name)}"
+                )
+        for name in ("snr_bob_db", "snr_eve_db"):
+            if getattr(self._link, name) != getattr(link, name):
+                warnings.warn(
+                    f"channel was made for a link with {name} = {getattr(self._link, name):g}, but "
+                    f"gives only the fading, and is run at this link's {getattr(link, name):g}; "
+                    "make both from the link that you mean",
+                    stacklevel=3,
                 )
         # A subclass has the last word.
         context, csi_error = self._context, self._given.csi_error

@@ -7,7 +7,7 @@ from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
 from ..common import checks as check
 from ..link import check_field, check_spread
-from ..theory.decoding import codeword_moments, margin, normal_cdf
+from ..theory.decoding import codeword_moments, margin, normal_cdf, spread_unbounded
 from .base import BaseLayer, saveable, traceable
 
 
@@ -49,7 +49,7 @@ class DecodingSuccess(BaseLayer):
         sinr, rate = inputs.real("sinr", sinr, finite=False), inputs.real("rate", rate)
         # C − rate cancels and is then multiplied by up to 1000, which single precision cannot bear.
         spread = xp.double(sinr)[..., None] if axis is None else self._last(xp.double(sinr), axis)
-        mean, variance = codeword_moments(spread, xp=xp)
+        mean, variance = codeword_moments(spread_unbounded(spread, xp), xp=xp)
         if len(mean.shape):
             inputs.batch = xp.shape(mean)
             rate = inputs.per_block("rate", rate)

@@ -1,5 +1,10 @@
 """Eve's receiver."""
 
+import warnings
+from collections.abc import Callable
+
+from ..backend.protocol import Tensor
+from ..transmission import eves_sinrs, may_be_noiseless, sinrs_at
 from .base import saveable
 from .receiver import Receiver
 
@@ -20,7 +25,8 @@ class MMSEEavesdropper(Receiver):
         h: Her channel, [B, Me, M].
         h_bob: The channel that Alice precoded for, [B, Nb, M].
         power_fraction: φ, a number or [B].
-        no: Her noise variance, a number or [B]. 0 is allowed.
+        no: Her noise variance, a number or [B]. 0 is allowed: where she then cancels all noise,
+            `sinr` is 1e30, which stands for infinity.
 
     Returns:
         `x_hat` and its error variance `no_eff`, both [B, n], ready for Sionna's `Demapper`. With
@@ -35,3 +41,14 @@ class MMSEEavesdropper(Receiver):
     """
 
     _ANTENNAS = "Me"
+
+    def _check_antennas(self, count: int) -> None:
+        if (link := self._design_link) and count > link.num_eve_ant:
+            warnings.warn(
+                f"h has {count} antennas, but the design is for num_eve_ant = {link.num_eve_ant}, "
+                "so its rates do not keep the leakage limit against this Eve",
+                stacklevel=1,
+            )
+
+    def _solver(self, h: Tensor, no: object) -> Callable[..., Tensor]:
+        return eves_sinrs if may_be_noiseless(h, no) else sinrs_at

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..common.checks import flag
 from ..link import check_num_streams
 from ..transmission import Matched
 from .base import saveable
@@ -15,12 +16,14 @@ class MatchedBeamformer(BeamformerLayer):
         signal = V/√S        noise = (I − VVᴴ)/√(M − S)
 
     V holds the S strongest right singular vectors of h; for one antenna it is hᴴ/‖h‖. Beam s
-    reaches Bob's antenna s with a phase of 0, so that he can interpolate between pilots.
+    reaches Bob's antenna s with a phase of 0.
 
     It is the best when Eve is equally likely in every direction, and the default everywhere.
 
     Args:
         num_streams: S, at most min(Nb, M).
+        smooth: Whether to mix the S beams so that they never jump as h changes, which an estimator
+            needs to interpolate between pilots. It changes nothing for joint decoding.
 
     Call arguments:
         h_estimate: Alice's estimate h of Bob's channel, [B, Nb, M], with any number of batch axes.
@@ -35,8 +38,12 @@ class MatchedBeamformer(BeamformerLayer):
 
     _beamformer: Matched
 
-    def __init__(self, num_streams: int = 1, **kwargs: Any) -> None:
-        super().__init__(Matched(check_num_streams(num_streams)), **kwargs)
+    def __init__(self, num_streams: int = 1, smooth: bool = False, **kwargs: Any) -> None:
+        super().__init__(Matched(check_num_streams(num_streams), flag("smooth", smooth)), **kwargs)
 
     def _arguments(self) -> dict[str, object]:
-        return {"num_streams": self._beamformer.num_streams}
+        return {
+            **super()._arguments(),
+            "num_streams": self._beamformer.num_streams,
+            "smooth": self._beamformer.smooth,
+        }

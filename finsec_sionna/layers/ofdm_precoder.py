@@ -1,5 +1,6 @@
 """The artificial-noise precoder on Sionna's resource grid."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -8,10 +9,10 @@ from sionna.phy.ofdm import PilotPattern, ResourceGrid
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
-from ..common.checks import InputError, integer
+from ..common.checks import Array, InputError, integer
 from ..common.records import from_data, to_data
 from ..design.base import BaseDesign
-from ..link import MAX_BOB_ANTENNAS
+from ..link import MAX_BOB_ANTENNAS, WiretapLink
 from ..theory.table import Constant
 from ..transmission import Precoding, precode
 from .base import saveable
@@ -34,15 +35,15 @@ _GRID_FIELDS = (
 class OFDMANPrecoder(SymbolLayer):
     """`ANPrecoder` for each element of a resource grid, in the shapes of Sionna's `RZFPrecoder`.
 
-    Each data element has a power of 1. Pilots go on their stream's beam as the data do, and carry
-    no artificial noise, and nulled subcarriers stay empty. So Sionna's own estimator and equalizer
-    work for Bob unchanged.
+    Each data element has a power of 1. Pilots go on their stream's beam as the data do. There is
+    artificial noise wherever any stream has data, and nulled subcarriers stay empty. So Sionna's
+    own estimator and equalizer work for Bob unchanged.
 
     Args:
         resource_grid: A `ResourceGrid` with one transmitter and S streams. Without a beamformer,
-            they get matched beams.
+            they get those of `MatchedBeamformer(S)`, with `smooth=True` if the grid has pilots.
         beamformer, design: As for `ANPrecoder`. A beamformer gets channels [B', F, Nb, M], in which
-            B' covers the blocks and the time steps.
+            B' covers the blocks and the time steps, and F the used subcarriers.
         num_bob_ant: Nb. By default the design's; without one it is 1 for one stream, and all
             antennas of receiver 0 for several.
 
@@ -79,15 +80,29 @@ class OFDMANPrecoder(SymbolLayer):
         if resource_grid.num_tx != 1:
             raise InputError(f"resource_grid must have num_tx = 1, got {resource_grid.num_tx}")
         streams = int(resource_grid.num_streams_per_tx)
-        if streams > 1 and beamformer is None and design is None:
-            beamformer = MatchedBeamformer(streams)
-        super().__init__(beamformer, design, **kwargs)
-        self._num_streams, self._num_bob_ant = streams, _bobs_antennas(num_bob_ant, design, streams)
         with xp.outside_graph():
             kinds = xp.to_numpy(resource_grid.build_type_grid())[0]
+        has_pilots = bool((kinds == _PILOT).any())
+        if streams > 1 and beamformer is None and design is None:
+            beamformer = MatchedBeamformer(streams, smooth=has_pilots)
+        super().__init__(beamformer, design, **kwargs)
+        self._num_streams = streams
+        self._num_bob_ant = _bobs_antennas(num_bob_ant, self._design_link, streams)
         self._grid = _Grid(resource_grid)
-        self._is_data = Constant((kinds == _DATA).all(axis=0).astype(float))
+        self._is_data = Constant((kinds == _DATA).any(axis=0).astype(float))
         self._is_used = Constant((kinds <= _PILOT).any(axis=0).astype(float))
+        is_used = self._is_used.values.any(axis=0)
+        # The used subcarriers, and for each of all subcarriers a place among those.
+        self._used, self._places = np.flatnonzero(is_used), np.maximum(np.cumsum(is_used) - 1, 0)
+        if design:
+            _warn_of_other_sizes(design, len(self._used), int(resource_grid.num_data_symbols))
+        if has_pilots and self._beamformer.may_jump:
+            warnings.warn(
+                "beams for several streams can jump between pilots, where no estimator follows "
+                "them; give our beamformer smooth=True, here and in the receivers, or calibrate "
+                "the design with such a beamformer",
+                stacklevel=2,
+            )
 
     def call(
         self,
@@ -101,7 +116,7 @@ class OFDMANPrecoder(SymbolLayer):
             self._context,
             num_ofdm_symbols=symbols,
             fft_size=subcarriers,
-            **self._beamformer.antennas,
+            **self._antennas,
         )
         x, h = inputs.complex("x", x), inputs.complex("h", h)
         # With an axis missing, the blocks of h would pass for receivers and all get the first beam.
@@ -122,8 +137,7 @@ class OFDMANPrecoder(SymbolLayer):
                 f"num_rx_ant of h must be at least num_bob_ant = {self._num_bob_ant}, got "
                 f"{h.shape[2]}"
             )
-        h_bob = xp.transpose(h[:, 0, : self._num_bob_ant, 0], (0, 3, 4, 1, 2))
-        beams = self._beams(h_bob, power_fraction)
+        beams = self._beams_on_grid(h[:, 0, : self._num_bob_ant, 0], power_fraction)
         if beams.num_streams != self._num_streams:
             raise InputError(
                 f"the design or beamformer must have the {self._num_streams} stream(s) of "
@@ -131,6 +145,14 @@ class OFDMANPrecoder(SymbolLayer):
             )
         shape = [*inputs.batch, symbols, subcarriers, 1, beams.num_inputs]
         return xp.fused(self._precode)(x, self._context.complex_normal(shape), beams, phi, on)
+
+    def _beams_on_grid(self, h: Tensor, power_fraction: object) -> Precoding:
+        """For h [B, Nb, M, time, subcarrier]. A beamformer sees the used subcarriers only."""
+        h, is_flat = xp.transpose(h, (0, 3, 4, 1, 2)), h.shape[-1] == 1
+        if is_flat and not self._beamformer.sees_subcarriers:
+            return self._beams(h, power_fraction)
+        beams = self._beams(_at(h, self._used * (not is_flat)), power_fraction)
+        return beams.rearranged(lambda field: _at(field, self._places))
 
     def _precode(
         self, x: Tensor, noise: Tensor, beams: Precoding, phi: Tensor, on: Tensor
@@ -166,15 +188,33 @@ class OFDMANPrecoder(SymbolLayer):
         return ResourceGrid(**fields, pilot_pattern=pattern)
 
 
-def _bobs_antennas(given: int | None, design: BaseDesign | None, num_streams: int) -> int | None:
+def _at(x: Tensor, subcarriers: Array) -> Tensor:
+    """x[:, :, subcarriers], of five axes."""
+    swap = 0, 2, 1, 3, 4
+    return xp.transpose(xp.permute(xp.transpose(x, swap), subcarriers), swap)
+
+
+def _warn_of_other_sizes(design: BaseDesign, num_subcarriers: int, num_data_symbols: int) -> None:
+    for what, found, wanted in (
+        ("used subcarriers", num_subcarriers, design._num_subcarriers),
+        ("data symbols", num_data_symbols, design.link.blocklength),
+    ):
+        if found != wanted and (wanted > 1 or design._IS_CALIBRATED):
+            warnings.warn(
+                f"resource_grid has {found} {what}, but the design is for blocklength = "
+                f"{design.link.blocklength} on {design._num_subcarriers} subcarrier(s), so its "
+                "limits may not hold for a codeword on this grid",
+                stacklevel=3,
+            )
+
+
+def _bobs_antennas(given: int | None, link: WiretapLink | None, num_streams: int) -> int | None:
     """`None` for all that the channel has."""
     if given is None:
-        return design.link.num_bob_ant if design else 1 if num_streams == 1 else None
+        return link.num_bob_ant if link else 1 if num_streams == 1 else None
     count = integer("num_bob_ant", given, num_streams, MAX_BOB_ANTENNAS)
-    if design and count != design.link.num_bob_ant:
-        raise InputError(
-            f"num_bob_ant must be the design's, {design.link.num_bob_ant}, got {count}"
-        )
+    if link and count != link.num_bob_ant:
+        raise InputError(f"num_bob_ant must be the design's, {link.num_bob_ant}, got {count}")
     return count
 
 

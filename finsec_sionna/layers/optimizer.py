@@ -65,9 +65,8 @@ class SecrecyOptimizer(Designed):
                 f"h_bob must have shape [B, Nb, M] or [B, F, Nb, M], got {list(h.shape)}"
             )
         h = h if len(h.shape) == 4 else h[..., None, :, :]
-        beamformer = self._policy.beamformer
-        beams = beamformer(h, xp)
+        beams = self._policy.beamformer(h, xp)
         noise = optional_noise(inputs, h, no_bob, no_eve)
         allocation = xp.fused(partial(self._policy.allocate, xp=xp))(beams, noise)
-        remember_beams(allocation.power_fraction, beamformer)
+        remember_beams(allocation.power_fraction, self._policy.beamformer)
         return allocation

@@ -6,7 +6,6 @@ from ..backend.protocol import Tensor, TensorLike
 from ..common import checks as check
 from ..transmission import Precoding, precode
 from .base import saveable
-from .beamformer_layer import bobs_channel
 from .symbol_layer import WithSignalShare
 
 
@@ -50,7 +49,7 @@ class ANPrecoder(WithSignalShare):
         transmit: TensorLike | None = None,
     ) -> Tensor:
         inputs = Inputs(self._context)
-        given = bobs_channel("h_bob", h_bob, self._beamformer, self._context)
+        given = self._bobs_channel(h_bob)
         beams = self._beams(given, power_fraction)
         streams = beams.num_streams
         symbol_axes = ("n", streams) if streams > 1 else ("n",)

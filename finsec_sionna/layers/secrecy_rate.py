@@ -1,18 +1,19 @@
 """The secrecy rate of any beams, to plot or to train on."""
 
+import math
 from typing import Any
 
 from ..backend.active import xp
-from ..backend.arithmetic import max_last, mean_last, sum_last
+from ..backend.arithmetic import max_last
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
 from ..beamforming.checked import checked_beams
 from ..common import checks as check
 from ..common.checks import InputError
 from ..link import check_spread
-from ..theory.decoding import moments
+from ..theory.decoding import codeword_moments, spread_unbounded
 from ..theory.secrecy_rate import margins, rate_of
-from ..transmission import Precoding, from_beams, sinrs_at
+from ..transmission import eves_sinrs, from_beams, may_be_noiseless, sinrs_at
 from .base import BaseLayer, saveable
 
 
@@ -85,10 +86,9 @@ class SecrecyRate(BaseLayer):
         if rank == 4 and self._blocklength:
             check_spread(self._blocklength, h_bob.shape[2])
         phi = inputs.per_block("power_fraction", power_fraction, 1)
-        bob, eves = (
-            _moments(precoding, h, phi, inputs.per_block(name, no))
-            for h, name, no in ((h_bob, "no_bob", no_bob), (h_eve, "no_eve", no_eve))
-        )
+        exact, hers = xp.double(phi), eves_sinrs if may_be_noiseless(h_eve, no_eve) else sinrs_at
+        bob = _moments(sinrs_at(h_bob, precoding, exact, inputs.per_block("no_bob", no_bob), xp))
+        eves = _moments(hers(h_eve, precoding, exact, inputs.per_block("no_eve", no_eve), xp))
         rates = rate_of(bob, eves, self._blocklength, *self._margins, xp)
         return xp.cast(-max_last(-rates, xp), phi)
 
@@ -97,9 +97,8 @@ class SecrecyRate(BaseLayer):
         return {"blocklength": self._blocklength, **limits}
 
 
-def _moments(precoding: Precoding, h: Tensor, phi: Tensor, no: Tensor) -> tuple[Tensor, Tensor]:
-    """C and V of each receiver's codeword, [B, receiver]."""
-    sinr = sinrs_at(h, precoding, xp.double(phi), no, xp)
-    mean, variance = (sum_last(x, xp) for x in moments(sinr, xp=xp))
-    has_subcarriers = len(mean.shape) == 3
-    return (mean_last(mean, xp), mean_last(variance, xp)) if has_subcarriers else (mean, variance)
+def _moments(sinr: Tensor) -> tuple[Tensor, Tensor]:
+    """C and V of each receiver's codeword, summed over the streams, from [B, receiver, (F,) S]."""
+    merged = xp.reshape(sinr, (*xp.shape(sinr)[:2], math.prod(sinr.shape[2:])))
+    mean, variance = codeword_moments(spread_unbounded(merged, xp), xp=xp)
+    return mean * sinr.shape[-1], variance * sinr.shape[-1]

@@ -29,6 +29,7 @@ class SteeredBeamformer(BeamformerLayer):
             diagonal of 1.
         avoidance: How far the signal leans, from 0 to 1e6. 3 to 10 is usual.
         num_streams: S, at most min(Nb, M).
+        smooth: As for `MatchedBeamformer`.
 
     Call arguments:
         h_estimate: Alice's estimate h of Bob's channel, [B, Nb, M], with any number of batch axes.
@@ -47,11 +48,16 @@ class SteeredBeamformer(BeamformerLayer):
     _beamformer: Steering
 
     def __init__(
-        self, eve_covariance: TensorLike, avoidance: float, num_streams: int = 1, **kwargs: Any
+        self,
+        eve_covariance: TensorLike,
+        avoidance: float,
+        num_streams: int = 1,
+        smooth: bool = False,
+        **kwargs: Any,
     ) -> None:
         avoidance = check.real("avoidance", avoidance, 0, 1e6)
-        steering = Steering(_checked(eve_covariance), avoidance, check_num_streams(num_streams))
-        super().__init__(steering, **kwargs)
+        options = check_num_streams(num_streams), check.flag("smooth", smooth)
+        super().__init__(Steering(_checked(eve_covariance), avoidance, *options), **kwargs)
 
     @property
     def eve_covariance(self) -> Array:
@@ -65,9 +71,11 @@ class SteeredBeamformer(BeamformerLayer):
 
     def _arguments(self) -> dict[str, object]:
         return {
+            **super()._arguments(),
             "eve_covariance": self.eve_covariance,
             "avoidance": self.avoidance,
             "num_streams": self._beamformer.num_streams,
+            "smooth": self._beamformer.smooth,
         }
 
 

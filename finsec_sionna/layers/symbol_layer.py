@@ -9,15 +9,16 @@ import keras
 import numpy as np
 
 from ..backend.active import xp
-from ..backend.protocol import Tensor
+from ..backend.keras_objects import is_known_to_keras
+from ..backend.protocol import Tensor, TensorLike
 from ..beamforming.certified import CertifiedBeamformer
 from ..beamforming.checked import CheckedBeamformer, probe_channels
-from ..channels import storage
 from ..common.checks import InputError, real
 from ..design.base import BaseDesign
+from ..link import WiretapLink
 from ..transmission import Beamformer, Matched, Precoding, Steering
 from .base import BaseLayer
-from .beamformer_layer import BeamformerLayer, DesignsBeamformer
+from .beamformer_layer import BeamformerLayer, DesignsBeamformer, antennas_of, bobs_channel
 from .matched_beamformer import MatchedBeamformer
 from .steered_beamformer import SteeredBeamformer
 
@@ -41,15 +42,24 @@ class SymbolLayer(BaseLayer):
             beamformer = design.beamformer
         object.__setattr__(self, "_given", beamformer)  # `_track_weights` tells Keras of it
         self._beamformer = self._resolved()
+        self._design_link = getattr(beamformer, "_design_link", None)
         if isinstance(self._beamformer, CheckedBeamformer):
             self._track_weights({"beamformer": beamformer})
+
+    @property
+    def _antennas(self) -> dict[str, int]:
+        return antennas_of(self._beamformer, self._design_link)
+
+    def _bobs_channel(self, h_bob: TensorLike) -> Tensor:
+        return bobs_channel("h_bob", h_bob, self._antennas, self._context)
 
     def _beams(self, h_bob: Tensor, power_fraction: object) -> Precoding:
         """Those for `h_bob`. `power_fraction` is as the user gave it."""
         wanted = self._beamformer
         if _can_follow_tensors():
             wanted = _MADE_FOR.get(id(power_fraction), wanted)
-        if wanted != self._beamformer and not self._has_beams_of(wanted, h_bob.shape[-2:]):
+        is_same = wanted is self._beamformer or wanted.smoothed == self._beamformer.smoothed
+        if not is_same and not self._has_beams_of(wanted, h_bob.shape[-2:]):
             warnings.warn(
                 f"{type(self).__name__} has another beamformer than the design that power_fraction "
                 "came from, so the rates do not keep the leakage limit; give the precoder and both "
@@ -81,7 +91,7 @@ class SymbolLayer(BaseLayer):
         return {"beamformer": self._given}
 
     def _store(self, name: str, value: Any) -> object:
-        if name != "beamformer" or not storage.is_known_to_keras(value):
+        if name != "beamformer" or not is_known_to_keras(value):
             return super()._store(name, value)
         return keras.saving.serialize_keras_object(value)
 
@@ -104,14 +114,19 @@ class WithSignalShare(SymbolLayer):
         return {**super()._arguments(), "signal_share": self._signal_share}
 
 
-def layer_of(beamformer: Matched | Steering | CertifiedBeamformer) -> BeamformerLayer:
+def layer_of(
+    beamformer: Matched | Steering | CertifiedBeamformer, link: WiretapLink
+) -> BeamformerLayer:
     """`design.beamformer`."""
     if isinstance(beamformer, CertifiedBeamformer):
         beamformer.check_unchanged()
-        return DesignsBeamformer(beamformer)
+        return DesignsBeamformer(beamformer, _design_link=link)
+    options: dict[str, Any] = {"smooth": beamformer.smooth, "_design_link": link}
     if isinstance(beamformer, Matched):
-        return MatchedBeamformer(beamformer.num_streams)
-    layer = SteeredBeamformer(beamformer.covariance, beamformer.avoidance, beamformer.num_streams)
+        return MatchedBeamformer(beamformer.num_streams, **options)
+    layer = SteeredBeamformer(
+        beamformer.covariance, beamformer.avoidance, beamformer.num_streams, **options
+    )
     layer._beamformer = beamformer  # the very one, so that the guard has nothing to compare
     return layer
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtr
 
 from ..backend import NUMPY
-from ..backend.arithmetic import mean_last
+from ..backend.arithmetic import max_last, mean_last
 from ..backend.protocol import ArrayOps, T
 from ..common import checks as check
 from ..common.checks import Array
@@ -20,6 +20,7 @@ from .qam import qam_moments
 LN2 = math.log(2)
 # Keeps the margin and its gradient finite at zero SNR, also in single precision.
 _MIN_DISPERSION = 1e-24
+MAX_SINR = 1e30  # stands for an infinite one, and has a finite gradient
 
 
 def capacity(snr: ArrayLike, num_bits_per_symbol: Modulation = None) -> Array:
@@ -80,12 +81,15 @@ def moments(snr: T, num_bits_per_symbol: Modulation = None, xp: ArrayOps = NUMPY
 def codeword_moments(
     sinr: T, num_bits_per_symbol: Modulation = None, xp: ArrayOps = NUMPY
 ) -> tuple[T, T]:
-    """`moments` of a codeword that is spread evenly over the last axis: the means along it.
-
-    An infinite SINR counts as 1e30, which keeps the gradient finite.
-    """
-    mean, variance = moments(xp.clip(sinr, 0.0, 1e30), num_bits_per_symbol, xp)
+    """`moments` of a codeword that is spread evenly over the last axis: the means along it."""
+    mean, variance = moments(xp.clip(sinr, 0.0, MAX_SINR), num_bits_per_symbol, xp)
     return mean_last(mean, xp), mean_last(variance, xp)
+
+
+def spread_unbounded(sinr: T, xp: ArrayOps = NUMPY) -> T:
+    """One infinite SINR makes a codeword's capacity infinite, so all on the last axis become so."""
+    is_unbounded = max_last(sinr, xp)[..., None] >= 0.99 * MAX_SINR
+    return xp.where(is_unbounded, xp.zeros_like(sinr) + MAX_SINR, sinr)
 
 
 def effective_sinr(sinr: T, xp: ArrayOps = NUMPY) -> T:

@@ -19,8 +19,10 @@ from .reception import (
     Noise,
     Sinrs,
     effective_gain,
+    eves_sinrs,
     fused_with_solver,
     hear,
+    may_be_noiseless,
     sinrs_at,
 )
 from .symbols import equalize, precode, receive

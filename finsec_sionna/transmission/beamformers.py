@@ -1,7 +1,7 @@
 """Our own beamformers, as the formulas call them. Leading axes are batch axes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -12,12 +12,17 @@ from ..common.checks import Array
 from ..common.records import stored_as
 from ..theory.numerics import hermitian_root
 from ..theory.table import Constant
-from .eigenbeams import eigenbeams
-from .precoding import DirectBeam, FactoredBeams, Precoding, matched_beams
+from .eigenbeams import eigenbeams, without_jumps
+from .precoding import DirectBeam, FactoredBeams, Precoding, is_nearly_singular, matched_beams
 
 
 class Beamformer:
-    """A rule that gives Alice's beams from her estimate of Bob's channel."""
+    """A rule that gives Alice's beams from her estimate of Bob's channel.
+
+    One that `sees_subcarriers` may make the beams of one subcarrier depend on the others.
+    """
+
+    sees_subcarriers = True
 
     def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
         """For channels [..., Nb, M]."""
@@ -33,21 +38,53 @@ class Beamformer:
         """For a design's summary; `None` for the beams that every layer has by default."""
         return "your own"
 
+    @property
+    def may_jump(self) -> bool:
+        """Whether it is known to give very different beams for some nearly equal channels."""
+        return False
+
+    @property
+    def smoothed(self) -> "Beamformer":
+        """One without such jumps. A receiver that decodes all streams jointly cannot tell which."""
+        return self
+
     def check_unchanged(self) -> None:
         """Raise if it gives other beams than it did when it was certified."""
 
 
+class _OnEigenbeams(Beamformer):
+    """A dataclass whose beams start from Bob's strongest directions V."""
+
+    num_streams: int
+    smooth: bool
+    sees_subcarriers = False
+
+    @property
+    def may_jump(self) -> bool:
+        return self.num_streams > 1 and not self.smooth
+
+    @cached_property
+    def smoothed(self) -> Beamformer:
+        return replace(self, smooth=True) if self.may_jump else self  # type: ignore[type-var]
+
+    def _directions(self, h: Tensor, xp: ArrayOps) -> tuple[Tensor, Tensor | None]:
+        rows, gains = eigenbeams(h, self.num_streams, xp)
+        is_mixed = self.smooth and self.num_streams > 1
+        return without_jumps(rows, h, xp) if is_mixed else rows, gains
+
+
 @stored_as("Matched")
 @dataclass(frozen=True)
-class Matched(Beamformer):
+class Matched(_OnEigenbeams):
     """signal ∝ V and noise ∝ I − VVᴴ, for Bob's strongest directions V."""
 
     num_streams: int = 1
+    smooth: bool = False
 
     def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
         if h_estimate.shape[-2] == self.num_streams == 1:
             return DirectBeam(h_estimate)
-        return matched_beams(h_estimate, *eigenbeams(h_estimate, self.num_streams, xp), xp)
+        return matched_beams(h_estimate, *self._directions(h_estimate, xp), xp)
 
     @property
     def in_words(self) -> str | None:
@@ -56,7 +93,7 @@ class Matched(Beamformer):
 
 @stored_as("Steering")
 @dataclass(frozen=True, eq=False)
-class Steering(Beamformer):
+class Steering(_OnEigenbeams):
     """signal ∝ (I + avoidance·R)⁻¹·V and noise ∝ (I − VVᴴ)·R^½, for Bob's strongest directions V.
 
     Attributes:
@@ -66,9 +103,11 @@ class Steering(Beamformer):
     covariance: Array
     avoidance: float
     num_streams: int = 1
+    smooth: bool = False
 
     def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
         xp.prepare(self, "_matrices")
+        xp.prepare(self, "_needs_double")
         factors: Callable[[Tensor], tuple[Tensor, ...]] = partial(self._factors, xp=xp)
         factors = xp.fused(factors) if h_estimate.shape[-2] == 1 else factors
         return FactoredBeams(h_estimate, *factors(h_estimate))
@@ -84,8 +123,9 @@ class Steering(Beamformer):
     def _factors(self, h_estimate: Tensor, xp: ArrayOps) -> tuple[Tensor, ...]:
         """The fields of `FactoredBeams` from `rows` on."""
         streams, m = self.num_streams, len(self.covariance)
-        exact, _ = eigenbeams(xp.double(h_estimate) if streams > 1 else h_estimate, streams, xp)
-        rows = xp.cast(exact, h_estimate)
+        is_exact = streams > 1 or self._needs_double
+        exact, _ = self._directions(xp.double(h_estimate) if is_exact else h_estimate, xp)
+        rows = exact if self._needs_double else xp.cast(exact, h_estimate)
         leaning, root, rest = self._matrices
         signal = times(rows, leaning.like(rows, xp), xp)
         signal = xp.scale(signal, inverse_root(squared_norm(signal, xp), xp))
@@ -99,6 +139,11 @@ class Steering(Beamformer):
         # Where all of Eve's power lies along Bob's directions, no noise can reach her.
         scale = xp.cast(inverse_root(square, xp, 1e-10), xp.real(rows))
         return signal, root.like(rows, xp), scale, rows
+
+    @cached_property
+    def _needs_double(self) -> bool:
+        """Where Eve lies almost along Bob, the noise is a small difference of large terms."""
+        return is_nearly_singular(self.covariance)
 
     @cached_property
     def _matrices(self) -> list[Constant]:

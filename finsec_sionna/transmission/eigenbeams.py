@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..backend.arithmetic import diagonal, power, safe_sqrt, sum_last
+from ..backend.jacobi import eigenvectors
 from ..backend.protocol import ArrayOps, T
 from ..link import check_streams
 from .unrolled import is_small
@@ -41,7 +42,7 @@ def eigenbeams(h: T, num_streams: int, xp: ArrayOps) -> tuple[T, T | None]:
     With several antennas, their gains [..., 1, S] are found on the way, and returned too.
 
     A singular vector has no phase of its own. Here beam s reaches Bob's antenna s with phase 0, so
-    that what he receives changes smoothly from subcarrier to subcarrier, and has no delay.
+    that what he receives has no delay.
     A stream beyond the rank of the channel has no direction, and its row is 0.
     """
     check_streams(num_streams, *h.shape[-2:])
@@ -52,13 +53,35 @@ def eigenbeams(h: T, num_streams: int, xp: ArrayOps) -> tuple[T, T | None]:
     return _eigenbeams(h, num_streams, xp)
 
 
+def without_jumps(rows: T, h: T, xp: ArrayOps) -> T:
+    """The `eigenbeams` of `h`, mixed by a unitary matrix so that they change smoothly with `h`.
+
+    Singular vectors jump where two swap their order, and where the phase of one is undefined. The
+    space that they span does not. These beams depend on that space alone: beam s reaches Bob's
+    antenna s with phase 0, and none of the antennas before it. Givens rotations get there.
+    """
+    streams, m = rows.shape[-2:]
+    exact = xp.double(rows)
+    both = xp.concat([exact, xp.matmul_adjoint(exact, xp.double(h[..., :streams, :]))], -1)
+    beams = [both[..., s, :] for s in range(streams)]  # each with what the antennas get of it
+    for s in range(streams):
+        for later in range(s + 1, streams):
+            own, other = beams[s], beams[later]
+            turn = direction(xp.stack([own[..., m + s], other[..., m + s]], -1), xp)
+            cosine, sine = turn[..., :1], turn[..., 1:]
+            beams[s] = xp.conj(cosine) * own + xp.conj(sine) * other
+            beams[later] = cosine * other - sine * own
+    beams[-1] = beams[-1] * xp.conj(_phase(beams[-1][..., -1:], xp))
+    return xp.cast(xp.stack(beams, -2)[..., :m], rows)
+
+
 def _eigenbeams(h: T, num_streams: int, xp: ArrayOps) -> tuple[T, T]:
     exact = xp.double(h)
     gram = xp.fused(lambda gram: _without_ties(gram, xp))(xp.matmul_adjoint(exact, exact))
     if h.shape[-2] == 2:
         combiners = xp.fused(lambda gram: _two_combiners(gram, xp))(gram)[..., :num_streams, :]
     else:
-        combiners = xp.fused(lambda vectors: _combiners(vectors, num_streams, xp))(xp.eigh(gram)[1])
+        combiners = xp.fused(lambda gram: _combiners(gram, num_streams, xp))(gram)
     return xp.fused(lambda rows: _normalized(rows, xp))(xp.cast(xp.matmul(combiners, exact), h))
 
 
@@ -68,10 +91,11 @@ def _without_ties(gram: T, xp: ArrayOps) -> T:
     return gram + xp.scale(xp.constant(np.diag(np.linspace(1, 0, gram.shape[-1])), gram), step)
 
 
-def _combiners(eigenvectors: T, num_streams: int, xp: ArrayOps) -> T:
-    """Uᴴ [..., S, Nb] with a real diagonal, from columns in rising order."""
-    columns = [eigenvectors[..., -1 - stream] for stream in range(num_streams)]
-    return xp.stack([xp.conj(u) * _phase(u[..., s, None], xp) for s, u in enumerate(columns)], -2)
+def _combiners(gram: T, num_streams: int, xp: ArrayOps) -> T:
+    """Uᴴ [..., S, Nb] with a real diagonal."""
+    rows = eigenvectors(gram, xp)
+    own = xp.stack([rows[..., s, s] for s in range(num_streams)], -1)
+    return rows[..., :num_streams, :] * xp.conj(_phase(own, xp))[..., None]
 
 
 def _two_combiners(gram: T, xp: ArrayOps) -> T:

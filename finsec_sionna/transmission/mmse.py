@@ -51,7 +51,7 @@ def is_weak_on_rayleigh_fading(num_tx_ant: int, num_eve_ant: int, no: float) -> 
 def resolvable(no: T | float, total_power: T, num_tx_ant: int, xp: ArrayOps) -> T:
     """Noise below the rounding of Σ cannot be told from none. This keeps every SINR finite."""
     level = total_power / num_tx_ant
-    return xp.maximum(1e-14 * (level + xp.cast(level + no < 1e-30, level)), no)
+    return xp.maximum(1e-14 * (level + xp.cast(level + no <= 1e-250, level)), no)
 
 
 def _solve_by_matrices(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Solution[T]:

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -31,6 +31,8 @@ from ..theory.table import Constant
 from .eigenbeams import direction, direction_parts
 from .streams import Arrival, arrival_from, gains_of_modes
 
+_UNRESOLVED = 1e-12  # a difference that is a lesser share of its terms could be their rounding
+
 
 class Beams(NamedTuple):
     """What a beamformer returns: x = √φ·signal·s + √(1 − φ)·noise·z, with z ~ CN(0, I).
@@ -49,11 +51,20 @@ class Beams(NamedTuple):
     noise: Tensor | None
 
 
+def is_nearly_singular(covariance: Array) -> bool:
+    """Whether single precision, at a mean diagonal of 1, may keep under five digits of a share."""
+    return bool(np.linalg.eigvalsh(covariance)[0] < 0.02)
+
+
 @dataclass(frozen=True, eq=False)
 class Covariance:
     """A transmit covariance R with a mean diagonal of 1, in the forms that `shares` reads."""
 
     matrix: Array
+
+    @cached_property
+    def needs_double(self) -> bool:
+        return is_nearly_singular(self.matrix)
 
     @cached_property
     def complex_form(self) -> Constant:
@@ -70,6 +81,7 @@ class FactoredBeams(NamedTuple):
     """Any beams of unit norm, with noise = scale·(I − sparedᴴ·spared)·basis.
 
     Kept in these factors, noise that has one basis for all blocks never takes M² numbers a block.
+    They may be in double precision although the `channel` is not.
 
     Attributes:
         channel: The estimate that they were made for, [..., Nb, M].
@@ -101,7 +113,9 @@ class FactoredBeams(NamedTuple):
         return self.rows
 
     def beams(self, xp: ArrayOps) -> Beams:
-        return Beams(adjoint(self.rows, xp), self._noise_at(self._identity(xp), 1.0, xp))
+        signal, noise = adjoint(self.rows, xp), self._noise_at(self._identity(xp), 1.0, xp)
+        like = self.channel
+        return Beams(xp.cast(signal, like), None if noise is None else xp.cast(noise, like))
 
     def rearranged(self, f: Callable[[Tensor], Tensor]) -> FactoredBeams:
         """With `f` applied to every field that has batch axes."""
@@ -117,7 +131,12 @@ class FactoredBeams(NamedTuple):
         is_spared = self.scale is None or (self.spared is not None and hears_all)
         if self.gains is not None or not is_spared:
             return self
-        return self._replace(gains=gains_of_modes(xp.matmul_adjoint(self.channel, self.rows), xp))
+        gains = gains_of_modes(self.signal_at(self.channel, xp), xp)
+        return self._replace(gains=xp.cast(gains, xp.real(self.channel)))
+
+    def signal_at(self, h: Tensor, xp: ArrayOps) -> Tensor:
+        """h·signal, [..., R, S]."""
+        return xp.matmul_adjoint(xp.cast(h, self.rows), self.rows)
 
     def as_papers(self, h: Tensor, xp: ArrayOps) -> tuple[Tensor, Tensor]:
         """The `h` and `h_bob` under which the paper's precoder gives `h` what one stream does."""
@@ -142,23 +161,34 @@ class FactoredBeams(NamedTuple):
         return xp.fused(from_products)(whole, along, xp.matmul_adjoint(rows, rows), scale)
 
     def shares(self, covariance: Covariance, xp: ArrayOps) -> tuple[Tensor, Tensor]:
-        """tr(signalᴴ·R·signal) and tr(noiseᴴ·R·noise)."""
+        """tr(signalᴴ·R·signal) and tr(noiseᴴ·R·noise).
+
+        The second is a difference, whose terms nearly cancel if R lies along the spared rows.
+        """
         xp.prepare(covariance, "complex_form")
-        r = covariance.complex_form.like(self.rows, xp)
-        signal = trace_product(times(self.rows, r, xp), self.rows, xp)
+        xp.prepare(covariance, "needs_double")
+        like = xp.double(self.rows) if covariance.needs_double else self.rows
+        r, rows = covariance.complex_form.like(like, xp), xp.cast(self.rows, like)
+        signal = trace_product(times(rows, r, xp), rows, xp)
         if self.scale is None:
             return signal, xp.zeros_like(signal)
-        square, basis = (self.scale * self.scale)[..., 0, 0], self.basis
-        if basis is None:  # all that the matched beams leave
-            along = signal * squared_norm(cast(Tensor, self.spared), xp)
-            return signal, xp.maximum(sum_last(diagonal(r, xp), xp) - along, 0.0) * square
-        noise = trace_product(xp.matmul(r, basis), basis, xp)
-        if (rows := self.spared) is not None:  # tr(R·P·basis·basisᴴ·P), with P multiplied out
+        basis = None if self.basis is None else xp.cast(self.basis, like)
+        if basis is None:
+            whole = sum_last(diagonal(r, xp), xp)
+        else:
+            whole = trace_product(xp.matmul(r, basis), basis, xp)
+        if self.spared is None:
+            noise = whole
+        elif basis is None and not covariance.needs_double:
+            noise = whole - signal * squared_norm(self.spared, xp)  # all that matched beams leave
+        else:  # tr(R·P·basis·basisᴴ·P), with P multiplied out
+            rows = xp.cast(self.spared, like)
             heard = times(rows, r, xp)
-            sent = times(rows, xp.matmul_adjoint(basis, basis), xp)
+            sent = rows if basis is None else times(rows, xp.matmul_adjoint(basis, basis), xp)
             both = trace_product(_along(heard, rows, xp), _along(sent, rows, xp), xp)
-            noise = noise - 2 * trace_product(heard, sent, xp) + both
-        return signal, xp.maximum(noise, 0.0) * square
+            noise = whole - 2 * trace_product(heard, sent, xp) + both
+        square = xp.cast(self.scale * self.scale, signal)[..., 0, 0]
+        return signal, xp.maximum(noise - _UNRESOLVED * whole, 0.0) * square
 
     def radiate(
         self, x: Tensor, noise: Tensor, signal: Tensor, along: Tensor, across: Tensor, xp: Backend
@@ -170,14 +200,15 @@ class FactoredBeams(NamedTuple):
         streams = self.num_streams
         on_beams = xp.scale(x, signal[..., None]) + xp.scale(noise[..., :streams], along[..., None])
         virtual = xp.concat([on_beams, xp.scale(noise[..., streams:], across[..., None])], -1)
-        return xp.matmul(virtual, swap_last(self._virtual(self._identity(xp), xp), xp))
+        return xp.matmul(virtual, swap_last(xp.cast(self._virtual(self._identity(xp), xp), x), xp))
 
     def _identity(self, xp: ArrayOps) -> Tensor:
         return xp.constant(np.eye(self.rows.shape[-1]), self.rows)
 
     def _virtual(self, h: Tensor, xp: ArrayOps) -> Tensor:
         """h·W, [..., R, S + A], for h [..., R, M]."""
-        signal = xp.matmul_adjoint(h, self.rows)
+        h = xp.cast(h, self.rows)
+        signal = self.signal_at(h, xp)
         noise = self._noise_at(h, (self.num_inputs - self.num_streams) ** 0.5, xp)
         return signal if noise is None else xp.concat([signal, noise], -1)
 
@@ -239,7 +270,9 @@ class DirectBeam(NamedTuple):
 
     def shares(self, covariance: Covariance, xp: ArrayOps) -> tuple[Tensor, Tensor]:
         xp.prepare(covariance, "real_form")
-        unit = xp.concat([part[..., 0, :] for part in direction_parts(self.channel, xp)], -1)
+        xp.prepare(covariance, "needs_double")
+        parts = direction_parts(self.channel, xp, covariance.needs_double)
+        unit = xp.concat([part[..., 0, :] for part in parts], -1)
         weighted = xp.matmul(unit, covariance.real_form.like(unit, xp))
         signal, m = sum_last(weighted * unit, xp), self.num_inputs
         return signal, xp.maximum(m - signal, 0.0) / max(m - 1, 1)

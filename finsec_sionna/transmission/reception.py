@@ -3,9 +3,13 @@
 from collections.abc import Callable
 from typing import Generic, NamedTuple
 
+import numpy as np
+
+from ..backend import NUMPY
+from ..backend.arithmetic import squared_norm, sum_last
 from ..backend.protocol import ArrayOps, P, R, T, Tensor
 from ..link import WiretapLink
-from ..theory.decoding import effective_sinr
+from ..theory.decoding import MAX_SINR, effective_sinr, spread_unbounded
 from .blocks import Blocks
 from .mmse import is_weak_on_rayleigh_fading, mmse
 from .precoding import DirectBeam, FactoredBeams, Precoding
@@ -14,6 +18,7 @@ from .unrolled import MOST_ROWS, is_small
 
 # Bob's SNR counts as no more than 140 dB, which is safe and keeps gain/no_bob finite.
 MIN_NO_BOB = 1e-14
+_HIGHEST_FLOOR = 2e-14  # that `resolvable` puts on the noise, as a share of ‖h‖²
 
 
 class Noise(NamedTuple):
@@ -55,6 +60,8 @@ def hear(
 ) -> Sinrs[Tensor]:
     """The SINRs of Bob and of each Eve. She decodes all streams jointly.
 
+    If rounding cannot tell her capacity from an infinite one, all her SINRs are `MAX_SINR`.
+
     Args:
         beams: Those for `blocks.known`.
         phi: The power fraction, [...].
@@ -74,8 +81,10 @@ def hear(
         and is_weak_on_rayleigh_fading(link.num_tx_ant, link.num_eve_ant, link.no_eve)
     )
     for_each_eve = beams.rearranged(lambda x: x[..., None, :, :, :])
-    eves = sinrs_at(blocks.eves, for_each_eve, phi[..., None, None], no, xp, is_weak=is_weak)
-    return Sinrs(_merged(bob, xp), _merged(eves, xp))
+    given = blocks.eves, for_each_eve, phi[..., None, None], no
+    if is_weak or not may_be_noiseless(blocks.eves, no):
+        return Sinrs(_merged(bob, xp), _merged(sinrs_at(*given, xp, is_weak=is_weak), xp))
+    return Sinrs(_merged(bob, xp), spread_unbounded(_merged(eves_sinrs(*given, xp), xp), xp))
 
 
 def sinrs_at(
@@ -91,6 +100,33 @@ def sinrs_at(
     if isinstance(beams, FactoredBeams) and beams.num_streams > 1:
         return (linear_sinrs if is_linear else modes)(beams.arrival(h, xp), phi, no, xp)
     return (phi * mmse(*beams.as_papers(h, xp), phi, no, xp, is_weak).response)[..., None]
+
+
+def eves_sinrs(
+    h: Tensor, beams: Precoding, phi: Tensor, no: Tensor | float, xp: ArrayOps
+) -> Tensor:
+    """`sinrs_at` for an Eve who `may_be_noiseless`. It takes twice as long.
+
+    The solvers put a floor on the noise. If her capacity falls when that floor is raised, then it
+    was the floor that set it, and her true one may be infinite. All her modes are `MAX_SINR` then.
+    """
+    floor = _HIGHEST_FLOOR * squared_norm(xp.double(h), xp)
+    no = no if isinstance(no, float) else xp.double(no)
+    sinrs, duller = (sinrs_at(h, beams, phi, level, xp) for level in (no, 100 * floor + no))
+    loss = sum_last(xp.log1p(sinrs) - xp.log1p(duller), xp)
+    is_unbounded = xp.logical_and(floor > no, loss > 0.1)[..., None]
+    return xp.where(is_unbounded, xp.zeros_like(sinrs) + MAX_SINR, sinrs)
+
+
+def may_be_noiseless(h: Tensor, no: object) -> bool:
+    """Whether the noise could lie under the floor that the solvers put on it.
+
+    Only an array is read. A tensor is taken to have a gain of under 70 dB.
+    """
+    if not isinstance(no, int | float):
+        return True
+    most_gain = np.max(squared_norm(h, NUMPY), initial=0) if isinstance(h, np.ndarray) else 1e7
+    return bool(no <= _HIGHEST_FLOOR * most_gain)
 
 
 def effective_gain(beams: Precoding, phi: float, no: float, xp: ArrayOps) -> Tensor:
@@ -123,8 +159,8 @@ def _expected_sinrs(
     gains = beams.with_gains(xp).gains
     if gains is None:
         return sinrs_at(beams.channel, beams, phi, no, xp, is_linear)
-    if is_linear and beams.num_streams > 1:
-        signal = xp.double(xp.matmul_adjoint(beams.channel, beams.signal_rows(xp)))
+    if is_linear and isinstance(beams, FactoredBeams) and beams.num_streams > 1:
+        signal = xp.double(beams.signal_at(beams.channel, xp))
         return linear_sinrs(Arrival(signal, None), phi, no, xp)
     return phi[..., None] * gains[..., 0, :] / (no if isinstance(no, float) else no[..., None])
 

@@ -11,6 +11,7 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from ..backend.arithmetic import adjoint, diagonal, power, safe_sqrt, squared_norm, sum_last
+from ..backend.jacobi import eigenvalues
 from ..backend.protocol import ArrayOps, T
 from .mmse import resolvable
 from .unrolled import MOST_ROWS, Complex, eliminate, entries
@@ -64,8 +65,7 @@ def linear_filter(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> t
 def _eigenvalues(q: T, like: T, xp: ArrayOps) -> T:
     """Those of Q, falling, in the precision of `like`."""
     if q.shape[-1] > 2:
-        rising = xp.eigvalsh(q)
-        return _stacked([rising[..., -1 - s] for s in range(q.shape[-1])], like, xp)
+        return xp.cast(xp.maximum(eigenvalues(q, xp), 0.0), like)
 
     def of_two(q: T, like: T) -> T:
         first, last = xp.real(q[..., 0, 0]), xp.real(q[..., 1, 1])

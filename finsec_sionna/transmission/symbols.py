@@ -56,12 +56,11 @@ def equalize(
     """The unbiased linear estimate of the symbols and its error variance, both [..., n, S]."""
     if isinstance(beams, FactoredBeams) and beams.num_streams > 1:
         weights, gain, sinr = linear_filter(beams.arrival(h, xp), phi, no, xp)
-        weights = xp.cast(weights, h)
     else:
         solution = mmse(*beams.as_papers(h, xp), phi, no, xp)
         weights, response = solution.make_filter()[..., None, :], solution.response[..., None]
         gain, sinr = safe_sqrt(phi, xp)[..., None] * response, phi[..., None] * response
-    sinr = with_signal_share(sinr, signal_share)
+    weights, sinr = xp.cast(weights, y), with_signal_share(sinr, signal_share)
     dark, ones = sinr < _MIN_SINR, xp.ones_like(sinr)
     bias = xp.where(dark, ones, gain) * math.sqrt(signal_share or 1)
     weights = xp.scale(weights, xp.where(dark, 0 * ones, 1 / bias)[..., None])

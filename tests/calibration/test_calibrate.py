@@ -222,8 +222,9 @@ def test_too_few_draws_is_an_error_whose_number_is_enough():
         calibrate(replace(LINK, max_error=1e-4), channel, num_blocks=10_000)
     with pytest.raises(ValueError, match=r"max_leakage = 1e-09 .* holds at most"):
         calibrate(replace(LINK, max_leakage=1e-9), channel)
+    weak = replace(LINK, snr_bob_db=0)
     with pytest.raises(ValueError, match=r"too few draws: only .*% of the blocks.*needs about"):
-        calibrate(replace(LINK, snr_bob_db=0), channel, num_blocks=2000)
+        calibrate(weak, layers.WiretapChannel(weak), num_blocks=2000)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)
@@ -274,6 +275,7 @@ def test_a_design_is_refused_where_its_certificate_does_not_hold():
 )
 def test_the_little_secrecy_against_a_strong_eve_is_found(snr_eve_db, count, plain):
     """Only the beams that she hears least can be sent. `plain` is a NumPy prototype's figure."""
-    link, channel = make_link(snr_eve_db=snr_eve_db, blocklength=288), joint(correlated, seed=1)
+    link = make_link(snr_eve_db=snr_eve_db, blocklength=288)
+    channel = joint(correlated, link, seed=1)
     design = calibrate(link, channel, num_blocks=count)
     assert fresh_throughput(link, channel, design, 200_000) > 0.85 * plain

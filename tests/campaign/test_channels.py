@@ -164,8 +164,8 @@ def test_only_keys_that_are_set_enter_seeds_and_design_names(tmp_path, monkeypat
     np.savez("h.npz", **measured(), other=measured(seed=1)["h_eve"])
     keys = [{}, {"h_eve": "other"}, {"h_estimate": "other"}, {"axes": "rows, tx_ant"}]
     points = [point_of({"model": "file", "path": "h.npz"} | each) for each in keys]
-    assert len({p.design_name for p in points}) == len({p.batch_seed(0) for p in points}) == 4
-    released = [(p.design_name, p.batch_seed(0)) for p in (points[0], point_of({"model": "uma"}))]
+    assert len({p.design_name for p in points}) == len({p.seed_for(0) for p in points}) == 4
+    released = [(p.design_name, p.seed_for(0)) for p in (points[0], point_of({"model": "uma"}))]
     assert released == [
         ("d677e92de9593b1ab0f2", 6064162064262145858),
         ("fe117606740d2ce95cc1", 3736674937099467519),
@@ -257,7 +257,7 @@ def test_a_calibrated_predictions_interval_covers_the_simulation():
 
 def test_a_point_of_format_1_keeps_its_seed():
     point = next(load_scenario(DATA / "format-1" / "scenario.toml").points())
-    assert point.batch_seed(1) == 396677464685064569  # as version 0.1.0 gave it
+    assert point.seed_for(1) == 396677464685064569  # as version 0.1.0 gave it
 
 
 def test_importance_sampling_confirms_one_in_a_billion(tmp_path):
@@ -301,3 +301,11 @@ def test_importance_sampling_confirms_one_in_a_billion(tmp_path):
 def test_a_fault_is_named_before_any_work(data, message):
     with pytest.raises(ValueError, match=message):
         load_scenario(data)
+
+
+def test_the_run_says_that_a_tdl_with_line_of_sight_puts_eve_in_bobs_beam():
+    channel = {"model": "tdl-d", "num_subcarriers": 1}
+    simulation = {"design": "rayleigh", "num_blocks": 100}
+    with pytest.warns(UserWarning, match="Eve stands in Bob's beam"):
+        (row,) = run_scenario({"link": make_link(), "channel": channel, "simulation": simulation})
+    assert row["leakage_low"] > 10 * row["max_leakage"]

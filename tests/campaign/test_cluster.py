@@ -445,3 +445,14 @@ def test_ctrl_c_ends_local_workers_without_a_traceback(tmp_path, moment):
     os.killpg(process.pid, signal.SIGINT)
     noise = [line for line in process.communicate()[1].splitlines() if "Simulating" not in line]
     assert (process.returncode, noise, worker.is_running()) == (3, [], False)
+
+
+@pytest.mark.slow
+@pytest.mark.tensorflow
+def test_local_workers_leave_the_environment_as_it_was(monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.setenv("MKL_NUM_THREADS", "7")
+    before = dict(os.environ)
+    with local_workers.local_cluster(1):
+        assert os.environ["MKL_NUM_THREADS"] == "1"
+    assert os.environ == before

@@ -80,7 +80,7 @@ def test_loose_typing_reads_the_same(load, old, new):
             "max_error = 1e-05",
         ),
         ('"Test"', '"a\\u001b[2J"', "control characters"),
-        ('title = "Test"', "format_version = 4", "format_version must be 1 to 3, got 4"),
+        ('title = "Test"', "format_version = 5", "format_version must be 1 to 4, got 5"),
         ("[0, 5]", str([i / 1000 for i in range(50_001)]), "at most 100,000 points, got 100,002"),
         ("# Größe", "#" * 1_000_000, "at most 1 MB"),
     ],
@@ -122,3 +122,19 @@ def test_a_mapping_may_hold_arrays_but_no_none_in_a_sweep():
     assert (values["snr_bob_db"], values["num_tx_ant"]) == ([3], [1, 2])
     with pytest.raises(ValueError, match=r"relative_precision.*None"):
         load_scenario({"link": link, "simulation": {"relative_precision": [None, 0.1]}})
+
+
+@pytest.mark.parametrize(
+    ("table", "key", "hint"),
+    [
+        ("link", "tx_power_dbm", "; use num_tx_ant"),
+        ("link", "sed", "'seed'"),
+        ("channel", "send", "; use"),
+    ],
+)
+def test_a_key_of_another_table_is_suggested_only_for_a_slip_of_the_pen(table, key, hint):
+    data = {"link": vars(make_link()), "channel": {}}
+    with pytest.raises(
+        ValueError, match=f"unknown key '{key}' in .{table}.(; did you mean )?{hint}"
+    ):
+        load_scenario(data | {table: data[table] | {key: 1}})

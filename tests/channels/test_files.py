@@ -10,7 +10,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from scipy import io
-from support import make_link, python
+from support import make_link, python, with_a_flipped_bit
 
 from finsec_sionna.channels import files
 from finsec_sionna.channels.catalog import ChannelSpec
@@ -258,7 +258,8 @@ def test_matlab_objects_beside_the_arrays_are_passed_over(save):
     whole = path.read_bytes()
     path.write_bytes(whole[:128] + opaque + opaque + whole[128:] + opaque)
     assert_read(path, link, arrays)
-    assert "it has 'h_bob', 'h_eve', 'h_estimate'." in refusal(path, h_bob="note")
+    message = refusal(path, h_bob="note")  # SciPy knows its name from 1.18 on
+    assert "it has 'h_bob', 'h_eve', 'h_estimate'." in message or "MATLAB" in message
 
 
 @every_kind
@@ -355,3 +356,78 @@ def test_the_digest_is_of_the_content(tmp_path, monkeypatch):
 def test_reading_loads_no_framework():
     code = "import sys, finsec_sionna.channels.files; print({'keras', 'sionna'} & {*sys.modules})"
     assert python(code, timeout=100).strip() == "set()"
+
+
+@pytest.mark.parametrize("kind", ["mat 5", "mat 7"])
+def test_no_flipped_bit_in_an_older_mat_file_ends_the_process(save, kind):
+    link, arrays = case(3, 1, 1, 1, 2)
+    path = save(kind, h_bob=arrays["h_bob"], h_eve=arrays["h_eve"])
+    whole, refused = path.read_bytes(), 0
+    for place, bit in itertools.product(range(120, 260), range(8)):
+        path.write_bytes(with_a_flipped_bit(whole, place, bit))
+        try:
+            read(path, link)
+        except InputError:
+            refused += 1
+    assert refused > 300
+
+
+def test_matlab_may_store_whole_numbers_in_a_small_type_and_in_either_byte_order(tmp_path):
+    def element(kind, data):
+        return struct.pack(">II", kind, len(data)) + data + bytes(-len(data) % 8)
+
+    def variable(name):
+        flags, shape = (
+            element(6, struct.pack(">II", 0x806, 0)),
+            element(5, struct.pack(">ii", 2, 1)),
+        )
+        real, imag = struct.pack(">HH2Bxx", 2, 2, 7, 200), element(3, struct.pack(">2h", -300, 1))
+        return element(14, flags + shape + element(1, name) + real + imag)
+
+    path = tmp_path / "a.mat"
+    path.write_bytes(b"MATLAB 5.0".ljust(124) + b"\1\0MI" + variable(b"h_bob") + variable(b"h_eve"))
+    found = read(path, make_link(num_tx_ant=1)).blocks.bob
+    assert (
+        found.ravel().tolist() == io.loadmat(path)["h_bob"].ravel().tolist() == [7 - 300j, 200 + 1j]
+    )
+
+
+@pytest.mark.parametrize("way", ["storage", "link", "soft link", "virtual"])
+def test_a_mat_file_that_points_into_another_is_refused(save, tmp_path, way):
+    other, values = tmp_path / "other.h5", draw(4, 9)
+    with h5py.File(other, "w") as root:
+        root["h"] = values
+    path = save("mat 7.3", h_eve=draw(9, 4))
+    with h5py.File(path, "r+") as root:
+        root["#refs#/away"] = h5py.ExternalLink(str(other), "h")
+        if way == "storage":
+            root.create_dataset("h_bob", (4, 9), "c16", external=[(str(other), 0, values.nbytes)])
+        elif way == "virtual":
+            layout = h5py.VirtualLayout((4, 9), "c16")
+            layout[:] = h5py.VirtualSource(str(other), "h", (4, 9))
+            root.create_virtual_dataset("h_bob", layout)
+        else:
+            direct = h5py.ExternalLink(str(other), "h")
+            root["h_bob"] = direct if way == "link" else h5py.SoftLink("/#refs#/away")
+    assert "a link or data in another file" in refusal(path)
+
+
+@every_kind
+def test_an_axis_of_length_one_may_be_missing_from_the_array_or_from_the_names(save, kind):
+    h = draw(9, 4, 4)  # rows, antennas and subcarriers
+    traced, wanted = h[:, None, None, :, None], h.swapaxes(1, 2)[:, :, None]
+    for stored, axes in itertools.product(
+        [h, traced], ["rows, tx_ant, subcarriers", "rows, rx_ant, tx_ant, subcarriers"]
+    ):
+        path = save(kind, h_bob=stored, h_eve=stored)
+        np.testing.assert_array_equal(read(path, axes=axes).blocks.bob, wanted)
+    assert "could be read two ways" in refusal(path, axes="rows, 0, tx_ant, subcarriers")
+    path = save(kind, h_bob=h[:, :1], h_eve=h[:, :1])
+    assert "does not fit" in refusal(path, axes="rows, tx_ant, subcarriers")
+
+
+def test_a_damaged_size_of_the_complex_type_is_refused_before_hdf5_trusts_it(save):
+    path = save("mat 7.3", h_bob=draw(9, 4), h_eve=draw(9, 4))
+    whole = path.read_bytes()
+    path.write_bytes(with_a_flipped_bit(whole, whole.index(b"real\0") - 3))
+    assert "is damaged" in refusal(path)

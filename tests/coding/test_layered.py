@@ -5,15 +5,17 @@ import os
 import shutil
 
 import keras
+import numba
 import numpy as np
 import pytest
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.utils import sim_ber
-from support import ROOT, array, make_link, python
+from support import ROOT, array, make_link, python, with_a_flipped_bit
 
 from finsec_sionna import layers
 from finsec_sionna.backend import BackendError
 from finsec_sionna.backend.active import xp
+from finsec_sionna.coding.kernel_cache import compiled_once
 from finsec_sionna.coding.ldpc_encoder import HostEncoder
 from finsec_sionna.common.cores import one_core, usable_cores
 
@@ -138,22 +140,42 @@ def test_bad_input(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.tensorflow
-def test_it_is_compiled_once_even_where_the_package_cannot_be_written_to(tmp_path):
+def test_it_is_compiled_once_and_anew_if_its_cache_is_blocked_or_damaged(tmp_path):
     """A file in the place of a cache's folder stops even root."""
     skipped = shutil.ignore_patterns("__pycache__")
     shutil.copytree(ROOT / "finsec_sionna", tmp_path / "finsec_sionna", ignore=skipped)
     for blocked in ("finsec_sionna/coding/__pycache__", "blocked"):
         (tmp_path / blocked).touch()
     code = (
-        "import numpy as np; from finsec_sionna.coding.ldpc_kernel import decode\n"
+        "import numpy as np; from finsec_sionna.coding.ldpc_kernel import _kernel, numba\n"
         "graph = [0, 2], [0, 1], [0, 0], [0, 0], [[0], [1]], [[0, 0]]\n"
         "graph, bits = tuple(np.array(x, 'u4') for x in graph), np.zeros((1, 1), 'f')\n"
-        "decode(graph, 1, 5, np.array([[2, 0.01]], 'f'), bits)\n"
+        "arguments = graph, 1, 5, np.array([[2, 0.01]], 'f'), bits\n"
+        "decode = _kernel(tuple(map(numba.typeof, arguments)))\n"
+        "decode(*arguments)\n"
         "print(int(bits[0, 0]), len(decode.stats.cache_hits))"
     )
     environment = {k: v for k, v in os.environ.items() if k != "NUMBA_CACHE_DIR"}
-    outputs = [
-        python(code, cwd=tmp_path, env=environment | {"XDG_CACHE_HOME": str(tmp_path / home)})
-        for home in ("blocked", "home", "home")
-    ]
-    assert outputs == ["1 0\n", "1 0\n", "1 1\n"]
+
+    def run(home):
+        return python(
+            code, cwd=tmp_path, env=environment | {"XDG_CACHE_HOME": str(tmp_path / home)}
+        )
+
+    assert [run(home) for home in ("blocked", "home", "home")] == ["1 0\n", "1 0\n", "1 1\n"]
+    (machine_code,) = tmp_path.glob("home/**/*.nbc")
+    machine_code.write_bytes(with_a_flipped_bit(machine_code.read_bytes(), 5000))
+    assert [run("home"), run("home")] == ["1 0\n", "1 1\n"]
+
+
+def test_a_kernel_works_when_the_disk_is_too_full_to_cache_it(monkeypatch):
+    def full_disk(*_):
+        raise OSError(28, "No space left on device")
+
+    def double(values):
+        values *= 2
+
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile.save", full_disk)
+    values = np.ones(2)
+    compiled_once(double, (numba.typeof(values),))(values)
+    assert values.tolist() == [2, 2]

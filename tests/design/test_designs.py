@@ -73,7 +73,7 @@ def test_a_nan_in_a_design_is_an_error(design):
     [
         ("[link]", "no file of design.save"),
         ("[]", "no file of design.save"),
-        (json.dumps({"format_version": 4, "design": {}}), "got 4; a newer"),
+        (json.dumps({"format_version": 5, "design": {}}), "got 5; a newer"),
         (json.dumps({"format_version": 3, "design": {"kind": "Design"}}), "damaged"),
         (json.dumps({"format_version": 3, "design": 1}), "must hold a design"),
     ],
@@ -119,3 +119,9 @@ def test_an_outcome_without_values_still_prints():
     assert "success=<KerasTensor" in repr(out._replace(success=keras.KerasTensor((3,))))
     weighted = backend.load().compiled(layers.ImportanceLink(LINK))(5)
     assert "of 5 blocks" in repr(weighted)
+
+
+def test_a_bound_far_above_the_leakage_is_printed_beside_it():
+    short, usual = fs.optimize(make_link(blocklength=20, snr_eve_db=-5)), fs.optimize(make_link())
+    assert f"bound is {short.secrecy_bound:.3g}, far above the leakage of 0.01" in str(short)
+    assert "bound" not in str(usual)

@@ -91,7 +91,7 @@ def test_the_link_models_of_format_1_open_with_their_channel_and_their_design():
 
 
 @pytest.mark.parametrize("name", ["calibrated", "calibrated-polar"])
-@pytest.mark.parametrize("folder", ["format-2", "format-3"])
+@pytest.mark.parametrize("folder", ["format-2", "format-3", "format-4"])
 def test_a_calibrated_link_opens_with_its_samples_and_its_certificate(folder, name):
     model = keras.saving.load_model(DATA / folder / f"{name}.keras")
     design, out = model.design, model(1000)
@@ -143,5 +143,5 @@ def test_a_config_is_strict_json_and_rebuilds_the_layer(make, setting):
 def test_what_cannot_be_stored_or_read_is_refused():
     with pytest.raises(ValueError, match="to be saved, eve_channel"):
         layers.WiretapChannel(LINK, eve_channel=lambda size: np.ones((size, 2, 4))).get_config()
-    with pytest.raises(ValueError, match=r"format_version.*got 4"):
-        layers.ANPrecoder.from_config(layers.ANPrecoder().get_config() | {"format_version": 4})
+    with pytest.raises(ValueError, match=r"format_version.*got 5"):
+        layers.ANPrecoder.from_config(layers.ANPrecoder().get_config() | {"format_version": 5})

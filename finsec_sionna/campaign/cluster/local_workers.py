@@ -27,6 +27,7 @@ def local_cluster(workers: int) -> Iterator[str]:
     waiting = f"Simulating: waiting for {workers} local workers to start"
     notice = threading.Timer(_NOTICE_SECONDS, say, [waiting])
     with ExitStack() as stack:
+        stack.callback(_restore_environment, dict(os.environ))
         stack.callback(notice.cancel)
         notice.start()
         with _ctrl_c_put_off():
@@ -43,6 +44,13 @@ def local_cluster(workers: int) -> Iterator[str]:
             stack.callback(_close, cluster)
         notice.cancel()
         yield cluster.scheduler_address
+
+
+def _restore_environment(before: dict[str, str]) -> None:
+    """Dask writes its workers' thread settings into the environment of this process."""
+    for name in os.environ.keys() - before.keys():
+        del os.environ[name]
+    os.environ.update(before)
 
 
 def _close(cluster: LocalCluster) -> None:

@@ -11,6 +11,7 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
+from ...design.base import bound_caution
 from ...design.optimize import Design
 from ...link import link_data
 from ...theory.gain_law import gain_law
@@ -63,7 +64,8 @@ def print_design(design: Design) -> None:
         return
     gain = "|h_bob|^2" if design.link.num_bob_ant == 1 else "of the strongest beam"
     print(f"  The threshold for sending is {design.threshold:.6g}, on the gain {gain}.")
-    print(f"  The proven secrecy bound is {_number(design.secrecy_bound)}, in total variation.")
+    if not bound_caution(design.secrecy_bound, design.leakage, design.link.max_leakage):
+        print(f"  The proven secrecy bound is {_number(design.secrecy_bound)}, in total variation.")
     blocks = design_data(design)["blocks"]
     if design.scheme == "adaptive":
         print("\nAt the 10th, 50th and 90th percentile of the transmitted blocks:")
@@ -87,9 +89,15 @@ def print_results(rows: list[Row]) -> None:
         columns["promise"] = [_short(row["promise"]).replace(", ", ",\n") for row in shown]
     headings = []
     for name in sorted(fields, key=lambda name: len(set(columns[name])))[:-1]:
-        if Console(width=1000).measure(_table(columns)).maximum > _console().width:
+        if not _fits(columns):
             headings.append(name)
             del columns[name]
+    shares = {
+        "blocks\nsent": [_share(row["transmit_probability"]) for row in shown],
+        "\nlost": [_share(_lost(row)) for row in shown],
+    }
+    named = {name: columns[name] for name in fields if name in columns}
+    tables = [columns | shares] if _fits(columns | shares) else [columns, named | shares]
     sections: dict[str, list[int]] = {}
     for index, row in enumerate(shown):
         sections.setdefault(_where(row, headings), []).append(index)
@@ -97,7 +105,8 @@ def print_results(rows: list[Row]) -> None:
     _print_lines(rows[0]["title"], *labels.fixed_settings(rows, _WIDTH).splitlines())
     for heading, indices in sections.items():
         _print_lines(heading)
-        _console().print(_table({k: [cells[i] for i in indices] for k, cells in columns.items()}))
+        for table in tables:
+            _console().print(_table({k: [cells[i] for i in indices] for k, cells in table.items()}))
     for row in shown:
         _print_lines(*(f"At {_where(row, fields)}: {note}." for note in _notes(row) if note))
     if len(rows) > _MAX_ROWS:
@@ -106,9 +115,26 @@ def print_results(rows: list[Row]) -> None:
     _print_lines(_FOOTER, f"Single blocks do leak: {promise}.")
 
 
+def _fits(columns: dict[str, list[str]]) -> bool:
+    return Console(width=1000).measure(_table(columns)).maximum <= _console().width
+
+
 def _short(promise: str) -> str:
     """For a narrow column. The stored "every block" would read as if no block leaked."""
     return "each h_bob" if promise == "every block" else promise.replace(" confidence", "")
+
+
+def _lost(row: Row) -> float | None:
+    """The share of all blocks that Bob does not get. Format 1 may lack his error rate."""
+    sent = row["transmit_probability"]
+    return None if sent and row["bler_bob"] is None else 1 - sent + sent * (row["bler_bob"] or 0)
+
+
+def _share(value: float | None) -> str:
+    """In percent, and never rounded to none or to all."""
+    if value is None:
+        return ""
+    return ">99%" if 0.995 <= value < 1 else "100%" if value == 1 else f"{100 * value:.2g}%"
 
 
 def _notes(row: Row) -> list[str | None]:
@@ -117,6 +143,7 @@ def _notes(row: Row) -> list[str | None]:
     return [
         row["reason"],
         excess_leakage(row, row["leakage_predicted"], row["worst_leakage_predicted"]),
+        bound_caution(row["secrecy_bound"], row["leakage_predicted"], row["max_leakage"]),
         "num_blocks ran out before relative_precision" if missed else None,
         f"the file had {row['num_blocks']} distinct rows to simulate" if used_up else None,
     ]

@@ -13,7 +13,7 @@ from ...channels.tr38901 import unit_power_scale
 from ...coding.code_set import CodeSet
 from ...common.checks import Array
 from ...common.records import to_data
-from ...common.seeds import derive_seed, digest
+from ...common.seeds import digest
 from ...design.base import BaseDesign
 from ...design.optimize import optimize
 from ...transmission import Blocks
@@ -29,7 +29,7 @@ def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -
         codes = CodeSet(family, link, context)
     design: BaseDesign
     if point.calibration_blocks and point.confidence:
-        seed = derive_seed([*point.identity, "calibration"])
+        seed = point.seed_for("calibration")
         stream = "calibration", point.seed
         sampler = named_sampler(point.channel, link, stream, 0, scale, file_rows)
         request = Request(

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext
 from pathlib import Path
+from typing import Any
 
 from ...backend.devices import visible_gpus
 from ...common.checks import Array
@@ -72,6 +73,7 @@ def run(
     loaded, workers = load_scenario(scenario), executors.check_options(workers, scheduler)
     if not out.exists():  # a finished folder needs no Sionna, and a refusal leaves no folder
         executors.check_installed(workers, scheduler)
+    _warn_of_line_of_sight(loaded.values)
     with Folder.claim(out, loaded) as folder:
         tallies, new_designs, new_batches = folder.tallies(), 0, 0
         if not all(tally.finished for tally in tallies):
@@ -106,6 +108,16 @@ def run(
         )
     notes += [f"The earlier table is kept as {earlier}"] if earlier else []
     return rows, notes
+
+
+def _warn_of_line_of_sight(values: dict[str, list[Any]]) -> None:
+    if {"tdl-d", "tdl-e"} & set(values["model"]) and max(values["num_tx_ant"]) > 1:
+        warnings.warn(
+            "the line of sight of TDL-D and TDL-E has the same phase at all antennas, so those are "
+            "correlated by about 0.9, and Eve stands in Bob's beam; to put her at another angle, "
+            "use model = 'rician'",
+            stacklevel=1,
+        )
 
 
 def _advise_on_the_decoder(tallies: list[Tally]) -> None:

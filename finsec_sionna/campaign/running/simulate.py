@@ -24,7 +24,7 @@ def simulate(
     point: Point, number: int, design: StoredDesign, file_rows: Blocks[Array] | None
 ) -> Batch:
     rows, model = point.batch_rows(number), _model(point, design)
-    with xp.Context("single").seeded(point.batch_seed(number)):
+    with xp.Context("single").seeded(point.seed_for(number)):
         stream = "simulation", point.seed
         sampler = named_sampler(
             point.channel, point.link, stream, rows.start, design.scale, file_rows

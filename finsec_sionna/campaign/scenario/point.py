@@ -89,18 +89,22 @@ class Point:
         exact = self.link.leakage_model in ("exact", "proven")
         return "every block" if exact and self.channel.is_rayleigh else "none"
 
-    @property
-    def identity(self) -> list[object]:
-        """What random numbers depend on, so that a longer sweep leaves old rows as they were.
+    def seed_for(self, purpose: int | str) -> int:
+        """For the batch of that number, or for "calibration".
 
-        A field that format 1 lacks counts only where it is set, so its points keep their seeds.
+        It depends on this point alone, so that a longer sweep leaves old rows as they were, and not
+        on how a file happens to be laid out.
         """
+        return derive_seed([*self._identity(self.channel.without_layout()), purpose])
+
+    def _identity(self, channel: ChannelSpec) -> list[object]:
+        """A field that format 1 lacks counts only where it is set, so its seeds stay the same."""
         link = link_identity(self.link)
         if self.link.num_eves == 1:
             del link["num_eves"]
         identity: list[object] = [link, self.scheme, self.code, self.seed]
-        if not self.channel.is_rayleigh:
-            identity.append(self.channel.identity | {"path": None})  # a file's name is no matter
+        if not channel.is_rayleigh:
+            identity.append(channel.identity | {"path": None})  # a file's name is no matter
         return identity
 
     @property
@@ -118,7 +122,7 @@ class Point:
     @property
     def batches_name(self) -> str:
         """The same for all points whose batches are the same, however many each needs."""
-        made_from = [self.identity, self.design_name, self.sampling, self.decode_eve]
+        made_from = [self._identity(self.channel), self.design_name, self.sampling, self.decode_eve]
         if self.file:  # which neither the seeds nor a design for Rayleigh fading depend on
             made_from.append(self.channel.path)
         return digest(made_from)[:20]
@@ -127,9 +131,6 @@ class Point:
         """The blocks that batch `number` holds."""
         first = number * self.batch_size
         return range(first, min(first + self.batch_size, self.most_blocks))
-
-    def batch_seed(self, number: int) -> int:
-        return derive_seed([*self.identity, number])
 
     def check(self) -> None:
         """Raise if the fields do not go together."""

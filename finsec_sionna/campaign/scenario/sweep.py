@@ -21,7 +21,7 @@ from .keys import DEFAULTS, check_title, check_values
 from .point import FileFacts, Point
 from .toml_file import read_toml
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_POINTS = 100_000
 _TOP_LEVEL = ("format_version", "title", *DEFAULTS)
 _FOR_CODES = {"num_iter": ("ldpc",), "decoder": ("ldpc",), "constellation": FAMILIES}
@@ -194,7 +194,8 @@ def _known_keys(
         if name not in names:
             if name in homes:
                 raise InputError(f"{name} belongs {homes[name]}, not {where}")
-            hint = check.nearest(name, names) or check.nearest(name, homes)
+            # A key of another table has another meaning, unless this is a mere slip of the pen.
+            hint = check.nearest(name, names, 0.6) or check.nearest(name, homes, 0.85)
             raise InputError(f"unknown key {key!r} {where}{hint or '; use ' + ', '.join(names)}")
         entries[name] = value
     return entries

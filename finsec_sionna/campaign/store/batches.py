@@ -70,7 +70,6 @@ class StoredDesign(_Record):
         digest: Of those two.
     """
 
-    format_version: int = 3
     design: dict[str, object]
     scale: float
     digest: str

@@ -5,6 +5,7 @@ to it, and none is ever replaced by another.
 """
 
 import itertools
+import json
 import os
 import re
 import warnings
@@ -14,17 +15,16 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Self, TypeVar
 
-from pydantic import ValidationError
-
 from ...channels.catalog import RESPECIFIED_MODELS
 from ...common.checks import InputError
 from ...common.files import write_atomically
 from ...common.locks import held
+from ...common.records import is_intact, sealed
 from ...common.seeds import digest
 from ..scenario.point import Point
 from ..scenario.sweep import Scenario
 from .batches import Batch, StoredDesign, Tally, summed
-from .manifest import MANIFEST, Manifest
+from .manifest import FORMAT_VERSION, MANIFEST, Manifest, Unreadable
 
 _Record = TypeVar("_Record", Batch, StoredDesign)
 _PLOT = re.compile(r"results(-\d+)?\.(png|pdf)")
@@ -37,14 +37,18 @@ class Folder:
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
         """An existing folder, to read."""
-        manifest = Manifest.read(Path(path))
+        try:
+            manifest = Manifest.read(Path(path))
+        except Unreadable as error:
+            advice = ". Run its scenario into it again, which mends it and reuses the stored work"
+            raise InputError(f"{error}{advice * _holds_work(Path(path))}") from None
         return cls(Path(path), manifest, manifest.parsed(manifest.scenario))
 
     @classmethod
     @contextmanager
     def claim(cls, path: Path, scenario: Scenario) -> Iterator[Self]:
         """A new or an earlier result folder, now for `scenario` and locked against other runs."""
-        if not (path / MANIFEST).exists():
+        if not (path / MANIFEST).exists() and not _holds_work(path):
             _check_unused(path)
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -53,10 +57,9 @@ class Folder:
                 f"the output must be a folder, but {path} is or lies in a file"
             ) from None
         with _locked(path):
-            is_new = not (path / MANIFEST).exists()
-            before = Manifest(scenario=scenario.as_data()) if is_new else Manifest.read(path)
-            folder = cls(path, before.followed_by(scenario), scenario)
-            folder.write(MANIFEST, folder._manifest.model_dump_json(indent=2).encode())
+            folder = cls(path, _manifest_of(path, scenario).followed_by(scenario), scenario)
+            data = sealed(folder._manifest.model_dump(mode="json"))
+            folder.write(MANIFEST, json.dumps(data, indent=2).encode())
             for name in ("designs", "pieces"):
                 (path / name).mkdir(exist_ok=True)
             yield folder
@@ -84,21 +87,23 @@ class Folder:
         path = self.path / f"designs/{point.design_name}.json"
         if path.exists():
             path.replace(path.with_suffix(".unused"))
-        write_atomically(path, design.model_dump_json().encode())
+        write_atomically(path, _encoded(design, point))
 
     def design(self, point: Point) -> StoredDesign | None:
         stored = self._read(f"designs/{point.design_name}.json", StoredDesign, point)
         return stored if stored and stored.digest == digest([stored.design, stored.scale]) else None
 
     def store_batch(self, point: Point, design: StoredDesign, number: int, batch: Batch) -> None:
-        self.write(_batch_name(point, design, number), batch.model_dump_json().encode())
+        self.write(_batch_name(point, design, number), _encoded(batch, point))
 
     def batch(self, point: Point, design: StoredDesign, number: int) -> Batch | None:
         """A stored batch that was simulated with this design."""
         found = self._numbered_batch(point, number)
         if not (found and found.is_from(design.digest, design.prediction)):
             found = self._read(_batch_name(point, design, number), Batch, point)
-        return found if found and found.is_from(design.digest, design.prediction) else None
+        if not found or found.counts.num_blocks != len(point.batch_rows(number)):
+            return None
+        return found if found.is_from(design.digest, design.prediction) else None
 
     def tallies(self) -> list[Tally]:
         """How far each point has come."""
@@ -134,9 +139,11 @@ class Folder:
 
     def _read(self, name: str, kind: type[_Record], point: Point) -> _Record | None:
         """A record that is damaged or of another channel counts as missing, and is made again."""
-        try:
-            record = kind.model_validate_json((self.path / name).read_bytes())
-        except (FileNotFoundError, ValidationError):
+        if not (found := _decoded(self.path / name, kind)):
+            return None
+        record, file = found
+        # Formats before 4 left it to the manifest to notice that a channel file had changed.
+        if (file or self._manifest.was_lost) and file != _file_behind(kind, point):
             return None
         # Until it is run again, a folder of format 2 shows what it showed then.
         is_run_again = self._manifest.format_version >= 3
@@ -148,6 +155,53 @@ class Folder:
             )
             return None
         return record
+
+
+def _file_behind(kind: type[_Record], point: Point) -> str | None:
+    """The checksum of the channel file that such a record is made from, if any."""
+    is_read = kind is Batch or point.design == "calibrated"
+    return point.file.sha256 if point.file and is_read else None
+
+
+def _encoded(record: _Record, point: Point) -> bytes:
+    origin = {"format_version": FORMAT_VERSION, "file": _file_behind(type(record), point)}
+    data = sealed(origin | record.model_dump(mode="json"))
+    return json.dumps(data, separators=(",", ":")).encode()
+
+
+def _decoded(path: Path, kind: type[_Record]) -> tuple[_Record, str | None] | None:
+    """The record and its `_file_behind`, unless it is missing or damaged."""
+    try:
+        data = json.loads(path.read_bytes())
+        is_sound = isinstance(data, dict) and is_intact(data)
+        return (kind.model_validate(data), data.get("file")) if is_sound else None
+    except (FileNotFoundError, IsADirectoryError, ValueError):
+        return None
+
+
+def _holds_work(path: Path) -> bool:
+    """Whether any design or batch there is ours."""
+    designs = (_decoded(file, StoredDesign) for file in path.glob("designs/*.json"))
+    return any(designs) or any(_decoded(file, Batch) for file in path.glob("pieces/*.json"))
+
+
+def _manifest_of(path: Path, scenario: Scenario) -> Manifest:
+    """The folder's own or, if it has none that can be read, one that begins with `scenario`."""
+    try:
+        return Manifest.read(path)
+    except Unreadable:
+        was_lost, file = _holds_work(path), path / MANIFEST
+        if file.exists():
+            if not was_lost:
+                raise
+            file.replace(path / f"campaign.damaged-{digest(file.read_bytes().hex())[:8]}.json")
+        if was_lost:
+            warnings.warn(
+                f"{file} was missing or damaged, and is written anew; the stored designs and "
+                "batches that still apply are reused",
+                stacklevel=1,
+            )
+        return Manifest(scenario=scenario.as_data(), was_lost=was_lost)
 
 
 def _is_v19(versions: dict[str, str]) -> bool:

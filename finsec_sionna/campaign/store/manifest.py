@@ -8,12 +8,17 @@ from typing import Any, Self
 from pydantic import BaseModel
 
 from ...common.checks import InputError
+from ...common.records import is_intact
 from ..scenario.point import FileFacts
 from ..scenario.sweep import Scenario, parse_scenario
 from .versions import versions
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "campaign.json"
+
+
+class Unreadable(InputError):
+    """A manifest that is missing or damaged."""
 
 
 class Manifest(BaseModel):
@@ -24,6 +29,7 @@ class Manifest(BaseModel):
         numbered: The scenario of a folder that began in format 1 or 2. Those formats named a batch
             by the number of its point in that scenario.
         files: The channel files of all of them.
+        was_lost: Whether this replaces a damaged one, whose `files` and `numbered` are gone.
         versions: Of the packages that the folder began with.
     """
 
@@ -32,6 +38,7 @@ class Manifest(BaseModel):
     earlier: list[dict[str, Any]] = []
     numbered: dict[str, Any] | None = None
     files: dict[str, FileFacts] = {}
+    was_lost: bool = False
     versions: dict[str, str] = versions()
 
     @classmethod
@@ -40,17 +47,26 @@ class Manifest(BaseModel):
         try:
             data = json.loads(path.read_bytes())
             version = data["format_version"]
-            if version in range(1, FORMAT_VERSION + 1):
-                numbered = {"numbered": data["scenario"]} if version < 3 else {}
-                return cls.model_validate(data | numbered)
+            if version <= FORMAT_VERSION:
+                return cls._checked(data)
         except (FileNotFoundError, NotADirectoryError):
-            raise InputError(f"{folder} is not a result folder: it has no {MANIFEST}") from None
+            raise Unreadable(f"{folder} is not a result folder: it has no {MANIFEST}") from None
         except (ValueError, KeyError, TypeError) as error:
-            raise InputError(f"{path} is damaged or not ours ({error!r:.300})") from None
+            raise Unreadable(f"{path} is damaged or not ours ({error!r:.300})") from None
         raise InputError(
             f"{path} must have format_version 1 to {FORMAT_VERSION}, got version {version!r}; a "
-            "newer folder needs a newer finsec-sionna"
+            "newer folder needs a newer finsec-sionna. If it is only damaged, delete that file"
         )
+
+    @classmethod
+    def _checked(cls, data: dict[str, Any]) -> Self:
+        if not is_intact(data):
+            raise ValueError("it does not match its checksum")
+        numbered = {"numbered": data["scenario"]} if data["format_version"] < 3 else {}
+        manifest = cls.model_validate(data | numbered)
+        for scenario in filter(None, (manifest.scenario, manifest.numbered)):
+            parse_scenario(scenario)
+        return manifest
 
     def parsed(self, scenario: dict[str, Any]) -> Scenario:
         return replace(parse_scenario(scenario), files=self.files)
