@@ -4,7 +4,7 @@ TORCH ?= torch==2.13.0
 PARALLEL = -n 2 --dist worksteal
 
 .PHONY: run test test-torch test-slow docs tutorial bench bench-tf bench-torch lint
-.PHONY: check-install check-lowest
+.PHONY: check-install check-lowest check-newest
 
 run: .venv/installed
 	.venv/bin/finsec run scenarios/quickstart.toml --out results/quickstart
@@ -48,6 +48,9 @@ check-install:
 
 check-lowest:
 	PYTHON=$(PYTHON) TORCH="$(TORCH)" bash .ci/check-lowest
+
+check-newest:
+	bash .ci/check-newest
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
