@@ -16,7 +16,7 @@ test-torch: .venv-torch/installed
 	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "not slow"
 
 test-slow: .venv/docs-installed .venv-torch/installed
-	.venv/bin/pytest $(PARALLEL) -m slow
+	OMP_NUM_THREADS=1 .venv/bin/pytest $(PARALLEL) -m slow
 	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "slow and not tensorflow"
 
 docs: .venv/docs-installed

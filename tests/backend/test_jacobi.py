@@ -3,7 +3,7 @@
 import numpy as np
 import oracles
 import pytest
-from support import array, gradients
+from support import array, gradients, slow
 
 from finsec_sionna import layers
 from finsec_sionna.backend.active import xp
@@ -22,7 +22,7 @@ def hard_matrices(n):
     return np.concatenate([root @ oracles.adjoint(root) for root in roots])
 
 
-@pytest.mark.parametrize("n", [3, 4, 5, 8, 16])
+@pytest.mark.parametrize("n", [3, 4, 5, 8, slow(16)])
 def test_the_sweeps_reach_rounding(n):
     matrices = hard_matrices(n)
     size = np.trace(matrices, axis1=1, axis2=2).real[:, None] + 1e-200
@@ -63,6 +63,7 @@ def test_a_dead_antenna_has_a_gradient():
     ).all()
 
 
+@pytest.mark.slow
 def test_compiled_beams_spare_bob_near_line_of_sight_and_have_the_eager_gradient():
     h = tensor(1 + 1e-3 * oracles.complex_normal(np.random.default_rng(1), 50, 3, 6))
     beamformer = layers.MatchedBeamformer(3, precision="double")

@@ -130,6 +130,7 @@ def test_the_mean_hides_little_at_a_correlation_of_0_9():
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_the_certificate_fails_no_more_often_than_it_says():
     """With one antenna the policy sees the gain alone, so its true figures are plain integrals."""
     link = make_link(num_tx_ant=1, snr_bob_db=20, blocklength=50, max_leakage=0.1, max_error=0.02)

@@ -7,7 +7,7 @@ import oracles
 import pytest
 from fading import LOOSE, calibrate, channel_of, correlated, rician, throughput_within_limits
 from scipy import stats
-from support import make_link, slow
+from support import make_link, slow_once
 
 from finsec_sionna.campaign import run_scenario
 
@@ -17,17 +17,17 @@ LINK = make_link(blocklength=288)
 @pytest.mark.parametrize(
     ("m", "transform", "snr_eve_db", "plain"),
     [
-        slow(4, correlated(0.0), 0, 2.59),
-        slow(4, correlated(0.0), 10, 1.30),
-        slow(4, correlated(0.6), 0, 2.38),
-        slow(4, correlated(0.6), 10, 0.91),
+        slow_once(4, correlated(0.0), 0, 2.59),
+        slow_once(4, correlated(0.0), 10, 1.30),
+        slow_once(4, correlated(0.6), 0, 2.38),
+        slow_once(4, correlated(0.6), 10, 0.91),
         (4, correlated(0.9), 0, 1.87),
-        slow(4, correlated(0.9), 10, 0.38),
-        slow(16, correlated(0.9, 16), 0, 3.85),
-        slow(16, correlated(0.9, 16), 10, 2.80),
-        slow(4, rician(6, 15, 4), 0, 3.50),
-        slow(4, rician(6, 15, 4), 10, 2.57),
-        slow(8, rician(10, 5, 8), 0, 4.28),
+        slow_once(4, correlated(0.9), 10, 0.38),
+        slow_once(16, correlated(0.9, 16), 0, 3.85),
+        slow_once(16, correlated(0.9, 16), 10, 2.80),
+        slow_once(4, rician(6, 15, 4), 0, 3.50),
+        slow_once(4, rician(6, 15, 4), 10, 2.57),
+        slow_once(8, rician(10, 5, 8), 0, 4.28),
         (8, rician(10, 5, 8), 10, 3.64),
     ],
 )
@@ -44,14 +44,14 @@ def test_steering_matches_an_independent_prototype(m, transform, snr_eve_db, pla
         ({}, correlated(0.0), {}),
         ({"num_tx_ant": 1, "snr_bob_db": 20}, correlated(0.0, 1), {}),
         ({"num_tx_ant": 2}, correlated(0.7, 2), {}),
-        slow({"num_eves": 3, "num_eve_ant": 2}, correlated(0.7), {"subcarriers": [2]}),
-        slow({"max_error": 0.05}, correlated(0.7), {"csi_error": 0.05}),
+        slow_once({"num_eves": 3, "num_eve_ant": 2}, correlated(0.7), {"subcarriers": [2]}),
+        slow_once({"max_error": 0.05}, correlated(0.7), {"csi_error": 0.05}),
         ({}, lambda bob, eve: (bob, eve[..., :1] * np.ones(4)), {}),
         ({"power_fraction": 1, "leakage_model": "proven"}, correlated(0.7), {}),
-        slow({"snr_eve_db": np.inf}, correlated(0.7), {}),
-        slow({}, lambda bob, eve: (bob, 0.5 * bob + 0.75**0.5 * eve), {}),
-        slow({"num_tx_ant": 256}, correlated(0.0, 256), {}),
-        slow({"num_tx_ant": 256}, correlated(0.9, 256), {}),
+        slow_once({"snr_eve_db": np.inf}, correlated(0.7), {}),
+        slow_once({}, lambda bob, eve: (bob, 0.5 * bob + 0.75**0.5 * eve), {}),
+        slow_once({"num_tx_ant": 256}, correlated(0.0, 256), {}),
+        slow_once({"num_tx_ant": 256}, correlated(0.9, 256), {}),
     ],
 )
 def test_steering_never_falls_behind_the_matched_beam(changes, transform, options):
@@ -65,6 +65,7 @@ def test_steering_never_falls_behind_the_matched_beam(changes, transform, option
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_a_steered_certificate_fails_no_more_often_than_it_says():
     """Given Bob's channel, Eve's is Gaussian, so 20,000 fresh pairs give the truth to 1.5%."""
     link, transform = make_link(blocklength=50, max_leakage=0.1), correlated(0.9)

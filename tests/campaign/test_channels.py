@@ -159,12 +159,13 @@ def test_a_scenario_names_a_files_variables_and_axes_and_is_told_the_reading(tmp
     assert [row["axes"] for row in rows] == ["tx_ant, rows"] * 2
 
 
-def test_only_keys_that_are_set_enter_seeds_and_design_names(tmp_path, monkeypatch):
+def test_a_files_layout_enters_names_where_it_is_set_and_seeds_never(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     np.savez("h.npz", **measured(), other=measured(seed=1)["h_eve"])
     keys = [{}, {"h_eve": "other"}, {"h_estimate": "other"}, {"axes": "rows, tx_ant"}]
     points = [point_of({"model": "file", "path": "h.npz"} | each) for each in keys]
-    assert len({p.design_name for p in points}) == len({p.seed_for(0) for p in points}) == 4
+    assert len({p.design_name for p in points}) == len({p.batches_name for p in points}) == 4
+    assert len({p.seed_for(0) for p in points}) == 1
     released = [(p.design_name, p.seed_for(0)) for p in (points[0], point_of({"model": "uma"}))]
     assert released == [
         ("d677e92de9593b1ab0f2", 6064162064262145858),

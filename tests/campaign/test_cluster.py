@@ -272,6 +272,7 @@ def test_jobs_that_fail_on_a_bad_worker_go_to_another_and_alone_it_ends_the_run(
 @pytest.mark.slow
 @pytest.mark.parametrize("site", [SETTING.format("worker-ttl", "5s")], indirect=True, ids=["set"])
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGSTOP], ids=["killed", "frozen"])
+@pytest.mark.tensorflow
 def test_the_job_of_a_killed_or_frozen_worker_goes_to_another(site, said, tmp_path, number):
     good, bad = site.workers("", SICK)
     mark = tmp_path / "struck"
@@ -298,6 +299,7 @@ def test_the_job_of_the_only_worker_goes_to_one_that_joins_after_its_death(site,
 @pytest.mark.parametrize(
     "site", [SETTING.format("allowed-failures", 1)], indirect=True, ids=["set"]
 )
+@pytest.mark.tensorflow
 def test_a_job_kills_no_more_workers_than_the_scheduler_allows(site, said):
     workers = site.workers("", "", "")
     with site.executor() as execute:
@@ -332,6 +334,7 @@ def test_a_worker_on_another_dask_is_used_if_it_works_and_else_named(site, said)
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Mismatched versions")
 @pytest.mark.parametrize("site", [OLD_SCHEDULER, NEW_SCHEDULER], indirect=True, ids=["old", "new"])
+@pytest.mark.tensorflow
 def test_a_scheduler_on_a_distant_dask_is_named(site, said):
     site.workers("")
     versions = f"scheduler has Dask 2023.1.0, but this process has Dask {distributed.__version__}"
@@ -340,6 +343,7 @@ def test_a_scheduler_on_a_distant_dask_is_named(site, said):
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_every_wait_is_explained_and_a_lost_scheduler_ends_the_run(site, said, monkeypatch, capfd):
     monkeypatch.setattr(worker_pool, "_SILENT_SECONDS", 1)
     monkeypatch.setattr(connection, "_CONNECT_SECONDS", 5)
@@ -368,6 +372,7 @@ def test_every_wait_is_explained_and_a_lost_scheduler_ends_the_run(site, said, m
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_a_scheduler_that_stays_stopped_ends_the_run(site, said, monkeypatch):
     monkeypatch.setattr(worker_pool, "_GIVE_UP_SECONDS", 1)
     with site.executor() as execute:
@@ -399,6 +404,7 @@ def test_local_workers_share_the_gpus_and_outlive_a_job_that_kills_them(said, mo
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_a_frozen_local_worker_is_restarted(said, monkeypatch, tmp_path):
     monkeypatch.setattr(local_workers, "_FROZEN_SECONDS", 5)
     mark = f"Path({str(tmp_path / 'frozen')!r})"
@@ -418,6 +424,7 @@ def test_a_scheduler_that_is_no_address_is_bad_input():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("moment", ["starting", "working"])
+@pytest.mark.tensorflow
 def test_ctrl_c_ends_local_workers_without_a_traceback(tmp_path, moment):
     code = (
         "import signal, sys, time, types\n"
@@ -454,5 +461,5 @@ def test_local_workers_leave_the_environment_as_it_was(monkeypatch):
     monkeypatch.setenv("MKL_NUM_THREADS", "7")
     before = dict(os.environ)
     with local_workers.local_cluster(1):
-        assert os.environ["MKL_NUM_THREADS"] == "1"
+        assert os.environ["OMP_NUM_THREADS"] == "1"
     assert os.environ == before

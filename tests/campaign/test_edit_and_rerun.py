@@ -176,6 +176,7 @@ def test_draws_of_another_tr_38901_are_shown_but_not_mixed(sionna, is_redone, tm
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_the_command_says_what_it_reused(tmp_path):
     link = "".join(f"{k} = {v!r}\n" for k, v in scenario()["link"].items())
     for seeds in ("1", "[1, 2]"):

@@ -100,6 +100,7 @@ def test_the_advised_step_passes_the_side_lobes_of_doppler_fading():
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_thinning_as_advised_gives_a_true_certificate():
     """Eve's channel is Rayleigh fading in the long run, so a design's true leakage is known."""
     rng, link = np.random.default_rng(0), make_link(max_leakage=0.1)

@@ -55,6 +55,7 @@ def test_every_block_is_within_the_limit_and_wastes_no_bit(changes):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.tensorflow
 def test_tables_for_noise_that_changes_by_block_keep_the_limit(scheme):
     policy, gain = RayleighPolicy(LINK, scheme), np.geomspace(0.1, 100, 60)
     for snr_db in (-27.3, 1.1, 13.7, 48.2, np.inf):

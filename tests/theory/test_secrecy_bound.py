@@ -108,6 +108,7 @@ def test_the_bound_lies_just_above_the_theorem(snr, n, m):
 @pytest.mark.slow
 @pytest.mark.parametrize("m", [None, 2, 8])
 @pytest.mark.parametrize("n", [2, 37, 10**6])
+@pytest.mark.tensorflow
 def test_the_bound_lies_just_above_the_theorem_at_any_snr(n, m):
     for snr in (2e-6, 0.3, 21.0, 1700.0):
         assert_tight(snr, n, m, (0.5, 1e-9), size=24_000 if n > 1000 else 8000)
