@@ -1,8 +1,9 @@
-"""Eigenvalues and eigenvectors of small Hermitian matrices, by Jacobi's method on any back end.
+"""Eigenvalues and eigenvectors of small Hermitian matrices: Jacobi's method in the frameworks.
 
 The frameworks' own `eigh` will not do. TensorFlow's gradient depends on the matrix's scale and does
 not compile, XLA's vectors are inaccurate where eigenvalues lie far apart, and PyTorch's gradient
 fails on a matrix with a row of zeros. On a GPU, both go to the host or take one matrix at a time.
+NumPy's has none of these faults and is faster, so arrays keep it.
 """
 
 import math
@@ -12,7 +13,7 @@ from typing import cast
 import numpy as np
 
 from .arithmetic import diagonal, sum_last
-from .protocol import ArrayOps, T
+from .protocol import ArrayOps, Backend, T
 
 # As shares of the trace: what rounding leaves of an entry, and the least gap that has a gradient.
 _ROUNDING, _LEAST_GAP = 1e-15, 1e-14
@@ -22,6 +23,7 @@ def eigenvalues(matrix: T, xp: ArrayOps) -> T:
     """Those of positive semidefinite matrices [..., n, n] in double precision, falling."""
     if xp.NAME == "numpy":
         return cast(T, np.linalg.eigvalsh(matrix)[..., ::-1])
+    xp = cast(Backend, xp)
     rows = xp.fused(partial(_diagonalize, xp=xp))(xp.stop_gradient(matrix))
     return sum_last(xp.real(xp.matmul(rows, matrix) * xp.conj(rows)), xp)
 
@@ -32,6 +34,9 @@ def eigenvectors(matrix: T, xp: ArrayOps) -> T:
     The gradient does not go back through the rotations. It is that of first-order perturbation
     theory, du_i = Σ_j u_j·(u_jᴴ·dA·u_i)/(λ_i − λ_j), so it is right for first derivatives only.
     """
+    if xp.NAME == "numpy":
+        return cast(T, np.linalg.eigh(matrix)[1][..., ::-1].conj().swapaxes(-1, -2))
+    xp = cast(Backend, xp)
     rows = xp.fused(partial(_diagonalize, xp=xp))(xp.stop_gradient(matrix))
     if not xp.may_need_gradient(matrix):
         return rows
@@ -42,19 +47,17 @@ def eigenvectors(matrix: T, xp: ArrayOps) -> T:
     return rows + xp.matmul(xp.scale(rotated - fixed, gaps / (gaps * gaps + _LEAST_GAP**2)), rows)
 
 
-def _of_unit_trace(matrix: T, xp: ArrayOps) -> T:
+def _of_unit_trace(matrix: T, xp: Backend) -> T:
     trace = xp.stop_gradient(sum_last(diagonal(matrix, xp), xp))
     return xp.scale(matrix, 1 / xp.maximum(trace, 1e-250)[..., None, None])
 
 
-def _diagonalize(matrix: T, xp: ArrayOps) -> T:
+def _diagonalize(matrix: T, xp: Backend) -> T:
     """Hestenes' one-sided method: rotate the rows of I + A until they are orthogonal.
 
     Row i is then (1 + λ_i)·u_iᴴ. The identity gives a direction to a λ_i of 0 too. A row is held as
     its real parts followed by its imaginary ones, with the blocks on the last axis.
     """
-    if xp.NAME == "numpy":  # whose own method has none of the faults, and is faster
-        return cast(T, np.linalg.eigh(matrix)[1][..., ::-1].conj().swapaxes(-1, -2))
     n = matrix.shape[-1]
     flat = xp.reshape(_of_unit_trace(matrix, xp), (-1, n, n))
     re = xp.real(flat)

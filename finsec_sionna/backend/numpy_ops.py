@@ -63,19 +63,6 @@ def barrier(x: Array) -> Array:
     return x
 
 
-stop_gradient = barrier
-
-
-def may_need_gradient(x: Array) -> bool:
-    return False
-
-
-def repeated(step: Callable[[Array], Array], x: Array, count: int) -> Array:
-    for _ in range(count):
-        x = step(x)
-    return x
-
-
 def is_tracing() -> bool:
     return False
 

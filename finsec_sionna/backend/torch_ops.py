@@ -17,7 +17,7 @@ from torch.utils.module_tracker import ModuleTracker
 
 from ..common.checks import Array, InputError
 from ..common.seeds import derive_seed
-from . import numpy_ops, protocol
+from . import protocol
 from .host_generators import seed_host_generators
 from .protocol import P, R, Size, TensorLike
 from .small_products import adjoint_product, is_tiny
@@ -175,7 +175,9 @@ def may_need_gradient(x: Tensor) -> bool:
 
 def repeated(step: Callable[[Tensor], Tensor], x: Tensor, count: int) -> Tensor:
     if not is_tracing() or in_function_transform():
-        return numpy_ops.repeated(step, x, count)
+        for _ in range(count):
+            x = step(x)
+        return x
     start = torch.zeros((), dtype=torch.int64, device="cpu"), x
     return torch.while_loop(lambda i, x: i < count, lambda i, x: (i + 1, step(x)), start)[1]
 

@@ -12,7 +12,7 @@ from sionna.phy.channel import (
     exp_corr_mat,
 )
 from sionna.phy.channel.tr38901 import TDL
-from support import array, assert_at_most, make_link
+from support import array, assert_at_most, make_link, slow_once
 
 import finsec_sionna as fs
 from finsec_sionna import layers
@@ -46,7 +46,7 @@ def assert_keeps_its_word(link, channel, design, size=4000):
     [
         (4, 2, 1, (10, 0), 2, 5.56),
         *(
-            pytest.param(*row, marks=[pytest.mark.slow, pytest.mark.tensorflow])
+            slow_once(*row)
             for row in [
                 (4, 4, 1, (10, 0), 4, 8.65),
                 (4, 2, 2, (10, 0), 2, 4.56),
@@ -193,10 +193,7 @@ def test_a_sweep_skips_more_streams_than_antennas(tmp_path, capsys):
     "model",
     [
         "file",
-        *(
-            pytest.param(x, marks=[pytest.mark.slow, pytest.mark.tensorflow])
-            for x in ("cdl-c", "umi")
-        ),
+        *(slow_once(x) for x in ("cdl-c", "umi")),
     ],
 )
 def test_a_scenario_runs_streams_on(model, tmp_path):
