@@ -18,7 +18,8 @@ from matplotlib.figure import Figure
 from scipy.optimize import bisect
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
-from stock import PHI, SteeredStock, Stock, StreamsStock
+from sionna.phy.ofdm import ResourceGrid
+from stock import PHI, GridStock, SteeredStock, Stock, StreamsStock
 
 import finsec_sionna as fs
 from finsec_sionna import layers, paper
@@ -255,6 +256,36 @@ def coded():
     report("CodedLink, layered / Sionna's decoder", ours / baseline, 15 if ON_TORCH else 3, detail)
 
 
+def grid():
+    """Bob at 10 km/h. The comparison is for the non-adaptive scheme, since stock has one code."""
+    link, size = replace(ONE_EVE, snr_bob_db=15, blocklength=288, max_error=0.05), 512
+    pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [2]}
+    resource_grid = ResourceGrid(7, 48, 30e3, cyclic_prefix_length=4, **pilots)
+    tdl = TDL("A", 300e-9, 3.5e9, min_speed=10 / 3.6, num_tx_ant=link.num_tx_ant)
+    channel = layers.WiretapChannel(link, tdl, tdl, resource_grid=resource_grid, csi_delay=1e-3)
+    options = {"codes": "ldpc", "decoder": "layered", "num_blocks": 6000, "progress": False}
+    calibrate = partial(layers.calibrate, link, channel, **options)
+    fixed = calibrate("nonadaptive")
+    model = layers.CodedLink(link, channel=channel, design=fixed, decode_eve=False)
+    _, _, phi, *rates = (xp.to_numpy(x).max() for x in model(size).allocation)
+    code = next(code for code in fixed.codes if code.num_info_bits == round(sum(rates) * 288))
+    parts = channel.estimator, code, float(phi), layers.LayeredLDPCDecoder
+    stock = GridStock(link, tdl, resource_grid, 1e-3, *parts)
+
+    def in_python_or_a_graph(f):  # the layered decoder rules XLA out
+        calls = [partial(f, size), xp.compiled(partial(f, size), foreign=True)]
+        return min(calls, key=lambda call: min(seconds(call) for _ in range(3)))
+
+    ours, baseline = race(*map(in_python_or_a_graph, (model, stock.blocks)), rounds=7)
+    report("CodedLink on a grid / stock", baseline / ours, 1, f"{size / ours:,.0f} blocks/s")
+    adaptive = layers.CodedLink(link, channel=channel, design=calibrate(), decode_eve=False)
+    calls = map(in_python_or_a_graph, (channel.draw, adaptive))
+    whole, draw, run = race(calibrate, *calls, rounds=3)
+    # Half of the draws are only drawn, and the other half drawn and decoded.
+    least = (draw + run) * 3000 / size
+    report("calibrate there / drawing and decoding", whole / least, 5, f"{whole:.1f} s", True)
+
+
 def precoder():
     x, sizes = CONTEXT.complex_normal([100, 256]), (4, 16, 64, 256)
     precode = layers.ANPrecoder()
@@ -298,7 +329,7 @@ def campaign():
 
 if __name__ == "__main__":
     every = link, steered, streams, symbols, optimizer, design, calibration, proof
-    every += decoder, coded, coded_start, precoder, campaign
+    every += decoder, coded, grid, coded_start, precoder, campaign
     rows = {row.__name__: row for row in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(rows)}")

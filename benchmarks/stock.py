@@ -5,16 +5,23 @@ It is spared the optimizer: its power split and rates are fixed.
 
 import numpy as np
 from scipy import linalg
+from sionna.phy import ofdm
 from sionna.phy.channel import (
     ApplyFlatFadingChannel,
+    ApplyOFDMChannel,
     GenerateFlatFadingChannel,
     KroneckerModel,
+    cir_to_ofdm_channel,
     exp_corr_mat,
+    subcarrier_frequencies,
 )
-from sionna.phy.mimo import lmmse_equalizer, whiten_channel
+from sionna.phy.fec.ldpc import LDPC5GEncoder
+from sionna.phy.mapping import BinarySource, Demapper, Mapper
+from sionna.phy.mimo import StreamManagement, lmmse_equalizer, whiten_channel
 from sionna.phy.utils import complex_normal
 
 from finsec_sionna.backend.active import xp
+from finsec_sionna.backend.arithmetic import power
 from finsec_sionna.theory.decoding import codeword_moments, margin, normal_cdf
 
 PHI, RATE, REDUNDANCY = 0.6, 4.0, 2.0
@@ -127,3 +134,62 @@ class SteeredStock(Stock):
 
     def _times(self, h, matrix):
         return xp.reshape(xp.matmul(xp.reshape(h, (-1, h.shape[-1])), matrix), h.shape)
+
+
+class GridStock:
+    """A coded block on a resource grid, with one code. Only Bob decodes, with `decoder`.
+
+    His model is sampled once a symbol from Alice's look at it, but only the steps in use are turned
+    into frequency responses.
+    """
+
+    def __init__(self, link, model, grid, delay, estimator, code, phi, decoder):
+        self.link, self.model, self.grid, self.estimate, self.phi = (
+            link,
+            model,
+            grid,
+            estimator,
+            phi,
+        )
+        self.steps_before, m = round(delay / grid.ofdm_symbol_duration), code.num_bits_per_symbol
+        self.encode = LDPC5GEncoder(code.num_info_bits, m * link.blocklength, num_bits_per_symbol=m)
+        self.decode, self.source = decoder(self.encode), BinarySource()
+        self.map, self.demap = Mapper("qam", m), Demapper("app", "qam", m)
+        self.to_grid, self.apply = ofdm.ResourceGridMapper(grid), ApplyOFDMChannel()
+        self.equalize = ofdm.LMMSEEqualizer(grid, StreamManagement(np.ones((1, 1), int), 1))
+        self.frequencies = subcarrier_frequencies(grid.fft_size, grid.subcarrier_spacing)
+        self.is_data = 1.0 - xp.to_numpy(grid.pilot_pattern.mask)[0, 0]
+
+    def draw(self, batch_size):
+        """Alice's knowledge of Bob's channel, that channel, and Eve's."""
+        symbols, rate = self.grid.num_ofdm_symbols, 1 / self.grid.ofdm_symbol_duration
+        a, tau = self.model(batch_size, self.steps_before + symbols, rate)
+        a = xp.concat([a[..., :1], a[..., -symbols:]], -1)
+        bob = cir_to_ofdm_channel(self.frequencies, a, tau)
+        eve = cir_to_ofdm_channel(self.frequencies, *self.model(batch_size, symbols, rate))
+        return bob[..., :1, :], bob[..., 1:, :], eve
+
+    def blocks(self, batch_size):
+        """Bob's wrong bits, and the probability that Eve decodes."""
+        link, (known, h_bob, h_eve) = self.link, self.draw(batch_size)
+        beam = xp.conj(xp.scale(known, 1 / xp.sqrt(xp.sum(power(known, xp), 4))[:, :, :, :, None]))
+        word = self.source([batch_size, 1, 1, self.encode.k])
+        x, beam = self.to_grid(self.map(self.encode(word))), beam[:, 0, 0]
+        noise_power = (1 - self.phi) / (link.num_tx_ant - 1)
+        noise = complex_normal([batch_size, 1, link.num_tx_ant, *self.is_data.shape], noise_power)
+        noise = noise * xp.constant(self.is_data + 0j, noise)
+        along = self.phi**0.5 * x - xp.sum(noise * xp.conj(beam), 2)[:, :, None]
+        no = xp.constant(link.no_bob, xp.real(x))
+        y = self.apply(noise + along * beam, h_bob, no)
+
+        def signal_and_jamming(h):
+            signal = power(xp.sum(h[:, 0, 0] * beam, 2), xp)
+            jamming = noise_power * (xp.sum(power(h[:, 0, 0], xp), 2) - signal)
+            return (xp.reshape(part, (batch_size, -1)) for part in (self.phi * signal, jamming))
+
+        (_, his), (signal, hers) = signal_and_jamming(h_bob), signal_and_jamming(h_eve)
+        told = no + xp.sum(his, 1) / self.is_data.size
+        decoded = self.decode(self.demap(*self.equalize(y, *self.estimate(y, no), told)))
+        moments = codeword_moments(signal / (hers + link.no_eve), xp=xp)
+        leakage = normal_cdf(margin(*moments, link.blocklength, REDUNDANCY, xp), xp)
+        return xp.sum((decoded - word) ** 2, -1), leakage

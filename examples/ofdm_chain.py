@@ -1,114 +1,125 @@
-"""Artificial noise in a stock Sionna OFDM chain on TDL-A, driven by `sim_ber`.
+"""A certified design in an OFDM chain from Sionna's own blocks, with a Bob who moves.
 
-Bob's receiver is Sionna's own: he estimates his channel from the pilots, and knows nothing of the
-artificial noise. Eve has the same SNR and two antennas, and knows every channel exactly. With all
-power on the beam she decodes too; with artificial noise she does not. An error rate near 0.5 is no
-proof of secrecy: see docs/concepts/guarantees.md.
+Bob walks at 10 km/h on TDL-A, and Alice knows his channel as it was 1 ms ago. He estimates it from
+pilots, and equalizes and demaps with Sionna's blocks. The design that was calibrated for this
+receiver keeps his limit of 5% lost blocks. One that takes him to know his channel does not.
 """
 
 from finsec_sionna import layers  # isort: skip (first, since it puts Keras on Sionna's framework)
 
-import keras
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
 from common import COLOURS, array, output_folder, save
-from sionna.phy import Block, config, ofdm
-from sionna.phy.channel import ApplyOFDMChannel, GenerateOFDMChannel
+from keras.ops import convert_to_tensor as tensor
+from sionna.phy import config, ofdm
+from sionna.phy.channel import ApplyOFDMChannel
 from sionna.phy.channel.tr38901 import TDL
-from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
+from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
 from sionna.phy.mimo import StreamManagement
-from sionna.phy.utils import ebnodb2no, sim_ber
 
-NUM_TX_ANT, NUM_EVE_ANT = 4, 2
-SECRET_BITS, RANDOM_BITS, BITS_PER_SYMBOL = 64, 192, 4
-PILOT_SYMBOLS, DATA_SYMBOLS = [2], [0, 1, 3, 4]
+import finsec_sionna as fs
+
+LINK = fs.WiretapLink(
+    num_tx_ant=4, snr_bob_db=15, snr_eve_db=0, blocklength=288, max_leakage=0.01, max_error=0.05
+)
+CALIBRATION_BLOCKS, TEST_BLOCKS = 6000, 600
 
 
-class Chain(Block):
-    """Returns the secret bits, and Bob's or Eve's estimate of them."""
+class Chain:
+    """Sends each block with the code and the rates that a design gives it."""
 
-    def __init__(self, listener, power_fraction):
-        super().__init__()
-        self.listener, self.power_fraction = listener, power_fraction
-        self.grid = grid = ofdm.ResourceGrid(
-            num_ofdm_symbols=5,
-            fft_size=28,
-            subcarrier_spacing=120e3,
-            num_guard_carriers=(2, 1),
-            dc_null=True,
-            pilot_pattern="kronecker",
-            pilot_ofdm_symbol_indices=PILOT_SYMBOLS,
+    def __init__(self, design, grid, estimator):
+        self.design, self.grid, self.estimate = design, grid, estimator
+        self.optimize = layers.SecrecyOptimizer(design.link, design=design)
+        self.to_grid = ofdm.ResourceGridMapper(grid)
+        self.precode = layers.OFDMANPrecoder(grid, design=design)
+        streams = StreamManagement(np.ones((1, 1), int), design.link.num_streams)
+        self.equalize = ofdm.LMMSEEqualizer(grid, streams)
+
+    def __call__(self, h_bob, h_estimate):
+        """The secret bits of each block, and whether Bob got one of them wrong."""
+        n = self.design.link.blocklength
+        _, _, phi, secrecy_rate, redundancy_rate = map(array, self.optimize(h_estimate))
+        secret_bits, info_bits = np.rint(
+            n * np.array([secrecy_rate, secrecy_rate + redundancy_rate])
         )
-        self.num_bits = BITS_PER_SYMBOL * int(grid.num_data_symbols)
-        self.source = BinarySource()
-        self.hide = layers.WiretapEncoder(SECRET_BITS, RANDOM_BITS)
-        self.reveal = layers.WiretapDecoder(self.hide)
-        self.encode = LDPC5GEncoder(SECRET_BITS + RANDOM_BITS, self.num_bits)
-        self.decode = LDPC5GDecoder(self.encode, cn_update="offset-minsum", num_iter=10)
-        self.map, self.to_grid = Mapper("qam", BITS_PER_SYMBOL), ofdm.ResourceGridMapper(grid)
-        self.demap = Demapper("app", "qam", BITS_PER_SYMBOL)
-        self.precode, self.apply_channel = layers.OFDMANPrecoder(grid), ApplyOFDMChannel()
-        self.bob_channel, self.eve_channel = (
-            GenerateOFDMChannel(TDL("A", 300e-9, 3.5e9, num_rx_ant=n, num_tx_ant=NUM_TX_ANT), grid)
-            for n in (1, NUM_EVE_ANT)
-        )
-        # The beam's phase changes from subcarrier to subcarrier, but Bob's effective channel is
-        # √φ·‖h‖, real and positive. So any of Sionna's interpolators will do.
-        self.estimate = ofdm.LSChannelEstimator(grid, interpolation_type="lin")
-        self.equalize = ofdm.LMMSEEqualizer(grid, StreamManagement(np.ones((1, 1), int), 1))
-        self.drop_nulls, self.mmse = ofdm.RemoveNulledSubcarriers(grid), layers.MMSEEavesdropper()
+        failed = np.zeros(len(phi), bool)
+        for code in self.design.codes:
+            if (mine := info_bits == code.num_info_bits).any():
+                failed[mine] = self.send(code, h_bob[mine], h_estimate[mine], phi[mine])
+        return secret_bits, failed
 
-    def call(self, batch_size, ebno_db):
-        no = ebnodb2no(ebno_db, BITS_PER_SYMBOL, SECRET_BITS / self.num_bits, self.grid)
-        secret = self.source([batch_size, 1, 1, SECRET_BITS])
-        h_bob = self.bob_channel(batch_size)
-        x = self.to_grid(self.map(self.encode(self.hide(secret))))
-        x = self.precode(x, h_bob, self.power_fraction)
-        receive = self.bob if self.listener == "Bob" else self.eve
-        return secret, self.reveal(self.decode(self.demap(*receive(batch_size, x, h_bob, no))))
+    def send(self, code, h_bob, h_estimate, phi):
+        """`WiretapEncoder` would make the word from the secret. To Bob it is just a random one."""
+        link, size, m = self.design.link, len(phi), code.num_bits_per_symbol
+        length = m * link.blocklength * link.num_streams
+        encode = LDPC5GEncoder(code.num_info_bits, length, num_bits_per_symbol=m)
+        word = BinarySource()([size, code.num_info_bits])
+        x = Mapper(constellation=code.constellation)(encode(word))
+        x = self.to_grid(tensor(array(x).reshape(size, 1, link.num_streams, -1)))
+        x = self.precode(x, self.in_sionnas_shape(h_estimate[:, None]), phi)
+        no = tensor(np.float32(link.no_bob))
+        y = ApplyOFDMChannel()(x, self.in_sionnas_shape(h_bob), no)
+        x_hat, no_eff = self.equalize(y, *self.estimate(y, no), self.noise(h_bob, h_estimate, phi))
+        llr = array(Demapper("app", constellation=code.constellation)(x_hat, no_eff))
+        decoded = layers.LayeredLDPCDecoder(encode)(llr.reshape(size, -1))
+        return (array(decoded) != array(word)).any(axis=1)
 
-    def bob(self, batch_size, x, h_bob, no):
-        y = self.apply_channel(x, h_bob, no)
-        return self.equalize(y, *self.estimate(y, no), no)
+    def noise(self, h_bob, h_estimate, phi):
+        """The mean power of all noise at Bob. Alice's misses only the place where he was."""
+        _, noise = self.design.beamformer(h_estimate)
+        powers = (np.abs(h_bob @ array(noise)[:, None]) ** 2).sum(axis=-1).mean(axis=-1)
+        on_data = powers[:, array(self.grid.pilot_pattern.mask)[0, 0] == 0]
+        return tensor(self.design.link.no_bob + (1 - phi) * on_data.mean(axis=1))
 
-    def eve(self, batch_size, x, h_bob, no):
-        """To `MMSEEavesdropper` each data element is a block of one symbol."""
-        h_eve = self.eve_channel(batch_size)
-        y = self.apply_channel(x, h_eve, no)
-        y, h_eve, h_bob = map(self.data_elements, (y, h_eve[:, 0, :, 0], h_bob[:, 0, :, 0]))
-        x_hat, no_eff = self.mmse(y, h_eve, h_bob, self.power_fraction, no)
-        return x_hat[:, None, None, :, 0], no_eff[:, None, None, :, 0]
-
-    def data_elements(self, values):
-        """[B, rows, columns, symbols, subcarriers] to [B, num_data_symbols, rows, columns]."""
-        values = keras.ops.take(self.drop_nulls(values), DATA_SYMBOLS, axis=3)
-        shape = (-1, *values.shape[1:3], self.num_bits // BITS_PER_SYMBOL)
-        return keras.ops.transpose(keras.ops.reshape(values, shape), (0, 3, 1, 2))
+    def in_sionnas_shape(self, h):
+        """[B, T, F, Nb, M] to [B, 1, Nb, 1, M, T, fft_size], with zeros on unused subcarriers."""
+        h = h.transpose(0, 3, 4, 1, 2)[:, None, :, None]
+        full = np.zeros((*h.shape[:-1], self.grid.fft_size), h.dtype)
+        full[..., self.grid.effective_subcarrier_ind] = h
+        return tensor(full)
 
 
 if __name__ == "__main__":
     folder, config.seed = output_folder(__doc__), 1
-    ebno_dbs = np.arange(6.0, 25.0, 3.0)
-    mode = {"graph_mode": "graph"} if keras.backend.backend() == "tensorflow" else {}
-    figure, axes = plt.subplots(figsize=(6.4, 4.4))
-    error_rates = {}
-    for listener, colour in zip(("Bob", "Eve"), COLOURS, strict=False):
-        for phi, style, text in (
-            (1.0, "--s", "no artificial noise"),
-            (0.3, "-o", "70% artificial noise"),
-        ):
-            # Stopping early would report the skipped points as 0, as if they were decoded.
-            chain = Chain(listener, phi)
-            ber, _ = sim_ber(chain, ebno_dbs, 100, 1, early_stop=False, verbose=False, **mode)
-            error_rates[listener, phi] = ber = array(ber)
-            axes.plot(ebno_dbs, ber, style, color=colour, label=f"{listener}, {text}")
-            print(f"{listener}, {text}: bit error rate {ber[-1]:.3f} at 24 dB")
-    axes.set(xlabel="$E_b/N_0$ per secret bit (dB)", ylabel="Error rate of the secret bits")
-    axes.set_xticks(ebno_dbs)
-    axes.set_title(
-        "TDL-A on 24 subcarriers, $M$ = 4, $M_e$ = 2\n16-QAM, 5G LDPC (384, 256), 64 secret bits",
-        fontsize=11,
+    grid = ofdm.ResourceGrid(
+        num_ofdm_symbols=7,
+        fft_size=48,
+        subcarrier_spacing=30e3,
+        cyclic_prefix_length=4,
+        pilot_pattern="kronecker",
+        pilot_ofdm_symbol_indices=[2],
     )
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    tdl = TDL("A", 300e-9, 3.5e9, min_speed=10 / 3.6, num_tx_ant=LINK.num_tx_ant)
+    channel, unaware = (
+        layers.WiretapChannel(LINK, tdl, tdl, resource_grid=grid, csi_delay=1e-3, estimator=name)
+        for name in ("smoothed", "perfect")
+    )
+    h_bob, _, h_estimate = map(array, channel.draw(TEST_BLOCKS))
+    warnings.filterwarnings("ignore", "design takes Bob to know")  # which is the point here
+
+    results = {}
+    for name, source in (("For his estimator", channel), ("For perfect knowledge", unaware)):
+        design = layers.calibrate(
+            LINK, source, codes="ldpc", decoder="layered", num_blocks=CALIBRATION_BLOCKS
+        )
+        bits, failed = Chain(design, grid, channel.estimator)(h_bob, h_estimate)
+        delivered = np.mean(bits * ~failed) / LINK.blocklength
+        results[name] = {"design": design, "throughput": delivered, "failed": failed[bits > 0]}
+        print(f"{design}\nIn the chain: {delivered:.2f} bit, {failed[bits > 0].mean():.1%} lost\n")
+
+    figure, (rates, losses) = plt.subplots(1, 2, figsize=(7.4, 3.6))
+    promised = [result["design"].throughput for result in results.values()]
+    delivered = [result["throughput"] for result in results.values()]
+    lost = [100 * result["failed"].mean() for result in results.values()]
+    rates.bar_label(rates.bar(list(results), delivered, 0.6, color=COLOURS[:2]), fmt="%.2f")
+    rates.plot(list(results), promised, "k_", markersize=70)
+    rates.set_ylabel("Secret bits per channel use\n(line: promised)")
+    losses.bar_label(losses.bar(list(results), lost, 0.6, color=COLOURS[:2]), fmt="%.1f")
+    losses.axhline(100 * LINK.max_error, color="black")
+    losses.set_ylabel("Blocks that Bob loses, in %\n(line: the limit)")
+    figure.suptitle("Two designs in a chain from Sionna's blocks, with Bob at 10 km/h")
     save(figure, folder, "ofdm_chain")

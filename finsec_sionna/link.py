@@ -11,6 +11,7 @@ from .common.records import stored_as
 
 LEAKAGE_MODELS = ("exact", "linearized", "asymptotic", "proven")
 BEAMFORMERS = ("matched", "steered")
+ESTIMATORS = ("smoothed", "ls", "perfect")
 SCHEMES = ("adaptive", "nonadaptive")
 MAX_BOB_ANTENNAS = 16
 CHANNEL_SIZES = ("num_tx_ant", "num_bob_ant", "num_eve_ant", "num_eves")  # fields that set shapes

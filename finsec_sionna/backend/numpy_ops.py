@@ -51,6 +51,10 @@ def take(values: Array, index: Array) -> Array:
     return values.take(index, axis=0)
 
 
+def permute(x: Array, order: Array, axis: int = 1) -> Array:
+    return x.take(order, axis)
+
+
 def constant(values: ArrayLike, like: Array) -> Array:
     return np.asarray(values)
 

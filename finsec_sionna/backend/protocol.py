@@ -99,6 +99,9 @@ class ArrayOps(Protocol):
     def take(self, values: T, index: T, /) -> T:
         """values[index]."""
 
+    def permute(self, x: T, order: Array, axis: int = 1, /) -> T:
+        """x[:, order], or the same along another axis."""
+
     def constant(self, values: ArrayLike, like: T) -> T:
         """`values` in the type and on the device of `like`."""
 
@@ -185,9 +188,6 @@ class Backend(ArrayOps, Protocol):
 
     def multiply_add(self, x: T, y: T, z: T, factor: T, /) -> T:
         """x·y + z·factor, of which only `factor` is real."""
-
-    def permute(self, x: T, order: Array, /) -> T:
-        """x[:, order]."""
 
     def host_values(self, x: Tensor, /) -> Array | None:
         """The values of `x` if reading them is free: not in a graph, not on an accelerator."""

@@ -17,3 +17,14 @@ def reset_topology(model: Any) -> None:
     los = model._scenario._requested_los
     model.reset_topology()
     model._scenario._requested_los = los if isinstance(los, bool) else None
+
+
+def rates_for(model: Any, times: Array) -> Array | None:
+    """A `sampling_frequency` that makes `model` sample at uneven `times`, if one is known.
+
+    Sionna's 3GPP models divide the numbers of the time steps by it, so each may have its own. That
+    saves drawing all the steps between Alice's old knowledge and the block.
+    """
+    if not type(model).__call__.__module__.startswith("sionna.phy.channel.tr38901."):
+        return None
+    return np.append(1, np.arange(1, len(times)) / times[1:])

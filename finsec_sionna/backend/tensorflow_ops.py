@@ -142,8 +142,8 @@ def multiply_add(x: Tensor, y: Tensor, z: Tensor, factor: Tensor) -> Tensor:
     return x * y + scale(z, factor)
 
 
-def permute(x: Tensor, order: Array) -> Tensor:
-    return tf.gather(x, order, axis=1)
+def permute(x: Tensor, order: Array, axis: int = 1) -> Tensor:
+    return tf.gather(x, order, axis=axis % len(x.shape))
 
 
 def is_complex(x: Tensor) -> bool:

@@ -188,8 +188,8 @@ def scale(x: Tensor, factor: Tensor) -> Tensor:
     return x * factor
 
 
-def permute(x: Tensor, order: Array) -> Tensor:
-    return x.index_select(1, torch.as_tensor(order, device=x.device))
+def permute(x: Tensor, order: Array, axis: int = 1) -> Tensor:
+    return x.index_select(axis, torch.as_tensor(order, device=x.device))
 
 
 def transpose(x: Tensor, axes: Sequence[int]) -> Tensor:

@@ -53,7 +53,8 @@ def usual_blocks(link: WiretapLink, confidence: float, slow: bool) -> int:
     return round_up(max(usual, 2 * least_blocks(link, confidence)))
 
 
-def most_blocks(link: WiretapLink, num_subcarriers: int, coded: bool) -> int:
+def most_blocks(link: WiretapLink, num_subcarriers: int | None, coded: bool) -> int:
+    """Those that fit in memory. `num_subcarriers` is `None` on a grid."""
     splits, modulations = len(split_grid(link, coded)), len(BITS_PER_SYMBOL) if coded else 1
     return _MAX_BYTES // bytes_per_row(link, num_subcarriers, splits, modulations)
 
@@ -76,7 +77,12 @@ def chosen_blocks(
 
 
 def check_blocks(
-    name: str, count: int, link: WiretapLink, confidence: float, num_subcarriers: int, coded: bool
+    name: str,
+    count: int,
+    link: WiretapLink,
+    confidence: float,
+    num_subcarriers: int | None,
+    coded: bool,
 ) -> None:
     """Raise unless `count` draws, which `name` gave, can certify the link and fit in memory."""
     least, most = least_blocks(link, confidence), most_blocks(link, num_subcarriers, coded)

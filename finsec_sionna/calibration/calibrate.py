@@ -13,7 +13,7 @@ from ..coding.code_set import Codes, CodeSet
 from ..coding.menu import refuse_options
 from ..common import checks as check
 from ..common.seeds import derive_seed
-from ..link import BEAMFORMERS, SCHEMES, WiretapLink, check_link, check_spread
+from ..link import BEAMFORMERS, SCHEMES, WiretapLink, check_link
 from . import budget
 from .design import CalibratedDesign
 from .draws import InspectedDraws
@@ -53,6 +53,9 @@ def calibrate(
     and places, so a single place of Eve may leak far more. They hold on `channel`, whose draws have
     to be independent; if their order shows that they are not, a warning and the design say so.
 
+    With a real code on a resource grid, on subcarriers or on streams, Bob's errors are counted by
+    decoding fresh blocks. The design's `error_is_counted` tells whether they were.
+
     Args:
         link: The link to design for.
         channel: The `WiretapChannel` to draw from.
@@ -91,8 +94,8 @@ def calibrate(
             "as bob_channel and eve_channel, or as source"
         )
     sampler = channel._sampler_for(link)
-    subcarriers, coded = sampler.num_subcarriers, codes is not None
-    check_spread(link.blocklength, subcarriers)
+    subcarriers, coded = None if sampler.grid else sampler.num_subcarriers, codes is not None
+    sampler.check_blocklength(link)
     budget.check_model(link, coded)
 
     draws = InspectedDraws(sampler, link)

@@ -5,6 +5,10 @@ order on the other draws, each on the blocks that it would transmit, up to the f
 However long the line, one that breaks a limit is passed with at most the level of a single test
 (Angelopoulos and others, "Learn then Test"). A policy has to pass for both limits, so the two tests
 need not share that level.
+
+Where Bob's errors are counted, decoding anew for each policy would take too long. So all policies
+of a line send the same codes at the same splits, and differ only in their redundancy. If he fails
+too often, a line with a wider margin for him follows, and these lines do share the level.
 """
 
 import itertools
@@ -29,6 +33,9 @@ _TEST_SHARE = 0.9
 # The line passes through the policies whose fitted means are these multiples of the provable ones.
 _MULTIPLES = (0.05, 0.5, 1.0, 1.6)
 _STEPS = (16, 8, 28, 24, 8)  # on the legs before, between and after them
+# For each line of a count: how much further Bob's log SINR is shifted, and its share of the level.
+_COUNTED_LINES = ((0.0, 0.75), (0.07, 0.15), (0.25, 0.05), (0.8, 0.05))
+_COUNTED_AIM = 0.85  # of the error that a count could prove, since the prediction may be off
 _ENOUGH_EVENTS = 1000  # expected leaks or errors, to line policies up by
 
 
@@ -46,10 +53,12 @@ class Failure:
     """No policy passed. More draws would let about this share of the blocks be sent.
 
     It `was_unlucky` if the fitted draws had shown a policy that should pass with room to spare.
+    `counted_error` is that of the safest policy, if it was counted and lay beyond the limit.
     """
 
     sendable_share: float
     was_unlucky: bool
+    counted_error: float | None = None
 
 
 def certify(
@@ -58,8 +67,44 @@ def certify(
     """The boldest of the `policies` that keeps the limits of its link on the `fresh` draws."""
     level, link = level_of_test(confidence), policies(0, 0).link
     limits = Means(link.max_leakage, limited_leakage=link.max_leakage, error=link.max_error)
-    line = _line(policies, fitted, level)
-    # The first test must not fail by bad luck, as it would where too few blocks are sent.
+    line, lines = _line(policies, fitted, level), _COUNTED_LINES if fresh.num_decoded else ((0, 1),)
+    predicted = limits._replace(error=1.0) if fresh.num_decoded else limits
+    start, should_pass = _safe_start(policies, line, fitted, predicted, level)
+    if fresh.num_decoded:
+        start = max(start, _STEPS[0] // 2)  # or too few blocks would be sent for a close count
+        line[:, 1] = _bobs_shift(policies, line[start, 0], fitted, fresh.num_decoded, level)
+    passed, lost = [], None
+    for wider, share in lines:
+        best = None
+        for eve_shift, bob_shift in line[start:]:
+            sent = fresh(policy := policies(eve_shift, bob_shift + wider))
+            if _p_value(sent, limits) > share * level:
+                break
+            best = policy, sent
+        passed += [best] if best else []
+        lost = sent.means.error if fresh.num_decoded and sent.means.error > link.max_error else None
+        if _p_value(sent, limits._replace(leakage=1.0, limited_leakage=1.0)) <= share * level:
+            break  # it was not Bob who ended this line
+    if not passed:
+        shifts = _shifts(policies, fitted, 0.8 * link.max_leakage, 0.8 * link.max_error)
+        return Failure(fitted(policies(*shifts)).size / fitted.size, should_pass, lost)
+    policy, sent = max(passed, key=lambda best: best[1].secrecy_rate.sum())
+    num_limits = len(limits) * len(lines) * len(line[start:])
+    shared = (1 - _TEST_SHARE) * (1 - confidence) / num_limits
+    highs = (
+        min(upper_limit(mean, int(count), shared), limit)
+        for mean, count, limit in zip(sent.means, sent.counts, limits, strict=True)
+    )
+    return Certificate(policy, sent, Means(*highs))
+
+
+def _safe_start(
+    policies: Policies, line: Array, fitted: Trial, limits: Means, level: float
+) -> tuple[int, bool]:
+    """Where to start on the line, and whether the policy there should pass even with bad luck.
+
+    The first test must not fail by chance, as it would where too few blocks are sent.
+    """
     start, least = 0, (np.inf, np.inf)
     for index in range(0, len(line), 2):
         sent = fitted(policies(*line[index]))
@@ -67,23 +112,22 @@ def certify(
             start, least = index, p_values
         if least[0] <= level:
             break
-    candidates, best = line[start:], None
-    for shifts in candidates:
-        policy = policies(*shifts)
-        sent = fresh(policy)
-        if _p_value(sent, limits) > level:
-            break
-        best = policy, sent
-    if best is None:
-        shifts = _shifts(policies, fitted, 0.8 * link.max_leakage, 0.8 * link.max_error)
-        return Failure(fitted(policies(*shifts)).size / fitted.size, was_unlucky=least[0] <= level)
-    policy, sent = best
-    shared = (1 - _TEST_SHARE) * (1 - confidence) / (len(limits) * len(candidates))
-    highs = (
-        min(upper_limit(mean, sent.size, shared), limit)
-        for mean, limit in zip(sent.means, limits, strict=True)
-    )
-    return Certificate(policy, sent, Means(*highs))
+    return start, least[0] <= level
+
+
+def _bobs_shift(
+    policies: Policies, eve_shift: float, fitted: Trial, num_decoded: int, level: float
+) -> float:
+    """The one at which his predicted error lies a little under what a count could prove."""
+    policy = policies(eve_shift, 0)
+    count = num_decoded * fitted(policy).size / fitted.size
+    aim = _COUNTED_AIM * provable_mean(policy.link.max_error, count, level)
+
+    def is_enough(shift: float) -> bool:
+        sent = fitted(policies(0, shift))
+        return sent.error.sum() <= aim * sent.size
+
+    return _least_shift(is_enough, 0.0)
 
 
 def rehearsal(policies: Policies, codes: Sequence[MeasuredCode], fitted: Summary) -> Trial:

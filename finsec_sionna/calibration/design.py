@@ -15,7 +15,7 @@ from ..design.allocation import Allocation
 from ..design.base import BaseDesign
 from ..link import WiretapLink, fixed_split
 from ..theory.intervals import Estimate, estimate
-from ..transmission import Blocks
+from ..transmission import Beamformer, Blocks, Grid
 from .budget import split_grid
 from .certificate import Certificate
 from .policy import CalibratedPolicy
@@ -48,6 +48,8 @@ class CalibratedDesign(BaseDesign):
         num_blocks: The distinct draws used: half to fit, and half to certify.
         independent_rows: `None`, unless the draws were found to depend on each other. Then about
             this many were independent, and the certificate is for these rows only.
+        error_is_counted: Whether Bob's error was certified by decoding blocks with his real
+            receiver. If not, it is predicted from his SINRs, and the confidence is for that.
         reason: Why nothing is sent, if so.
 
     >>> import finsec_sionna as fs
@@ -77,6 +79,11 @@ class CalibratedDesign(BaseDesign):
     throughput_interval: tuple[float, float] | None = None
     leakage_interval: tuple[float, float] | None = None
     independent_rows: int | None = None
+    error_is_counted: bool = False
+    _estimator: str = "perfect"
+    _csi_delay: float = 0.0
+    _is_for_a_grid: bool = False
+    _loss_db: float = 0.0  # by which Bob's real receiver was found to fall short of the prediction
     _policy: CalibratedPolicy
 
     def allocate(self, h_estimate: ArrayLike) -> Allocation:
@@ -96,18 +103,23 @@ class CalibratedDesign(BaseDesign):
         allocation, _ = self._policy.choose(self._beamformer(h, NUMPY), NUMPY)
         return Allocation(*map(np.asarray, allocation))
 
-    def _sent_on(self, batches: Iterable[Blocks[Array]]) -> Sent:
-        """What this design achieves on other draws."""
-        link, policy, codes = self.link, self._policy, getattr(self, "codes", ())
+    def _sent_on(self, batches: Iterable[Blocks[Array]], grid: Grid | None) -> Sent:
+        """What this design is predicted to achieve on other draws."""
+        link, policy = self.link, self._policy
+        codes = [code._worse_by(self._loss_db) for code in getattr(self, "codes", ())]
         splits = split_grid(link, bool(codes))
         modulations = list(dict.fromkeys(code.modulation for code in codes)) or [None]
         beamformers = [policy.beamformer]
-        (rows,) = summarize(link, batches, policy.exposure, splits, modulations, beamformers)
+        (rows,) = summarize(link, batches, policy.exposure, splits, modulations, beamformers, grid)
         return Trial(rows, policy.gain_weight, codes)(policy)
 
     @property
     def _num_subcarriers(self) -> int:
         return self._policy.num_subcarriers
+
+    @property
+    def _beamformer_for_symbols(self) -> Beamformer:
+        return self._beamformer if self._is_for_a_grid else super()._beamformer_for_symbols
 
     def _check_subcarriers(self, count: int) -> None:
         self._policy.check_subcarriers(count)
@@ -115,6 +127,7 @@ class CalibratedDesign(BaseDesign):
     def _prediction(self) -> dict[str, Any]:
         names = "leakage", "leakage_high", "leakage_interval", "secrecy_bound", "error_high"
         figures = {name: getattr(self, name) for name in (*names, "throughput_interval")}
+        figures["error_is_counted"] = self.error_is_counted
         return {"threshold": self._policy.least_threshold, **figures}
 
     def _max_rate(self) -> float:
@@ -131,7 +144,16 @@ class CalibratedDesign(BaseDesign):
             f"{self.error_high:.3g} for Bob's error (measured {self.error:.3g});",
             "single blocks, and single places of Eve, may exceed that by far.",
             *self._beams_in_words(),
+            *self._error_in_words(),
         ]
+
+    def _error_in_words(self) -> list[str]:
+        caveat = "Bob's error is predicted, with his estimation error counted as noise."
+        return [caveat] * (self._estimator != "perfect")
+
+    def _knowledge(self) -> str:
+        age = f" Alice knows it as it was {1e3 * self._csi_delay:g} ms before the block."
+        return super()._knowledge() + age * bool(self._csi_delay)
 
     def _beams_in_words(self) -> list[str]:
         kind = self._beamformer.in_words
@@ -155,14 +177,17 @@ class CalibratedDesign(BaseDesign):
 class CalibratedCodedDesign(WithCodes, CalibratedDesign):
     """A `CalibratedDesign` with the `codes` and `semantic_security` of a `CodedDesign`.
 
-    Its figures for Bob's error take the codes' measured curves as given.
+    Unless `error_is_counted`, its figures for Bob's error take the codes' measured curves as given.
     """
 
     _policy: CalibratedPolicy
 
-    def _figures(self) -> list[str]:
-        caveat = "The error rests on the codes' measured curves, outside that confidence."
-        return [*super()._figures(), caveat]
+    def _error_in_words(self) -> list[str]:
+        if self.error_is_counted:
+            return ["Bob's errors were counted, by decoding fresh blocks with his receiver."]
+        return [
+            "Bob's error is predicted from the codes' measured curves, outside that confidence."
+        ]
 
 
 def certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> CalibratedDesign:
@@ -171,10 +196,16 @@ def certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> Ca
     is_proven = silent.link.leakage_model == "proven"
     if is_proven or policy.num_subcarriers == silent.link.num_streams == 1:
         bound = float(trial(policy, with_bound=True).limited_leakage.mean())
-    delivered = sent.secrecy_rate * (1 - sent.error)
-    throughput = estimate(np.pad(delivered, (0, trial.size - sent.size)), sent.secrecy_rate.max())
     # A real code's curve is measured too.
     margin = float(sent.secrecy_rate @ np.abs(sent.worst_error - sent.error)) / trial.size
+    error, known = sent.error, sent.has_error > 0
+    if not known.all():  # the blocks that were not decoded lose the same share as the others
+        rate = sent.secrecy_rate[known]
+        lost = estimate(rate * error[known], rate.max())
+        error = np.where(known, error, lost.mean / rate.mean())
+        margin = (lost.high - lost.mean) * sent.size / trial.size
+    delivered = sent.secrecy_rate * (1 - error)
+    throughput = estimate(np.pad(delivered, (0, trial.size - sent.size)), sent.secrecy_rate.max())
     leakage = estimate(sent.leakage, 1.0)
     return replace(
         silent,
@@ -184,7 +215,8 @@ def certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> Ca
         leakage=leakage.mean,
         leakage_interval=(leakage.low, leakage.high),
         leakage_high=result.highs.leakage,
-        error=float(sent.error.mean()),
+        error=float(sent.error[known].mean()),
+        error_is_counted=trial.num_decoded > 0,
         error_high=result.highs.error,
         secrecy_bound=bound,
         secrecy_bound_high=result.highs.limited_leakage if is_proven else None,

@@ -38,7 +38,7 @@ class Draws:
         """All of them as arrays, a batch at a time. Sionna's generator is put back afterwards."""
         link, source = self.link, self.sampler.source
         antennas = link.num_bob_ant + link.num_eves * link.num_eve_ant
-        entries = antennas * link.num_tx_ant * self.sampler.num_subcarriers
+        entries = antennas * link.num_tx_ant * self.sampler.num_elements
         size = min(_ENTRIES_AT_A_TIME // entries, _ROWS_AT_A_TIME // (10 if source.is_slow else 1))
         size = math.ceil(max(size, 1) / source.batch) * source.batch
 
@@ -59,7 +59,7 @@ def draws_of(
     if stored := sampler.samples:
         order = np.random.default_rng(seed).permutation(len(stored.bob) if rows is None else rows)
         source, count = NumberedRows.of(stored, order, sampler.context), min(count, len(order))
-        sampler = Sampler(source, sampler.csi_error, sampler.context, is_seeded=True)
+        sampler = replace(sampler, source=source, is_seeded=True)
     return Draws(link, sampler, count, seed)
 
 

@@ -18,7 +18,7 @@ from ..theory.modulation import Modulation
 from ..theory.numerics import bisect
 from ..theory.secrecy_bound import bound_at
 from ..theory.table import CONSTANT, Axis
-from ..transmission import Beamformer, Matched, eves_modulation
+from ..transmission import Beamformer, Grid, Matched, eves_modulation
 from .choices import BobsLaw, Choices, coded_choices, ideal_choices
 from .policy import TINY, CalibratedPolicy, Cells, Exposure, log_risk
 from .quantiles import upper_tail
@@ -30,6 +30,7 @@ _GAIN_NODES = {"following": 48, "fixed": 96, "coded": 256}
 _MIN_ROWS, _MAX_ROWS, _TAIL_ROWS = 200_000, 500_000, 1000  # that a fit has any use for
 # Against a stronger Eve other splits are best, so the choices are made anew from these shifts on.
 _REPLANNED_SHIFTS = (0.0, 0.1, 0.2, 0.35, 0.6, 1.0)
+_USUAL_SHIFT = 0.1  # at which a certificate tends to end
 
 # From the shifts for Eve and for Bob of `Plan.policy`.
 Policies = Callable[[float, float], CalibratedPolicy]
@@ -47,10 +48,15 @@ class Problem:
     max_leakage: float
     max_error: float
     beamformer: Beamformer = field(default_factory=Matched)
+    grid: Grid | None = None
 
     @property
     def is_coded(self) -> bool:
         return self.modulations[0] is not None
+
+    def for_bob(self, beamformer: Beamformer) -> Beamformer:
+        """One of ours, without jumps if he has to follow it from pilot to pilot."""
+        return beamformer.smoothed if self.grid and self.grid.estimator else beamformer
 
     @property
     def rate_follows_gain(self) -> bool:
@@ -111,15 +117,18 @@ class Fit:
             return self._totals(values).max(keepdims=True)
         return (np.maximum(values.max(axis=-1), 0) * self._shares).ravel()
 
-    def policies(self, codes: Sequence[MeasuredCode]) -> Policies:
-        """The more and less careful policies with these codes."""
+    def policies(self, codes: Sequence[MeasuredCode], replans: bool = True) -> Policies:
+        """The more and less careful policies with these codes.
+
+        Unless it `replans`, a block's code and split do not depend on Eve's shift.
+        """
         if self.problem.is_coded and not codes:
             return lambda eve_shift, bob_shift: self.silence()
         plan = cache(partial(self._plan, self._choices(codes)))
 
         def policy(eve_shift: float, bob_shift: float) -> CalibratedPolicy:
             planned_for = max(shift for shift in _REPLANNED_SHIFTS if shift <= max(eve_shift, 0))
-            return plan(planned_for).policy(eve_shift, bob_shift)
+            return plan(planned_for if replans else _USUAL_SHIFT).policy(eve_shift, bob_shift)
 
         return policy
 

@@ -28,7 +28,7 @@ def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | 
     try:
         with xp.outside_graph(), draws.batches() as batches:
             first = next(batches)
-            sent = design and design._sent_on(itertools.chain([first], batches))
+            sent = design and design._sent_on(itertools.chain([first], batches), sampler.grid)
     except Exception as error:  # a source may serve only the batch sizes that its user asks for
         if design:
             warnings.warn(

@@ -10,6 +10,7 @@ from ..coding.code_set import CodeSet
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..common.progress import progress_bar
+from ..common.seeds import derive_seed
 from ..transmission import Beamformer, Blocks, Matched
 from . import budget
 from .certificate import (
@@ -20,6 +21,7 @@ from .certificate import (
     provable_mean,
     rehearsal,
 )
+from .counting import PROBE_ROWS, KeptRows, Receiver, blocks_to_count, rows_to_keep
 from .design import CalibratedCodedDesign, CalibratedDesign, certified
 from .draws import Draws
 from .fit import Fit, Policies, Problem
@@ -47,40 +49,53 @@ class Request:
 
 
 class _Halves(NamedTuple):
-    """The draws under one beamformer: those to fit on, and those that may only certify."""
+    """The draws under one beamformer: those to fit on, and those that may only certify.
+
+    `pilot` has the channels of the first fitted draws.
+    """
 
     beamformer: Beamformer
     exposure: Exposure
     fitted: Summary
     fresh: Summary
+    pilot: Blocks[Array]
 
 
 class _Candidate(NamedTuple):
-    """One beamformer with all that was fitted for it, and the trial that could certify it."""
+    """One beamformer with all that was fitted for it.
+
+    Where Bob's errors are `counted`, the prediction allows for his real receiver's `loss_db`.
+    """
 
     fit: Fit
     codes: tuple[MeasuredCode, ...]
     policies: Policies
-    fitted: Summary
-    fresh: Trial
+    halves: _Halves
+    loss_db: float = 0.0
+    counted: Trial | None = None
 
 
 def calibrate_draws(draws: Draws, request: Request) -> tuple[CalibratedDesign, int | None]:
     """The design and, if too few of the draws were sent, how many are needed."""
-    problem = _problem(draws, request)
+    num_kept = rows_to_keep(draws.link, draws.sampler, request.codes)
+    problem = _problem(draws, request, is_counted=num_kept > 0)
     # Halves taken at random are alike even if the draws come in the order of a route.
-    is_fitted = np.random.default_rng([request.seed, 1]).permutation(draws.count) < draws.count // 2
-    fitting = draws.count // 4  # about its share of the time
+    places = np.random.default_rng([request.seed, 1]).permutation(draws.count) - draws.count // 2
+    kept, fitting = KeptRows(places, num_kept), draws.count // 4  # about its share of the time
     with progress_bar("Calibrating", draws.count + fitting, request.progress) as advance:
         with draws.batches(advance) as batches:
-            rivals = _summarize(problem, batches, is_fitted, request.beamformer)
+            rivals = _summarize(problem, kept.watch(batches), places, request.beamformer)
         best = _better([_fit(problem, halves, request) for halves in rivals], request.confidence)
-        result = _certify(best, request, draws.count)
+        with draws.sampler.context.seeded(derive_seed([draws.seed, "decoding"])):
+            if request.codes and num_kept and best.codes:
+                receiver = Receiver(best.fit, draws.sampler, request.codes, best.codes)
+                best = _with_counts(best, receiver, kept.blocks())
+            result = _certify(best, request, draws)
         advance(fitting)
     return result
 
 
-def _problem(draws: Draws, request: Request) -> Problem:
+def _problem(draws: Draws, request: Request, is_counted: bool) -> Problem:
     link, half, level = draws.link, draws.count // 2, level_of_test(request.confidence)
     return Problem(
         link=link,
@@ -89,28 +104,40 @@ def _problem(draws: Draws, request: Request) -> Problem:
         splits=budget.split_grid(link, request.codes is not None),
         modulations=request.codes.modulations if request.codes else (None,),
         max_leakage=provable_mean(link.max_leakage, half, level),
-        max_error=provable_mean(link.max_error, half, level),
+        # A count has a margin of its own.
+        max_error=link.max_error if is_counted else provable_mean(link.max_error, half, level),
+        grid=draws.sampler.grid,
     )
 
 
 def _summarize(
-    problem: Problem, batches: Iterator[Blocks[Array]], is_fitted: Array, wanted: Beamformer | str
+    problem: Problem, batches: Iterator[Blocks[Array]], places: Array, wanted: Beamformer | str
 ) -> list[_Halves]:
-    """For the `wanted` beamformer; for "steered", the matched one comes first, as its rival."""
-    link, fitted, fresh = problem.link, np.flatnonzero(is_fitted), np.flatnonzero(~is_fitted)
-    pilot, batches = first_rows(batches, is_fitted)
+    """For the `wanted` beamformer; for "steered", the matched one comes first, as its rival.
+
+    The draws with negative `places` are fitted on. The others come in the order of theirs.
+    """
+    link, fitted = problem.link, np.flatnonzero(places < 0)
+    fresh = np.argsort(places)[len(fitted) :]
+    pilot, batches = first_rows(batches, places < 0)
     exposure = fit_exposure(link, pilot.eves)
-    # Each with the rows that it may be fitted on.
-    rivals = [(Matched(link.num_streams) if isinstance(wanted, str) else wanted, fitted)]
+    # Each with the number of first rows that it may not be fitted on.
+    rivals = [
+        (problem.for_bob(Matched(link.num_streams)) if isinstance(wanted, str) else wanted, 0)
+    ]
     if wanted == "steered" and link.num_tx_ant > 1:
-        steering, spent = choose_steering(problem, pilot, exposure)
-        rivals.append((steering, fitted[spent:]))
+        rivals.append(choose_steering(problem, pilot, exposure))
     beamformers = [beamformer for beamformer, _ in rivals]
-    summaries = summarize(link, batches, exposure, problem.splits, problem.modulations, beamformers)
+    summaries = summarize(
+        link, batches, exposure, problem.splits, problem.modulations, beamformers, problem.grid
+    )
     halves = []
-    for beamformer, mine in rivals:
+    for beamformer, spent in rivals:
         rows = summaries.pop(0)  # which frees its memory once it is split
-        halves.append(_Halves(beamformer, exposure, rows.without_details()[mine], rows[fresh]))
+        mine, first = rows.without_details()[fitted[spent:]], np.arange(len(pilot.bob))[spent:]
+        halves.append(
+            _Halves(beamformer, exposure, mine, rows[fresh], pilot.select(first[:PROBE_ROWS]))
+        )
     return halves
 
 
@@ -119,31 +146,46 @@ def _fit(problem: Problem, halves: _Halves, request: Request) -> _Candidate:
     codes: tuple[MeasuredCode, ...] = ()
     if request.codes:
         codes = request.codes.measure(fit.code_values, request.num_trials, request.progress)
-    fresh = Trial(halves.fresh, fit.gain_weight, codes)
-    return _Candidate(fit, codes, fit.policies(codes), halves.fitted, fresh)
+    return _Candidate(fit, codes, fit.policies(codes), halves)
 
 
 def _better(candidates: list[_Candidate], confidence: float) -> _Candidate:
     """Of the matched and perhaps a steered beamformer, on the fitted draws that both have."""
     if len(candidates) == 1:
         return candidates[0]
-    shared, throughputs = np.arange(-len(candidates[1].fitted.gain), 0), []
-    for _, codes, policies, fitted, fresh in candidates:
-        trial = rehearsal(policies, codes, fitted[shared])
-        throughputs.append(expected_throughput(policies, trial, confidence, fresh.size))
+    shared, throughputs = np.arange(-len(candidates[1].halves.fitted.gain), 0), []
+    for _, codes, policies, halves, *_ in candidates:
+        trial = rehearsal(policies, codes, halves.fitted[shared])
+        throughputs.append(expected_throughput(policies, trial, confidence, len(halves.fresh.gain)))
     return candidates[throughputs[1] > _WORTH_STEERING * throughputs[0]]
 
 
+def _with_counts(candidate: _Candidate, receiver: Receiver, kept: Blocks[Array]) -> _Candidate:
+    """Planned anew for the loss of Bob's real receiver, with a trial that decodes `kept` draws."""
+    fit, codes, _, halves, *_ = candidate
+    loss_db = receiver.loss_db(halves.fitted[np.arange(len(halves.pilot.bob))], halves.pilot)
+    policies = fit.policies([code._worse_by(loss_db) for code in codes], replans=False)
+    fitted = Trial(halves.fitted, fit.gain_weight, codes)
+    sent_share = max(fitted(policies(0, 0)).size, 1) / fitted.size
+    decoded = kept.select(slice(round(blocks_to_count(fit.problem.link) / sent_share)))
+    return _Candidate(fit, codes, policies, halves, loss_db, receiver.trial(halves.fresh, decoded))
+
+
 def _certify(
-    candidate: _Candidate, request: Request, count: int
+    candidate: _Candidate, request: Request, draws: Draws
 ) -> tuple[CalibratedDesign, int | None]:
-    fit, codes, policies, fitted, fresh = candidate
+    fit, codes, policies, halves, loss_db, counted = candidate
+    grid = draws.sampler.grid
     silent = CalibratedDesign(
         link=fit.problem.link,
         scheme=request.scheme,
         confidence=request.confidence,
-        num_blocks=count,
+        num_blocks=draws.count,
         error=None,
+        _estimator=grid.estimator.name if grid and grid.estimator else "perfect",
+        _csi_delay=draws.sampler.csi_delay,
+        _is_for_a_grid=grid is not None,
+        _loss_db=loss_db,
         _policy=fit.silence(),
     )
     if request.codes:
@@ -153,9 +195,11 @@ def _certify(
             semantic_security=request.codes.is_semantically_secure(),
             _origin=request.codes.origin,
         )
-    result = certify(policies, rehearsal(policies, codes, fitted), fresh, request.confidence)
+    fitted = rehearsal(policies, [code._worse_by(loss_db) for code in codes], halves.fitted)
+    fresh = counted or Trial(halves.fresh, fit.gain_weight, codes)
+    result = certify(policies, fitted, fresh, request.confidence)
     if isinstance(result, Failure):
-        reason, needed = _explain(result, silent, fitted)
+        reason, needed = _explain(result, silent, halves.fitted)
         return replace(silent, reason=reason), needed
     return certified(silent, result, fresh), None
 
@@ -163,6 +207,9 @@ def _certify(
 def _explain(failure: Failure, design: CalibratedDesign, fitted: Summary) -> tuple[str, int | None]:
     count = design.num_blocks
     share = failure.sendable_share
+    if failure.counted_error:
+        lost = f"{100 * failure.counted_error:.3g}%"
+        return f"Bob's receiver lost {lost} of the blocks even at the safest rates", None
     if failure.was_unlucky:
         return f"the fresh half of {count} draws did not confirm the limits; use more draws", None
     if share < _LEAST_SHARE:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ..common.checks import Array
-from ..transmission import Blocks, Steering
+from ..transmission import Beamformer, Blocks, Steering
 from .fit import Fit, Problem
 from .policy import Exposure
 from .summary import eve_covariance, summarize
@@ -15,7 +15,7 @@ _MOST_ROWS, _LEAKS = 8000, 60  # on which the avoidances are compared
 
 def choose_steering(
     problem: Problem, pilot: Blocks[Array], exposure: Exposure
-) -> tuple[Steering, int]:
+) -> tuple[Beamformer, int]:
     """The best steering, and the number of first rows that it took Eve's covariance from.
 
     Beams that avoid those very rows look too good on them, so they are judged on others. The
@@ -24,7 +24,8 @@ def choose_steering(
     used = max(min(_ROWS_FOR_AN_ANTENNA * problem.link.num_tx_ant, len(pilot.bob) // 3), 1)
     covariance, _ = eve_covariance(pilot.eves[:used])
     candidates = [
-        Steering(covariance, avoidance, problem.link.num_streams) for avoidance in _AVOIDANCES
+        problem.for_bob(Steering(covariance, avoidance, problem.link.num_streams))
+        for avoidance in _AVOIDANCES
     ]
     rows = pilot.select(slice(used, used + min(_MOST_ROWS, len(pilot.bob) // 2)))
     if not len(rows.bob):
@@ -38,6 +39,8 @@ def choose_steering(
         max_leakage=max(problem.max_leakage, rarest),
         max_error=max(problem.max_error, rarest),
     )
-    summaries = summarize(rough.link, [rows], exposure, rough.splits, (None,), candidates)
+    summaries = summarize(
+        rough.link, [rows], exposure, rough.splits, (None,), candidates, rough.grid
+    )
     promises = [Fit(rough, summary, exposure).promise() for summary in summaries]
     return candidates[promises.index(max(promises))], used

@@ -7,23 +7,25 @@ from functools import cache
 from typing import Self
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..backend import NUMPY
 from ..backend.arithmetic import power
 from ..beamforming.certified import CertifiedBeamformer
 from ..common.checks import Array
-from ..link import WiretapLink
+from ..link import WiretapLink, num_symbols
 from ..theory.bitwise import bitwise_curve
 from ..theory.decoding import MAX_SINR, codeword_moments, effective_sinr, moments
 from ..theory.modulation import Modulation
 from ..theory.qam import tabulated
 from ..theory.table import Axis
-from ..transmission import Beamformer, Blocks, eves_modulation, hear
+from ..transmission import Beamformer, Blocks, Grid, eves_modulation, hear
 from .policy import TINY, Exposure, bobs_gain, usual_split
 
 _PILOT_BYTES = 2**27  # of the draws that wait for Eve's covariance to be estimated from them
 _WORKING_BYTES = 2**23  # small enough for the processor's cache
 _MOST_JAMMING = 1e4  # which keeps a noiseless Eve's exposure finite
+_LEAST_GROUPS = 48  # into which the proof on a grid sorts the SINRs
 _FINE_LOG_SNR = Axis(-28.0, 10.0, 38_001)  # so fine that the nearest node will do
 
 
@@ -81,9 +83,12 @@ class Summary:
         return replace(self, eves=replace(self.eves, details=None))
 
 
-def bytes_per_row(link: WiretapLink, subcarriers: int, splits: int, modulations: int) -> int:
-    """The size of a row of a `Summary`, and of what is kept to test it for independence."""
-    sinrs = subcarriers * link.num_streams
+def bytes_per_row(link: WiretapLink, subcarriers: int | None, splits: int, modulations: int) -> int:
+    """The size of a row of a `Summary`, and of what is kept to test it for independence.
+
+    `subcarriers` is `None` on a grid.
+    """
+    sinrs = subcarriers * link.num_streams if subcarriers else _num_groups(num_symbols(link))
     details = sinrs * link.num_eves * (link.leakage_model == "proven")
     return 4 * splits * (2 if sinrs == 1 else 2 * modulations * (1 + link.num_eves) + details) + 56
 
@@ -125,6 +130,7 @@ def summarize(
     splits: Array,
     modulations: Sequence[Modulation],
     beamformers: Sequence[Beamformer],
+    grid: Grid | None,
 ) -> list[Summary]:
     """Of all draws under each of the beamformers, in one pass."""
     parts: list[list[Summary]] = [[] for _ in beamformers]
@@ -133,7 +139,9 @@ def summarize(
             for blocks in _in_parts(
                 batch, len(splits), isinstance(beamformer, CertifiedBeamformer)
             ):
-                mine.append(_summarize(link, blocks, beamformer, exposure, splits, modulations))
+                mine.append(
+                    _summarize(link, blocks, beamformer, exposure, splits, modulations, grid)
+                )
     return [_joined(parts.pop(0)) for _ in beamformers]
 
 
@@ -154,17 +162,20 @@ def _summarize(
     exposure: Exposure,
     splits: Array,
     modulations: Sequence[Modulation],
+    grid: Grid | None,
 ) -> Summary:
     beams, is_coded = beamformer(blocks.known, NUMPY).with_gains(NUMPY), modulations[0] is not None
     signal, noise = map(np.asarray, exposure.shares(beams, NUMPY))
     signal, rows = np.maximum(signal, TINY), np.asarray(beams.signal_rows(NUMPY))
-    on_beams = power(NUMPY.matmul_adjoint(blocks.eves, rows[:, None]), NUMPY).sum(axis=-1)
+    first_symbol = blocks.eves[:, :, : rows.shape[1]]
+    on_beams = power(NUMPY.matmul_adjoint(first_symbol, rows[:, None]), NUMPY).sum(axis=-1)
     for_each_split = blocks.map(lambda h: h[:, None]), beams.rearranged(lambda x: x[:, None])
-    sinrs = hear(link, *for_each_split, splits, NUMPY, is_linear=is_coded)
+    sinrs = hear(link, *for_each_split, splits, NUMPY, grid=grid, is_linear=is_coded)
     bob, eves = np.asarray(sinrs.bob), np.asarray(sinrs.eves)
     hers = _codewords(eves, [eves_modulation(m, link.num_streams) for m in modulations])
     if link.leakage_model == "proven" and eves.shape[-1] > 1:
-        hers = replace(hers, details=np.minimum(eves, MAX_SINR).astype(np.float32))
+        details = np.minimum(eves, MAX_SINR).astype(np.float32)
+        hers = replace(hers, details=_rounded_up(details) if grid else details)
     return Summary(
         gain=np.asarray(bobs_gain(link, beams, NUMPY)),
         exposure=exposure(signal, noise),
@@ -173,6 +184,19 @@ def _summarize(
         eves=hers,
         modulations=modulations,
     )
+
+
+def _rounded_up(sinrs: Array) -> Array:
+    """The highest SINR of each of a few equally large groups of like ones along the last axis.
+
+    An Eve who had these could add noise to get the true ones, so a bound on her holds for both.
+    """
+    size = sinrs.shape[-1] // _num_groups(sinrs.shape[-1])
+    return np.sort(sinrs)[..., size - 1 :: size].copy()
+
+
+def _num_groups(count: int) -> int:
+    return next(n for n in range(min(_LEAST_GROUPS, count), count + 1) if count % n == 0)
 
 
 def _joined(parts: Sequence[Summary]) -> Summary:
@@ -217,9 +241,12 @@ def _joined_codewords(parts: Sequence[Codewords]) -> Codewords:
 
 
 def _means(table: Array, sinr: Array) -> Array:
-    """Of a table's rows at the SINRs along the last axis."""
-    nodes = _FINE_LOG_SNR.nearest(np.log(np.maximum(sinr, TINY)))
-    return np.asarray(sum(table[nodes[..., i]] for i in range(nodes.shape[-1]))) / nodes.shape[-1]
+    """Of a table's rows at the SINRs along the last axis. A sparse product picks them fastest."""
+    *lead, count = sinr.shape
+    nodes = _FINE_LOG_SNR.nearest(np.log(np.clip(sinr, TINY, MAX_SINR).astype(np.float32))).ravel()
+    starts = np.arange(0, len(nodes) + 1, count)
+    picks = csr_array((np.ones(len(nodes)), nodes, starts), (len(starts) - 1, len(table)))
+    return (picks @ table.reshape(len(table), -1)).reshape(*lead, *table.shape[1:]) / count
 
 
 @cache

@@ -1,6 +1,6 @@
 """What a policy achieves on a set of draws."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -12,6 +12,9 @@ from ..link import WiretapLink
 from ..transmission import Sinrs, judge, proven_bound
 from .policy import CalibratedPolicy, log_risk
 from .summary import Summary
+
+# Whether Bob fails on some draws, from the index of a code, their rows and the index of each split.
+Decoder = Callable[[int, Array, Array], Array]
 
 
 class Means(NamedTuple):
@@ -32,6 +35,7 @@ class Sent(NamedTuple):
     Attributes:
         limited_leakage: What the link's leakage model limits: `leakage`, or the proven bound.
         worst_error: Bob's `error` at the upper end of a real code's measurement.
+        has_error: 1 where those two are known, and 0 for a block that was left out of a count.
     """
 
     secrecy_rate: Array
@@ -39,23 +43,42 @@ class Sent(NamedTuple):
     limited_leakage: Array
     error: Array
     worst_error: Array
+    has_error: Array
 
     @property
     def size(self) -> int:
         return len(self.leakage)
 
     @property
+    def counts(self) -> Means:
+        """The blocks that each of the `means` is over."""
+        return Means(self.size, self.size, int(self.has_error.sum()))
+
+    @property
     def means(self) -> Means:
         """They are 0 if nothing is sent."""
         limited = self.leakage, self.limited_leakage, self.worst_error
-        return Means(*(float(x.sum()) / max(self.size, 1) for x in limited))
+        return Means(
+            *(float(x.sum()) / max(n, 1) for x, n in zip(limited, self.counts, strict=True))
+        )
 
 
 class Trial:
-    """Runs policies that share a `gain_weight` on the same draws."""
+    """Runs policies that share a `gain_weight` on the same draws.
 
-    def __init__(self, rows: Summary, gain_weight: float, codes: Sequence[MeasuredCode]) -> None:
+    With a `decoder`, Bob's errors are counted on the first `num_decoded` draws, and not predicted.
+    """
+
+    def __init__(
+        self,
+        rows: Summary,
+        gain_weight: float,
+        codes: Sequence[MeasuredCode],
+        decoder: Decoder | None = None,
+        num_decoded: int = 0,
+    ) -> None:
         self._rows, self._codes, self.size = rows, codes, len(rows.gain)
+        self._decoder, self.num_decoded = decoder, num_decoded
         self._risk = log_risk(rows.exposure, rows.gain, gain_weight, NUMPY)
 
     def __call__(self, policy: CalibratedPolicy, with_bound: bool = False) -> Sent:
@@ -66,22 +89,22 @@ class Trial:
         parts = [np.empty((len(Sent._fields), 0))]
         for index in np.unique(code_of[on]).astype(int):
             rows = np.flatnonzero(on & (code_of == index))
-            code = self._codes[index] if self._codes else None
             choices = split_of[rows].astype(int), secrecy[rows], redundancy[rows]
-            parts.append(np.array(self._sent(policy.link, code, rows, *choices, with_bound)))
+            parts.append(np.array(self._sent(policy.link, index, rows, *choices, with_bound)))
         return Sent(*np.hstack(parts))
 
     def _sent(
         self,
         link: WiretapLink,
-        code: MeasuredCode | None,
+        index: int,
         rows: Array,
         splits: Array,
         secrecy: Array,
         redundancy: Array,
         with_bound: bool,
     ) -> Sent:
-        """Of the `rows` that have this code."""
+        """Of the `rows` that have the code of this `index`."""
+        code = self._codes[index] if self._codes else None
         summary, modulation = self._rows, code.modulation if code else None
         kind = summary.modulations.index(modulation)
         bob, bob_dispersion = summary.bob.at(kind, rows, splits)
@@ -93,9 +116,14 @@ class Trial:
         if with_bound:
             each = sinrs.eves if details is None else details[rows, splits]
             limited = proven_bound(link, each, redundancy, modulation)
+        has_error = np.ones(len(rows), bool)
         if code is None:
-            error = cast(Array, verdict.error)
-            return Sent(secrecy, verdict.leakage, limited, error, error)
-        snr_db = 10 * np.log10(np.maximum(bob[:, 0], 1e-12))
-        errors = code.block_error_rate(snr_db), code._block_error_limit(snr_db)
-        return Sent(secrecy, verdict.leakage, limited, *errors)
+            error = worst_error = cast(Array, verdict.error)
+        elif self._decoder:
+            has_error, error = rows < self.num_decoded, np.zeros(len(rows))
+            error[has_error] = self._decoder(index, rows[has_error], splits[has_error])
+            worst_error = error
+        else:
+            snr_db = 10 * np.log10(np.maximum(bob[:, 0], 1e-12))
+            error, worst_error = code.block_error_rate(snr_db), code._block_error_limit(snr_db)
+        return Sent(secrecy, verdict.leakage, limited, error, worst_error, has_error)

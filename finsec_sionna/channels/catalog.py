@@ -1,24 +1,34 @@
 """The channels that a scenario can name. Loads neither Keras nor Sionna."""
 
+import math
 import unicodedata
 from dataclasses import dataclass, replace
 
 from ..common import checks as check
+from ..link import ESTIMATORS
 from .file_axes import check_axes
+from .timing import Timing, check_delay
 
 AXES_KEYS = ("axes", "eve_axes")
 # They name a file's variables and their axes. `None` means the usual ones.
 _LAYOUT_KEYS = ("h_bob", "h_eve", "h_estimate", *AXES_KEYS)
-_GRID = {"num_subcarriers": 24, "subcarrier_spacing": 240e3, "carrier_frequency": 3.5e9}
+# Those of a resource grid, which `num_ofdm_symbols` asks for.
+_GRID_KEYS = ("num_ofdm_symbols", "num_pilot_symbols", "estimator", "cyclic_prefix_length")
+TIME_KEYS = ("speed", "csi_delay", *_GRID_KEYS)
+_3GPP = {"num_subcarriers": 24, "subcarrier_spacing": 240e3, "carrier_frequency": 3.5e9}
+_3GPP_TIME = dict.fromkeys(TIME_KEYS) | {"speed": 0.0, "csi_delay": 0.0}
+_NORMAL_PREFIX = 144 / 2048  # of a symbol, in LTE and 5G
 # The keys of each model beside `csi_error`, with their defaults.
 MODELS: dict[str, dict[str, object]] = {
     "rayleigh": {"correlation": 0.0},
     "rician": {"correlation": 0.0, "k_factor_db": 6.0, "bob_angle_deg": 0.0, "eve_angle_deg": 30.0},
     **{
-        f"{kind}-{x}": {**_GRID, "delay_spread": 300e-9} for kind in ("tdl", "cdl") for x in "abcde"
+        f"{kind}-{x}": {**_3GPP, "delay_spread": 300e-9, **_3GPP_TIME}
+        for kind in ("tdl", "cdl")
+        for x in "abcde"
     },
-    "umi": {**_GRID},
-    "uma": {**_GRID},
+    "umi": {**_3GPP, **_3GPP_TIME},
+    "uma": {**_3GPP, **_3GPP_TIME},
     "file": dict.fromkeys(("path", *_LAYOUT_KEYS)),
 }
 # On Sionna 2, version 0.2.0 drew these by TR 38.901 v19.2, and not v16.1. Such draws follow another
@@ -33,6 +43,13 @@ _RANGES = {
     "subcarrier_spacing": (1e3, 1e8, "; it is in Hz, so write 30e3 for 30 kHz"),
     "carrier_frequency": (5e8, 1e11, "; it is in Hz, so write 3.5e9 for 3.5 GHz"),
     "delay_spread": (1e-10, 1e-4, "; it is in seconds, so write 300e-9 for 300 ns"),
+    "speed": (0, 1000, "; it is in m/s, so write 8.33 for 30 km/h"),
+}
+_COUNTS = {
+    "num_subcarriers": (1, 4096),
+    "num_ofdm_symbols": (2, 1000),
+    "num_pilot_symbols": (1, 999),
+    "cyclic_prefix_length": (0, 4096),
 }
 
 
@@ -56,6 +73,12 @@ class ChannelSpec:
     h_estimate: str | None = None
     axes: str | None = None
     eve_axes: str | None = None
+    speed: float | None = None
+    csi_delay: float | None = None
+    num_ofdm_symbols: int | None = None
+    num_pilot_symbols: int | None = None
+    estimator: str | None = None
+    cyclic_prefix_length: int | None = None
 
     def __post_init__(self) -> None:
         own = MODELS[self.model]
@@ -69,6 +92,36 @@ class ChannelSpec:
                 )
         if self.model == "file" and self.path is None:
             raise check.InputError("model = 'file' must set path, to an .npz or .mat file")
+        self._complete_grid()
+
+    def _complete_grid(self) -> None:
+        symbols, subcarriers = self.num_ofdm_symbols, self.num_subcarriers or 1
+        defaults = None, 1, "smoothed", math.ceil(_NORMAL_PREFIX * subcarriers)
+        for name, default in zip(_GRID_KEYS, defaults, strict=True):
+            if (value := getattr(self, name)) is None and symbols:
+                object.__setattr__(self, name, default)
+            elif value is not None and not symbols:
+                raise check.InputError(
+                    f"{name} = {value!r} is for a resource grid, which needs num_ofdm_symbols"
+                )
+        if symbols:
+            hint = "; a block needs a symbol of data"
+            check.real("num_pilot_symbols", self.num_pilot_symbols, 1, symbols - 1, hint)
+            check.integer("cyclic_prefix_length", self.cyclic_prefix_length, 0, subcarriers)
+
+    @property
+    def num_data_symbols(self) -> int | None:
+        """Of the resource grid, if there is one."""
+        symbols = (self.num_ofdm_symbols or 0) - (self.num_pilot_symbols or 0)
+        return symbols * (self.num_subcarriers or 0) or None
+
+    @property
+    def timing(self) -> Timing:
+        delay, spacing = self.csi_delay or 0.0, self.subcarrier_spacing
+        if not (self.num_ofdm_symbols and spacing and self.num_subcarriers):
+            return Timing(delay)
+        prefix = (self.cyclic_prefix_length or 0) / (self.num_subcarriers * spacing)
+        return Timing(delay, self.num_ofdm_symbols, spacing, prefix)
 
     @property
     def is_rayleigh(self) -> bool:
@@ -81,8 +134,8 @@ class ChannelSpec:
 
     @property
     def identity(self) -> dict[str, object]:
-        """The keys, but not the unset ones of a file's layout, which format 2 did not have."""
-        return {k: v for k, v in vars(self).items() if v or k not in _LAYOUT_KEYS}
+        """The keys, but not the unset ones that an earlier format did not have."""
+        return {k: v for k, v in vars(self).items() if v or k not in (*_LAYOUT_KEYS, *TIME_KEYS)}
 
     def without_layout(self) -> "ChannelSpec":
         return replace(self, **dict.fromkeys(_LAYOUT_KEYS))  # type: ignore[arg-type]
@@ -98,8 +151,12 @@ def check_key(name: str, value: object) -> object:
     """Return the normal form of one key of `[channel]`, or raise."""
     if name == "model":
         return check.choice(name, value, MODELS)
-    if name == "num_subcarriers":
-        return check.integer(name, value, 1, 4096)
+    if name == "estimator":
+        return check.choice(name, value, ESTIMATORS)
+    if name == "csi_delay":
+        return check_delay(value)
+    if name in _COUNTS:
+        return check.integer(name, value, *_COUNTS[name])
     if name in _RANGES:
         return check.real(name, value, *_RANGES[name])
     if name in AXES_KEYS:

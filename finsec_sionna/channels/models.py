@@ -1,23 +1,30 @@
-"""Reading a Sionna `ChannelModel` at the carrier or on subcarriers, for any batch size."""
+"""Reading a Sionna `ChannelModel` on subcarriers and over time, for any batch size."""
 
 import atexit
 import math
+import warnings
 import weakref
 from collections.abc import Callable
+from contextlib import suppress
 from traceback import walk_tb
 from typing import Any
 
 import numpy as np
-from sionna.phy.channel import ChannelModel, CIRDataset
+from sionna.phy.channel import ChannelModel, CIRDataset, RayleighBlockFading
 from sionna.phy.channel.tr38901 import SystemLevelChannel
 
 from ..backend.active import xp
 from ..backend.protocol import Context, Size, Tensor
-from ..backend.sionna_private import reset_topology
+from ..backend.sionna_private import rates_for, reset_topology
 from ..common.checks import Array, InputError
+from ..link import WiretapLink
+from .timing import Timing, has_moved, interference_cautions, unused_movement
 
 _ROWS_AT_A_TIME = 2000  # a clustered model's rays take far more memory than its result
 _DATA_SETS: weakref.WeakSet[CIRDataset] = weakref.WeakSet()  # that have been read
+_ROWS_FOR_A_LOOK = 16
+
+Paths = tuple[Tensor, Tensor]  # gains and delays
 
 
 @atexit.register
@@ -28,24 +35,28 @@ def _stop_reading_ahead() -> None:
 
 
 def frequency_response(a: Tensor, tau: Tensor, frequencies: Array | None) -> Tensor:
-    """Path gains [B, rx, ant, M, P] to [B, rx, F, ant, M].
+    """Path gains [B, rx, ant, M, P, time] to [B, rx, time·F, ant, M].
 
-    Delays are [B, rx, P], or in the shape of the gains if each pair of antennas has its own.
+    Delays are [B, rx, P], or [B, rx, ant, M, P] if each pair of antennas has its own.
     Sionna's `cir_to_ofdm_channel` would hold every path on every subcarrier and antenna at once.
     """
     if frequencies is None:
-        return xp.sum(a, -1)[:, :, None]
-    _, receivers, antennas, m, paths = xp.shape(a)
+        return xp.transpose(xp.sum(a, -2), (0, 1, 4, 2, 3))
+    _, receivers, antennas, m, paths, steps = xp.shape(a)
+    count = len(frequencies)
     if len(tau.shape) == 5:  # each pair is then a receiver of its own
-        pairs = (-1, receivers * antennas * m, paths)
-        tau = xp.reshape(tau + xp.zeros_like(xp.real(a)), pairs)
-        h = frequency_response(xp.reshape(a, pairs)[:, :, None, None], tau, frequencies)
-        h = xp.reshape(h, (-1, receivers, antennas, m, len(frequencies)))
+        pairs = (-1, receivers * antennas * m)
+        tau = xp.reshape(tau + xp.zeros_like(xp.real(a[..., 0])), (*pairs, paths))
+        h = frequency_response(xp.reshape(a, (*pairs, 1, 1, paths, steps)), tau, frequencies)
+        h = xp.reshape(h, (-1, receivers, antennas, m, steps * count))
         return xp.transpose(h, (0, 1, 4, 2, 3))
     angle = xp.constant(-2 * math.pi * frequencies[:, None], tau) * tau[:, :, None]
-    gains = xp.transpose(xp.reshape(a, (-1, receivers, antennas * m, paths)), (0, 1, 3, 2))
+    gains = xp.transpose(a, (0, 1, 4, 5, 2, 3))
+    gains = xp.reshape(gains, (-1, receivers, paths, steps * antennas * m))
     response = xp.matmul(xp.complex(xp.cos(angle), xp.sin(angle)), gains)
-    return xp.reshape(response, (-1, receivers, len(frequencies), antennas, m))
+    response = xp.reshape(response, (-1, receivers, count, steps, antennas * m))
+    response = xp.transpose(response, (0, 1, 3, 2, 4))
+    return xp.reshape(response, (-1, receivers, steps * count, antennas, m))
 
 
 def at_any_size(draw: Callable[[Size], Any], size: Size) -> Any:
@@ -67,9 +78,63 @@ def at_any_size(draw: Callable[[Size], Any], size: Size) -> Any:
         were_reset.append(model)
 
 
-def paths(model: ChannelModel, size: Size, context: Context) -> tuple[Tensor, Tensor]:
-    """One call of a model with one transmitter, in the shapes of `frequency_response`."""
-    a, tau = at_any_size(lambda size: model(size, 1, 1.0), size)[:2]
+def paths(model: ChannelModel, size: Size, timing: Timing, context: Context) -> Paths:
+    """One call of a model, at the `times` of `timing`, in the shapes of `frequency_response`.
+
+    The gains of a model without a time axis keep their single step.
+    """
+    times, before = timing.times, timing.steps_before
+    if timing.delay and (rates := rates_for(model, times)) is not None:
+        rate = xp.Context(model.precision, getattr(model, "device", None)).real(rates)
+        return _call(model, size, len(times), rate, context)
+    wanted = before + timing.num_symbols
+    a, tau = _call(model, size, wanted, 1 / timing.step, context)
+    found = a.shape[-1]
+    if timing.delay and (found == 1 or isinstance(model, RayleighBlockFading)):
+        raise InputError(needs_time(timing, "this one has no time axis"))
+    # A data set has its own steps. On a grid they count as OFDM symbols, as they do in Sionna.
+    if 1 < found < wanted or (found > wanted > 1 and not timing.spacing):
+        raise InputError(
+            f"it must give {wanted} time steps at a sampling_frequency of {1 / timing.step:.8g} Hz "
+            f"for csi_delay = {timing.delay:g} and {timing.num_symbols} OFDM symbol(s), got {found}"
+        )
+    if not timing.delay:
+        return a[..., :wanted], tau
+    late = before - timing.delay / timing.step  # the share of a step by which Alice's look is late
+    return xp.concat([a[..., :1] * (1 - late) + a[..., 1:2] * late, a[..., before:wanted]], -1), tau
+
+
+def needs_time(timing: Timing, reason: str) -> str:
+    return (
+        f"csi_delay = {timing.delay:g} needs a Sionna ChannelModel that changes over time, such as "
+        f"TDL, for Bob, but {reason}; for other channels, give the old one as h_estimate"
+    )
+
+
+def warn_of_timing(
+    name: str, model: object, timing: Timing, link: WiretapLink, context: Context
+) -> None:
+    """Warn if a model moves to no effect, or if it mixes the subcarriers of a grid."""
+    if not isinstance(model, ChannelModel) or (timing.delay and not timing.spacing):
+        return
+    # A user's model may serve only the sizes that it is used with.
+    messages = []
+    with suppress(Exception), xp.outside_graph(), context.seeded(0):
+        step = timing.step if timing.spacing else 0.01
+        a, tau = map(xp.to_numpy, _call(model, _ROWS_FOR_A_LOOK, 2, 1 / step, context))
+        if timing.spacing:
+            tau = tau if tau.ndim == 5 else tau[:, :, None, None]
+            messages = interference_cautions(name, a, tau, timing, link)
+        elif has_moved(a):
+            messages = [unused_movement(name)]
+    for message in messages:
+        warnings.warn(message, stacklevel=3)
+
+
+def _call(
+    model: ChannelModel, size: Size, steps: int, rate: Tensor | float, context: Context
+) -> Paths:
+    a, tau = at_any_size(lambda size: model(size, steps, rate), size)[:2]
     if len(a.shape) != 7 or a.shape[3] != 1:
         raise InputError(
             "it must give path gains [B, num_rx, num_rx_ant, 1, num_tx_ant, paths, time] for one "
@@ -84,21 +149,26 @@ def paths(model: ChannelModel, size: Size, context: Context) -> tuple[Tensor, Te
             f"paths] that fit its path gains {list(a.shape)}, got {list(tau.shape)}"
         )
     delays = tau[:, :, 0] if len(full) == 4 else tau[:, :, :, 0]
-    return context.complex(a[:, :, :, 0, :, :, 0]), context.real(delays)
+    return context.complex(a[:, :, :, 0]), context.real(delays)
 
 
 class ModelReader:
-    """A function from the batch size to [B, rx, F, ant, M].
+    """A function from the batch size to [B, rx, time·F, ant, M].
 
     `batch` is the size that a model with a topology or a data set always gives, and else `None`.
     A topology's rows keep their order unless only some are wanted, or it `always_shuffles`.
     """
 
     def __init__(
-        self, name: str, model: ChannelModel, frequencies: Array | None, context: Context
+        self,
+        name: str,
+        model: ChannelModel,
+        frequencies: Array | None,
+        timing: Timing,
+        context: Context,
     ) -> None:
         self._name, self._model, self._frequencies = name, model, frequencies
-        self._context, self.always_shuffles = context, False
+        self._timing, self._context, self.always_shuffles = timing, context, False
         if isinstance(model, CIRDataset):
             _DATA_SETS.add(model)
         self.probe = self._read(2)
@@ -114,7 +184,7 @@ class ModelReader:
     def _gather(self, size: int) -> Tensor:
         parts, missing = [], int(size)
         while missing:
-            part = self._read(min(missing, _ROWS_AT_A_TIME))
+            part = self._read(min(missing, math.ceil(_ROWS_AT_A_TIME / len(self._timing.times))))
             # Or a small batch would always have the same few places.
             shuffles = self.always_shuffles or part.shape[0] > missing
             if shuffles and self._has_fixed_batch and not isinstance(self._model, CIRDataset):
@@ -125,4 +195,5 @@ class ModelReader:
         return parts[0] if len(parts) == 1 else xp.concat(parts, 0)
 
     def _read(self, size: Size) -> Tensor:
-        return frequency_response(*paths(self._model, size, self._context), self._frequencies)
+        drawn = paths(self._model, size, self._timing, self._context)
+        return frequency_response(*drawn, self._frequencies)

@@ -14,8 +14,9 @@ from ..link import WiretapLink
 from ..theory.numerics import hermitian_root
 from ..transmission import Blocks
 from .catalog import ChannelSpec
+from .resource_grid import named_grid
 from .sampler import NumberedRows, Sampler
-from .sources import IndependentSource, Source
+from .sources import IndependentSource, Sampling, Source
 from .tr38901 import draw_rows
 
 
@@ -41,7 +42,8 @@ def named_sampler(
         source = NumberedRows(read, spec.num_subcarriers, first_row, is_slow=True)
     else:
         source = _flat_fading(spec, link)
-    return Sampler(source, spec.csi_error, context, is_seeded=True)
+    grid = named_grid(spec, link) if spec.num_ofdm_symbols else None
+    return Sampler(source, spec.csi_error, context, True, grid, spec.timing.delay)
 
 
 class FlatFading(Source):
@@ -52,7 +54,7 @@ class FlatFading(Source):
 
     def __init__(self, spec: ChannelSpec, link: WiretapLink) -> None:
         self._spec = spec
-        self._rayleigh = IndependentSource(link, None, None, None, xp.Context("single"))
+        self._rayleigh = IndependentSource(link, None, None, Sampling(), xp.Context("single"))
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
         spec, white = self._spec, self._rayleigh(size)

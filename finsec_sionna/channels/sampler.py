@@ -2,28 +2,36 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Self, cast
+
+import numpy as np
 
 from ..backend.active import xp
 from ..backend.protocol import Context, Size, Tensor
 from ..common import checks as check
 from ..common.checks import Array
-from ..link import WiretapLink
+from ..link import WiretapLink, check_spread
 from ..theory.table import Constant
-from ..transmission import Blocks
+from ..transmission import Blocks, Grid
 from .samples import check_samples
 from .shapes import Channels, to_blocks
-from .sources import Source
+from .sources import Sampling, Source
 
 
 class Samples(Source):
     """Stored `h_bob`, `h_eve` and perhaps `h_estimate`, whose rows are picked at random."""
 
-    def __init__(self, link: WiretapLink, arrays: Sequence[Array], context: Context) -> None:
+    def __init__(
+        self, link: WiretapLink, arrays: Sequence[Array], sampling: Sampling, context: Context
+    ) -> None:
+        sampling.refuse_delay("a channel from samples", arrays)
         for name, values in zip(Channels._fields, arrays, strict=False):
             check_samples(name, values)
-        self.rows, self._context = to_blocks(link, arrays), context
+        self.rows, self._context = to_blocks(link, arrays, grid=sampling.grid), context
         self.num_subcarriers = arrays[0].shape[1] if arrays[0].ndim == 4 else None
+        if sampling.grid:
+            self.num_subcarriers = sampling.grid.is_data.shape[1]
         self.has_estimate = len(arrays) == 3
         self._constants = self.rows.map(Constant)
 
@@ -60,30 +68,66 @@ class NumberedRows(Source):
         return self._read(numbers)
 
 
+@dataclass(frozen=True, eq=False)
 class Sampler:
     """Draws `Blocks`, to which `csi_error` adds Alice's MMSE estimate of entries of unit power.
 
-    A sampler that `is_seeded` runs under a hashed seed only, which has no neighbours to avoid.
+    Attributes:
+        is_seeded: Whether it runs under a hashed seed only, which has no neighbours to avoid.
+        csi_delay: The one that the source was made with.
+        propagate: That of a user's subclass of `WiretapChannel`.
     """
 
-    def __init__(
-        self, source: Source, csi_error: float, context: Context, is_seeded: bool = False
-    ) -> None:
-        self.source, self.context, self.csi_error = source, context, csi_error
-        self.samples = source.rows if isinstance(source, Samples) else None
-        if self.csi_error and source.has_estimate:
+    source: Source
+    csi_error: float
+    context: Context
+    is_seeded: bool = False
+    grid: Grid | None = None
+    csi_delay: float = 0.0
+    propagate: Callable[..., tuple[Tensor, Tensor]] | None = None
+
+    def __post_init__(self) -> None:
+        if self.csi_error and self.source.has_estimate:
             raise check.InputError(
-                f"csi_error must be 0 when h_estimate is given, got {csi_error!r}"
+                f"csi_error must be 0 when h_estimate is given, got {self.csi_error!r}"
             )
-        self.is_rayleigh = self.source.is_rayleigh and not self.csi_error
-        self.num_subcarriers, self._is_seeded = source.num_subcarriers or 1, is_seeded
+
+    @property
+    def samples(self) -> Blocks[Array] | None:
+        return self.source.rows if isinstance(self.source, Samples) else None
+
+    @property
+    def is_rayleigh(self) -> bool:
+        return self.source.is_rayleigh and not self.csi_error and not self.grid
+
+    @property
+    def num_subcarriers(self) -> int:
+        return self.grid.is_data.shape[1] if self.grid else self.source.num_subcarriers or 1
+
+    @property
+    def num_elements(self) -> int:
+        """The channel matrices that each receiver has in a block."""
+        return self.grid.is_data.size if self.grid else self.num_subcarriers
+
+    def check_blocklength(self, link: WiretapLink) -> None:
+        if not self.grid:  # which was checked when it was read
+            check_spread(link.blocklength, self.num_subcarriers)
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
-        if not self._is_seeded:
+        if not self.is_seeded:
             self.context.decorrelate()
         blocks, error = self.source(size), self.csi_error
+        if self.grid:  # Alice knows the first symbol's channel, unless the source says otherwise
+            known = _repeated(blocks.known, self.num_subcarriers)
+            bob, eves = (_repeated(h, self.num_elements) for h in (blocks.bob, blocks.eves))
+            blocks = Blocks(bob, eves, known)
         if not error:
             return blocks
-        noise = self.context.complex_normal(xp.shape(blocks.bob))
-        estimate = blocks.bob * (1 - error) + noise * math.sqrt(error * (1 - error))
+        noise = self.context.complex_normal(xp.shape(blocks.known))
+        estimate = blocks.known * (1 - error) + noise * math.sqrt(error * (1 - error))
         return blocks._replace(estimate=estimate)
+
+
+def _repeated(h: Tensor, width: int) -> Tensor:
+    """The first `width` matrices of each block, which start again where they run out."""
+    return h if h.shape[-3] == width else xp.permute(h, np.arange(width) % h.shape[-3], -3)

@@ -3,19 +3,25 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
+from .. import backend
 from ..backend.protocol import T, Tensor
 from ..common.checks import InputError
 from ..link import WiretapLink
-from ..transmission import Blocks
+from ..transmission import Blocks, Grid
+from .timing import Timing
 
 
 class Channels(NamedTuple):
-    """One draw for each of B blocks. F is there only on subcarriers, and K only for several Eves.
+    """One draw for each of B blocks. An axis that a link has no use for is left out.
+
+    K is there for several Eves, T for the OFDM symbols of a resource grid, and F on subcarriers.
 
     Attributes:
-        h_bob: [B, F, Nb, M].
-        h_eve: [B, K, F, Me, M].
-        h_estimate: What Alice takes `h_bob` to be; `h_bob` itself if she knows it.
+        h_bob: [B, T, F, Nb, M].
+        h_eve: [B, K, T, F, Me, M].
+        h_estimate: What Alice takes `h_bob` to be, [B, F, Nb, M]; `h_bob` itself if she knows it.
 
     >>> import finsec_sionna as fs
     >>> from finsec_sionna import layers
@@ -30,27 +36,52 @@ class Channels(NamedTuple):
     h_estimate: Tensor
 
 
-def to_blocks(link: WiretapLink, channels: Sequence[T], origin: str = "") -> Blocks[T]:
+def to_blocks(
+    link: WiretapLink, channels: Sequence[T], origin: str = "", grid: Grid | None = None
+) -> Blocks[T]:
     """Check `h_bob`, `h_eve` and perhaps `h_estimate`, and put every axis in place.
 
-    `origin` goes behind a name in a message.
+    `origin` goes behind a name in a message. On a `grid`, constant channels may leave T out.
     """
     h_bob, h_eve, h_estimate = channels[0], channels[1], channels[2] if channels[2:] else None
-    lead = list(h_bob.shape[:-2])
-    antennas = [link.num_bob_ant, link.num_tx_ant]
-    if len(lead) not in (1, 2) or 0 in lead[1:] or list(h_bob.shape[-2:]) != antennas:
+    size, within = list(h_bob.shape[:1]), list(h_bob.shape[1:-2])
+    antennas, rule = [link.num_bob_ant, link.num_tx_ant], "[B, Nb, M] or [B, F, Nb, M] with"
+    fits = len(h_bob.shape) in (3, 4) and 0 not in within
+    if grid:
+        symbols, subcarriers = grid.is_data.shape
+        rule = f"[B, T, F, Nb, M] with the T = {symbols} and F = {subcarriers} of resource_grid,"
+        fits = within in ([], [subcarriers], [symbols, subcarriers]) and len(h_bob.shape) > 2
+    if not fits or list(h_bob.shape[-2:]) != antennas:
         raise InputError(
-            f"h_bob{origin} must have shape [B, Nb, M] or [B, F, Nb, M] with Nb = num_bob_ant = "
-            f"{link.num_bob_ant} and M = num_tx_ant = {link.num_tx_ant}, got {list(h_bob.shape)}"
+            f"h_bob{origin} must have shape {rule} Nb = num_bob_ant = {link.num_bob_ant} and "
+            f"M = num_tx_ant = {link.num_tx_ant}, got {list(h_bob.shape)}"
         )
     eves = [link.num_eves] if link.num_eves > 1 else []
-    wanted = [lead[0], *eves, *lead[1:], link.num_eve_ant, link.num_tx_ant]
-    axes = ["B", *["num_eves"] * len(eves), *["F"] * len(lead[1:]), "num_eve_ant", "num_tx_ant"]
+    wanted = [*size, *eves, *within, link.num_eve_ant, link.num_tx_ant]
+    axes = ["B", *["num_eves"] * len(eves), *"TF"[2 - len(within) :], "num_eve_ant", "num_tx_ant"]
     _require(f"h_eve{origin}", h_eve, wanted, f"[{', '.join(axes)}]")
     if h_estimate is not None:
-        _require(f"h_estimate{origin}", h_estimate, list(h_bob.shape), "that of h_bob")
+        meaning = "that of h_bob" + " without T" * (len(within) == 2)
+        _require(f"h_estimate{origin}", h_estimate, [*size, *within[-1:], *antennas], meaning)
     blocks = Blocks(bob=h_bob, eves=h_eve if eves else h_eve[:, None], estimate=h_estimate)
-    return blocks if len(lead) == 2 else blocks.map(lambda h: h[..., None, :, :])
+    if len(within) == 2:
+        return blocks._replace(bob=with_elements(blocks.bob), eves=with_elements(blocks.eves))
+    return blocks if within else blocks.map(lambda h: h[..., None, :, :])
+
+
+def with_elements(h: T) -> T:
+    """[B, ..., T, F, rx, M] to [B, ..., T·F, rx, M]."""
+    *lead, symbols, subcarriers, rx, m = h.shape[1:]
+    return _reshaped(h, (-1, *lead, symbols * subcarriers, rx, m))
+
+
+def with_old_estimate(blocks: Blocks[T], timing: Timing) -> Blocks[T]:
+    """From channels at the `times` of `timing`, of which the first may be Alice's knowledge."""
+    if not timing.delay:
+        return blocks
+    width = blocks.bob.shape[1] // len(timing.times)
+    eves = blocks.eves[:, :, -width * timing.num_symbols :]
+    return Blocks(blocks.bob[:, width:], eves, blocks.bob[:, :width])
 
 
 def shared_antennas(link: WiretapLink) -> int:
@@ -63,11 +94,21 @@ def from_receivers(link: WiretapLink, h: T) -> Blocks[T]:
     return Blocks(bob=h[:, 0, :, : link.num_bob_ant], eves=h[:, 1:, :, : link.num_eve_ant])
 
 
-def to_channels(blocks: Blocks[Tensor], wideband: bool) -> Channels:
+def to_channels(blocks: Blocks[Tensor], wideband: bool, grid: Grid | None = None) -> Channels:
     """The public shapes."""
     blocks = blocks if wideband else blocks.map(lambda h: h[..., 0, :, :])
+    if grid:
+        bob, eves = (
+            _reshaped(h, (-1, *h.shape[1:-3], *grid.is_data.shape, *h.shape[-2:]))
+            for h in (blocks.bob, blocks.eves)
+        )
+        blocks = blocks._replace(bob=bob, eves=eves)
     eves = blocks.eves[:, 0] if blocks.eves.shape[1] == 1 else blocks.eves
     return Channels(blocks.bob, eves, blocks.known)
+
+
+def _reshaped(h: T, shape: Sequence[int]) -> T:
+    return (backend.NUMPY if isinstance(h, np.ndarray) else backend.load()).reshape(h, shape)
 
 
 def _require(name: str, x: Tensor, wanted: list[int], meaning: str) -> None:

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import keras
@@ -14,10 +15,11 @@ from ..backend.inputs import Inputs
 from ..backend.protocol import Context, Size, Tensor
 from ..common.checks import Array, InputError
 from ..link import WiretapLink
-from ..transmission import Blocks
-from .models import ModelReader, at_any_size
-from .shapes import from_receivers, shared_antennas, to_blocks
+from ..transmission import Blocks, Grid
+from .models import ModelReader, at_any_size, needs_time
+from .shapes import from_receivers, shared_antennas, to_blocks, with_elements, with_old_estimate
 from .storage import correlation_matrices
+from .timing import STILL, Timing
 
 # A Sionna channel, a Keras layer or a function of the batch size.
 ChannelSource: TypeAlias = Callable[..., Any]
@@ -31,13 +33,30 @@ _WRAPPERS = (
 )
 
 
+@dataclass(frozen=True)
+class Sampling:
+    """Where and when a block's channels are read. A `grid` has these `frequencies` and `timing`."""
+
+    frequencies: Array | None = None
+    timing: Timing = STILL
+    grid: Grid | None = None
+
+    def read(self, name: str, model: sionna.ChannelModel, context: Context) -> ModelReader:
+        return ModelReader(name, model, self.frequencies, self.timing, context)
+
+    def refuse_delay(self, name: str, source: object) -> None:
+        """Raise if there is one, unless `source` can tell what its channel was that long ago."""
+        if self.timing.delay and not isinstance(source, sionna.ChannelModel):
+            raise InputError(needs_time(self.timing, f"{name} has no time axis"))
+
+
 class Source:
-    """Draws of all channels.
+    """Draws of all channels. On a grid, one that is constant may have F or 1 in place of T·F.
 
     Attributes:
         num_subcarriers: F, or `None` if the channels have no such axis.
         batch: The batch size whose multiples waste no draws.
-        has_estimate: Whether Alice's estimate comes with the draws.
+        has_estimate: Whether a user gives Alice's estimate with the draws.
         is_rayleigh: Whether all entries are known to be independent and CN(0, 1).
         is_slow: Whether a draw takes long, as those of Sionna's 3GPP models do.
         is_data_set: Whether draws come from a `CIRDataset`, which keeps the order of its rows.
@@ -59,12 +78,15 @@ class IndependentSource(Source):
         link: WiretapLink,
         bob: ChannelSource | None,
         eve: ChannelSource | None,
-        frequencies: Array | None,
+        sampling: Sampling,
         context: Context,
     ) -> None:
-        self._bob = _Receivers("bob_channel", bob, link, frequencies, context)
+        sampling.refuse_delay("bob_channel", bob)
+        frequencies, self._timing = sampling.frequencies, sampling.timing
+        self._bob = _Receivers("bob_channel", bob, link, sampling, context)
         given = self._bob.num_subcarriers if frequencies is None else len(frequencies)
-        self._eves = _Receivers("eve_channel", eve, link, frequencies, context, given is not None)
+        hers = replace(sampling, timing=replace(sampling.timing, delay=0.0))
+        self._eves = _Receivers("eve_channel", eve, link, hers, context, given is not None)
         self.num_subcarriers = given
         for each in (self._bob, self._eves):
             _check_subcarrier_count(each.name, each.num_subcarriers, self.num_subcarriers)
@@ -76,45 +98,49 @@ class IndependentSource(Source):
         self.is_data_set = any(isinstance(each, sionna.CIRDataset) for each in (bob, eve))
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
-        return Blocks(
-            bob=self._widened(self._bob(size))[:, 0], eves=self._widened(self._eves(size))
-        )
+        bob, eves = self._widened(self._bob(size)), self._widened(self._eves(size))
+        return with_old_estimate(Blocks(bob=bob[:, 0], eves=eves), self._timing)
 
     def _widened(self, h: Tensor) -> Tensor:
         count = self.num_subcarriers or 1
-        return h if h.shape[2] == count else h + xp.constant(np.zeros((count, 1, 1)), h)
+        return h if h.shape[2] >= count else h + xp.constant(np.zeros((count, 1, 1)), h)
 
 
 class JointSource(Source):
     """A function that gives all channels, or a model whose receiver 0 is Bob."""
 
     def __init__(
-        self, link: WiretapLink, source: ChannelSource, frequencies: Array | None, context: Context
+        self, link: WiretapLink, source: ChannelSource, sampling: Sampling, context: Context
     ) -> None:
-        self._link, self._context = link, context
-        self._model = None
+        sampling.refuse_delay("source", source)
+        self._link, self._sampling, self._context = link, sampling, context
+        self._model, frequencies = None, sampling.frequencies
         self.num_subcarriers = None if frequencies is None else len(frequencies)
         self.is_slow, self.is_data_set = _is_slow(source), isinstance(source, sionna.CIRDataset)
         with _trying("source", source, context):
             if isinstance(source, sionna.ChannelModel):
-                self._model = ModelReader("source", source, frequencies, context)
+                self._model = sampling.read("source", source, context)
                 self.batch = self._model.batch or 1
                 _check_counts(self._model.probe, [link.num_eves + 1], shared_antennas(link), link)
                 return
             self._function = _of_batch_size(source)
             parts = self._parts(2)
-            self.has_estimate = to_blocks(link, parts, " of source").estimate is not None
+            self.has_estimate = self._checked(parts).estimate is not None
         found = parts[0].shape[1] if len(parts[0].shape) == 4 else None
-        if frequencies is not None:
+        if frequencies is not None and not sampling.grid:
             _check_subcarrier_count("source", found or 1, len(frequencies))
         self.num_subcarriers = self.num_subcarriers or found
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
         if self._model:
-            return from_receivers(self._link, self._model(size))
+            blocks = from_receivers(self._link, self._model(size))
+            return with_old_estimate(blocks, self._sampling.timing)
         parts = self._parts(size)
         _check_rows("source", parts[0], size)
-        return to_blocks(self._link, parts, " of source")
+        return self._checked(parts)
+
+    def _checked(self, parts: list[Tensor]) -> Blocks[Tensor]:
+        return to_blocks(self._link, parts, " of source", self._sampling.grid)
 
     def _parts(self, size: Size) -> list[Tensor]:
         parts = at_any_size(self._function, size)
@@ -130,18 +156,22 @@ class JointSource(Source):
 
 
 class _Receivers:
-    """Bob, or all Eves: a function from the batch size to [B, count, F or 1, antennas, M]."""
+    """Bob, or all Eves: a function from the batch size to [B, count, width, antennas, M].
+
+    The width is 1, F, or F for each time step.
+    """
 
     def __init__(
         self,
         name: str,
         source: ChannelSource | None,
         link: WiretapLink,
-        frequencies: Array | None,
+        sampling: Sampling,
         context: Context,
         wideband: bool = False,
     ) -> None:
         self.name, self._context, self._wideband = name, context, wideband
+        self._elements = list(sampling.grid.is_data.shape) if sampling.grid else None
         is_bob = name == "bob_channel"
         self._count, antennas = (
             (1, link.num_bob_ant) if is_bob else (link.num_eves, link.num_eve_ant)
@@ -154,7 +184,7 @@ class _Receivers:
         self.batch = 1
         with _trying(name, source, context):
             if isinstance(source, sionna.ChannelModel):
-                self._read = model = ModelReader(name, source, frequencies, context)
+                self._read = model = sampling.read(name, source, context)
                 probe, self.batch = model.probe, model.batch or 1
                 has = (
                     max(probe.shape[3], antennas) if is_bob else antennas
@@ -167,7 +197,8 @@ class _Receivers:
                 self._function, self._read = _of_batch_size(source), self._call
                 probe = self._try_out()
         self._per_row, width = probe.shape[1:3]
-        self.num_subcarriers = width if width > 1 else None
+        has_time = isinstance(self._read, ModelReader) or width == np.prod(self._elements or 0)
+        self.num_subcarriers = width if width > 1 and not has_time else None
 
     def __call__(self, size: Size) -> Tensor:
         rows = size * (self._count // self._per_row)
@@ -202,6 +233,7 @@ class _Receivers:
 
     def _shaped(self, given: Any) -> Tensor:
         h = Inputs(self._context).complex(f"the output of {self.name}", given)
+        h = with_elements(h) if list(h.shape[1:-2])[-2:] == self._elements else h
         middle = list(h.shape[1:-2])
         if (
             len(h.shape) not in (3, 4, 5)
@@ -210,7 +242,8 @@ class _Receivers:
         ):
             field = "num_bob_ant" if self.name == "bob_channel" else "num_eve_ant"
             raise InputError(
-                f"the output of {self.name} must have shape [B, rx, M] or [B, F, rx, M] with "
+                f"the output of {self.name} must have shape [B, rx, M] or [B, F, rx, M], or on a "
+                "resource grid [B, T, F, rx, M], with "
                 f"rx = {self._matrix[0]} ({field}) and M = num_tx_ant = {self._matrix[1]}, "
                 f"got {list(h.shape)}"
             )

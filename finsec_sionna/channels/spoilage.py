@@ -18,7 +18,8 @@ def warn_if_spoiled(blocks: Blocks[Array]) -> None:
 
 def find_spoilage(blocks: Blocks[Array], is_scaled_later: bool = False) -> list[str]:
     """A message for each fault."""
-    step = math.ceil(len(blocks.bob) / _MOST_ROWS)
+    step, width = math.ceil(len(blocks.bob) / _MOST_ROWS), blocks.known.shape[1]
+    blocks = blocks.map(lambda h: h[..., :width, :, :])  # on a grid, the first symbol
     bob, eves = (h[::step].astype(complex) for h in (blocks.bob, blocks.eves))
     peak = max(np.abs(bob).max(), np.abs(eves).max())
     if len(bob) < _LEAST_ROWS or not 0 < peak < math.inf:

@@ -1,6 +1,5 @@
-"""Channel sources in a saved file."""
+"""Channel sources, grids and estimators in a saved file."""
 
-from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -10,14 +9,19 @@ from sionna.phy import channel as sionna
 from ..backend.active import xp
 from ..backend.keras_objects import from_keras_config, is_known_to_keras
 from ..common.checks import Array, InputError
+from .resource_grid import describe_grid, rebuild_grid
 
+# The arguments of a `WiretapChannel` that are no plain data.
+OBJECTS = ("bob_channel", "eve_channel", "source", "resource_grid", "estimator")
 _CORRELATIONS = {"KroneckerModel": ("r_tx", "r_rx"), "PerColumnModel": ("r_rx",)}
 
 
-def describe(name: str, source: Any) -> dict[str, Any] | None:
-    """The source as JSON data."""
-    if source is None:
-        return None
+def describe(name: str, source: Any) -> dict[str, Any] | str | None:
+    """One of `OBJECTS` as JSON data."""
+    if source is None or isinstance(source, str):
+        return source
+    if name == "resource_grid":
+        return describe_grid(source)
     if type(source) is sionna.FlatFadingChannel:
         source = source.generate
     kind = type(source).__name__
@@ -37,17 +41,20 @@ def describe(name: str, source: Any) -> dict[str, Any] | None:
             return {**data, "correlation": type(model).__name__, "matrices": parts}
     elif is_known_to_keras(source):
         return {"kind": "keras", "object": keras.saving.serialize_keras_object(source)}
+    usual = "given by its name" if name == "estimator" else "a Sionna Rayleigh channel"
     raise InputError(
-        f"to be saved, {name} must be a Sionna Rayleigh channel, a Keras layer or registered with "
+        f"to be saved, {name} must be {usual}, a Keras layer or registered with "
         f"keras.saving.register_keras_serializable, got {source!r:.80}; a design can be saved "
         "without its channel, by design.save"
     )
 
 
-def rebuild(data: dict[str, Any] | None) -> Callable[..., Any] | None:
-    """The source that `describe` wrote."""
-    if data is None:
-        return None
+def rebuild(name: str, data: dict[str, Any] | str | None) -> Any:
+    """What `describe` wrote."""
+    if data is None or isinstance(data, str):
+        return data
+    if name == "resource_grid":
+        return rebuild_grid(data)
     if data["kind"] == "keras":
         return from_keras_config(data["object"])
     (rx, tx), context = data["size"], xp.Context(data["precision"])

@@ -7,7 +7,7 @@ from a seed of its own, so a row is the same whether it was kept or is drawn aga
 import inspect
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Self, cast
 
@@ -22,7 +22,8 @@ from ..link import WiretapLink
 from ..transmission import Blocks
 from .catalog import ChannelSpec
 from .models import frequency_response, paths
-from .shapes import from_receivers, shared_antennas
+from .shapes import from_receivers, shared_antennas, with_old_estimate
+from .timing import STILL, Timing, interference_cautions
 
 _MAX_CHUNK_ROWS = 500
 _CHUNK_ENTRIES = 4000  # antenna pairs in a chunk: Sionna holds some 500 rays for each
@@ -33,7 +34,7 @@ _SPEC_VERSION = (
     {"spec_version": "16.1"} if "spec_version" in inspect.signature(tr38901.UMa).parameters else {}
 )
 
-Paths = tuple[Array, Array]  # gains [B, 1 + K, Me, M, P] and delays [B, 1 + K, P]
+Paths = tuple[Array, Array]  # gains [B, 1 + K, Me, M, P, time] and delays [B, 1 + K, P]
 
 
 @dataclass(frozen=True)
@@ -46,15 +47,18 @@ class Geometry:
     num_tx_ant: int
     num_eve_ant: int  # or Bob's, if he has more. The seeds depend on this name.
     num_eves: int
+    speed: float = 0.0
+    timing: Timing = STILL
 
     @classmethod
     def of(cls, spec: ChannelSpec, link: WiretapLink) -> Self:
         antennas = link.num_tx_ant, shared_antennas(link), link.num_eves
-        return cls(spec.model, cast(float, spec.carrier_frequency), spec.delay_spread, *antennas)
+        model = spec.model, cast(float, spec.carrier_frequency), spec.delay_spread
+        return cls(*model, *antennas, spec.speed or 0.0, spec.timing)
 
     @property
     def chunk_rows(self) -> int:
-        entries = (1 + self.num_eves) * self.num_eve_ant * self.num_tx_ant
+        entries = (1 + self.num_eves) * self.num_eve_ant * self.num_tx_ant * len(self.timing.times)
         return min(max(_CHUNK_ENTRIES // entries, 1), _MAX_CHUNK_ROWS)
 
 
@@ -70,23 +74,34 @@ def draw_rows(
         wanted = slice(max(rows.start - number * size, 0), rows.stop - number * size)
         a, tau = (x[wanted] for x in _chunk(geometry, stream, number))
         parts.append(frequency_response(context.complex(a * scale), context.real(tau), frequencies))
-    return from_receivers(link, xp.concat(parts, 0))
+    return with_old_estimate(from_receivers(link, xp.concat(parts, 0)), spec.timing)
+
+
+def cautions(spec: ChannelSpec, link: WiretapLink, stream: tuple[str, int]) -> list[str]:
+    """On interference between the subcarriers of a grid, judged on the first rows of a `stream`."""
+    if not spec.num_ofdm_symbols:
+        return []
+    a, tau = _chunk(Geometry.of(spec, link), stream, 0)
+    symbols, name = a[..., -spec.num_ofdm_symbols :], f"model = {spec.model!r}"
+    return interference_cautions(name, symbols, tau[:, :, None, None], spec.timing, link)
 
 
 def unit_power_scale(spec: ChannelSpec, link: WiretapLink) -> float:
     """The one factor that gives the entries a mean power of 1, to about 1%."""
     if spec.model.startswith("tdl"):  # which has no antenna gain
         return 1.0
-    geometry = Geometry.of(spec, link)
+    geometry = replace(Geometry.of(spec, link), speed=0.0, timing=STILL)
     numbers = range(math.ceil(_SCALE_ROWS / geometry.chunk_rows))
     gains = (_chunk(geometry, ("scale", 0), number)[0] for number in numbers)
-    return float(np.mean([np.sum(np.abs(a) ** 2, axis=-1).mean() for a in gains]) ** -0.5)
+    return float(np.mean([np.sum(np.abs(a[..., 0]) ** 2, axis=-1).mean() for a in gains]) ** -0.5)
 
 
 @lru_cache(maxsize=_KEPT_CHUNKS)
 def _chunk(geometry: Geometry, stream: tuple[str, int], number: int) -> Paths:
     draw = _model(geometry)
-    with xp.Context("single").seeded(derive_seed([vars(geometry), stream, number])):
+    # All speeds share their random numbers, which makes a sweep over them smooth.
+    place = {name: x for name, x in vars(geometry).items() if name not in ("speed", "timing")}
+    with xp.Context("single").seeded(derive_seed([place, stream, number])):
         return draw()
 
 
@@ -99,13 +114,22 @@ def _model(geometry: Geometry) -> Callable[[], Paths]:
         tr38901.PanelArray(1, count, "single", "V", pattern, carrier, **options)
         for count, pattern in ((geometry.num_eve_ant, "omni"), (geometry.num_tx_ant, "38.901"))
     )
-    pinned = options | _SPEC_VERSION
+    pinned, speed = options | _SPEC_VERSION, geometry.speed
     if kind == "TDL":
         sizes = {"num_rx_ant": geometry.num_eve_ant, "num_tx_ant": geometry.num_tx_ant}
-        model = tr38901.TDL(profile, geometry.delay_spread, carrier, **sizes, **pinned)
+        model = tr38901.TDL(
+            profile, geometry.delay_spread, carrier, min_speed=speed, **sizes, **pinned
+        )
     elif kind == "CDL":
         model = tr38901.CDL(
-            profile, geometry.delay_spread, carrier, user, station, "downlink", **pinned
+            profile,
+            geometry.delay_spread,
+            carrier,
+            user,
+            station,
+            "downlink",
+            min_speed=speed,
+            **pinned,
         )
     else:
         model = (tr38901.UMi if kind == "UMI" else tr38901.UMa)(
@@ -121,7 +145,14 @@ def _model(geometry: Geometry) -> Callable[[], Paths]:
 
     def draw() -> Paths:
         if not profile:  # users of one sector, dropped anew for each row
-            topology = gen_single_sector_topology(rows, receivers, geometry.model, **options)
+            topology = gen_single_sector_topology(
+                rows,
+                receivers,
+                geometry.model,
+                min_ut_velocity=speed,
+                max_ut_velocity=speed,
+                **options,
+            )
             if hasattr(model, "reset_topology"):
                 # Sionna 2 would keep the indoor distances of its first drop, and take users on
                 # different floors for independent. Sionna 1 does neither.
@@ -129,7 +160,7 @@ def _model(geometry: Geometry) -> Callable[[], Paths]:
                 model.set_topology(*topology, ut_spatial_region_ids=[0] * receivers)
             else:
                 model.set_topology(*topology)
-        a, tau = map(xp.to_numpy, paths(model, rows * receivers, context))
+        a, tau = map(xp.to_numpy, paths(model, rows * receivers, geometry.timing, context))
         return a.reshape(rows, receivers, *a.shape[2:]).copy(), tau.reshape(rows, receivers, -1)
 
     return draw

@@ -10,15 +10,15 @@ from ..backend.arithmetic import max_last
 from ..backend.protocol import Context, Tensor
 from ..design import estimates
 from ..design.allocation import Allocation
-from ..link import WiretapLink, num_symbols
 from ..theory.decoding import effective_sinr
 from ..theory.intervals import Estimate
 from ..theory.modulation import bits_per_symbol
-from ..transmission import Blocks, Matched, equalize, hear, judge, precode, receive
+from ..transmission import Blocks, Grid, hear, judge
+from .air import Air, Propagate
 from .code_set import CodeSet
 from .design import WithCodes
 from .hash import seeded_hash
-from .modem import MEMORY_BYTES, Modem
+from .modem import Modem
 
 
 class CodedOutcome(NamedTuple):
@@ -72,8 +72,7 @@ class CodedOutcome(NamedTuple):
 class CodedChain:
     """Runs a design on blocks. Each code sends its own blocks, a few at a time.
 
-    A chain that `is_brief` will see too few blocks to repay compiling its decoders. `propagate` is
-    that of a user's subclass of `WiretapChannel`.
+    A chain that `is_brief` will see too few blocks to repay compiling its decoders.
     """
 
     def __init__(
@@ -83,12 +82,14 @@ class CodedChain:
         context: Context,
         seed: int,
         decode_eve: bool,
+        grid: Grid | None = None,
+        propagate: Propagate | None = None,
         is_brief: bool = False,
-        propagate: Callable[..., tuple[Tensor, Tensor]] | None = None,
     ) -> None:
         self._link, self._design, self._context = design.link, design, context
         self._seed, self._num_receivers = seed, 2 if decode_eve else 1
-        self._propagate = propagate
+        self._grid = grid
+        self._air = Air(design.link, design._beamformer, context, decode_eve, grid, propagate)
         self._modems = {i: codes.modem(i, code) for i, code in design._used_codes().items()}
         if is_brief:
             self._modems = {i: modem.for_few_blocks() for i, modem in self._modems.items()}
@@ -99,9 +100,7 @@ class CodedChain:
             for i, modem in self._modems.items()
         }
         # One graph of each serves all codes.
-        self._assess, self._air = xp.compiled(self._assessed), xp.compiled(self._through_air)
-        # A fixed shuffle of the symbols, so that no pattern of the code meets one of the fading.
-        self._interleaver = np.random.RandomState(0).permutation(num_symbols(design.link))
+        self._assess, self._through_air = xp.compiled(self._assessed), xp.compiled(self._air)
 
     def __call__(self, blocks: Blocks[Tensor]) -> CodedOutcome:
         blocks = blocks.map(xp.stop_gradient)
@@ -111,13 +110,7 @@ class CodedChain:
         errors = xp.stack([xp.zeros_like(phi)] * self._num_receivers, 1)
         for index, send in self._senders.items():
             selected = xp.logical_and(on, _equals(code, index))
-            size = rows_at_a_time(
-                self._link,
-                self._modems[index],
-                blocks.bob.shape[1],
-                self._num_receivers,
-                self._design._beamformer != Matched() or self._link.num_bob_ant > 1,
-            )
+            size = self._air.rows_at_a_time(self._modems[index], blocks.bob.shape[1])
             errors = xp.update_rows(errors, selected, send, arguments, size)
         eve = xp.integer(errors[:, 1]) if self._num_receivers > 1 else None
         return outcome._replace(bit_errors_bob=xp.integer(errors[:, 0]), bit_errors_eve=eve)
@@ -127,7 +120,7 @@ class CodedChain:
         link, beams = self._link, self._design._beamformer(blocks.known, xp).with_gains(xp)
         allocation, code = self._design._choose(beams, xp)
         on, _, phi, rate, redundancy = allocation
-        sinrs = hear(link, blocks, beams, phi, xp, is_linear=True)
+        sinrs = hear(link, blocks, beams, phi, xp, grid=self._grid, is_linear=True)
         modulation = leakage = xp.zeros_like(phi)
         for qam in dict.fromkeys(modem.qam for modem in self._modems.values()):
             indices = [index for index, modem in self._modems.items() if modem.qam == qam]
@@ -165,57 +158,13 @@ class CodedChain:
             # The proof averages over matrices, so each block needs its own.
             matrix = context.bits([size, k]) if self._link.leakage_model == "proven" else None
             x, flips = modem.modulate(mix(word, boundary, matrix))
-            x_hat, no_eff = self._air(x, h_bob, h_eve, h_estimate, phi)
+            x_hat, no_eff = self._through_air(x, h_bob, h_eve, h_estimate, phi)
             decoded = modem.demodulate(x_hat, no_eff, xp.concat([flips] * count, 0))
             recovered = mix(xp.reshape(decoded, (count, size, k)), boundary, matrix)
             wrong = mix.secret_mask(word, boundary) * (recovered - word) ** 2
             return xp.transpose(xp.sum(wrong, 2), (1, 0))
 
         return send
-
-    def _through_air(
-        self, x: Tensor, h_bob: Tensor, h_eve: Tensor, h_estimate: Tensor, phi: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Symbols [B, n·S] to their estimates and error variances, Bob's rows above Eve's."""
-        link, context, (size, subcarriers) = self._link, self._context, h_bob.shape[:2]
-        streams = link.num_streams
-        is_interleaved = subcarriers * streams > 1
-        if is_interleaved:
-            x = xp.permute(x, self._interleaver)
-        x, phi = xp.reshape(x, (size, subcarriers, -1, streams)), phi[:, None]
-        beams = self._design._beamformer(h_estimate, xp)
-        noise = context.complex_normal([*x.shape[:-1], beams.num_inputs])
-        sent = precode(x, noise, beams, phi, 1.0, 1.0, xp)
-        receivers = [(h_bob, context.real(link.no_bob)), (h_eve, context.real(link.no_eve))]
-        receivers = receivers[: self._num_receivers]
-        if self._propagate is None:
-            heard = [receive(sent, h, no, context, xp) for h, no in receivers]
-        else:  # which knows no axis for a single subcarrier
-            given = (each[:, 0] if subcarriers == 1 else each for each in (sent, h_bob, h_eve))
-            both = self._propagate(*given, link.no_bob, link.no_eve)
-            heard = [xp.reshape(context.complex(y), (*x.shape[:-1], -1)) for y in both]
-        estimates = [
-            equalize(y, h, beams, phi, no, 1.0, xp)
-            for y, (h, no) in zip(heard, receivers, strict=False)
-        ]
-        x_hat, no_eff = (
-            xp.reshape(xp.concat(parts, 0), (-1, num_symbols(link)))
-            for parts in zip(*estimates, strict=True)
-        )
-        if not is_interleaved:
-            return x_hat, no_eff
-        back = np.argsort(self._interleaver)
-        return xp.permute(x_hat, back), xp.permute(no_eff, back)
-
-
-def rows_at_a_time(
-    link: WiretapLink, modem: Modem, num_subcarriers: int, decoders: int, has_beams: bool = False
-) -> int:
-    """As many blocks as the decoder likes, if their signals fit the memory budget."""
-    n, m, me = link.blocklength, link.num_tx_ant, link.num_eve_ant + 2 * (link.num_bob_ant - 1)
-    entries = 4 * (m + me) * (n + num_subcarriers * (me + m * has_beams))
-    size = 8 if modem.context.precision == "single" else 16
-    return max(min(modem.batch // decoders, MEMORY_BYTES // (size * entries)), 1)
 
 
 def _equals(x: Tensor, whole_number: Tensor | int) -> Tensor:

@@ -68,9 +68,14 @@ class CodeSet:
         offered = [qam for _, qam in self._menu] or [modem.qam for modem in self._own]
         return tuple(dict.fromkeys(offered))
 
+    @property
+    def decoder(self) -> str:
+        """ "layered", or "sionna" for any other."""
+        return getattr(self.origin, "decoder", "sionna")
+
     def trials(self, num_trials: int | None) -> int:
         """The blocks to measure at each SNR; an error if they could not support `max_error`."""
-        return measurement_trials(self._link, num_trials, getattr(self.origin, "decoder", "sionna"))
+        return measurement_trials(self._link, num_trials, self.decoder)
 
     def rayleigh_design(self, scheme: str, num_trials: int | None, progress: bool) -> CodedDesign:
         """Measure the codes, and design for independent Rayleigh fading."""

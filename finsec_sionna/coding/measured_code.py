@@ -1,7 +1,7 @@
 """A code as the design sees it: its size and its measured block error rate."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,10 @@ class MeasuredCode:
         rates = isotonic_regression((errors + 0.5) / (blocks + 1), weights=blocks, increasing=False)
         snr_db = check.array("snr_db", snr_db, -1000, 1000)
         return ndtr(np.interp(snr_db, self.snr_db, ndtri(rates.x), left=np.inf))
+
+    def _worse_by(self, loss_db: float) -> "MeasuredCode":
+        """As if it needed that much more SNR."""
+        return replace(self, snr_db=tuple(x + loss_db for x in self.snr_db))
 
     def _block_error_limit(self, snr_db: Array) -> Array:
         """The 95% upper limit on the error rate, which falls as `block_error_rate` does."""

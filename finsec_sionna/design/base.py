@@ -3,7 +3,7 @@
 import importlib
 import json
 import os
-from dataclasses import asdict, is_dataclass
+from dataclasses import asdict, fields, is_dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -34,6 +34,7 @@ class BaseDesign:
     transmit_probability: float
     reason: str | None
     _policy: Policy
+    _estimator = "perfect"  # the name of Bob's
     leakage: Any  # this and the next are a field or a property, and `None` if nothing is sent
     secrecy_bound: Any
 
@@ -52,7 +53,7 @@ class BaseDesign:
         if self.reason:
             return "\n  ".join([title, f"Nothing is sent, because {self.reason}.", *self._limits()])
         sending = f"Alice sends in {100 * self.transmit_probability:.4g}% of the blocks."
-        lines = [title, *self._figures(), sending, *self._limits()]
+        lines = [title, *self._figures(), sending, self._knowledge(), *self._limits()]
         if caution := bound_caution(self.secrecy_bound, self.leakage, link.max_leakage):
             lines.append(f"Note that {caution}.")
         return "\n  ".join(lines)
@@ -110,6 +111,15 @@ class BaseDesign:
         """The lines of the summary, if anything is sent."""
         raise NotImplementedError
 
+    def _knowledge(self) -> str:
+        """What Bob is taken to know."""
+        if self._estimator == "perfect":
+            return "Bob is taken to know his channel exactly."
+        kind = (
+            "your own estimator" if " " in self._estimator else f"the {self._estimator} estimator"
+        )
+        return f"Bob estimates his channel from pilots, with {kind}."
+
     def _limits(self) -> list[str]:
         """Lines that qualify the summary in any case."""
         return []
@@ -160,8 +170,10 @@ def bound_caution(bound: float | None, leakage: float | None, limit: float) -> s
 
 def refuse_nan(name: str, value: object) -> None:
     """Raise if a number, an array or a record of a design holds a NaN."""
-    if isinstance(value, tuple) or is_dataclass(value):
-        for part in value if isinstance(value, tuple) else vars(value).values():
+    if is_dataclass(value):
+        value = tuple(getattr(value, field.name) for field in fields(value))
+    if isinstance(value, tuple):
+        for part in value:
             refuse_nan(name, part)
     elif isinstance(value, float | np.ndarray) and np.isnan(value).any():
         raise ValueError(

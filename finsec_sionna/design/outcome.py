@@ -10,7 +10,7 @@ from ..backend.protocol import ArrayOps, Tensor
 from ..link import WiretapLink
 from ..theory.decoding import effective_sinr
 from ..theory.intervals import Estimate
-from ..transmission import Blocks, Noise, Precoding, Sinrs, fused_with_solver, hear, judge
+from ..transmission import Blocks, Grid, Noise, Precoding, Sinrs, fused_with_solver, hear, judge
 from . import estimates
 from .allocation import Allocation, Policy
 
@@ -62,6 +62,7 @@ def evaluate(
     blocks: Blocks[Tensor],
     noise: Noise,
     xp: ArrayOps,
+    grid: Grid | None = None,
     is_rayleigh: bool = False,
 ) -> tuple[Outcome, Tensor]:
     """The outcome, and Bob's error probability, which 1 − `success` would round to 0.
@@ -73,10 +74,12 @@ def evaluate(
         beams = beams.with_gains(xp)
         allocation = xp.fused(partial(policy.allocate, xp=xp))(beams, noise)
         phi = allocation.power_fraction
-        sinrs = hear(link, blocks, beams, phi, xp, noise, is_rayleigh=is_rayleigh)
+        sinrs = hear(link, blocks, beams, phi, xp, noise, grid=grid, is_rayleigh=is_rayleigh)
         return xp.fused(partial(outcome_of, link, xp=xp))(allocation, sinrs)
 
     beams = policy.beamformer(blocks.known, xp)
+    if grid:  # a user's estimator need not run under XLA
+        return run(blocks, beams, noise)
     return fused_with_solver(run, blocks.eves, beams, xp)(blocks, beams, noise)
 
 

@@ -1,23 +1,34 @@
 """Bob's and Eve's fading channels."""
 
 import warnings
-from dataclasses import dataclass
-from typing import Any, Self
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
 
 import numpy as np
+from sionna.phy.ofdm import ResourceGrid
 
 from ..backend.active import xp
 from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
 from ..channels import storage
+from ..channels.models import warn_of_timing
+from ..channels.resource_grid import (
+    check_estimator,
+    check_grid,
+    frequencies_of,
+    read_grid,
+    timing_of,
+)
 from ..channels.sampler import Sampler, Samples
-from ..channels.shapes import Channels, to_blocks, to_channels
-from ..channels.sources import ChannelSource, IndependentSource, JointSource, Source
+from ..channels.shapes import Channels, to_channels
+from ..channels.sources import ChannelSource, IndependentSource, JointSource, Sampling, Source
 from ..channels.spoilage import warn_if_spoiled
+from ..channels.timing import check_delay
 from ..common import checks as check
 from ..common.checks import Array
 from ..link import CHANNEL_SIZES, WiretapLink, check_link
-from ..transmission import receive
+from ..transmission import Blocks, receive
 from .base import BaseLayer, saveable, traceable
 
 _SOURCES = ("bob_channel", "eve_channel", "source")
@@ -32,6 +43,9 @@ class _Given:
     source: ChannelSource | None
     csi_error: float
     frequencies: Array | None
+    resource_grid: ResourceGrid | None
+    csi_delay: float
+    estimator: Any
     _samples: tuple[Array, ...] | None
 
 
@@ -39,8 +53,8 @@ class _Given:
 class WiretapChannel(BaseLayer):
     """Draws the channels of a link, and sends signals through them.
 
-    A channel is used as given, path loss included, and is constant over a block. It is tried once
-    here, and refused by name if it cannot be used.
+    A channel is used as given, path loss included. It is constant over a block, unless there is a
+    `resource_grid`. It is tried once here, and refused by name if it cannot be used.
 
     Args:
         link: Gives the antenna counts, the number of Eves and the default noise variances.
@@ -54,6 +68,14 @@ class WiretapChannel(BaseLayer):
             `h_estimate` = (1 − σ²)·h_bob + √(σ²(1 − σ²))·CN(0, 1).
         frequencies: The F subcarriers' offsets from the carrier in Hz, as `subcarrier_frequencies`
             gives them. Without them a `ChannelModel` is read at the carrier.
+        resource_grid: Sionna's `ResourceGrid`, in place of `frequencies`. A block is one such grid,
+            so `blocklength` is its `num_data_symbols`. The channel changes over its T OFDM symbols,
+            and Bob estimates it from the pilots.
+        csi_delay: Alice knows Bob's channel as it was that many seconds before the block, up to 1.
+            It needs a `ChannelModel`, whose own speed moves it. Any `csi_error` comes on top.
+        estimator: Bob's, on a grid. "ls" is Sionna's `LSChannelEstimator` with linear
+            interpolation. "smoothed", the default, also averages over the subcarriers within 90 kHz
+            to either side, and at least one. "perfect" knows the channel. Or any Sionna estimator.
 
     Call arguments:
         batch_size: The number of fading blocks B.
@@ -76,6 +98,9 @@ class WiretapChannel(BaseLayer):
         source: ChannelSource | None = None,
         csi_error: float = 0.0,
         frequencies: TensorLike | None = None,
+        resource_grid: ResourceGrid | None = None,
+        csi_delay: float = 0.0,
+        estimator: str | Callable[..., Any] | None = None,
         _samples: tuple[Array, ...] | None = None,
         **kwargs: Any,
     ) -> None:
@@ -84,10 +109,24 @@ class WiretapChannel(BaseLayer):
         if source is not None and not (bob_channel is None and eve_channel is None):
             raise check.InputError("give source, or bob_channel and eve_channel, not both")
         csi_error = check.real("csi_error", csi_error, 0, 1)
-        frequencies = None if frequencies is None else _check_frequencies(frequencies)
-        self._given = _Given(bob_channel, eve_channel, source, csi_error, frequencies, _samples)
+        if frequencies is not None and resource_grid is not None:
+            raise check.InputError("give frequencies or resource_grid, not both")
+        self._given = _Given(
+            bob_channel=bob_channel,
+            eve_channel=eve_channel,
+            source=source,
+            csi_error=csi_error,
+            frequencies=None if frequencies is None else _check_frequencies(frequencies),
+            resource_grid=None if resource_grid is None else check_grid(resource_grid),
+            csi_delay=check_delay(csi_delay),
+            estimator=check_estimator(estimator, resource_grid),
+            _samples=_samples,
+        )
         self._sampler = self._make_sampler()
-        self._track_weights({name: getattr(self._given, name) for name in _SOURCES})
+        self._track_weights({name: getattr(self._given, name) for name in (*_SOURCES, "estimator")})
+        timing = timing_of(resource_grid, self._given.csi_delay)
+        for name in _SOURCES:
+            warn_of_timing(name, getattr(self._given, name), timing, link, self._context)
 
     @classmethod
     def from_samples(
@@ -102,12 +141,13 @@ class WiretapChannel(BaseLayer):
 
         A call picks rows at random, with replacement, so an outcome's intervals are for these rows
         and not for the channel behind them. `calibrate` uses each distinct row once; keep other
-        rows apart to test its design on. `kwargs` may set `csi_error` or `precision`.
+        rows apart to test its design on. `kwargs` may set `csi_error`, `resource_grid`,
+        `estimator` or `precision`. On a grid, `h_estimate` is by default `h_bob[:, 0]`.
         """
         given = (h for h in (h_bob, h_eve, h_estimate) if h is not None)
         arrays = tuple(map(_on_host, given))
         channel = cls(link, _samples=arrays, **kwargs)
-        warn_if_spoiled(to_blocks(link, arrays))
+        warn_if_spoiled(cast(Blocks[Array], channel._sampler.samples))
         return channel
 
     @property
@@ -115,13 +155,19 @@ class WiretapChannel(BaseLayer):
         """The link that was passed in."""
         return self._link
 
+    @property
+    def estimator(self) -> Any:
+        """Bob's, as a Sionna block from `(y, no)` to `(h_hat, err_var)`, or else `None`."""
+        return getattr(self._sampler.grid and self._sampler.grid.estimator, "block", None)
+
     def call(self, batch_size: Size) -> tuple[Tensor, Tensor]:
         return self.draw(batch_size)[:2]
 
     def draw(self, batch_size: Size) -> Channels:
         """Both channels and Alice's estimate of Bob's, as `Channels` with B = `batch_size`."""
-        wideband = self._sampler.source.num_subcarriers is not None
-        return to_channels(self._sampler(check_batch_size(batch_size)), wideband)
+        sampler = self._sampler
+        wideband = sampler.source.num_subcarriers is not None
+        return to_channels(sampler(check_batch_size(batch_size)), wideband, sampler.grid)
 
     @traceable
     def propagate(
@@ -173,30 +219,39 @@ class WiretapChannel(BaseLayer):
                     "make both from the link that you mean",
                     stacklevel=3,
                 )
+        sampler = self._sampler if link == self._link else self._make_sampler(link)
         # A subclass has the last word.
-        context, csi_error = self._context, self._given.csi_error
+        if type(self).propagate is not WiretapChannel.propagate:
+            sampler = replace(sampler, propagate=self.propagate)
+        as_drawn = Sampling(grid=sampler.grid)
         if type(self).call is not WiretapChannel.call:
-            if self._sampler.source.has_estimate:
+            if sampler.source.has_estimate or sampler.csi_delay:
                 raise check.InputError(
                     f"{type(self).__name__} must override draw and not call, or Alice's estimate "
                     "would be lost"
                 )
-            return Sampler(JointSource(link, self, None, context), csi_error, context)
+            return replace(sampler, source=JointSource(link, self, as_drawn, self._context))
         if type(self).draw is not WiretapChannel.draw:
-            return Sampler(JointSource(link, self.draw, None, context), 0.0, context)
-        return self._sampler if link == self._link else self._make_sampler(link)
+            source = JointSource(link, self.draw, as_drawn, self._context)
+            return replace(sampler, source=source, csi_error=0.0)
+        return sampler
 
     def _make_sampler(self, link: WiretapLink | None = None) -> Sampler:
         link, given, context = link or self._link, self._given, self._context
+        frequencies, grid = given.frequencies, None
+        if given.resource_grid is not None:
+            frequencies = frequencies_of(given.resource_grid)
+            grid = read_grid(given.resource_grid, given.estimator, link, context)
+        sampling = Sampling(frequencies, timing_of(given.resource_grid, given.csi_delay), grid)
         source: Source
         if given._samples is not None:
-            source = Samples(link, given._samples, context)
+            source = Samples(link, given._samples, sampling, context)
         elif given.source is not None:
-            source = JointSource(link, given.source, given.frequencies, context)
+            source = JointSource(link, given.source, sampling, context)
         else:
             bob, eve = given.bob_channel, given.eve_channel
-            source = IndependentSource(link, bob, eve, given.frequencies, context)
-        return Sampler(source, given.csi_error, context)
+            source = IndependentSource(link, bob, eve, sampling, context)
+        return Sampler(source, given.csi_error, context, grid=grid, csi_delay=given.csi_delay)
 
     def _place(self, precision: str, device: object) -> None:
         super()._place(precision, device)
@@ -206,11 +261,17 @@ class WiretapChannel(BaseLayer):
         return {"link": self._link, **vars(self._given)}
 
     def _store(self, name: str, value: Any) -> object:
-        return storage.describe(name, value) if name in _SOURCES else super()._store(name, value)
+        return (
+            storage.describe(name, value)
+            if name in storage.OBJECTS
+            else super()._store(name, value)
+        )
 
     @classmethod
     def _restore(cls, name: str, data: Any) -> object:
-        return storage.rebuild(data) if name in _SOURCES else super()._restore(name, data)
+        return (
+            storage.rebuild(name, data) if name in storage.OBJECTS else super()._restore(name, data)
+        )
 
 
 def _on_host(values: Any) -> Array:

@@ -14,7 +14,7 @@ from ..common import checks as check
 from ..design.allocation import Policy
 from ..design.base import BaseDesign
 from ..design.rayleigh import RayleighPolicy
-from ..link import SCHEMES, WiretapLink, check_link, check_spread
+from ..link import SCHEMES, WiretapLink, check_link
 from ..transmission import Blocks, Noise
 from .base import BaseLayer
 from .channel import WiretapChannel
@@ -68,7 +68,7 @@ class LinkModel(Designed):
         if not isinstance(channel, WiretapChannel):
             raise check.InputError(f"channel must be a WiretapChannel, got {channel!r}")
         self._channel, self._sampler = channel, channel._sampler_for(link)
-        check_spread(link.blocklength, self._sampler.num_subcarriers)
+        self._sampler.check_blocklength(link)
         if design and design._IS_CALIBRATED:
             design._check_subcarriers(self._sampler.num_subcarriers)
             is_its_own = design in CALIBRATED_ON and CALIBRATED_ON[design]() is channel

@@ -4,13 +4,13 @@ import warnings
 from typing import Any
 
 import numpy as np
-from sionna.phy.ofdm import PilotPattern, ResourceGrid
+from sionna.phy.ofdm import ResourceGrid
 
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
-from ..common.checks import Array, InputError, integer
-from ..common.records import from_data, to_data
+from ..channels.resource_grid import check_grid, describe_grid, rebuild_grid
+from ..common.checks import InputError, integer
 from ..design.base import BaseDesign
 from ..link import MAX_BOB_ANTENNAS, WiretapLink
 from ..theory.table import Constant
@@ -20,15 +20,6 @@ from .matched_beamformer import MatchedBeamformer
 from .symbol_layer import SymbolLayer
 
 _DATA, _PILOT = 0, 1  # in `ResourceGrid.build_type_grid`
-_GRID_FIELDS = (
-    "num_ofdm_symbols",
-    "fft_size",
-    "subcarrier_spacing",
-    "num_streams_per_tx",
-    "cyclic_prefix_length",
-    "num_guard_carriers",
-    "dc_null",
-)
 
 
 @saveable
@@ -75,11 +66,7 @@ class OFDMANPrecoder(SymbolLayer):
         num_bob_ant: int | None = None,
         **kwargs: Any,
     ) -> None:
-        if not isinstance(resource_grid, ResourceGrid):
-            raise InputError(f"resource_grid must be a Sionna ResourceGrid, got {resource_grid!r}")
-        if resource_grid.num_tx != 1:
-            raise InputError(f"resource_grid must have num_tx = 1, got {resource_grid.num_tx}")
-        streams = int(resource_grid.num_streams_per_tx)
+        streams = int(check_grid(resource_grid).num_streams_per_tx)
         with xp.outside_graph():
             kinds = xp.to_numpy(resource_grid.build_type_grid())[0]
         has_pilots = bool((kinds == _PILOT).any())
@@ -96,6 +83,13 @@ class OFDMANPrecoder(SymbolLayer):
         self._used, self._places = np.flatnonzero(is_used), np.maximum(np.cumsum(is_used) - 1, 0)
         if design:
             _warn_of_other_sizes(design, len(self._used), int(resource_grid.num_data_symbols))
+        if has_pilots and design and design._estimator == "perfect":
+            warnings.warn(
+                "design takes Bob to know his channel exactly, but resource_grid has pilots. If he "
+                "estimates it from those, he may lose every block; calibrate on "
+                "WiretapChannel(..., resource_grid=resource_grid)",
+                stacklevel=2,
+            )
         if has_pilots and self._beamformer.may_jump:
             warnings.warn(
                 "beams for several streams can jump between pilots, where no estimator follows "
@@ -151,8 +145,8 @@ class OFDMANPrecoder(SymbolLayer):
         h, is_flat = xp.transpose(h, (0, 3, 4, 1, 2)), h.shape[-1] == 1
         if is_flat and not self._beamformer.sees_subcarriers:
             return self._beams(h, power_fraction)
-        beams = self._beams(_at(h, self._used * (not is_flat)), power_fraction)
-        return beams.rearranged(lambda field: _at(field, self._places))
+        beams = self._beams(xp.permute(h, self._used * (not is_flat), 2), power_fraction)
+        return beams.rearranged(lambda field: xp.permute(field, self._places, 2))
 
     def _precode(
         self, x: Tensor, noise: Tensor, beams: Precoding, phi: Tensor, on: Tensor
@@ -172,26 +166,11 @@ class OFDMANPrecoder(SymbolLayer):
         }
 
     def _store(self, name: str, value: Any) -> object:
-        if name != "resource_grid":
-            return super()._store(name, value)
-        pattern = value.pilot_pattern
-        data = {field: np.asarray(getattr(value, field)).tolist() for field in _GRID_FIELDS}
-        return data | {"pilots": to_data([xp.to_numpy(pattern.mask), xp.to_numpy(pattern.pilots)])}
+        return describe_grid(value) if name == "resource_grid" else super()._store(name, value)
 
     @classmethod
     def _restore(cls, name: str, data: Any) -> object:
-        if name != "resource_grid":
-            return super()._restore(name, data)
-        mask, pilots = from_data(data["pilots"])
-        pattern = PilotPattern(mask, pilots) if mask.any() else None
-        fields = {field: data[field] for field in _GRID_FIELDS if field in data}  # as in format 2
-        return ResourceGrid(**fields, pilot_pattern=pattern)
-
-
-def _at(x: Tensor, subcarriers: Array) -> Tensor:
-    """x[:, :, subcarriers], of five axes."""
-    swap = 0, 2, 1, 3, 4
-    return xp.transpose(xp.permute(xp.transpose(x, swap), subcarriers), swap)
+        return rebuild_grid(data) if name == "resource_grid" else super()._restore(name, data)
 
 
 def _warn_of_other_sizes(design: BaseDesign, num_subcarriers: int, num_data_symbols: int) -> None:

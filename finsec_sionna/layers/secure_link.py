@@ -18,7 +18,8 @@ from .link_model import LinkModel, optional_noise
 class SecureLink(LinkModel):
     """Draws channels, allocates for each block, and finds what Bob and Eve get, without symbols.
 
-    On subcarriers one codeword is spread over all of them, with a beam and noise for each.
+    On subcarriers one codeword is spread over all of them, with a beam and noise for each. On a
+    resource grid Bob's SINRs are those behind his equalizer, with his estimation error as noise.
 
     Args:
         link: The link to design for.
@@ -60,4 +61,5 @@ class SecureLink(LinkModel):
     ) -> Outcome:
         blocks = self._draw(batch_size)
         noise = optional_noise(Inputs(self._context), blocks.bob, no_bob, no_eve)
-        return evaluate(self._link, self._policy, blocks, noise, xp, self._sampler.is_rayleigh)[0]
+        grid, is_rayleigh = self._sampler.grid, self._sampler.is_rayleigh
+        return evaluate(self._link, self._policy, blocks, noise, xp, grid, is_rayleigh)[0]

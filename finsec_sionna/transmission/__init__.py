@@ -12,6 +12,7 @@ Other packages import from here only. Which short cut or solver serves a link is
 # ruff: noqa: F401
 from .beamformers import Beamformer, Matched, Steering
 from .blocks import Blocks
+from .grid import Grid
 from .precoding import Beams, Covariance, Precoding, from_beams
 from .reception import (
     LINKS_NOISE,
@@ -25,5 +26,5 @@ from .reception import (
     may_be_noiseless,
     sinrs_at,
 )
-from .symbols import equalize, precode, receive
+from .symbols import equalize, equalize_by_estimate, precode, receive
 from .verdict import Verdict, eves_modulation, judge, proven_bound

@@ -15,9 +15,9 @@ class Blocks(NamedTuple, Generic[T]):
     """Channels with every axis in place: flat fading is F = 1, and one Eve is K = 1.
 
     Attributes:
-        bob: [..., F, Nb, M].
-        eves: [..., K, F, Me, M].
-        estimate: What Alice takes `bob` to be, or `None` if she knows it.
+        bob: [..., F, Nb, M]; on a `Grid`, with all T·F elements in place of the F subcarriers.
+        eves: [..., K, F, Me, M], likewise.
+        estimate: What Alice takes `bob` to be, [..., F, Nb, M], or `None` if she knows it.
     """
 
     bob: T

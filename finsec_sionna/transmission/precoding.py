@@ -19,6 +19,7 @@ from ..backend.arithmetic import (
     diagonal,
     inner,
     inverse_root,
+    power,
     squared_norm,
     sum_last,
     swap_last,
@@ -256,6 +257,13 @@ class DirectBeam(NamedTuple):
 
     def beams(self, xp: ArrayOps) -> Beams:
         return matched_beams(self.channel, self.signal_rows(xp), None, xp).beams(xp)
+
+    def arrival(self, h: Tensor, xp: ArrayOps) -> Arrival[Tensor]:
+        """For a receiver with one antenna."""
+        h, unit = xp.double(h), xp.complex(*direction_parts(self.channel, xp, double=True))
+        signal = sum_last(h * xp.conj(unit), xp)[..., None]
+        off_beam = xp.maximum(sum_last(power(h, xp), xp)[..., None] - power(signal, xp), 0.0)
+        return Arrival(signal, xp.cast(off_beam / max(self.num_inputs - 1, 1), signal))
 
     def rearranged(self, f: Callable[[Tensor], Tensor]) -> DirectBeam:
         return DirectBeam(*_rearranged(self, f))

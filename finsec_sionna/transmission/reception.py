@@ -11,6 +11,7 @@ from ..backend.protocol import ArrayOps, P, R, T, Tensor
 from ..link import WiretapLink
 from ..theory.decoding import MAX_SINR, effective_sinr, spread_unbounded
 from .blocks import Blocks
+from .grid import Grid
 from .mmse import is_weak_on_rayleigh_fading, mmse
 from .precoding import DirectBeam, FactoredBeams, Precoding
 from .streams import Arrival, linear_sinrs, modes
@@ -55,6 +56,7 @@ def hear(
     xp: ArrayOps,
     noise: Noise = LINKS_NOISE,
     *,
+    grid: Grid | None = None,
     is_linear: bool = False,
     is_rayleigh: bool = False,
 ) -> Sinrs[Tensor]:
@@ -65,11 +67,16 @@ def hear(
     Args:
         beams: Those for `blocks.known`.
         phi: The power fraction, [...].
+        grid: That of `blocks`. Bob then has its receiver, and all SINRs are of its data elements.
         is_linear: Whether Bob has a linear MMSE filter, to which the other streams are noise.
         is_rayleigh: Vouches that the entries of the channels are independent and CN(0, 1).
     """
     no = link.no_bob if noise.bob is None else xp.maximum(noise.bob, MIN_NO_BOB)[..., None]
-    if blocks.estimate is None:
+    h_eves = blocks.eves
+    if grid:
+        bob = grid.bobs_sinrs(blocks.bob, beams, phi[..., None], no, xp)
+        h_eves, beams = grid.on_data(h_eves, xp), grid.beams_on_data(beams, xp)
+    elif blocks.estimate is None:
         bob = _expected_sinrs(beams, phi[..., None], no, xp, is_linear)
     else:
         bob = sinrs_at(blocks.bob, beams, phi[..., None], no, xp, is_linear)
@@ -81,8 +88,8 @@ def hear(
         and is_weak_on_rayleigh_fading(link.num_tx_ant, link.num_eve_ant, link.no_eve)
     )
     for_each_eve = beams.rearranged(lambda x: x[..., None, :, :, :])
-    given = blocks.eves, for_each_eve, phi[..., None, None], no
-    if is_weak or not may_be_noiseless(blocks.eves, no):
+    given = h_eves, for_each_eve, phi[..., None, None], no
+    if is_weak or not may_be_noiseless(h_eves, no):
         return Sinrs(_merged(bob, xp), _merged(sinrs_at(*given, xp, is_weak=is_weak), xp))
     return Sinrs(_merged(bob, xp), spread_unbounded(_merged(eves_sinrs(*given, xp), xp), xp))
 

@@ -2,12 +2,12 @@
 
 import math
 
-from ..backend.arithmetic import safe_sqrt, swap_last
+from ..backend.arithmetic import adjoint, safe_sqrt, squared_norm, swap_last
 from ..backend.protocol import Backend, Context, Tensor
 from ..theory.eve import noise_per_dimension, with_signal_share
 from .mmse import mmse
 from .precoding import FactoredBeams, Precoding
-from .streams import linear_filter
+from .streams import Arrival, linear_filter
 
 # At a lower SINR the estimate is 0 and its variance 1e12: Sionna's demapper then gives LLRs of 0.
 _MIN_SINR = 1e-12
@@ -60,10 +60,35 @@ def equalize(
         solution = mmse(*beams.as_papers(h, xp), phi, no, xp)
         weights, response = solution.make_filter()[..., None, :], solution.response[..., None]
         gain, sinr = safe_sqrt(phi, xp)[..., None] * response, phi[..., None] * response
-    weights, sinr = xp.cast(weights, y), with_signal_share(sinr, signal_share)
+    gain = gain * math.sqrt(signal_share or 1)
+    return _unbiased(y, weights, gain, with_signal_share(sinr, signal_share), xp)
+
+
+def equalize_by_estimate(
+    y: Tensor, h_hat: Tensor, no: Tensor, xp: Backend
+) -> tuple[Tensor, Tensor]:
+    """Likewise for a receiver who takes `h_hat` [..., R, S] for the channel of the streams.
+
+    He takes all else for white noise of the variances `no` [..., R], as `LMMSEEqualizer` does.
+    """
+    whitening = 1 / xp.sqrt(no)
+    white = xp.scale(h_hat, whitening[..., None])
+    if h_hat.shape[-1] == 1:
+        weights = adjoint(white, xp)
+        gain = sinr = squared_norm(white, xp)[..., None]
+    else:
+        full_power = xp.ones_like(no[..., 0])
+        weights, gain, sinr = linear_filter(Arrival(xp.double(white), None), full_power, 1.0, xp)
+    return _unbiased(xp.scale(y, whitening[..., None, :]), weights, gain, sinr, xp)
+
+
+def _unbiased(
+    y: Tensor, weights: Tensor, gain: Tensor, sinr: Tensor, xp: Backend
+) -> tuple[Tensor, Tensor]:
+    """From a filter [..., S, R], and the gain and the SINR of each of its outputs."""
     dark, ones = sinr < _MIN_SINR, xp.ones_like(sinr)
-    bias = xp.where(dark, ones, gain) * math.sqrt(signal_share or 1)
-    weights = xp.scale(weights, xp.where(dark, 0 * ones, 1 / bias)[..., None])
+    factor = xp.where(dark, 0 * ones, 1 / xp.where(dark, ones, gain))
+    weights = xp.scale(xp.cast(weights, y), factor[..., None])
     x_hat = xp.matmul(y, swap_last(weights, xp))
     no_eff = 1 / xp.where(dark, _MIN_SINR * ones, sinr)
     return x_hat, no_eff[..., None, :] * xp.ones_like(xp.real(x_hat))

@@ -24,6 +24,11 @@ NUMERIC = {
     "eve_angle_deg": ("Eve's angle (degrees)", "Eve at {}°"),
     "bob_angle_deg": ("Bob's angle (degrees)", "Bob at {}°"),
     "delay_spread": ("Delay spread (ns)", "delay spread {} ns"),
+    "speed": ("Speed (m/s)", "{} m/s"),
+    "csi_delay": ("Age of Alice's knowledge (ms)", "CSI {} ms old"),
+    "num_pilot_symbols": ("OFDM symbols of pilots", "{} pilot symbols"),
+    "num_ofdm_symbols": ("OFDM symbols", "{} OFDM symbols"),
+    "cyclic_prefix_length": ("Cyclic prefix (samples)", "prefix of {} samples"),
     "num_subcarriers": ("Subcarriers", "{} subcarriers"),
     "subcarrier_spacing": ("Subcarrier spacing (kHz)", "{} kHz spacing"),
     "carrier_frequency": ("Carrier frequency (GHz)", "{} GHz"),
@@ -37,10 +42,14 @@ NUMERIC = {
     "num_iter": ("LDPC iterations", "{} iterations"),
 }
 UNITS = {"delay_spread": 1e-9, "subcarrier_spacing": 1e3, "carrier_frequency": 1e9}
+UNITS |= {"csi_delay": 1e-3}
 _PHRASES = {name: phrase for name, (_, phrase) in NUMERIC.items()}
 _PHRASES |= {"model": "{} channel", "code": "{} code", "design": "{} design", "scheme": "{}"}
 _PHRASES |= {"beamformer": "{} beams", "decoder": "{} decoder", "constellation": "{} levels"}
+_PHRASES |= {"estimator": "{} estimator"}
 _PLAINER = {
+    "1 pilot symbols": "1 pilot symbol",
+    "ls estimator": "LS estimator",
     "Eve at inf dB": "noiseless Eve",
     "1 Eves": "1 Eve",
     "1 streams": "1 stream",
@@ -58,7 +67,7 @@ _PLAINER = {
 _METHOD = ("design", "calibration_blocks", "sampling", "max_blocks", "relative_precision", "seed")
 _GOES_WITHOUT_SAYING = {"num_eves": 1, "csi_error": 0, "correlation": 0, "leakage_model": "exact"}
 _GOES_WITHOUT_SAYING |= {"beamformer": "matched", "num_bob_ant": 1, "num_streams": 1}
-_GOES_WITHOUT_SAYING |= {"decoder": "sionna", "constellation": "qam"}
+_GOES_WITHOUT_SAYING |= {"decoder": "sionna", "constellation": "qam", "speed": 0, "csi_delay": 0}
 
 
 def values_of(rows: list[Row], name: str) -> list[Any]:
@@ -73,11 +82,22 @@ def swept_fields(rows: list[Row]) -> list[str]:
         return len({tuple(row[name] for name in names) for row in rows})
 
     varying = [name for name in FIELDS if len(values_of(rows, name)) > 1]
-    swept = [name for name in varying if name not in _METHOD]
-    for name in _METHOD:
+    following = [*["blocklength", "cyclic_prefix_length"] * has_grid(rows), *_METHOD]
+    swept = [name for name in varying if name not in following]
+    for name in following:
         if name in varying and count([*swept, name]) > count(swept):
             swept.append(name)
     return sorted(swept, key=lambda name: -len(values_of(rows, name)))
+
+
+def has_grid(rows: list[Row]) -> bool:
+    return all(row.get("num_ofdm_symbols") for row in rows)
+
+
+def overhead_varies(rows: list[Row]) -> bool:
+    """Whether the rows have unequal overheads, so that bits per channel use would mislead."""
+    sizes = "num_pilot_symbols", "num_ofdm_symbols", "cyclic_prefix_length", "subcarrier_spacing"
+    return has_grid(rows) and any(len(values_of(rows, name)) > 1 for name in sizes)
 
 
 def fixed_settings(rows: list[Row], width: int) -> str:
@@ -116,5 +136,6 @@ def promise_text(promise: str) -> str:
 
 def error_rates(rows: list[Row]) -> list[str]:
     """The columns worth showing. With the ideal code on a known channel, they hold no surprise."""
-    matter = any(row["code"] != "ideal" or row["csi_error"] or row["path"] for row in rows)
+    causes = "csi_error", "path", "csi_delay", "num_ofdm_symbols"
+    matter = any(row["code"] != "ideal" or any(map(row.get, causes)) for row in rows)
     return [name for name in ("bler_bob", "ber_eve") if matter and values_of(rows, name)]

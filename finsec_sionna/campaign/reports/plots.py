@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
+from matplotlib.ticker import EngFormatter
 from matplotlib.transforms import offset_copy
 
 from ...common import checks as check
@@ -35,6 +36,7 @@ _FILLS: dict[str, Style] = {
 }
 _PANELS = {
     "throughput": "Secret throughput (bit/use)",
+    "secret_bits_per_second": "Secret throughput (bit/s)",
     "leakage": "Leakage per sent block",
     "bler_bob": "Bob's block error rate",
     "ber_eve": "Eve's bit error rate",
@@ -99,7 +101,8 @@ def _curve_numbers(rows: list[Row], fields: list[str]) -> list[tuple[int, int]]:
 
 
 def _figure(rows: list[Row], x: str, fields: list[str], title: str, width: float) -> PaperFigure:
-    names = ["throughput", "leakage", *labels.error_rates(rows)]
+    rate = "secret_bits_per_second" if labels.overhead_varies(rows) else "throughput"
+    names = [rate, "leakage", *labels.error_rates(rows)]
     across = 1 if width < 5 else 3 if len(names) == 3 else 2
     figure = PaperFigure(figsize=(width, 5), layout="constrained")
     body = figure.add_subfigure(figure.add_gridspec()[0])  # for a second, smaller title
@@ -248,6 +251,8 @@ def _y_axis(axes: Axes, name: str, x: str, rows: list[Row]) -> None:
         axes.set(yscale="log", ylim=(min(tops) / 10, max(tops) * 3))
     else:
         axes.set_ylim(-0.04 * max(tops), 1.1 * max(tops))
+    if name == "secret_bits_per_second":
+        axes.yaxis.set_major_formatter(EngFormatter())
     axes.set_ylabel(_PANELS[name])
     axes.grid(alpha=0.3)
 

@@ -2,11 +2,13 @@
 
 import csv
 import io
+import itertools
 import math
 import os
 from dataclasses import asdict
 from typing import Any
 
+from ...channels.catalog import TIME_KEYS
 from ...common.checks import InputError
 from ..scenario.point import Point
 from ..store.batches import Batch, Tally
@@ -59,7 +61,9 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         bound = _ratio(counts.bound_sum, counts.num_transmitted)
     throughputs = prediction.throughput_interval or (None, None)
     leakages = prediction.leakage_interval or (None, None)
-    return {
+    channel = asdict(point.channel)
+    timing = {name: channel.pop(name) for name in TIME_KEYS}
+    row = {
         **link,
         "scheme": point.scheme,
         "code": point.code,
@@ -90,7 +94,7 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         "sampling": point.sampling,
         "num_iter": point.num_iter,
         "decode_eve": point.decode_eve,
-        **asdict(point.channel),
+        **channel,
         "throughput_predicted_low": throughputs[0],
         "throughput_predicted_high": throughputs[1],
         "leakage_predicted_low": leakages[0],
@@ -102,7 +106,13 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         "num_streams": point.link.num_streams,
         "decoder": point.decoder,
         "constellation": point.constellation,
+        **timing,
+        "error_is_counted": prediction.error_is_counted if point.confidence else None,
     }
+    for kind, end in itertools.product(("", "_predicted"), ("", "_low", "_high")):
+        bits, uses = row[f"throughput{kind}{end}"], point.uses_per_second
+        row[f"secret_bits_per_second{kind}{end}"] = None if None in (bits, uses) else bits * uses
+    return row
 
 
 def _ratio(total: float | None, count: int) -> float | None:

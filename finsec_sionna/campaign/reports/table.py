@@ -96,6 +96,8 @@ def print_results(rows: list[Row]) -> None:
         "blocks\nsent": [_share(row["transmit_probability"]) for row in shown],
         "\nlost": [_share(_lost(row)) for row in shown],
     }
+    if labels.has_grid(shown):
+        shares["secret\nMbit/s"] = [_number(row["secret_bits_per_second"] / 1e6) for row in shown]
     named = {name: columns[name] for name in fields if name in columns}
     tables = [columns | shares] if _fits(columns | shares) else [columns, named | shares]
     sections: dict[str, list[int]] = {}

@@ -69,7 +69,7 @@ def _counts(
         "bit_errors_eve": 0,
         "num_secret_bits": 0,
     }
-    if point.is_off_its_channel and point.num_subcarriers == 1:
+    if point.is_off_its_channel and point.num_elements == 1:
         sums["bound_sum"] = _bound_sum(point, outcome, codes)
     return Counts.model_validate(
         {k: x if x is None else float(x) for k, x in (sums | more).items()}

@@ -9,7 +9,7 @@ from ...backend.active import xp
 from ...calibration.draws import Draws
 from ...calibration.run import Request, calibrate_draws
 from ...channels.named import named_sampler
-from ...channels.tr38901 import unit_power_scale
+from ...channels.tr38901 import cautions, unit_power_scale
 from ...coding.code_set import CodeSet
 from ...common.checks import Array
 from ...common.records import to_data
@@ -27,10 +27,12 @@ def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -
     scale = unit_power_scale(point.channel, link) if point.channel.is_3gpp else 1.0
     if family := point.family:
         codes = CodeSet(family, link, context)
+    stream = "calibration", point.seed
+    for caution in cautions(point.channel, link, stream):
+        warnings.warn(caution, stacklevel=1)
     design: BaseDesign
     if point.calibration_blocks and point.confidence:
         seed = point.seed_for("calibration")
-        stream = "calibration", point.seed
         sampler = named_sampler(point.channel, link, stream, 0, scale, file_rows)
         request = Request(
             scheme=point.scheme,

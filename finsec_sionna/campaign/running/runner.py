@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from ...backend.devices import visible_gpus
+from ...channels.timing import unused_movement
 from ...common.checks import Array
 from ...common.progress import progress_bar, say
 from ...transmission import Blocks
@@ -74,6 +75,10 @@ def run(
     if not out.exists():  # a finished folder needs no Sionna, and a refusal leaves no folder
         executors.check_installed(workers, scheduler)
     _warn_of_line_of_sight(loaded.values)
+    if any(loaded.values["speed"]) and not any(
+        loaded.values["csi_delay"] + loaded.values["num_ofdm_symbols"]
+    ):
+        warnings.warn(unused_movement("the channel", "num_ofdm_symbols"), stacklevel=1)
     with Folder.claim(out, loaded) as folder:
         tallies, new_designs, new_batches = folder.tallies(), 0, 0
         if not all(tally.finished for tally in tallies):

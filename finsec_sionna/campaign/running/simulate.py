@@ -13,7 +13,7 @@ from ...common.checks import Array
 from ...common.records import from_data
 from ...design.outcome import Outcome, evaluate
 from ...layers import ImportanceLink
-from ...transmission import LINKS_NOISE, Blocks
+from ...transmission import LINKS_NOISE, Blocks, Grid
 from ..scenario.point import Point
 from ..store.batches import Batch, Counts, StoredDesign
 from ..store.versions import versions
@@ -23,12 +23,11 @@ from .counts import coded_counts, ideal_counts, weighted_counts
 def simulate(
     point: Point, number: int, design: StoredDesign, file_rows: Blocks[Array] | None
 ) -> Batch:
-    rows, model = point.batch_rows(number), _model(point, design)
+    rows = point.batch_rows(number)
+    stream = "simulation", point.seed
+    sampler = named_sampler(point.channel, point.link, stream, rows.start, design.scale, file_rows)
+    model = _model(point, design, sampler.grid)
     with xp.Context("single").seeded(point.seed_for(number)):
-        stream = "simulation", point.seed
-        sampler = named_sampler(
-            point.channel, point.link, stream, rows.start, design.scale, file_rows
-        )
         counts = model(number, len(rows), sampler)
     return Batch(
         counts=counts,
@@ -46,11 +45,13 @@ _Model = Callable[[int, int, _Draw], Counts]
 
 
 @lru_cache(maxsize=4)
-def _model(point: Point, stored: StoredDesign) -> _Model:
+def _model(point: Point, stored: StoredDesign, grid: Grid | None) -> _Model:
     design, context = from_data(stored.design), xp.Context("single")
     if point.code != "ideal":
         codes, is_brief = CodeSet.of(design, context), point.most_blocks < point.batch_size
-        chain = CodedChain(design, codes, context, 0, bool(point.decode_eve), is_brief)
+        chain = CodedChain(
+            design, codes, context, 0, bool(point.decode_eve), grid, is_brief=is_brief
+        )
         return lambda number, size, draw: coded_counts(point, chain(draw(size)), design.codes)
     if point.sampling == "importance":
         layer = ImportanceLink(point.link, point.scheme, precision="single")
@@ -58,7 +59,7 @@ def _model(point: Point, stored: StoredDesign) -> _Model:
     policy = design._policy_for(point.link)
 
     def eager(blocks: Blocks[Tensor]) -> tuple[Outcome, Tensor]:
-        return evaluate(point.link, policy, blocks, LINKS_NOISE, xp)
+        return evaluate(point.link, policy, blocks, LINKS_NOISE, xp, grid)
 
     compiled = cache(lambda: xp.optimized(eager))
 

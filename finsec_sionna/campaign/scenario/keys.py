@@ -80,7 +80,12 @@ def _value(name: str, value: object) -> object:
         return check.flag(name, value)
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
-    if isinstance(value, str) and name not in ("leakage_model", "model", *MODELS["file"]):
+    if isinstance(value, str) and name not in (
+        "leakage_model",
+        "model",
+        "estimator",
+        *MODELS["file"],
+    ):
         value = _quoted_number(name, value)
     if name in ("num_blocks", "calibration_blocks"):
         return check.integer(name, value, 1, 1e12)

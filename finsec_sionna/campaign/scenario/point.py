@@ -59,6 +59,22 @@ class Point:
         return self.file.num_subcarriers if self.file else self.channel.num_subcarriers or 1
 
     @property
+    def num_elements(self) -> int:
+        """The channel matrices that each receiver has in a block."""
+        return self.num_subcarriers * (self.channel.num_ofdm_symbols or 1)
+
+    @property
+    def uses_per_second(self) -> float | None:
+        """On a resource grid, the channel uses that carry data, with blocks sent back to back."""
+        symbols = self.channel.num_ofdm_symbols
+        return self.link.blocklength / (symbols * self.channel.timing.step) if symbols else None
+
+    @property
+    def summarized_subcarriers(self) -> int | None:
+        """As a calibration's budget takes them."""
+        return None if self.channel.num_ofdm_symbols else self.num_subcarriers
+
+    @property
     def independent_rows(self) -> int | None:
         return self.file.independent_rows if self.file else None
 
@@ -141,6 +157,8 @@ class Point:
                 f"{self.num_subcarriers} subcarriers. If that is wrong, set axes in [channel]; if "
                 f"it is right, blocklength = {link.blocklength} must be a multiple of them"
             )
+        if self.channel.num_ofdm_symbols:
+            self._check_grid()
         check_spread(link.blocklength, self.num_subcarriers)
         if family := self.family:
             menu(family, link)
@@ -170,7 +188,7 @@ class Point:
             )
         if self.calibration_blocks and self.confidence:
             budget.check_model(link, coded)
-            count, subcarriers = self.calibration_blocks, self.num_subcarriers
+            count, subcarriers = self.calibration_blocks, self.summarized_subcarriers
             budget.check_blocks(
                 "calibration_blocks", count, link, self.confidence, subcarriers, coded
             )
@@ -182,9 +200,22 @@ class Point:
                 "others to simulate. If the rows are on another axis, set axes in [channel]"
             )
 
+    def _check_grid(self) -> None:
+        link, count = self.link, self.channel.num_data_symbols
+        if link.blocklength != count:
+            raise InputError(
+                f"blocklength must be left out or be the grid's data symbols, num_subcarriers × "
+                f"(num_ofdm_symbols − num_pilot_symbols) = {count}, got {link.blocklength}"
+            )
+        if self.num_subcarriers % link.num_streams:
+            raise InputError(
+                f"on a grid the streams' pilots take turns, so num_subcarriers must be a multiple "
+                f"of num_streams = {link.num_streams}, got {self.num_subcarriers}"
+            )
+
     @property
     def _bytes_per_block(self) -> int:
         m, me, eves = self.link.num_tx_ant, self.link.num_eve_ant, self.link.num_eves
         nb = self.link.num_bob_ant
         bob = m if nb == 1 else 2 * nb * (m + nb)  # whose beams take a decomposition
-        return 64 * self.num_subcarriers * (bob + eves * me * (m + me)) + 512
+        return 64 * self.num_elements * (bob + eves * me * (m + me)) + 512

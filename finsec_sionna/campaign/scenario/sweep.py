@@ -85,8 +85,9 @@ class Scenario:
         return self.base / Path(path).expanduser()
 
     def _point(self, given: dict[str, Any]) -> Point:
-        link = WiretapLink(**{name: given.pop(name) for name in DEFAULTS["link"]})
         channel = ChannelSpec(**{name: given.pop(name) for name in DEFAULTS["channel"]})
+        given["blocklength"] = given["blocklength"] or channel.num_data_symbols
+        link = WiretapLink(**{name: given.pop(name) for name in DEFAULTS["link"]})
         point = Point(link, **given, channel=channel, file=self.files.get(channel.file_key))
         is_the_papers = (
             channel.is_rayleigh and point.beamformer == "matched" and link.num_streams == 1
@@ -134,15 +135,18 @@ def parse_scenario(data: Mapping[str, object]) -> Scenario:
         if not isinstance(entries, Mapping):
             raise InputError(f"{table} must be one table, headed [{table}], got {entries!r}")
         entries = defaults | _known_keys(entries, tuple(defaults), f"in [{table}]")
-        if missing := [name for name, value in entries.items() if value is MISSING]:
-            raise InputError(f"[{table}] must set {', '.join(missing)}")
         for name, value in entries.items():
             value = value.tolist() if isinstance(value, np.ndarray) else value
             given[name] = list(value) if isinstance(value, list | tuple | range) else [value]
+    left_out = [name for name, each in given.items() if each and each[0] is MISSING]
+    has_grid = any(count is not None for count in given["num_ofdm_symbols"])
+    follows = {"blocklength"} & set(left_out) if has_grid else set()
+    if missing := [name for name in left_out if name not in follows]:
+        raise InputError(f"[link] must set {', '.join(missing)}")
     size = math.prod(map(len, given.values()))
     if size > MAX_POINTS:
         raise InputError(f"a sweep must have at most {MAX_POINTS:,} points, got {size:,}")
-    values = {name: check_values(name, each) for name, each in given.items()}
+    values = {k: [None] if k in follows else check_values(k, each) for k, each in given.items()}
     return Scenario(check_title(top.get("title", "")), values)
 
 
@@ -175,7 +179,9 @@ def _calibration_blocks(point: Point) -> int:
     """The default. Of a file it takes half, or more if the limits need it."""
     link, confidence = point.link, point.confidence or 0.99
     usual = budget.usual_blocks(link, confidence, point.channel.is_3gpp)
-    usual = min(usual, budget.most_blocks(link, point.num_subcarriers, point.code != "ideal"))
+    usual = min(
+        usual, budget.most_blocks(link, point.summarized_subcarriers, point.code != "ideal")
+    )
     if point.file:
         usual = min(usual, point.file.num_rows // 2)
     return max(usual, budget.least_blocks(link, confidence))

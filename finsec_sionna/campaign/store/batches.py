@@ -53,6 +53,7 @@ class Prediction(_Record):
     # Of a calibrated design's figures, which are estimates too. Format 2 lacks them.
     throughput_interval: tuple[float, float] | None = None
     leakage_interval: tuple[float, float] | None = None
+    error_is_counted: bool = False
 
     def agrees_with(self, other: Self) -> bool:
         """Whether both are of one design, but for the rounding of another machine."""

@@ -1,0 +1,145 @@
+"""Counting the blocks that Bob's real receiver loses. Importing this loads Sionna.
+
+A code's measured curve is for one known SINR. On a grid, on subcarriers and on streams it only
+predicts his errors. So the prediction lines the policies up, and decoded blocks certify one.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ..backend.active import xp
+from ..channels.sampler import Sampler
+from ..coding.air import Air
+from ..coding.code_set import CodeSet
+from ..coding.measured_code import MeasuredCode
+from ..coding.modem import Modem
+from ..common.checks import Array
+from ..link import WiretapLink, num_symbols
+from ..transmission import Blocks
+from .fit import Fit
+from .summary import Summary
+from .trial import Trial
+
+_LEAST_ERROR = 1e-3  # a lower limit would take millions of blocks
+_ERRORS, _LEAST_BLOCKS = 300, 2000  # those at the limit, and the transmitted blocks that hold them
+_MOST_SLOW_SYMBOLS = 2**18  # which Sionna's decoder gets through in under a minute on a CPU
+_SPARE_BYTES, _MOST_BYTES = 2**27, 2**31  # of channels, kept in case few blocks are sent, or at all
+PROBE_ROWS = 800
+_PROBE_SHIFTS = -0.4, 0.8  # of the log gain, which spans the edge at which Bob starts to fail
+_MOST_LOSS_DB = 10.0
+
+
+def blocks_to_count(link: WiretapLink) -> int:
+    """The transmitted blocks with which a certificate of `max_error` costs little throughput."""
+    return max(math.ceil(_ERRORS / link.max_error), _LEAST_BLOCKS)
+
+
+def rows_to_keep(link: WiretapLink, sampler: Sampler, codes: CodeSet | None) -> int:
+    """The most fresh draws that may be decoded; 0 if Bob's error is to be predicted."""
+    is_flat = not sampler.grid and sampler.num_subcarriers * link.num_streams == 1
+    if not codes or is_flat or link.max_error < _LEAST_ERROR:
+        return 0
+    wanted = blocks_to_count(link)
+    is_slow = codes.decoder != "layered" and wanted * num_symbols(link) > _MOST_SLOW_SYMBOLS
+    if is_slow and not sampler.grid:
+        return 0
+    size = 8 * (sampler.num_elements + sampler.num_subcarriers) * link.num_bob_ant * link.num_tx_ant
+    return min(max(wanted, _SPARE_BYTES // size), _MOST_BYTES // size)
+
+
+class KeptRows:
+    """Bob's channels of the draws that get a place below `count`, as the batches pass."""
+
+    def __init__(self, places: Array, count: int) -> None:
+        self._places = np.where(places < count, places, -1)
+        self._parts: list[Blocks[Array]] = []
+
+    def watch(self, batches: Iterator[Blocks[Array]]) -> Iterator[Blocks[Array]]:
+        start = 0
+        for batch in batches:
+            is_kept = self._places[start : start + len(batch.bob)] >= 0
+            self._parts.append(batch._replace(eves=batch.eves[:, :0]).select(is_kept))
+            start += len(batch.bob)
+            yield batch
+
+    def blocks(self) -> Blocks[Array]:
+        """In the order of their places."""
+        return Blocks.joined(self._parts).select(np.argsort(self._places[self._places >= 0]))
+
+
+@dataclass(frozen=True)
+class Receiver:
+    """Sends random words to Bob, as `CodedLink` does, under the beams of a `fit`."""
+
+    fit: Fit
+    sampler: Sampler
+    code_set: CodeSet
+    codes: Sequence[MeasuredCode]
+
+    def trial(self, rows: Summary, blocks: Blocks[Array]) -> Trial:
+        """One on `rows`, of which the first have the channels `blocks`, and are decoded.
+
+        Each is decoded once for each code and split, however many policies ask for it.
+        """
+        problem, sampler = self.fit.problem, self.sampler
+        air = Air(
+            problem.link,
+            problem.beamformer,
+            sampler.context,
+            False,
+            sampler.grid,
+            sampler.propagate,
+        )
+        verdicts = np.full((len(self.codes), len(blocks.bob), len(problem.splits)), -1, np.int8)
+
+        def has_failed(index: int, rows: Array, splits: Array) -> Array:
+            modem = self.code_set.modem(index, self.codes[index])
+            size = air.rows_at_a_time(modem, sampler.num_elements)
+            new = np.flatnonzero(verdicts[index, rows, splits] < 0)
+            for start in range(0, len(new), size):
+                part = new[start : start + size]
+                # A compiled decoder would be compiled again for another number of blocks.
+                full = part if modem.is_layered else np.resize(part, size)
+                failed = _send(air, modem, blocks.select(rows[full]), problem.splits[splits[full]])
+                verdicts[index, rows[part], splits[part]] = failed[: len(part)]
+            return verdicts[index, rows, splits]
+
+        return Trial(rows, self.fit.gain_weight, self.codes, has_failed, len(blocks.bob))
+
+    def loss_db(self, rows: Summary, blocks: Blocks[Array]) -> float:
+        """By how much Bob does worse than predicted, judged on these fitted draws.
+
+        Alice is misled about each block's gain by another factor, so that some are sure to fail.
+        The loss is the least that explains their number within its noise.
+        """
+        shifts = np.linspace(*_PROBE_SHIFTS, len(rows.gain))
+        rows = replace(rows, gain=rows.gain * np.exp(-shifts))
+        policy = self.fit.policies(self.codes)(0, 0)
+        failed = float(self.trial(rows, blocks)(policy).error.sum())
+
+        def excess(loss_db: float) -> float:
+            trial = Trial(rows, self.fit.gain_weight, [c._worse_by(loss_db) for c in self.codes])
+            return float(trial(policy).error.sum()) - failed
+
+        noise = math.sqrt(failed + 1) / 2
+        if abs(gap := excess(0)) <= noise:
+            return 0.0
+        end, goal = -math.copysign(_MOST_LOSS_DB, gap), math.copysign(noise, gap)
+        if (excess(end) - goal) * gap > 0:
+            return end
+        return float(brentq(lambda loss_db: excess(loss_db) - goal, 0, end, xtol=0.01))
+
+
+def _send(air: Air, modem: Modem, blocks: Blocks[Array], phi: Array) -> Array:
+    """Whether any bit of each block's word is decoded wrongly."""
+    modem, context = modem.for_few_blocks() if modem.is_layered else modem, modem.context
+    word = context.bits([len(phi), modem.num_info_bits])
+    x, flips = modem.modulate(word)
+    h_bob, h_estimate = context.complex(blocks.bob), context.complex(blocks.known)
+    no_eve = context.complex(np.zeros((len(phi), *blocks.eves.shape[2:]), np.complex64))
+    decoded = modem.demodulate(*air(x, h_bob, no_eve, h_estimate, context.real(phi)), flips)
+    return np.any(xp.to_numpy(decoded) != xp.to_numpy(word), axis=1)
