@@ -121,5 +121,6 @@ if __name__ == "__main__":
     losses.bar_label(losses.bar(list(results), lost, 0.6, color=COLOURS[:2]), fmt="%.1f")
     losses.axhline(100 * LINK.max_error, color="black")
     losses.set_ylabel("Blocks that Bob loses, in %\n(line: the limit)")
+    losses.margins(y=0.1)
     figure.suptitle("Two designs in a chain from Sionna's blocks, with Bob at 10 km/h")
     save(figure, folder, "ofdm_chain")

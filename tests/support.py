@@ -34,6 +34,11 @@ def slow_once(*values, **options):
     return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.tensorflow], **options)
 
 
+def slow_on_torch(*values, **options):
+    """Likewise, where its work is in many small calls, which PyTorch need not trace."""
+    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.torch], **options)
+
+
 def make_link(**changes):
     usual = {
         "num_tx_ant": 4,

@@ -17,12 +17,13 @@ def excess(leakage, limit):
 
 
 @pytest.mark.slow
-def test_on_the_resource_grid_artificial_noise_blinds_eve_alone(example, tmp_path):
-    rates = example("ofdm_chain")["error_rates"]
+@pytest.mark.torch
+def test_in_sionnas_own_chain_only_the_design_for_bobs_estimator_holds(example, tmp_path):
+    certified, unaware = example("ofdm_chain")["results"].values()
     assert (tmp_path / "figures" / "ofdm_chain.png").exists()
-    assert min(rate[0] for rate in rates.values()) > 0.3
-    assert max(rates[case][-1] for case in (("Bob", 1.0), ("Bob", 0.3), ("Eve", 1.0))) < 0.02
-    assert rates["Eve", 0.3].min() > 0.4
+    assert excess(certified["failed"], 0.05) < 1 < excess(unaware["failed"], 0.05)
+    assert certified["throughput"] == pytest.approx(certified["design"].throughput, rel=0.05)
+    assert certified["throughput"] > 0.95 * 3.07  # of a design that was backed off by hand
 
 
 @pytest.mark.slow

@@ -28,3 +28,13 @@ def rates_for(model: Any, times: Array) -> Array | None:
     if not type(model).__call__.__module__.startswith("sionna.phy.channel.tr38901."):
         return None
     return np.append(1, np.arange(1, len(times)) / times[1:])
+
+
+def mend_gradient(linear_interpolator: Any) -> None:
+    """Sionna 2 divides 0 by 0 where it has a single pilot to go by, so its gradient is NaN.
+
+    Both ends of the line are then the same pilot, and any distance between them gives the same.
+    """
+    it = linear_interpolator
+    it._x_1_time = it._x_1_time + (it._x_1_time == it._x_0_time)
+    it._x_1_freq = it._x_1_freq + (it._x_1_freq == it._x_0_freq)

@@ -96,8 +96,8 @@ def _convert(x: TensorLike, dtype: tf.DType) -> Tensor:
 
 
 def matmul(x: Tensor, y: Tensor) -> Tensor:
-    if _in_xla() and is_complex(x) and is_tiny(x, flipped := tf.linalg.matrix_transpose(y)):
-        return matmul_adjoint(x, conj(flipped))
+    if _in_xla() and is_complex(x) and is_tiny(x, tf.linalg.matrix_transpose(y)):
+        return matmul_adjoint(x, tf.linalg.adjoint(y))
     if _in_xla() and is_complex(x) and len(y.shape) == 2:  # only its real products are tuned
         a, b, c, d = real(x), imag(x), real(y), imag(y)
         return complex(a @ c - b @ d, a @ d + b @ c)

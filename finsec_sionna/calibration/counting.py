@@ -26,7 +26,7 @@ from .trial import Trial
 
 _LEAST_ERROR = 1e-3  # a lower limit would take millions of blocks
 _ERRORS, _LEAST_BLOCKS = 300, 2000  # those at the limit, and the transmitted blocks that hold them
-_MOST_SLOW_SYMBOLS = 2**18  # which Sionna's decoder gets through in under a minute on a CPU
+_MOST_SLOW_SYMBOLS = 2**22  # which take Sionna 2's decoder about a minute on a CPU
 _SPARE_BYTES, _MOST_BYTES = 2**27, 2**31  # of channels, kept in case few blocks are sent, or at all
 PROBE_ROWS = 800
 _PROBE_SHIFTS = -0.4, 0.8  # of the log gain, which spans the edge at which Bob starts to fail
@@ -38,12 +38,12 @@ def blocks_to_count(link: WiretapLink) -> int:
     return max(math.ceil(_ERRORS / link.max_error), _LEAST_BLOCKS)
 
 
-def rows_to_keep(link: WiretapLink, sampler: Sampler, codes: CodeSet | None) -> int:
+def rows_to_keep(link: WiretapLink, sampler: Sampler, codes: CodeSet | None, num_fresh: int) -> int:
     """The most fresh draws that may be decoded; 0 if Bob's error is to be predicted."""
     is_flat = not sampler.grid and sampler.num_subcarriers * link.num_streams == 1
     if not codes or is_flat or link.max_error < _LEAST_ERROR:
         return 0
-    wanted = blocks_to_count(link)
+    wanted = min(blocks_to_count(link), num_fresh)
     is_slow = codes.decoder != "layered" and wanted * num_symbols(link) > _MOST_SLOW_SYMBOLS
     if is_slow and not sampler.grid:
         return 0

@@ -151,9 +151,9 @@ class CalibratedDesign(BaseDesign):
         caveat = "Bob's error is predicted, with his estimation error counted as noise."
         return [caveat] * (self._estimator != "perfect")
 
-    def _knowledge(self) -> str:
-        age = f" Alice knows it as it was {1e3 * self._csi_delay:g} ms before the block."
-        return super()._knowledge() + age * bool(self._csi_delay)
+    def _knowledge(self) -> list[str]:
+        age = f"Alice knows it as it was {1e3 * self._csi_delay:g} ms before the block."
+        return super()._knowledge() + [age] * bool(self._csi_delay)
 
     def _beams_in_words(self) -> list[str]:
         kind = self._beamformer.in_words

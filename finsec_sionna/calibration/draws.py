@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..channels.sampler import NumberedRows, Sampler
 from ..channels.samples import distinct_rows
 from ..channels.spoilage import warn_if_spoiled
 from ..common.checks import Array
+from ..common.seeds import derive_seed
 from ..link import WiretapLink
 from ..transmission import Blocks
 
@@ -30,6 +31,10 @@ class Draws:
     count: int
     seed: int
     watch: Callable[[Blocks[Array]], None] = lambda batch: None
+
+    def seeded_for(self, purpose: str) -> AbstractContextManager[None]:
+        """Sionna's generator, for other random numbers than those of the draws."""
+        return self.sampler.context.seeded(derive_seed([self.seed, purpose]))
 
     @contextmanager
     def batches(

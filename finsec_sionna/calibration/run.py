@@ -1,8 +1,8 @@
 """A whole calibration: draw, summarize, fit, certify. Importing this loads Sionna."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -10,7 +10,6 @@ from ..coding.code_set import CodeSet
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..common.progress import progress_bar
-from ..common.seeds import derive_seed
 from ..transmission import Beamformer, Blocks, Matched
 from . import budget
 from .certificate import (
@@ -33,6 +32,7 @@ from .trial import Trial
 # A link that could transmit in fewer of its blocks counts as having no secrecy.
 _LEAST_SHARE = 0.01
 _WORTH_STEERING = 1.02  # a lesser gain could be chance
+_OTHER_CODES_DB = 0.5  # a loss of Bob's receiver from which other codes of a menu may be better
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,7 +77,7 @@ class _Candidate(NamedTuple):
 
 def calibrate_draws(draws: Draws, request: Request) -> tuple[CalibratedDesign, int | None]:
     """The design and, if too few of the draws were sent, how many are needed."""
-    num_kept = rows_to_keep(draws.link, draws.sampler, request.codes)
+    num_kept = rows_to_keep(draws.link, draws.sampler, request.codes, draws.count // 2)
     problem = _problem(draws, request, is_counted=num_kept > 0)
     # Halves taken at random are alike even if the draws come in the order of a route.
     places = np.random.default_rng([request.seed, 1]).permutation(draws.count) - draws.count // 2
@@ -86,10 +86,9 @@ def calibrate_draws(draws: Draws, request: Request) -> tuple[CalibratedDesign, i
         with draws.batches(advance) as batches:
             rivals = _summarize(problem, kept.watch(batches), places, request.beamformer)
         best = _better([_fit(problem, halves, request) for halves in rivals], request.confidence)
-        with draws.sampler.context.seeded(derive_seed([draws.seed, "decoding"])):
-            if request.codes and num_kept and best.codes:
-                receiver = Receiver(best.fit, draws.sampler, request.codes, best.codes)
-                best = _with_counts(best, receiver, kept.blocks())
+        with draws.seeded_for("decoding"):
+            if num_kept and best.codes:
+                best = _with_counts(best, request, draws, kept.blocks())
             result = _certify(best, request, draws)
         advance(fitting)
     return result
@@ -143,10 +142,18 @@ def _summarize(
 
 def _fit(problem: Problem, halves: _Halves, request: Request) -> _Candidate:
     fit = Fit(replace(problem, beamformer=halves.beamformer), halves.fitted, halves.exposure)
-    codes: tuple[MeasuredCode, ...] = ()
-    if request.codes:
-        codes = request.codes.measure(fit.code_values, request.num_trials, request.progress)
+    codes = _measure(fit, request, loss_db=0.0)
     return _Candidate(fit, codes, fit.policies(codes), halves)
+
+
+def _measure(fit: Fit, request: Request, loss_db: float) -> tuple[MeasuredCode, ...]:
+    """The codes that are worth it for a Bob who falls that far short of his SINRs."""
+
+    def values(codes: Sequence[MeasuredCode]) -> Array:
+        return fit.code_values([code._worse_by(loss_db) for code in codes])
+
+    codes = request.codes
+    return codes.measure(values, request.num_trials, request.progress) if codes else ()
 
 
 def _better(candidates: list[_Candidate], confidence: float) -> _Candidate:
@@ -160,10 +167,16 @@ def _better(candidates: list[_Candidate], confidence: float) -> _Candidate:
     return candidates[throughputs[1] > _WORTH_STEERING * throughputs[0]]
 
 
-def _with_counts(candidate: _Candidate, receiver: Receiver, kept: Blocks[Array]) -> _Candidate:
+def _with_counts(
+    candidate: _Candidate, request: Request, draws: Draws, kept: Blocks[Array]
+) -> _Candidate:
     """Planned anew for the loss of Bob's real receiver, with a trial that decodes `kept` draws."""
     fit, codes, _, halves, *_ = candidate
+    receiver = Receiver(fit, draws.sampler, cast(CodeSet, request.codes), codes)
     loss_db = receiver.loss_db(halves.fitted[np.arange(len(halves.pilot.bob))], halves.pilot)
+    if abs(loss_db) > _OTHER_CODES_DB:
+        codes = _measure(fit, request, loss_db) or codes
+        receiver = replace(receiver, codes=codes)
     policies = fit.policies([code._worse_by(loss_db) for code in codes], replans=False)
     fitted = Trial(halves.fitted, fit.gain_weight, codes)
     sent_share = max(fitted(policies(0, 0)).size, 1) / fitted.size

@@ -8,6 +8,7 @@ from sionna.phy import ofdm
 from ..backend.active import xp
 from ..backend.arithmetic import swap_last
 from ..backend.protocol import ArrayOps, Context, Tensor
+from ..backend.sionna_private import mend_gradient
 from ..common.checks import Array, InputError
 from ..link import WiretapLink
 from ..theory.table import Constant
@@ -24,7 +25,7 @@ class SmoothingInterpolator(ofdm.BaseChannelInterpolator):
 
     def __init__(self, grid: ofdm.ResourceGrid) -> None:
         super().__init__()
-        self._linear = ofdm.LinearInterpolator(grid.pilot_pattern, **_options(grid))
+        self._linear = _linear_interpolator(grid)
         self._reach = max(round(_SMOOTHING_HZ / grid.subcarrier_spacing), 1)
         index = np.arange(grid.num_effective_subcarriers)
         counts = 1 + np.minimum(index, self._reach) + np.minimum(index[::-1], self._reach)
@@ -56,8 +57,8 @@ class BobsEstimator:
         self.name = estimator if isinstance(estimator, str) else "your own"
         self.block, self._link, self._context = estimator, link, context
         if isinstance(estimator, str):
-            smoother = SmoothingInterpolator(grid) if estimator == "smoothed" else None
-            self.block = ofdm.LSChannelEstimator(grid, "lin", smoother, **context.block_options)
+            make = SmoothingInterpolator if estimator == "smoothed" else _linear_interpolator
+            self.block = ofdm.LSChannelEstimator(grid, "lin", make(grid), **context.block_options)
         used = np.asarray(grid.effective_subcarrier_ind)
         self._shape = int(grid.num_ofdm_symbols), len(used)
         # For each of all subcarriers a used one: what the nulled ones hold is never read.
@@ -105,6 +106,9 @@ class BobsEstimator:
         return gain.sum(axis=-1)
 
 
-def _options(grid: ofdm.ResourceGrid) -> dict[str, str]:
-    """Sionna 2's interpolators have a precision and a device of their own."""
-    return {"precision": grid.precision, "device": grid.device} if xp.NAME == "torch" else {}
+def _linear_interpolator(grid: ofdm.ResourceGrid) -> ofdm.LinearInterpolator:
+    if xp.NAME != "torch":
+        return ofdm.LinearInterpolator(grid.pilot_pattern)
+    options = {"precision": grid.precision, "device": grid.device}
+    mend_gradient(interpolator := ofdm.LinearInterpolator(grid.pilot_pattern, **options))
+    return interpolator

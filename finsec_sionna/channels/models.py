@@ -84,7 +84,8 @@ def paths(model: ChannelModel, size: Size, timing: Timing, context: Context) -> 
     The gains of a model without a time axis keep their single step.
     """
     times, before = timing.times, timing.steps_before
-    if timing.delay and (rates := rates_for(model, times)) is not None:
+    rates = rates_for(model, times) if timing.delay else None
+    if rates is not None:
         rate = xp.Context(model.precision, getattr(model, "device", None)).real(rates)
         return _call(model, size, len(times), rate, context)
     wanted = before + timing.num_symbols

@@ -8,7 +8,8 @@ import numpy as np
 from ..common.checks import Array, real
 from ..link import WiretapLink
 
-# Interference between subcarriers is worth a warning from either share on.
+# Interference between subcarriers is worth a warning from either share on: the second is of
+# Bob's noise.
 _OF_THE_SIGNAL, _OF_THE_NOISE = 0.01, 0.25
 
 
@@ -89,10 +90,11 @@ def interference_cautions(
         "delay spread": ((powers * (1 - (1 - late) ** 2)).sum(), "a longer cyclic prefix"),
     }
     snr = link.num_tx_ant * powers.sum(axis=-1).mean() / link.no_bob
+    most = _OF_THE_SIGNAL if name == "eve_channel" else min(_OF_THE_SIGNAL, _OF_THE_NOISE / snr)
     return [
         f"the {cause} of {name} is too large for the subcarriers to stay apart: about "
         f"{100 * share:.2g}% of the power would spill into others. That is not modelled, so "
         f"neither limit is sure to hold; use {remedy}"
         for cause, (total, remedy) in spilled.items()
-        if (share := total / powers.sum()) > min(_OF_THE_SIGNAL, _OF_THE_NOISE / snr)
+        if (share := total / powers.sum()) > most
     ]

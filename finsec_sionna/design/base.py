@@ -53,7 +53,7 @@ class BaseDesign:
         if self.reason:
             return "\n  ".join([title, f"Nothing is sent, because {self.reason}.", *self._limits()])
         sending = f"Alice sends in {100 * self.transmit_probability:.4g}% of the blocks."
-        lines = [title, *self._figures(), sending, self._knowledge(), *self._limits()]
+        lines = [title, *self._figures(), sending, *self._knowledge(), *self._limits()]
         if caution := bound_caution(self.secrecy_bound, self.leakage, link.max_leakage):
             lines.append(f"Note that {caution}.")
         return "\n  ".join(lines)
@@ -111,14 +111,12 @@ class BaseDesign:
         """The lines of the summary, if anything is sent."""
         raise NotImplementedError
 
-    def _knowledge(self) -> str:
+    def _knowledge(self) -> list[str]:
         """What Bob is taken to know."""
         if self._estimator == "perfect":
-            return "Bob is taken to know his channel exactly."
-        kind = (
-            "your own estimator" if " " in self._estimator else f"the {self._estimator} estimator"
-        )
-        return f"Bob estimates his channel from pilots, with {kind}."
+            return ["Bob is taken to know his channel exactly."]
+        kind = {"ls": "the LS", "smoothed": "the smoothed"}.get(self._estimator, self._estimator)
+        return [f"Bob estimates his channel from pilots, with {kind} estimator."]
 
     def _limits(self) -> list[str]:
         """Lines that qualify the summary in any case."""

@@ -26,6 +26,11 @@ def urban_model():
     return tr38901.UMi(3.5e9, "low", array, array, "downlink")
 
 
+def interpolator():
+    pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [0]}
+    return phy.ofdm.LinearInterpolator(phy.ofdm.ResourceGrid(2, 2, 1e4, **pilots).pilot_pattern)
+
+
 def xla():
     return importlib.import_module("tensorflow.compiler.tf2xla.python.xla")
 
@@ -44,6 +49,7 @@ USES = {
     "sionna_private.py": [
         ("_ind_rate_matching", lambda: phy.fec.polar.Polar5GEncoder(20, 64), None),
         ("_scenario._requested_los", urban_model, "torch"),
+        *((f"_x_{end}_{axis}", interpolator, "torch") for end in "01" for axis in ("time", "freq")),
     ],
     "tensorflow_ops.py": [
         ("__internal__.get_enclosing_xla_context", lambda: xp.tf, "tensorflow"),

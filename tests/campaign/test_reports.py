@@ -37,6 +37,7 @@ def rows_of(loaded, **changes):
         row = template | vars(point) | vars(point.link) | asdict(point.channel)
         row |= {"promise": point.promise, "max_blocks": point.num_blocks, "title": loaded.title}
         figures = {"throughput": 0.00123, "leakage": 0.99 * point.link.max_leakage}
+        figures |= {"secret_bits_per_second": 1234.0} if point.uses_per_second else {}
         figures |= {f"{name}_predicted": x for name, x in figures.items() if point.confidence}
         for name, x in (figures | {"bler_bob": 0.000123}).items():
             row |= {name: x, f"{name}_low": 0.9 * x, f"{name}_high": 1.234 * x}

@@ -129,7 +129,7 @@ def test_a_mapping_may_hold_arrays_but_no_none_in_a_sweep():
     [
         ("link", "tx_power_dbm", "; use num_tx_ant"),
         ("link", "sed", "'seed'"),
-        ("channel", "send", "; use"),
+        ("channel", "sample", "; use"),
     ],
 )
 def test_a_key_of_another_table_is_suggested_only_for_a_slip_of_the_pen(table, key, hint):

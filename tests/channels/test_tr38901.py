@@ -27,7 +27,7 @@ def chunk(model, number, antennas=4):
 )
 def test_both_back_ends_draw_from_one_law(model):
     gains, delays = chunk(model, 0)
-    gains = gains[:, :, 0]
+    gains = gains[:, :, 0, ..., 0]
     powers = np.sum(np.abs(gains) ** 2, axis=2)
     total = powers.sum(-1)
     mean, square = (np.sum(powers * delays**k, -1) / total for k in (1, 2))

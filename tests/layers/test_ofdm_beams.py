@@ -66,7 +66,7 @@ def test_smooth_beams_do_not_jump_and_change_no_mode(streams, is_steered):
     np.testing.assert_allclose(*modes, rtol=1e-3, atol=1e-3)
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:design takes Bob to know")
 def test_the_ideal_codes_design_is_smooth_in_the_precoder_and_the_receivers_alike():
     link = make_link(num_bob_ant=2, num_streams=2, blocklength=20, max_leakage=0.1)
     channel = layers.WiretapChannel(link, frequencies=np.arange(2))

@@ -1,6 +1,7 @@
 """Designs and results as text for a terminal."""
 
 import math
+import re
 import sys
 import textwrap
 from typing import Any
@@ -100,6 +101,7 @@ def print_results(rows: list[Row]) -> None:
         shares["secret\nMbit/s"] = [_number(row["secret_bits_per_second"] / 1e6) for row in shown]
     named = {name: columns[name] for name in fields if name in columns}
     tables = [columns | shares] if _fits(columns | shares) else [columns, named | shares]
+    tables = [table if _fits(table) else _with_narrow_headers(table) for table in tables]
     sections: dict[str, list[int]] = {}
     for index, row in enumerate(shown):
         sections.setdefault(_where(row, headings), []).append(index)
@@ -119,6 +121,11 @@ def print_results(rows: list[Row]) -> None:
 
 def _fits(columns: dict[str, list[str]]) -> bool:
     return Console(width=1000).measure(_table(columns)).maximum <= _console().width
+
+
+def _with_narrow_headers(columns: dict[str, list[str]]) -> dict[str, list[str]]:
+    """A key's last word goes into a second line."""
+    return {re.sub("_(?=[^_]+$)", "_\n", name): cells for name, cells in columns.items()}
 
 
 def _short(promise: str) -> str:

@@ -1,0 +1,115 @@
+"""Certificates that count what Bob's real receiver decodes."""
+
+import runpy
+
+import numpy as np
+import pytest
+from fading import CODES, calibrate, channel_of, correlated
+from grids import link_on, make_grid, moving_channel
+from sionna.phy import ofdm
+from support import EXAMPLES, array, assert_at_most, make_link, slow_on_torch
+
+from finsec_sionna import layers
+from finsec_sionna.calibration.counting import rows_to_keep
+from finsec_sionna.coding.code_set import CodeSet
+
+LAYERED = {"codes": "ldpc", "decoder": "layered"}
+
+
+def failures_within_limits(design, channel, size):
+    link = design.link
+    out = layers.CodedLink(link, channel=channel, design=design, decode_eve=False)(size)
+    sent = array(out.allocation.transmit)
+    assert_at_most(array(out.leakage)[sent], link.max_leakage)
+    assert_at_most(array(out.bit_errors_bob)[sent] > 0, design.error_high)
+    assert design.error_high <= link.max_error
+    assert out.throughput.mean == pytest.approx(design.throughput, rel=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.torch
+@pytest.mark.parametrize(
+    ("km_per_hour", "estimator", "by_hand"),
+    [(0, "ls", 2.88), (30, "ls", 1.67)],
+)
+def test_the_throughput_is_that_of_a_design_backed_off_by_hand(km_per_hour, estimator, by_hand):
+    """Those lowered Bob's SNR in steps, until Sionna's own receiver kept `max_error`."""
+    grid = make_grid(7, 48, pilots=(2,), cyclic_prefix_length=4)
+    link = link_on(grid, max_leakage=0.01, max_error=0.05)
+    channel = moving_channel(link, grid, km_per_hour / 3.6, estimator=estimator)
+    design = calibrate(link, channel, "matched", num_blocks=6000, **LAYERED)
+    assert design.throughput > 0.95 * by_hand
+    failures_within_limits(design, channel, 1200)
+
+
+@pytest.mark.slow
+@pytest.mark.torch
+def test_two_streams_on_shaped_levels_hold_in_a_chain_of_sionnas_blocks(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    chain = runpy.run_path(str(EXAMPLES / "ofdm_chain.py"))["Chain"]
+    grid = make_grid(4, 16, 2, num_guard_carriers=(2, 1), dc_null=True)
+    link = link_on(grid, num_bob_ant=2, max_error=0.1, snr_bob_db=20)
+    channel = moving_channel(link, grid)
+    options = CODES | {"constellation": "shaped"}
+    design = calibrate(link, channel, "steered", num_blocks=3000, **options)
+    failures_within_limits(design, channel, 1500)
+    h_bob, _, old = map(array, channel.draw(1500))
+    bits, failed = chain(design, grid, channel.estimator)(h_bob, old)
+    assert_at_most(failed[bits > 0], 0.1)
+    assert np.mean(bits * ~failed) / 36 == pytest.approx(design.throughput, rel=0.06)
+
+
+class Noisier(layers.WiretapChannel):
+    """Bob has three times the noise that the link tells of, so the prediction is far off."""
+
+    def propagate(self, x, h_bob, h_eve, no_bob=None, no_eve=None):
+        return super().propagate(x, h_bob, h_eve, 3 * no_bob, no_eve)
+
+
+@pytest.mark.parametrize("options", [CODES, slow_on_torch(CODES | {"scheme": "adaptive"})])
+def test_the_count_holds_on_subcarriers_where_the_prediction_does_not(options):
+    link = make_link(blocklength=32, max_leakage=0.1, max_error=0.1, snr_bob_db=15)
+    source = channel_of(link, correlated(0), [4])._given.source
+    channel = Noisier(link, source=source)
+    design = calibrate(link, channel, "matched", num_blocks=3000, **options)
+    assert design.error_is_counted
+    assert "errors were counted" in str(design)
+    assert 3 < design._loss_db < 6
+    failures_within_limits(design, channel, 1500)
+
+
+@pytest.mark.parametrize("options", [slow_on_torch(CODES)])
+def test_a_receiver_that_decodes_nothing_gives_a_silent_design(options):
+    grid = make_grid()
+    link, plain = link_on(grid, snr_bob_db=30), ofdm.LSChannelEstimator(grid)
+
+    class Deaf(layers.WiretapChannel):
+        def propagate(self, x, *others):
+            return super().propagate(0 * x, *others)
+
+    design = calibrate(
+        link, Deaf(link, resource_grid=grid, estimator=plain), num_blocks=600, **options
+    )
+    assert design.throughput == 0
+    assert "Bob's receiver lost 100% of the blocks" in design.reason
+
+
+@pytest.mark.parametrize(
+    ("changes", "where", "decoder", "is_counted"),
+    [
+        ({}, "flat", "layered", False),
+        ({}, "subcarriers", "layered", True),
+        ({"num_bob_ant": 2, "num_streams": 2}, "flat", "layered", True),
+        ({}, "subcarriers", "sionna", True),
+        ({"blocklength": 2400}, "subcarriers", "sionna", False),
+        ({"max_error": 1e-3}, "subcarriers", "sionna", False),
+        ({"max_error": 1e-3}, "grid", "sionna", True),
+        ({"max_error": 9e-4}, "grid", "layered", False),
+    ],
+)
+def test_where_errors_are_counted(changes, where, decoder, is_counted):
+    link = make_link(**{"blocklength": 24} | changes)
+    options = {"subcarriers": {"frequencies": [0, 1]}, "grid": {"resource_grid": make_grid()}}
+    sampler = layers.WiretapChannel(link, **options.get(where, {}))._sampler
+    codes = CodeSet.from_arguments("ldpc", None, link, sampler.context, decoder)
+    assert bool(rows_to_keep(link, sampler, codes, 10**6)) == is_counted
