@@ -154,6 +154,21 @@ def calibration():
     report("SecureLink, calibrated / exact", exact / ours, 0.4, f"{BLOCKS / ours:,.0f} blocks/s")
 
 
+def zone():
+    """The hall of the tests, with the default effort."""
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from halls import Hall, hall_channel
+
+    calibrate = partial(layers.calibrate, beamformer="steered", progress=False)
+    flat = partial(calibrate, ONE_EVE, layers.WiretapChannel(ONE_EVE), num_blocks=100_000)
+    for m, subcarriers in ((4, 8), (16, 1)):
+        link = replace(ONE_EVE, num_tx_ant=m, snr_eve_db=10)
+        guarded = partial(calibrate, link, hall_channel(link, Hall(m, subcarriers)))
+        ours, baseline = race(guarded, flat, rounds=3)
+        work = f"calibrate on a zone, M = {m}, F = {subcarriers} / flat"
+        report(work, ours / baseline, 10, f"{ours:.1f} s against {baseline:.1f} s", True)
+
+
 def coded_start():
     """Whole commands, from the start of Python. An empty cache has no compiled decoder either."""
     with tempfile.TemporaryDirectory() as folder:
@@ -328,7 +343,7 @@ def campaign():
 
 
 if __name__ == "__main__":
-    every = link, steered, streams, symbols, optimizer, design, calibration, proof
+    every = link, steered, streams, symbols, optimizer, design, calibration, proof, zone
     every += decoder, coded, grid, coded_start, precoder, campaign
     rows = {row.__name__: row for row in every}
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,7 +1,9 @@
-"""Measures the manual's tables of throughput and leakage. All of them take about 20 minutes."""
+"""Measures the manual's tables of throughput and leakage. All of them take about 25 minutes."""
 
 import argparse
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,6 +15,7 @@ from finsec_sionna.campaign import run_scenario
 LINK = {"num_tx_ant": 4, "snr_bob_db": 10, "snr_eve_db": 0, "blocklength": 256, "max_leakage": 0.01}
 WIDEBAND = {"blocklength": 288}
 RICIAN = {"model": "rician", "eve_angle_deg": 15}
+BEAMS = ["matched", "steered"]
 TWO_STREAMS = {"num_bob_ant": 2, "num_streams": 2}
 
 
@@ -66,7 +69,7 @@ def tied_channels():
 
 def steering():
     by, link = ["snr_eve_db", "beamformer"], WIDEBAND | {"snr_eve_db": [0, 10]}
-    both = {"design": "calibrated", "beamformer": ["matched", "steered"]}
+    both = {"design": "calibrated", "beamformer": BEAMS}
     for antennas, channel in (
         (4, {}),
         (4, {"correlation": 0.6}),
@@ -109,6 +112,23 @@ def coding():
     show(by, {}, {}, **options, code="polar")
 
 
+def zones():
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from halls import EVES, Hall, hall_channel, worst_leakages
+
+    for antennas, subcarriers in ((4, 1), (4, 8), (8, 4), (16, 1), (32, 1)):
+        link = fs.WiretapLink(**LINK | {"num_tx_ant": antennas, "snr_eve_db": 10})
+        hall = Hall(antennas, subcarriers)
+        channel = hall_channel(link, hall)
+        designs = [layers.calibrate(link, channel, beamformer=x, progress=False) for x in BEAMS]
+        found = worst_leakages(designs[1], hall.bobs(2000, 5), hall, EVES, 48_000).mean()
+        figures = ", ".join(f"{design.throughput:.2f}" for design in designs)
+        print(f"M = {antennas}, F = {subcarriers}: {figures}, {found / 0.01:.2f}δ", flush=True)
+    link = {"num_tx_ant": 8, "snr_eve_db": 10, "blocklength": 200}
+    channel = {"model": "rician", "k_factor_db": 10, "eve_guard_deg": [10, 20]}
+    show(["eve_guard_deg", "beamformer"], link, channel, beamformer=BEAMS, num_blocks=4000)
+
+
 def rare_leakage():
     for link in (
         {"num_tx_ant": 1},
@@ -123,7 +143,7 @@ def rare_leakage():
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (calibration, steering, streams, coding, rare_leakage)}
+    tables = {f.__name__: f for f in (calibration, steering, streams, coding, zones, rare_leakage)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", nargs="?", choices=tables, help="all of them by default")
     chosen = parser.parse_args().table

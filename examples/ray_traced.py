@@ -1,10 +1,10 @@
-"""A design calibrated on Sionna RT's street canyon, and a map of its leakage by Eve's position.
+"""Two designs for Sionna RT's street canyon, and maps of their leakage by Eve's position.
 
 Alice's array hangs on a wall. Bob and Eve each stand anywhere in a region of the street, with path
-loss and the same noise. The design for Rayleigh fading breaks the leakage limit here. The
-calibrated one stays silent where the beam would point into Eve's region, and keeps the limit as a
-mean over both regions: not at each spot, nor outside Eve's region. The steered one keeps the same
-limit, and sends more by leaning its beams away from her region.
+loss and the same noise. One design is calibrated on an Eve who stands at random. It keeps the limit
+as a mean over her region, but leaks most blocks to her worst spot. The other is calibrated on an
+`EveZone`, and keeps the limit at every spot of her region that a search has found. Both steer their
+beams, and stay silent where Bob is too close to her.
 
 It needs the ray tracer, which is the package sionna-rt and the extra `rt`.
 """
@@ -28,7 +28,7 @@ import drjit
 import matplotlib.pyplot as plt
 import mitsuba
 import numpy as np
-from common import array, output_folder, save
+from common import output_folder, save
 from matplotlib.colors import ListedColormap, LogNorm
 from matplotlib.patches import Rectangle
 
@@ -41,7 +41,7 @@ FREQUENCIES = (np.arange(8) - 4) * 2.4e6
 ALICE, USER_HEIGHT = (0.0, 9.0, 6.0), 1.5
 STREET = np.array([[-25, -8], [25, 7]])
 BOB_REGION, EVE_REGION = np.array([[-14, -7], [4, -2]]), np.array([[-2, -7.5], [22, 5]])
-CALIBRATION_ROWS, TEST_ROWS, BOBS_PER_SPOT = 12_000, 3000, 400
+CALIBRATION_ROWS, TEST_ROWS, NUM_PLACES = 6000, 1000, 24_000
 
 
 def check_llvm():
@@ -79,43 +79,13 @@ def trace(scene, positions):
     return np.concatenate(parts)
 
 
-def sent_blocks(design, h_bob):
-    """Which blocks a design sends, and in those Bob's channel, φ and both rates."""
-    on, _, *choices = map(array, layers.SecrecyOptimizer(LINK, design=design)(h_bob))
-    return on, *(values[on] for values in (h_bob, *choices))
-
-
-def decodes(design, h, h_bob, power_fraction, no, rate):
-    """The probability that the channel `h` carries `rate`, in one codeword over all subcarriers."""
-    sinr = layers.MMSEEavesdropper(design=design).sinr(h, h_bob, power_fraction, no)
-    return array(layers.DecodingSuccess(LINK.blocklength)(sinr, rate, axis=-1))
-
-
-def evaluate(design, h_bob, h_eve):
-    """The throughput, and the leakage of each transmitted block. Each row is used once."""
-    on, h_bob, phi, secret_rate, random_rate = sent_blocks(design, h_bob)
-    success = decodes(design, h_bob, h_bob, phi, LINK.no_bob, secret_rate + random_rate)
-    leakage = decodes(design, h_eve[on], h_bob, phi, LINK.no_eve, random_rate)
-    return np.sum(secret_rate * success) / len(on), leakage
-
-
-def leakage_by_spot(design, h_bob, h_spots):
-    """The leakage to an Eve at each spot, averaged over these Bobs' transmitted blocks."""
-    _, h_bob, phi, _, random_rate = sent_blocks(design, h_bob)
-    means = [
-        decodes(design, part[None], h_bob[:, None], phi, LINK.no_eve, random_rate[:, None]).mean(0)
-        for part in np.array_split(h_spots, 10)
-    ]
-    return np.concatenate(means)
-
-
 def draw_map(axes, leakage, title):
     """Blue is within the limit, and red beyond it."""
     norm = LogNorm(LINK.max_leakage**2, 1)
     image = axes.imshow(
         np.maximum(leakage, norm.vmin),
         origin="lower",
-        extent=STREET.T.ravel(),
+        extent=(STREET.T + np.array([-0.25, 0.25])).ravel(),
         norm=norm,
         cmap=ListedColormap(plt.get_cmap("RdBu_r")(np.linspace(0.15, 0.85, 256))),
     )
@@ -138,45 +108,45 @@ if __name__ == "__main__":
     folder, rng, scene = output_folder(__doc__), np.random.default_rng(1), street_canyon()
 
     # One constant scales every channel, so the path loss stays. It gives Eve's region a mean power
-    # of 1, and so the design for Rayleigh fading is told her true mean SNR.
-    scale = np.mean(np.abs(trace(scene, rng.uniform(*EVE_REGION, (500, 2)))) ** 2) ** -0.5
-
-    def draw_rows(count):
-        """The certificate needs independent rows: each has a new Bob and a new Eve."""
-        regions = BOB_REGION, EVE_REGION
-        return [scale * trace(scene, rng.uniform(*region, (count, 2))) for region in regions]
-
-    channel = layers.WiretapChannel.from_samples(LINK, *draw_rows(CALIBRATION_ROWS))
-    calibrated = layers.calibrate(LINK, channel)
-    steered = layers.calibrate(LINK, channel, beamformer="steered")
-    print(calibrated, steered, sep="\n")
-
-    h_bob, h_eve = draw_rows(TEST_ROWS)  # positions that the calibration never saw
-    spots = np.stack(np.meshgrid(*(np.arange(low + 0.25, high, 0.5) for low, high in STREET.T)), -1)
-    h_spots = scale * trace(scene, spots.reshape(-1, 2))
-    in_region = np.all((spots > EVE_REGION[0]) & (spots < EVE_REGION[1]), axis=-1)
-
-    figure, panels = plt.subplots(3, figsize=(7.8, 8.6), sharex=True)
-    designs = {"Rayleigh design": fs.optimize(LINK), "Calibrated": calibrated, "Steered": steered}
-    results = {}
-    for axes, (name, design) in zip(panels, designs.items(), strict=True):
-        throughput, leakage = evaluate(design, h_bob, h_eve)
-        by_spot = leakage_by_spot(design, h_bob[:BOBS_PER_SPOT], h_spots).reshape(in_region.shape)
-        inside = by_spot[in_region]
-        results[name] = {"throughput": throughput, "leakage": leakage, "by_spot": inside}
-        summary = (
-            f"{name}: {throughput:.2f} secret bits per channel use, sent in "
-            f"{len(leakage) / TEST_ROWS:.0%} of the blocks\n"
-            f"Leakage in Eve's region: mean {leakage.mean():.2g}, worst spot {inside.max():.2g}, "
-            f"above δ in {np.mean(inside > LINK.max_leakage):.0%} of the area"
+    # of 1. The certificate needs independent rows, so each has a new Bob and a new Eve.
+    h_eve = trace(scene, rng.uniform(*EVE_REGION, (CALIBRATION_ROWS, 2)))
+    scale = np.mean(np.abs(h_eve) ** 2) ** -0.5
+    h_bob, unseen = (
+        scale * trace(scene, rng.uniform(*BOB_REGION, (count, 2)))
+        for count in (CALIBRATION_ROWS, TEST_ROWS)
+    )
+    zone = layers.EveZone(lambda xy: scale * trace(scene, xy), *EVE_REGION, num_places=NUM_PLACES)
+    designs = {
+        name: layers.calibrate(
+            LINK, layers.WiretapChannel.from_samples(LINK, h_bob, eve), beamformer="steered"
         )
-        print(summary)
-        image = draw_map(axes, by_spot, summary)
+        for name, eve in (("For her mean", scale * h_eve), ("For her worst place", zone))
+    }
+
+    # The pictures are of other Bobs, and of a map of the whole street.
+    spots = np.stack(np.meshgrid(*(np.arange(low, high + 0.1, 0.5) for low, high in STREET.T)), -1)
+    street = layers.EveZone.from_samples(scale * trace(scene, spots.reshape(-1, 2)))
+    channel = layers.WiretapChannel.from_samples(LINK, unseen, street)
+    in_region = np.all((spots >= EVE_REGION[0]) & (spots <= EVE_REGION[1]), axis=-1)
+
+    figure, panels = plt.subplots(2, figsize=(7.8, 6), sharex=True)
+    by_spot = {}
+    for axes, (name, design) in zip(panels, designs.items(), strict=True):
+        leakage = layers.leakage_map(design, channel, np.arange(in_region.size))
+        by_spot[name] = inside = leakage[in_region.ravel()]
+        summary = (
+            f"{name}: {design.throughput:.2f} secret bits per channel use, sent in "
+            f"{design.transmit_probability:.0%} of the blocks\n"
+            f"Leakage in Eve's region: mean {inside.mean():.2g}, worst spot {inside.max():.2g}, "
+            f"above δ in {np.mean(inside > LINK.max_leakage):.1%} of it"
+        )
+        print(design, summary, sep="\n")
+        image = draw_map(axes, leakage.reshape(in_region.shape), summary)
     panels[-1].set_xlabel("Along the street (m)")
     bar = figure.colorbar(image, ax=panels, extend="min", shrink=0.85, aspect=30)
-    bar.set_label("Leakage to an Eve at this spot, mean over sent blocks")
+    bar.set_label("Leakage at this spot, mean over sent blocks")
     bar.ax.axhline(LINK.max_leakage, color="black")
     figure.suptitle(
-        f"The limit δ = {LINK.max_leakage} is for the mean over Eve's region, not for each spot"
+        f"The limit δ = {LINK.max_leakage} in Eve's region: on average, or at each spot"
     )
     save(figure, folder, "ray_traced")

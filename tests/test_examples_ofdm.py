@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 from scipy import stats
-from support import EXAMPLES, LEVEL, array
+from support import EXAMPLES, LEVEL
 
 
 def excess(leakage, limit):
@@ -28,29 +28,16 @@ def test_in_sionnas_own_chain_only_the_design_for_bobs_estimator_holds(example, 
 
 @pytest.mark.slow
 @pytest.mark.tensorflow
-def test_in_the_street_canyon_calibration_restores_the_mean_but_not_each_spot(example, tmp_path):
+def test_in_the_street_canyon_only_the_guarded_design_holds_at_each_spot(example, tmp_path):
     pytest.importorskip("sionna.rt", exc_type=ImportError)
     result = example("ray_traced")
     assert (tmp_path / "figures" / "ray_traced.png").exists()
-    link, design = result["LINK"], result["calibrated"]
-    before, after, steered = result["results"].values()
-    assert design.num_blocks == result["CALIBRATION_ROWS"]
-    assert excess(before["leakage"], 3 * link.max_leakage) > 1
-    assert excess(after["leakage"], link.max_leakage) < 1
-    assert after["throughput"] == pytest.approx(design.throughput, rel=0.1)
-    assert after["throughput"] > before["throughput"] / 2
-    assert excess(steered["leakage"], link.max_leakage) < 1
-    assert steered["throughput"] > 1.05 * after["throughput"]
-    assert after["by_spot"].mean() < link.max_leakage < after["by_spot"].max() / 10
-
-    # The example's own sums against `SecureLink`, on the same rows.
-    from finsec_sionna import layers
-
-    rows = result["h_bob"], result["h_eve"]
-    channel = layers.WiretapChannel(link, source=lambda size: [h[:size] for h in rows])
-    out = layers.SecureLink(link, channel=channel, design=design)(len(rows[0]))
-    leakage = array(out.leakage)[array(out.allocation.transmit)]
-    np.testing.assert_allclose(after["leakage"], leakage, atol=1e-3)
+    limit, (mean, guarded) = result["LINK"].max_leakage, result["by_spot"].values()
+    assert mean.mean() < limit < mean.max() / 10
+    assert guarded.max() < limit
+    design = result["designs"]["For her worst place"]
+    assert design.num_places <= result["NUM_PLACES"]
+    assert design.throughput > 0.7
 
 
 @pytest.mark.parametrize(

@@ -15,7 +15,7 @@ asinh, exp, expm1, log, log1p = np.arcsinh, np.exp, np.expm1, np.log, np.log1p
 sqrt, floor, erfc, maximum, clip = np.sqrt, np.floor, special.erfc, np.maximum, np.clip
 where, logical_and, zeros_like, ones_like = np.where, np.logical_and, np.zeros_like, np.ones_like
 real, imag, conj, sum, amax = np.real, np.imag, np.conj, np.sum, np.max
-concat, stack, reshape = np.concatenate, np.stack, np.reshape
+concat, stack, reshape, argmax = np.concatenate, np.stack, np.reshape, np.argmax
 matmul, scale, solve_positive, prepare = np.matmul, np.multiply, np.linalg.solve, getattr
 
 

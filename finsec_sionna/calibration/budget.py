@@ -14,6 +14,7 @@ from .summary import bytes_per_row
 _MAX_BYTES = 2**31
 # Draws for each expected leak or error: for channels that are quick to draw, and for slow ones.
 _GENEROUS, _SPARING = 1000, 200
+_FOR_A_ZONE = 60
 
 
 def split_grid(link: WiretapLink, coded: bool) -> Array:
@@ -47,9 +48,11 @@ def least_blocks(link: WiretapLink, confidence: float) -> int:
     return round_up(max(4 * count, 200))
 
 
-def usual_blocks(link: WiretapLink, confidence: float, slow: bool) -> int:
+def usual_blocks(link: WiretapLink, confidence: float, slow: bool, has_zone: bool = False) -> int:
     """Enough that the certificate costs a few percent of the throughput."""
     usual = min(max((_SPARING if slow else _GENEROUS) / _tightest(link)[1], 10_000), 2e6)
+    if has_zone:  # whose searches take far longer than the draws
+        usual = max(_FOR_A_ZONE / _tightest(link)[1], 6000)
     return round_up(max(usual, 2 * least_blocks(link, confidence)))
 
 
@@ -57,6 +60,12 @@ def most_blocks(link: WiretapLink, num_subcarriers: int | None, coded: bool) -> 
     """Those that fit in memory. `num_subcarriers` is `None` on a grid."""
     splits, modulations = len(split_grid(link, coded)), len(BITS_PER_SYMBOL) if coded else 1
     return _MAX_BYTES // bytes_per_row(link, num_subcarriers, splits, modulations)
+
+
+def most_blocks_for_zone(link: WiretapLink, num_subcarriers: int) -> int:
+    """A search keeps each block's estimate, beams, scattering and best places."""
+    rows = 4 * link.num_bob_ant + 6 * link.num_eve_ant
+    return _MAX_BYTES // (8 * num_subcarriers * link.num_tx_ant * rows + 2000)
 
 
 def chosen_blocks(

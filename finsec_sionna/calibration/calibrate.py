@@ -15,9 +15,10 @@ from ..common import checks as check
 from ..common.seeds import derive_seed
 from ..link import BEAMFORMERS, SCHEMES, WiretapLink, check_link
 from . import budget
+from .candidates import Request
 from .design import CalibratedDesign
 from .draws import InspectedDraws
-from .run import Request, calibrate_draws
+from .run import calibrate_draws
 
 # So that a link model need not try a design on the very channel that certified it.
 CALIBRATED_ON: weakref.WeakKeyDictionary[object, Callable[[], object]] = weakref.WeakKeyDictionary()
@@ -50,8 +51,12 @@ def calibrate(
 
     With probability `confidence`, the mean leakage and Bob's mean error over transmitted blocks are
     within `link.max_leakage` and `link.max_error`. Those are means over Bob's and Eve's channels
-    and places, so a single place of Eve may leak far more. They hold on `channel`, whose draws have
-    to be independent; if their order shows that they are not, a warning and the design say so.
+    and places, so a single place of Eve may leak far more, unless she has a zone. They hold on
+    `channel`, whose draws have to be independent; if their order shows that they are not, a warning
+    and the design say so.
+
+    With an `EveZone`, the leakage is that at each block's worst place. `calibrate` searches for
+    such places, fits the design against them, and certifies it against a new search.
 
     With a real code on a resource grid, on subcarriers or on streams, Bob's errors are counted by
     decoding fresh blocks. The design's `error_is_counted` tells whether they were.
@@ -100,8 +105,10 @@ def calibrate(
 
     draws = InspectedDraws(sampler, link)
     num_stored = None if draws.rows is None else len(draws.rows)
-    usual = budget.usual_blocks(link, confidence, sampler.source.is_slow)
+    usual = budget.usual_blocks(link, confidence, sampler.source.is_slow, sampler.zone is not None)
     most = budget.most_blocks(link, subcarriers, coded)
+    if sampler.zone:
+        most = min(most, budget.most_blocks_for_zone(link, sampler.num_subcarriers))
     name, count = budget.chosen_blocks(num_blocks, num_stored, usual, most)
     budget.check_blocks(name, count, link, confidence, subcarriers, coded)
 

@@ -6,9 +6,10 @@ However long the line, one that breaks a limit is passed with at most the level 
 (Angelopoulos and others, "Learn then Test"). A policy has to pass for both limits, so the two tests
 need not share that level.
 
-Where Bob's errors are counted, decoding anew for each policy would take too long. So all policies
-of a line send the same codes at the same splits, and differ only in their redundancy. If he fails
-too often, a line with a wider margin for him follows, and these lines do share the level.
+Where Bob's errors are counted or Eve's place is searched for, doing that anew for each policy would
+take too long. So all policies of a line send the same codes at the same splits, and differ only in
+their redundancy. If Bob fails too often, a line with a wider margin for him follows, and these
+lines do share the level.
 """
 
 import itertools
@@ -24,7 +25,7 @@ from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..theory.numerics import bisect
 from .fit import Policies
-from .policy import CalibratedPolicy
+from .policy import FeaturePolicy
 from .summary import Summary
 from .trial import Means, Sent, Trial
 
@@ -33,9 +34,12 @@ _TEST_SHARE = 0.9
 # The line passes through the policies whose fitted means are these multiples of the provable ones.
 _MULTIPLES = (0.05, 0.5, 1.0, 1.6)
 _STEPS = (16, 8, 28, 24, 8)  # on the legs before, between and after them
-# For each line of a count: how much further Bob's log SINR is shifted, and its share of the level.
-_COUNTED_LINES = ((0.0, 0.75), (0.07, 0.15), (0.25, 0.05), (0.8, 0.05))
-_COUNTED_AIM = 0.85  # of the error that a count could prove, since the prediction may be off
+# For each line of a costly trial: how much further Bob's log SINR is shifted, and its share of the
+# level.
+_COSTLY_LINES = ((0.0, 0.75), (0.07, 0.15), (0.25, 0.05), (0.8, 0.05))
+_COSTLY_AIM = 0.85  # of the error that a count could prove, since the prediction may be off
+# Places that beat the guarded ones on fitted draws are guarded too, so fresh draws may fare better.
+_FURTHER_SHIFTS = np.arange(0.015, 0.5, 0.015)
 _ENOUGH_EVENTS = 1000  # expected leaks or errors, to line policies up by
 
 
@@ -43,7 +47,7 @@ _ENOUGH_EVENTS = 1000  # expected leaks or errors, to line policies up by
 class Certificate:
     """The boldest policy that passed, what it sent of the fresh draws, and its upper limits."""
 
-    policy: CalibratedPolicy
+    policy: FeaturePolicy
     sent: Sent
     highs: Means
 
@@ -67,12 +71,17 @@ def certify(
     """The boldest of the `policies` that keeps the limits of its link on the `fresh` draws."""
     level, link = level_of_test(confidence), policies(0, 0).link
     limits = Means(link.max_leakage, limited_leakage=link.max_leakage, error=link.max_error)
-    line, lines = _line(policies, fitted, level), _COUNTED_LINES if fresh.num_decoded else ((0, 1),)
-    predicted = limits._replace(error=1.0) if fresh.num_decoded else limits
+    lines, scale = (_COSTLY_LINES, fresh.size / fitted.size) if fresh.is_costly else (((0, 1),), 1)
+    line = _line(policies, fitted, level, scale)
+    if fresh.is_searched:
+        line = np.vstack([line, line[-1] - np.outer(_FURTHER_SHIFTS, [1, 0])])
+    predicted = limits._replace(error=1.0) if fresh.is_costly else limits
     start, should_pass = _safe_start(policies, line, fitted, predicted, level)
     if fresh.num_decoded:
         start = max(start, _STEPS[0] // 2)  # or too few blocks would be sent for a close count
-        line[:, 1] = _bobs_shift(policies, line[start, 0], fitted, fresh.num_decoded, level)
+    if fresh.is_costly:
+        num_tested = fresh.num_decoded or fresh.size
+        line[:, 1] = _bobs_shift(policies, line[start, 0], fitted, num_tested, level)
     passed, lost = [], None
     for wider, share in lines:
         best = None
@@ -116,12 +125,12 @@ def _safe_start(
 
 
 def _bobs_shift(
-    policies: Policies, eve_shift: float, fitted: Trial, num_decoded: int, level: float
+    policies: Policies, eve_shift: float, fitted: Trial, num_tested: int, level: float
 ) -> float:
-    """The one at which his predicted error lies a little under what a count could prove."""
+    """The one at which his predicted error lies a little under what the test could prove."""
     policy = policies(eve_shift, 0)
-    count = num_decoded * fitted(policy).size / fitted.size
-    aim = _COUNTED_AIM * provable_mean(policy.link.max_error, count, level)
+    count = num_tested * fitted(policy).size / fitted.size
+    aim = _COSTLY_AIM * provable_mean(policy.link.max_error, count, level)
 
     def is_enough(shift: float) -> bool:
         sent = fitted(policies(0, shift))
@@ -220,10 +229,10 @@ def _least_shift(is_enough: Callable[[float], bool], low: float) -> float:
     return float(np.sinh(found)) / 300
 
 
-def _line(policies: Policies, fitted: Trial, level: float) -> Array:
-    """Pairs of shifts, from safe to bold."""
+def _line(policies: Policies, fitted: Trial, level: float, scale: float) -> Array:
+    """Pairs of shifts, from safe to bold, for a test on `scale` times the fitted draws."""
     policy = policies(0, 0)
-    link, count = policy.link, fitted(policy).size
+    link, count = policy.link, fitted(policy).size * scale
     leakage, error = (provable_mean(x, count, level) for x in (link.max_leakage, link.max_error))
     knots = np.array([_shifts(policies, fitted, x * leakage, x * error) for x in _MULTIPLES])
     knots = np.maximum.accumulate(knots[::-1])[::-1]

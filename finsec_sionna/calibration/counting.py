@@ -5,7 +5,7 @@ predicts his errors. So the prediction lines the policies up, and decoded blocks
 """
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,9 +20,9 @@ from ..coding.modem import Modem
 from ..common.checks import Array
 from ..link import WiretapLink, num_symbols
 from ..transmission import Blocks
-from .fit import Fit
+from .fit import BobsFit
 from .summary import Summary
-from .trial import Trial
+from .trial import Attacker, Trial
 
 _LEAST_ERROR = 1e-3  # a lower limit would take millions of blocks
 _ERRORS, _LEAST_BLOCKS = 300, 2000  # those at the limit, and the transmitted blocks that hold them
@@ -38,6 +38,11 @@ def blocks_to_count(link: WiretapLink) -> int:
     return max(math.ceil(_ERRORS / link.max_error), _LEAST_BLOCKS)
 
 
+def without_eves(blocks: Blocks[Array]) -> Blocks[Array]:
+    """All that a count needs of the draws."""
+    return blocks._replace(eves=blocks.eves[:, :0])
+
+
 def rows_to_keep(link: WiretapLink, sampler: Sampler, codes: CodeSet | None, num_fresh: int) -> int:
     """The most fresh draws that may be decoded; 0 if Bob's error is to be predicted."""
     is_flat = not sampler.grid and sampler.num_subcarriers * link.num_streams == 1
@@ -51,36 +56,18 @@ def rows_to_keep(link: WiretapLink, sampler: Sampler, codes: CodeSet | None, num
     return min(max(wanted, _SPARE_BYTES // size), _MOST_BYTES // size)
 
 
-class KeptRows:
-    """Bob's channels of the draws that get a place below `count`, as the batches pass."""
-
-    def __init__(self, places: Array, count: int) -> None:
-        self._places = np.where(places < count, places, -1)
-        self._parts: list[Blocks[Array]] = []
-
-    def watch(self, batches: Iterator[Blocks[Array]]) -> Iterator[Blocks[Array]]:
-        start = 0
-        for batch in batches:
-            is_kept = self._places[start : start + len(batch.bob)] >= 0
-            self._parts.append(batch._replace(eves=batch.eves[:, :0]).select(is_kept))
-            start += len(batch.bob)
-            yield batch
-
-    def blocks(self) -> Blocks[Array]:
-        """In the order of their places."""
-        return Blocks.joined(self._parts).select(np.argsort(self._places[self._places >= 0]))
-
-
 @dataclass(frozen=True)
 class Receiver:
     """Sends random words to Bob, as `CodedLink` does, under the beams of a `fit`."""
 
-    fit: Fit
+    fit: BobsFit
     sampler: Sampler
     code_set: CodeSet
     codes: Sequence[MeasuredCode]
 
-    def trial(self, rows: Summary, blocks: Blocks[Array]) -> Trial:
+    def trial(
+        self, rows: Summary, blocks: Blocks[Array], attacker: Attacker | None = None
+    ) -> Trial:
         """One on `rows`, of which the first have the channels `blocks`, and are decoded.
 
         Each is decoded once for each code and split, however many policies ask for it.
@@ -108,7 +95,7 @@ class Receiver:
                 verdicts[index, rows[part], splits[part]] = failed[: len(part)]
             return verdicts[index, rows, splits]
 
-        return Trial(rows, self.fit.gain_weight, self.codes, has_failed, len(blocks.bob))
+        return Trial(rows, self.fit.gain_weight, self.codes, has_failed, len(blocks.bob), attacker)
 
     def loss_db(self, rows: Summary, blocks: Blocks[Array]) -> float:
         """By how much Bob does worse than predicted, judged on these fitted draws.

@@ -18,7 +18,8 @@ from ..theory.intervals import Estimate, estimate
 from ..transmission import Beamformer, Blocks, Grid
 from .budget import split_grid
 from .certificate import Certificate
-from .policy import CalibratedPolicy
+from .findings import Findings
+from .policy import FeaturePolicy
 from .summary import summarize
 from .trial import Sent, Trial
 
@@ -30,7 +31,8 @@ class CalibratedDesign(BaseDesign):
 
     With probability `confidence`, the means of the leakage and of Bob's error over transmitted
     blocks are within the link's limits, on the channel that was calibrated on. Single blocks, and
-    single places of Eve, may exceed them. A figure about transmitted blocks is `None` without any.
+    single places of Eve, may exceed them; with an `EveZone`, the leakage is that at each block's
+    worst place that a search found. A figure about transmitted blocks is `None` without any.
     A design for real codes also has the `codes` and `semantic_security` of a `CodedDesign`.
 
     Attributes:
@@ -83,8 +85,27 @@ class CalibratedDesign(BaseDesign):
     _estimator: str = "perfect"
     _csi_delay: float = 0.0
     _is_for_a_grid: bool = False
+    _findings: Findings | None = None
     _loss_db: float = 0.0  # by which Bob's real receiver was found to fall short of the prediction
-    _policy: CalibratedPolicy
+    _policy: FeaturePolicy
+
+    @property
+    def num_places(self) -> int | None:
+        """With an `EveZone`, how many places were searched; else, or if nothing is sent, `None`."""
+        return self._findings and self._findings.num_places
+
+    @property
+    def worst_place(self) -> tuple[float, ...] | None:
+        """Likewise the place found with the highest mean leakage; on a map, its index."""
+        return self._findings and self._findings.worst_place
+
+    @property
+    def search_gap_db(self) -> float | None:
+        """Likewise by how much the certificate's search raised Eve's SINR over the guarded places.
+
+        Only a share δ of the blocks, or 1%, had more. On a map it is all places over half of them.
+        """
+        return self._findings and self._findings.gap_db
 
     def allocate(self, h_estimate: ArrayLike) -> Allocation:
         """What Alice does at each estimate of Bob's channel, [B, Nb, M] or [B, F, Nb, M].
@@ -136,13 +157,15 @@ class CalibratedDesign(BaseDesign):
     def _figures(self) -> list[str]:
         interval = self.throughput_interval
         throughput = Estimate(self.throughput, *interval) if interval else f"{self.throughput:.4g}"
+        places = "" if self._findings else ", and single places of Eve,"
         return [
             f"The throughput is {throughput} secret bits per channel use.",
             f"At {100 * self.confidence:g}% confidence, on the channel that was calibrated on, the "
             "mean over transmitted blocks is",
             f"at most {self.leakage_high:.3g} for the leakage (measured {self.leakage:.3g}) and "
             f"{self.error_high:.3g} for Bob's error (measured {self.error:.3g});",
-            "single blocks, and single places of Eve, may exceed that by far.",
+            f"single blocks{places} may exceed that by far.",
+            *(self._findings.in_words() if self._findings else []),
             *self._beams_in_words(),
             *self._error_in_words(),
         ]
@@ -180,7 +203,7 @@ class CalibratedCodedDesign(WithCodes, CalibratedDesign):
     Unless `error_is_counted`, its figures for Bob's error take the codes' measured curves as given.
     """
 
-    _policy: CalibratedPolicy
+    _policy: FeaturePolicy
 
     def _error_in_words(self) -> list[str]:
         if self.error_is_counted:

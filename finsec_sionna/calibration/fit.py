@@ -1,109 +1,112 @@
 """Fitting what Alice does in each cell of her two features."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache, partial
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from ..backend import NUMPY
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..design.base import refuse_nan
-from ..link import WiretapLink, num_symbols
-from ..theory.decoding import LN2, margin, moments
-from ..theory.modulation import Modulation
-from ..theory.numerics import bisect
-from ..theory.secrecy_bound import bound_at
+from ..link import num_symbols
+from ..theory.decoding import LN2
 from ..theory.table import CONSTANT, Axis
-from ..transmission import Beamformer, Grid, Matched, eves_modulation
 from .choices import BobsLaw, Choices, coded_choices, ideal_choices
-from .policy import TINY, CalibratedPolicy, Cells, Exposure, log_risk
+from .policy import TINY, CalibratedPolicy, Cells, Exposure, FeaturePolicy, log_risk
+from .problem import Problem, rate_at
 from .quantiles import upper_tail
 from .summary import Summary
 
 _RISK_NODES = 48
 # A rate that follows the gain needs few cells. A fixed one is right only near its node.
 _GAIN_NODES = {"following": 48, "fixed": 96, "coded": 256}
-_MIN_ROWS, _MAX_ROWS, _TAIL_ROWS = 200_000, 500_000, 1000  # that a fit has any use for
+_MIN_ROWS, _MAX_ROWS, _TAIL_ROWS = 200_000, 500_000, 1000
 # Against a stronger Eve other splits are best, so the choices are made anew from these shifts on.
 _REPLANNED_SHIFTS = (0.0, 0.1, 0.2, 0.35, 0.6, 1.0)
 _USUAL_SHIFT = 0.1  # at which a certificate tends to end
 
 # From the shifts for Eve and for Bob of `Plan.policy`.
-Policies = Callable[[float, float], CalibratedPolicy]
+Policies = Callable[[float, float], FeaturePolicy]
 
 
-@dataclass(frozen=True)
-class Problem:
-    """What is asked. `max_leakage` and `max_error` are what the fit aims at."""
-
-    link: WiretapLink
-    scheme: str
-    num_subcarriers: int
-    splits: Array
-    modulations: Sequence[Modulation]
-    max_leakage: float
-    max_error: float
-    beamformer: Beamformer = field(default_factory=Matched)
-    grid: Grid | None = None
-
-    @property
-    def is_coded(self) -> bool:
-        return self.modulations[0] is not None
-
-    def for_bob(self, beamformer: Beamformer) -> Beamformer:
-        """One of ours, without jumps if he has to follow it from pilot to pilot."""
-        return beamformer.smoothed if self.grid and self.grid.estimator else beamformer
-
-    @property
-    def rate_follows_gain(self) -> bool:
-        return self.scheme == "adaptive" and not self.is_coded
-
-
-class Fit:
-    """The laws of Bob's SINR by gain and of Eve's by risk, learned from the fitted draws.
+class BobsFit:
+    """The law of Bob's SINR by his gain, learned from the fitted draws. A subclass adds Eve's.
 
     A rate R is handled as the log of its SNR, ln(2^R − 1), so that one shift suits strong and weak
     receivers alike. Rates are those of one stream. On subcarriers and streams the proven bound is
     taken at the flat SINR of the same capacity, which is close enough for a fit.
     """
 
+    gain_weight = 0.0
+
+    def __init__(self, problem: Problem, rows: Summary) -> None:
+        self.problem, (rows, _) = problem, _useful(problem, rows)
+        log_gain, bob = np.log(np.maximum(rows.gain, TINY)), []
+        kind = (
+            "coded" if problem.is_coded else "following" if problem.rate_follows_gain else "fixed"
+        )
+        self.log_gain = _axis(log_gain, _GAIN_NODES[kind])
+        for kind_index in range(len(rows.bob.sinr)):
+            fades = -np.log(np.maximum(rows.bob.strongest(kind_index), 1e-12))
+            bob.append(upper_tail(log_gain, fades, self.log_gain.nodes, problem.max_error))
+        nodes = np.broadcast_arrays(*(-each[0] for each in bob))
+        self._bob = BobsLaw(np.array(nodes), max((each[1] for each in bob), key=len))
+
+    def code_values(self, codes: Sequence[MeasuredCode]) -> Array:
+        """What each code alone would add to the throughput in each cell: [code, cell]."""
+        raise NotImplementedError
+
+    def policies(self, codes: Sequence[MeasuredCode], replans: bool = True) -> Policies:
+        """The more and less careful policies with these codes.
+
+        Unless it `replans`, a block's code and split do not depend on Eve's shift.
+        """
+        raise NotImplementedError
+
+    def silence(self) -> FeaturePolicy:
+        """The policy that never sends."""
+        raise NotImplementedError
+
+    def _choices(self, codes: Sequence[MeasuredCode]) -> Choices:
+        p = self.problem
+        if p.is_coded:
+            return coded_choices(p.link, codes, p.modulations, self._bob)
+        return ideal_choices(p.link, p.scheme, self._bob, p.max_error)
+
+    def _is_allowed(self, choices: Choices) -> Array:
+        return choices.worst_error <= self.problem.max_error
+
+
+class Fit(BobsFit):
+    """With the law of Eve's SINR by the risk of the beams."""
+
     def __init__(self, problem: Problem, rows: Summary, exposure: Exposure) -> None:
-        self.problem, self.exposure = problem, exposure
-        adaptive, rarest = problem.scheme == "adaptive", min(problem.max_leakage, problem.max_error)
-        count = min(len(rows.gain), int(np.clip(_TAIL_ROWS / rarest, _MIN_ROWS, _MAX_ROWS)))
-        # Nothing is sent 90 dB below the best gain, as on a dead channel, which would bend a fit.
-        rows = rows[np.flatnonzero(rows.gain[:count] >= 1e-9 * rows.gain[:count].max())]
+        super().__init__(problem, rows)
+        self.exposure, adaptive = exposure, problem.scheme == "adaptive"
+        rows, count = _useful(problem, rows)
         log_gain = np.log(np.maximum(rows.gain, TINY))
         self.gain_weight = _gain_weight(rows) if adaptive else 0.0
         risk = log_risk(rows.exposure, rows.gain, self.gain_weight, NUMPY) * adaptive
-        kind = "coded" if problem.is_coded else "following" if adaptive else "fixed"
-        self.log_gain = _axis(log_gain, _GAIN_NODES[kind])
         self.log_risk = _axis(risk, _RISK_NODES) if np.ptp(risk) > 1e-5 else CONSTANT
         risk = np.maximum(risk, self.log_risk.low)
         self._shares = np.zeros((self.log_gain.size, self.log_risk.size))
         cell = self.log_gain.nearest(log_gain), self.log_risk.nearest(risk)
         np.add.at(self._shares, cell, 1 / count)
 
-        bob, eve = [], []
-        for kind_index in range(len(rows.bob.sinr)):
-            fades = -np.log(np.maximum(rows.bob.strongest(kind_index), 1e-12))
-            bob.append(upper_tail(log_gain, fades, self.log_gain.nodes, problem.max_error))
+        eve = []
         for kind_index in range(len(rows.eves.sinr)):
             peaks = np.log(np.maximum(rows.eves.strongest(kind_index), 1e-12))
             eve.append(upper_tail(risk, peaks, self.log_risk.nodes, problem.max_leakage))
-        nodes = np.broadcast_arrays(*(-each[0] for each in bob))
-        self._bob = BobsLaw(np.array(nodes), max((each[1] for each in bob), key=len))
         # [modulation, risk, split]
         self._log_redundancy = np.array(
-            [self._hiding(*eve[i % len(eve)], m) for i, m in enumerate(problem.modulations)]
+            [problem.hiding(*eve[i % len(eve)], m) for i, m in enumerate(problem.modulations)]
         )
 
     def code_values(self, codes: Sequence[MeasuredCode]) -> Array:
-        """What each code alone would add to the throughput in each cell: [code, cell]."""
         return np.array([self._worth(self._choices([code])) for code in codes])
 
     def promise(self) -> float:
@@ -118,10 +121,6 @@ class Fit:
         return (np.maximum(values.max(axis=-1), 0) * self._shares).ravel()
 
     def policies(self, codes: Sequence[MeasuredCode], replans: bool = True) -> Policies:
-        """The more and less careful policies with these codes.
-
-        Unless it `replans`, a block's code and split do not depend on Eve's shift.
-        """
         if self.problem.is_coded and not codes:
             return lambda eve_shift, bob_shift: self.silence()
         plan = cache(partial(self._plan, self._choices(codes)))
@@ -133,7 +132,6 @@ class Fit:
         return policy
 
     def silence(self) -> CalibratedPolicy:
-        """The policy that never sends."""
         zeros = np.zeros(self._shares.shape, int)
         return Plan(self, zeros, zeros, 0.0 * zeros, 0.0 * zeros, np.inf).policy(0, 0)
 
@@ -157,35 +155,11 @@ class Fit:
             least_log_gain=least,
         )
 
-    def _hiding(self, log_sinr: Array, weights: Array, modulation: Modulation) -> Array:
-        """The least redundancy that holds Eve's nodes [risk, split, node] to the aim."""
-        link, sinr = self.problem.link, np.exp(np.minimum(log_sinr, 69))
-        n, modulation = num_symbols(link), eves_modulation(modulation, link.num_streams)
-        mean, variance = moments(sinr, modulation)
-
-        def hides(log_snr: Array) -> Array:
-            rate = _rate(log_snr)[..., None]
-            if link.leakage_model == "proven":
-                leakage = bound_at(sinr, n, rate, modulation)
-            else:
-                leakage = ndtr(margin(mean, variance, n, rate))
-            return leakage @ weights <= self.problem.max_leakage
-
-        ends = np.full(log_sinr.shape[:2], 75.0)
-        return bisect(hides, -ends, ends, 20)[1] if link.max_leakage < 1 else ends - np.inf
-
-    def _choices(self, codes: Sequence[MeasuredCode]) -> Choices:
-        p = self.problem
-        if p.is_coded:
-            return coded_choices(p.link, codes, p.modulations, self._bob)
-        return ideal_choices(p.link, p.scheme, self._bob, p.max_error)
-
-    def _is_allowed(self, choices: Choices) -> Array:
-        return choices.worst_error <= self.problem.max_error
-
     def _values(self, choices: Choices, eve_shift: float = 0.0) -> Array:
         """The expected throughput [gain, risk, choice]; where there is none, the shortfall."""
-        redundancy = _rate(self._log_redundancy[choices.modulation, :, choices.split].T + eve_shift)
+        redundancy = rate_at(
+            self._log_redundancy[choices.modulation, :, choices.split].T + eve_shift
+        )
         secrecy = choices.rate[:, None] - redundancy
         refuse_nan("fit", (choices, redundancy))
         values = np.where(secrecy > 0, secrecy * (1 - choices.error[:, None]), secrecy)
@@ -219,7 +193,7 @@ class Plan:
         """The policy that takes Eve's log SINR to be higher, and Bob's lower, by these shifts."""
         fit, problem = self.fit, self.fit.problem
         axis, n = fit.log_gain, num_symbols(problem.link)
-        redundancy, snr = _rate(self.log_redundancy + eve_shift), np.expm1(self.rate * LN2)
+        redundancy, snr = rate_at(self.log_redundancy + eve_shift), np.expm1(self.rate * LN2)
         rate, snr_per_gain, least = self.rate, np.zeros_like(snr), self.least_log_gain
         if problem.is_coded:  # a code's rate is fixed, so it waits for a higher gain instead
             axis = Axis(axis.low + bob_shift, axis.high + bob_shift, axis.size)
@@ -256,8 +230,12 @@ class Plan:
         )
 
 
-def _rate(log_snr: Array) -> Array:
-    return np.logaddexp(0, log_snr) / LN2
+def _useful(problem: Problem, rows: Summary) -> tuple[Summary, int]:
+    """The rows that a fit has any use for, and the number of those that they were picked from."""
+    rarest = min(problem.max_leakage, problem.max_error)
+    count = min(len(rows.gain), int(np.clip(_TAIL_ROWS / rarest, _MIN_ROWS, _MAX_ROWS)))
+    # Nothing is sent 90 dB below the best gain, as on a dead channel, which would bend a fit.
+    return rows[np.flatnonzero(rows.gain[:count] >= 1e-9 * rows.gain[:count].max())], count
 
 
 def _axis(values: Array, size: int) -> Axis:

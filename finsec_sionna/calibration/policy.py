@@ -6,10 +6,12 @@ One is Bob's gain. The other is the risk: the SINR that she expects Eve to have.
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
 
 from ..backend import NUMPY
-from ..backend.arithmetic import mean_last
+from ..backend.arithmetic import mean_last, power
 from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array, InputError
 from ..common.records import stored_as
@@ -17,9 +19,10 @@ from ..design.allocation import Allocation, on_off
 from ..link import WiretapLink, fixed_split
 from ..theory.decoding import LN2
 from ..theory.table import Axis, Constant
-from ..transmission import Beamformer, Covariance, Matched, Noise, Precoding, effective_gain
+from ..transmission import Beamformer, Blocks, Covariance, Matched, Noise, Precoding, effective_gain
 
 TINY = 1e-30
+Memory = dict[object, Any]
 
 
 def usual_split(link: WiretapLink) -> float:
@@ -49,6 +52,13 @@ class Exposure:
         """From the `shares`."""
         return signal / (1 + self.jamming * noise)
 
+    def features(self, blocks: Blocks[Array], beams: Precoding) -> tuple[Array, Array]:
+        signal, noise = map(np.asarray, self.shares(beams, NUMPY))
+        signal, rows = np.maximum(signal, TINY), np.asarray(beams.signal_rows(NUMPY))
+        first_symbol = blocks.eves[:, :, : rows.shape[1]]
+        on_beams = power(NUMPY.matmul_adjoint(first_symbol, rows[:, None]), NUMPY).sum(axis=-1)
+        return self(signal, noise), on_beams.mean(axis=(1, 2, 3)) / signal
+
     def shares(self, beams: Precoding, xp: ArrayOps) -> tuple[Tensor, Tensor]:
         """tr(signalᴴ·R·signal) and tr(noiseᴴ·R·noise), averaged over subcarriers."""
         xp.prepare(self, "_forms")
@@ -65,7 +75,8 @@ def log_risk(exposure: T, gain: T, gain_weight: float, xp: ArrayOps) -> T:
 
     `gain_weight` is 0 unless her channel is tied to Bob's.
     """
-    return xp.log(xp.maximum(exposure, TINY)) + gain_weight * xp.log(xp.maximum(gain, TINY))
+    risk = xp.log(xp.maximum(exposure, TINY))
+    return risk + gain_weight * xp.log(xp.maximum(gain, TINY)) if gain_weight else risk
 
 
 class Cells(NamedTuple):
@@ -87,9 +98,69 @@ class Cells(NamedTuple):
     snr_per_gain: Array
 
 
+class Features(Protocol):
+    """What a policy reads off the beams, beside Bob's gain."""
+
+    def features(self, blocks: Blocks[Array], beams: Precoding) -> tuple[Array, Array]:
+        """The `exposure` and the `beam_power` of a `Summary`."""
+
+
+class FeaturePolicy:
+    """A policy that goes by Bob's gain and by a risk. It is for one link, at its own SNRs."""
+
+    link: WiretapLink
+    num_subcarriers: int
+    beamformer: Beamformer
+    exposure: Features
+    gain_weight: float
+
+    def allocate(self, beams: Precoding, noise: Noise, xp: ArrayOps) -> Allocation:
+        for name, no in zip(("no_bob", "no_eve"), noise, strict=True):
+            if no is not None:
+                raise InputError(
+                    f"{name} cannot be given with a calibrated design, whose certificate holds at "
+                    "the link's own SNRs only; calibrate a link for each SNR"
+                )
+        return self.choose(beams, xp)[0]
+
+    def check_subcarriers(self, found: int) -> None:
+        if found != self.num_subcarriers:
+            raise InputError(
+                f"design was calibrated on {self.num_subcarriers} subcarrier(s), so the channel "
+                f"must have as many, got {found}"
+            )
+
+    def choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
+        """The allocation and the index of the code, for the beams of channels [..., F, Nb, M]."""
+        raise NotImplementedError
+
+    def decide(
+        self, gain: T, risk: T, xp: ArrayOps, memory: Memory | None = None
+    ) -> tuple[Allocation, T, T]:
+        """The allocation, the index of the code and that of the split, from the two features.
+
+        Policies that get the same features again and again may share work through a `memory`.
+        """
+        raise NotImplementedError
+
+    @property
+    def used_codes(self) -> list[int]:
+        raise NotImplementedError
+
+    @property
+    def least_threshold(self) -> float:
+        """The threshold of the safest beam."""
+        raise NotImplementedError
+
+    @property
+    def top_rate(self) -> float:
+        """The secrecy rate at ten times the highest gain that calibration saw, or more."""
+        raise NotImplementedError
+
+
 @stored_as("CalibratedPolicy")
 @dataclass(frozen=True, eq=False)
-class CalibratedPolicy:
+class CalibratedPolicy(FeaturePolicy):
     """`cells` has a row for each pair of nodes of both axes, and the columns of `Cells`."""
 
     link: WiretapLink
@@ -105,17 +176,7 @@ class CalibratedPolicy:
         if self.beamformer is None:  # as formats up to 3 stored the paper's
             object.__setattr__(self, "beamformer", Matched())
 
-    def allocate(self, beams: Precoding, noise: Noise, xp: ArrayOps) -> Allocation:
-        for name, no in zip(("no_bob", "no_eve"), noise, strict=True):
-            if no is not None:
-                raise InputError(
-                    f"{name} cannot be given with a calibrated design, whose certificate holds at "
-                    "the link's own SNRs only; calibrate a link for each SNR"
-                )
-        return self.choose(beams, xp)[0]
-
     def choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
-        """The allocation and the index of the code, for the beams of channels [..., F, Nb, M]."""
         self.check_subcarriers(beams.channel.shape[-3])
         gain = bobs_gain(self.link, beams, xp)
         risk = gain * 0
@@ -124,8 +185,9 @@ class CalibratedPolicy:
             risk = log_risk(exposure, xp.cast(gain, exposure), self.gain_weight, xp)
         return self.decide(gain, risk, xp)[:2]
 
-    def decide(self, gain: T, risk: T, xp: ArrayOps) -> tuple[Allocation, T, T]:
-        """The allocation, the index of the code and that of the split, from the two features."""
+    def decide(
+        self, gain: T, risk: T, xp: ArrayOps, memory: Memory | None = None
+    ) -> tuple[Allocation, T, T]:
         xp.prepare(self, "_table")
         row = self.log_gain.nearest(xp.log(xp.maximum(gain, TINY)), xp) * self.log_risk.size
         rows = xp.barrier(
@@ -139,13 +201,6 @@ class CalibratedPolicy:
         rates = secrecy * self.link.num_streams, redundancy * self.link.num_streams
         return on_off(xp, transmit, threshold, gain, phi, *rates), code, split
 
-    def check_subcarriers(self, found: int) -> None:
-        if found != self.num_subcarriers:
-            raise InputError(
-                f"design was calibrated on {self.num_subcarriers} subcarrier(s), so the channel "
-                f"must have as many, got {found}"
-            )
-
     @property
     def used_codes(self) -> list[int]:
         cells = Cells(*self.cells.T)
@@ -153,12 +208,10 @@ class CalibratedPolicy:
 
     @property
     def least_threshold(self) -> float:
-        """The threshold of the safest beam."""
         return float(Cells(*self.cells.T).threshold.min())
 
     @property
     def top_rate(self) -> float:
-        """The secrecy rate at ten times the highest gain that calibration saw."""
         cells, gain = Cells(*self.cells.T), 10 * math.exp(self.log_gain.high)
         rates = cells.rate + NUMPY.log1p(cells.snr_per_gain * gain) / LN2
         return float(rates.max()) * self.link.num_streams

@@ -2,14 +2,21 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from ..backend import NUMPY
+from ..channels.search import Targets, before_the_search
+from ..channels.zone import EveZone
 from ..common.checks import Array
-from ..transmission import Beamformer, Blocks, Steering
-from .fit import Fit, Problem
+from ..transmission import Beamformer, Blocks, Steering, hear
+from .fit import Fit
 from .policy import Exposure
+from .problem import Problem
 from .summary import eve_covariance, summarize
 
 _AVOIDANCES = (0.0, 1.0, 3.0, 10.0, 100.0)
 _ROWS_FOR_AN_ANTENNA = 100  # to estimate Eve's covariance; more would be missed by the fit
+_ZONE_ROWS = 400
 _MOST_ROWS, _LEAKS = 8000, 60  # on which the avoidances are compared
 
 
@@ -44,3 +51,36 @@ def choose_steering(
     )
     promises = [Fit(rough, summary, exposure).promise() for summary in summaries]
     return candidates[promises.index(max(promises))], used
+
+
+def steering_for_zone(problem: Problem, zone: EveZone, pilot: Blocks[Array]) -> Beamformer:
+    """The steering that leaves Bob the most over the strongest of some random places.
+
+    Those are not fitted to any beams, so none can win by slipping between them. The beams lean away
+    from the mean of all places, or from one in which the worst have half the weight.
+    """
+    link, blocks = problem.link, before_the_search(pilot.select(slice(_ZONE_ROWS)))
+    known, zeros = blocks.bob.astype(np.complex64), np.zeros(len(blocks.bob), int)
+    places = zone._sample[:: max(len(zone._sample) // 1024, 1)]
+    places = np.broadcast_to(places, (len(places), known.shape[1], *places.shape[2:]))
+    splits = problem.splits[:: max(len(problem.splits) // 4, 1)]
+
+    def targets(beamformer: Beamformer) -> Targets:
+        return Targets(link, zone, beamformer(known, NUMPY), blocks.eves[:, 0], zeros + 0.5, zeros)
+
+    def secrets(beamformer: Beamformer) -> Array:
+        mine = targets(beamformer)
+        beams = mine.beams.rearranged(lambda x: x[:, None])
+        bob = hear(link, blocks.map(lambda h: h[:, None]), beams, splits, NUMPY).bob
+        eve = mine.screen(places, lambda capacities: capacities.max(axis=1), splits)
+        return (np.log1p(bob).mean(axis=-1) * link.num_streams - eve).max(axis=1, initial=0)
+
+    def best(covariance: Array) -> tuple[Array, Beamformer]:
+        steerings = [Steering(covariance, x, link.num_streams) for x in _AVOIDANCES]
+        return max(((secrets(each), each) for each in steerings), key=lambda both: both[0].sum())
+
+    covariance = eve_covariance(places)[0]
+    rates, first = best(covariance)
+    worst = targets(first).screen(places, lambda capacities: capacities.argmax(axis=1))
+    others, second = best((covariance + eve_covariance(places[worst[rates > 0]])[0]) / 2)
+    return problem.for_bob(second if others.sum() > rates.sum() else first)

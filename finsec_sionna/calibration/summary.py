@@ -10,7 +10,6 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..backend import NUMPY
-from ..backend.arithmetic import power
 from ..beamforming.certified import CertifiedBeamformer
 from ..common.checks import Array
 from ..link import WiretapLink, num_symbols
@@ -20,7 +19,7 @@ from ..theory.modulation import Modulation
 from ..theory.qam import tabulated
 from ..theory.table import Axis
 from ..transmission import Beamformer, Blocks, Grid, eves_modulation, hear
-from .policy import TINY, Exposure, bobs_gain, usual_split
+from .policy import TINY, Exposure, Features, bobs_gain, usual_split
 
 _PILOT_BYTES = 2**27  # of the draws that wait for Eve's covariance to be estimated from them
 _WORKING_BYTES = 2**23  # small enough for the processor's cache
@@ -65,6 +64,7 @@ class Summary:
     """One entry for each draw.
 
     Attributes:
+        exposure: From which the risk follows; against an Eve in a zone, one for each split.
         beam_power: What an antenna of an Eve gets of a full beam, over the share that she should.
     """
 
@@ -126,7 +126,7 @@ def fit_exposure(link: WiretapLink, eves: Array) -> Exposure:
 def summarize(
     link: WiretapLink,
     batches: Iterable[Blocks[Array]],
-    exposure: Exposure,
+    exposure: Features,
     splits: Array,
     modulations: Sequence[Modulation],
     beamformers: Sequence[Beamformer],
@@ -159,16 +159,13 @@ def _summarize(
     link: WiretapLink,
     blocks: Blocks[Array],
     beamformer: Beamformer,
-    exposure: Exposure,
+    exposure: Features,
     splits: Array,
     modulations: Sequence[Modulation],
     grid: Grid | None,
 ) -> Summary:
     beams, is_coded = beamformer(blocks.known, NUMPY).with_gains(NUMPY), modulations[0] is not None
-    signal, noise = map(np.asarray, exposure.shares(beams, NUMPY))
-    signal, rows = np.maximum(signal, TINY), np.asarray(beams.signal_rows(NUMPY))
-    first_symbol = blocks.eves[:, :, : rows.shape[1]]
-    on_beams = power(NUMPY.matmul_adjoint(first_symbol, rows[:, None]), NUMPY).sum(axis=-1)
+    exposures, beam_power = exposure.features(blocks, beams)
     for_each_split = blocks.map(lambda h: h[:, None]), beams.rearranged(lambda x: x[:, None])
     sinrs = hear(link, *for_each_split, splits, NUMPY, grid=grid, is_linear=is_coded)
     bob, eves = np.asarray(sinrs.bob), np.asarray(sinrs.eves)
@@ -178,8 +175,8 @@ def _summarize(
         hers = replace(hers, details=_rounded_up(details) if grid else details)
     return Summary(
         gain=np.asarray(bobs_gain(link, beams, NUMPY)),
-        exposure=exposure(signal, noise),
-        beam_power=on_beams.mean(axis=(1, 2, 3)) / signal,
+        exposure=exposures,
+        beam_power=beam_power,
         bob=(_bitwise_codewords if is_coded else _codewords)(bob[:, :, None], modulations),
         eves=hers,
         modulations=modulations,

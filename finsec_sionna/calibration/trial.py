@@ -8,13 +8,18 @@ import numpy as np
 from ..backend import NUMPY
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
+from ..design.allocation import Allocation
 from ..link import WiretapLink
+from ..theory.modulation import Modulation
 from ..transmission import Sinrs, judge, proven_bound
-from .policy import CalibratedPolicy, log_risk
+from .policy import FeaturePolicy, Memory, log_risk
 from .summary import Summary
 
 # Whether Bob fails on some draws, from the index of a code, their rows and the index of each split.
 Decoder = Callable[[int, Array, Array], Array]
+# Eve's SINRs [row, SINR] at her worst places, from each row's split and code, and their
+# modulations.
+Attacker = Callable[[Array, Array, Sequence[Modulation]], Array]
 
 
 class Means(NamedTuple):
@@ -67,6 +72,7 @@ class Trial:
     """Runs policies that share a `gain_weight` on the same draws.
 
     With a `decoder`, Bob's errors are counted on the first `num_decoded` draws, and not predicted.
+    With an `attacker`, Eve's SINRs are searched for, and not read from the `rows`.
     """
 
     def __init__(
@@ -76,21 +82,34 @@ class Trial:
         codes: Sequence[MeasuredCode],
         decoder: Decoder | None = None,
         num_decoded: int = 0,
+        attacker: Attacker | None = None,
     ) -> None:
         self._rows, self._codes, self.size = rows, codes, len(rows.gain)
         self._decoder, self.num_decoded = decoder, num_decoded
+        self._attacker, self._memory = attacker, Memory()
+        self.is_searched = attacker is not None
+        self.is_costly = bool(decoder or attacker)  # for each new code or split of a row
         self._risk = log_risk(rows.exposure, rows.gain, gain_weight, NUMPY)
 
-    def __call__(self, policy: CalibratedPolicy, with_bound: bool = False) -> Sent:
+    def choices(self, policy: FeaturePolicy) -> tuple[Allocation, Array, Array]:
+        """What it `decide`s on these draws."""
+        return policy.decide(self._rows.gain, self._risk, NUMPY, self._memory)
+
+    def __call__(self, policy: FeaturePolicy, with_bound: bool = False) -> Sent:
         """With `with_bound`, `limited_leakage` is the proven bound under any leakage model."""
-        allocation, code_of, split_of = policy.decide(self._rows.gain, self._risk, NUMPY)
+        allocation, code_of, split_of = self.choices(policy)
+        attacked, modulations = None, [code.modulation for code in self._codes] or (None,)
+        if self._attacker:
+            attacked = self._attacker(split_of.astype(int), code_of.astype(int), modulations)
         on, _, _, secrecy, redundancy = map(np.asarray, allocation)
         with_bound = with_bound or policy.link.leakage_model == "proven"
         parts = [np.empty((len(Sent._fields), 0))]
         for index in np.unique(code_of[on]).astype(int):
             rows = np.flatnonzero(on & (code_of == index))
             choices = split_of[rows].astype(int), secrecy[rows], redundancy[rows]
-            parts.append(np.array(self._sent(policy.link, index, rows, *choices, with_bound)))
+            parts.append(
+                np.array(self._sent(policy.link, index, rows, *choices, attacked, with_bound))
+            )
         return Sent(*np.hstack(parts))
 
     def _sent(
@@ -101,6 +120,7 @@ class Trial:
         splits: Array,
         secrecy: Array,
         redundancy: Array,
+        attacked: Array | None,
         with_bound: bool,
     ) -> Sent:
         """Of the `rows` that have the code of this `index`."""
@@ -111,8 +131,11 @@ class Trial:
         eves, eves_dispersion = summary.eves.at(kind, rows, splits)
         his_dispersion = None if bob_dispersion is None else bob_dispersion[:, 0]
         sinrs = Sinrs(bob, eves[..., None], his_dispersion, eves_dispersion)
+        details = summary.eves.details
+        if attacked is not None:
+            sinrs, details = Sinrs(bob, attacked[rows, None], his_dispersion), None
         verdict = judge(link, sinrs, secrecy, redundancy, modulation, NUMPY)
-        limited, details = verdict.leakage, summary.eves.details
+        limited = verdict.leakage
         if with_bound:
             each = sinrs.eves if details is None else details[rows, splits]
             limited = proven_bound(link, each, redundancy, modulation)

@@ -11,17 +11,24 @@ from .timing import Timing, check_delay
 
 AXES_KEYS = ("axes", "eve_axes")
 # They name a file's variables and their axes. `None` means the usual ones.
-_LAYOUT_KEYS = ("h_bob", "h_eve", "h_estimate", *AXES_KEYS)
+_LAYOUT_KEYS = ("h_bob", "h_eve", "h_estimate", *AXES_KEYS, "h_eve_places")
 # Those of a resource grid, which `num_ofdm_symbols` asks for.
 _GRID_KEYS = ("num_ofdm_symbols", "num_pilot_symbols", "estimator", "cyclic_prefix_length")
 TIME_KEYS = ("speed", "csi_delay", *_GRID_KEYS)
+ZONE_KEYS = ("eve_guard_deg", "h_eve_places")
 _3GPP = {"num_subcarriers": 24, "subcarrier_spacing": 240e3, "carrier_frequency": 3.5e9}
 _3GPP_TIME = dict.fromkeys(TIME_KEYS) | {"speed": 0.0, "csi_delay": 0.0}
 _NORMAL_PREFIX = 144 / 2048  # of a symbol, in LTE and 5G
 # The keys of each model beside `csi_error`, with their defaults.
 MODELS: dict[str, dict[str, object]] = {
     "rayleigh": {"correlation": 0.0},
-    "rician": {"correlation": 0.0, "k_factor_db": 6.0, "bob_angle_deg": 0.0, "eve_angle_deg": 30.0},
+    "rician": {
+        "correlation": 0.0,
+        "k_factor_db": 6.0,
+        "bob_angle_deg": 0.0,
+        "eve_angle_deg": 30.0,
+        "eve_guard_deg": None,
+    },
     **{
         f"{kind}-{x}": {**_3GPP, "delay_spread": 300e-9, **_3GPP_TIME}
         for kind in ("tdl", "cdl")
@@ -40,6 +47,7 @@ _RANGES = {
     "k_factor_db": (-60, 60, ""),
     "bob_angle_deg": (-90, 90, ""),
     "eve_angle_deg": (-90, 90, ""),
+    "eve_guard_deg": (0, 180, ""),
     "subcarrier_spacing": (1e3, 1e8, "; it is in Hz, so write 30e3 for 30 kHz"),
     "carrier_frequency": (5e8, 1e11, "; it is in Hz, so write 3.5e9 for 3.5 GHz"),
     "delay_spread": (1e-10, 1e-4, "; it is in seconds, so write 300e-9 for 300 ns"),
@@ -79,9 +87,16 @@ class ChannelSpec:
     num_pilot_symbols: int | None = None
     estimator: str | None = None
     cyclic_prefix_length: int | None = None
+    eve_guard_deg: float | None = None
+    h_eve_places: str | None = None
 
     def __post_init__(self) -> None:
         own = MODELS[self.model]
+        for one, other in (("eve_angle_deg", "eve_guard_deg"), ("h_eve", "h_eve_places")):
+            if getattr(self, other) is not None and other in own:
+                if getattr(self, one) is not None:
+                    raise check.InputError(f"give {one} or {other}, not both")
+                own = own | {one: None}
         for name, value in vars(self).items():
             if name in own and value is None:
                 object.__setattr__(self, name, own[name])
@@ -92,6 +107,12 @@ class ChannelSpec:
                 )
         if self.model == "file" and self.path is None:
             raise check.InputError("model = 'file' must set path, to an .npz or .mat file")
+        widest = 90 + abs(self.bob_angle_deg or 0)
+        if (self.eve_guard_deg or 0) > widest - 1:
+            raise check.InputError(
+                f"eve_guard_deg must leave Eve a degree between −90 and 90, and so be at most "
+                f"{widest - 1:g}, got {self.eve_guard_deg:g}"
+            )
         self._complete_grid()
 
     def _complete_grid(self) -> None:
@@ -135,7 +156,8 @@ class ChannelSpec:
     @property
     def identity(self) -> dict[str, object]:
         """The keys, but not the unset ones that an earlier format did not have."""
-        return {k: v for k, v in vars(self).items() if v or k not in (*_LAYOUT_KEYS, *TIME_KEYS)}
+        keys = {k: v for k, v in vars(self).items() if v or k not in (*_LAYOUT_KEYS, *TIME_KEYS)}
+        return {k: v for k, v in keys.items() if k != "eve_guard_deg" or v is not None}
 
     def without_layout(self) -> "ChannelSpec":
         return replace(self, **dict.fromkeys(_LAYOUT_KEYS))  # type: ignore[arg-type]

@@ -11,7 +11,8 @@ from ..common.checks import Array, InputError, choice
 AXES = ("rows", "eves", "subcarriers", "rx_ant", "tx_ant")  # in the usual order
 HOW_TO_NAME = (
     f"The names of axes are {', '.join(AXES)}. A number in place of a name picks that entry, "
-    'counting from 0: "rows, 0, tx_ant" reads the first of several antennas at a receiver'
+    'counting from 0: "rows, 0, tx_ant" reads the first of several antennas at a receiver. '
+    "In eve_axes, h_eve_places has places where h_eve has rows"
 )
 
 Axes = Sequence[str]
@@ -22,6 +23,8 @@ Lengths = dict[str, int | None]  # that an array's axes must have; `None` where 
 def check_axes(key: str, value: object) -> str:
     """The normal form of an order of axes, such as "tx_ant, 0, rows"."""
     words = re.findall(r"[^\s,;()\[\]]+", value) if isinstance(value, str) else []
+    is_of_places = key == "eve_axes" and "places" in map(str.lower, words)
+    words = ["rows" if is_of_places and word.lower() == "places" else word for word in words]
     axes = [
         word if re.fullmatch("[0-9]{1,9}", word) else choice(f"a name in {key}", word, AXES)
         for word in words
@@ -31,7 +34,7 @@ def check_axes(key: str, value: object) -> str:
             f'{key} must be text such as "tx_ant, rows" that names rows, the axis of the draws, '
             f"and no axis twice, got {value!r}. {HOW_TO_NAME}"
         )
-    return ", ".join(axes)
+    return ", ".join(axes).replace("rows", "places" if is_of_places else "rows")
 
 
 def arrange(

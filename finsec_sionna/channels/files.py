@@ -22,11 +22,15 @@ MAX_FILE_BYTES = 2_000_000_000  # a file may hold other arrays too, which are no
 
 
 class Reading(NamedTuple):
-    """A file's draws, unscaled and in its order; how it was read; and what may be wrong in that."""
+    """A file's draws, unscaled and in its order; how it was read; and what may be wrong in that.
+
+    `places` are Eve's, [K, F, Me, M], if the file has them. `blocks.eves` is then all zeros.
+    """
 
     blocks: Blocks[Array]
     summary: str
     cautions: list[str]
+    places: Array | None = None
 
 
 def read_channels(path: Path, link: WiretapLink, spec: ChannelSpec) -> Reading:
@@ -37,9 +41,13 @@ def read_channels(path: Path, link: WiretapLink, spec: ChannelSpec) -> Reading:
     arrays, axes, said = [], {}, list[str]()
     for role, name in names.items():
         key, named, lengths, shape = "axes", spec.axes, wanted, stored[name].shape
-        if role == "h_eve":
+        is_eves, is_map = role.startswith("h_eve"), role == "h_eve_places"
+        if is_eves:
             key, named = "eve_axes", spec.eve_axes or spec.axes
             lengths = {"rows": None, "eves": link.num_eves} | wanted | {"rx_ant": link.num_eve_ant}
+        if is_map:  # whose places stand where the rows do
+            lengths |= {"rows": None, "eves": 1}
+            named = named and named.replace("places", "rows")
         label = f"{role}{f' = {name!r}' * (name != role)} {list(shape)}"
         try:
             values, axes[role] = arrange(stored[name], named, lengths, archive.is_matlab)
@@ -51,27 +59,33 @@ def read_channels(path: Path, link: WiretapLink, spec: ChannelSpec) -> Reading:
                 f"{path}: {label} {error}. From {reason}, it needs {needs}. {fix}. {HOW_TO_NAME}"
             ) from None
         arrays.append(_checked(f"{path}: {label}", values if role == "h_eve" else values[:, 0]))
-        wanted = wanted | {"rows": values.shape[0], "subcarriers": values.shape[2]}
-        said.append(f"{label} as {spelled(axes[role], values.shape)}")
+        wanted = wanted | {"rows": len(arrays[0]), "subcarriers": values.shape[2]}
+        layout = spelled(axes[role], values.shape)
+        said.append(f"{label} as {layout.replace('rows', 'places') if is_map else layout}")
     cautions = [
         f'{path}: {name} is not read; if it is Alice\'s estimate, set h_estimate = "{name}"'
         for name in archive.names
         if "h_estimate" not in names and name not in stored and re.match(r"(?i)h.*(est|hat)", name)
     ]
     # The link fixes the length of every axis but the rows and the subcarriers.
-    bob, eve, count = stored[names["h_bob"]], stored[names["h_eve"]], arrays[0].shape[1]
+    _, hers, *_ = names
+    bob, eve, count = stored[names["h_bob"]], stored[names[hers]], arrays[0].shape[1]
     if count > 1 and not spec.axes and (bob.ndim < 4 or count > len(bob)):
         cautions.append(
             f"{path}: {said[0]} is a guess, since those {count} could also be "
             f"{'the rows' if count > len(bob) else 'antennas'}. If it is right, set axes = "
-            f'"{", ".join(axes["h_bob"])}" and eve_axes = "{", ".join(axes["h_eve"])}" in '
+            f'"{", ".join(axes["h_bob"])}" and eve_axes = "{", ".join(axes[hers])}" in '
             f"[channel]; if not, name the true axes there, or correct num_tx_ant or num_bob_ant. "
             f"{HOW_TO_NAME}"
         )
         # Such a file fits a link with that many antennas too, and only MATLAB has to save it so.
         if bob.ndim == 2 and eve.shape[-1] == count and not archive.is_matlab:
             raise InputError(cautions[-1])
-    return Reading(Blocks(*arrays), f"Read {path}: {'; '.join(said)}", cautions)
+    places = None
+    if hers == "h_eve_places":
+        places = arrays[1]
+        arrays[1] = np.broadcast_to(np.complex64(0), (len(arrays[0]), 1, *places.shape[1:]))
+    return Reading(Blocks(*arrays), f"Read {path}: {'; '.join(said)}", cautions, places)
 
 
 def file_digest(path: Path) -> str:
@@ -117,6 +131,8 @@ def _load(path: Path, spec: ChannelSpec) -> tuple[dict[str, str], dict[str, Arra
 def _variables(path: Path, spec: ChannelSpec, found: list[str]) -> dict[str, str]:
     """The name in the file of each role."""
     names = {"h_bob": spec.h_bob or "h_bob", "h_eve": spec.h_eve or "h_eve"}
+    if spec.h_eve_places or (not spec.h_eve and "h_eve_places" in found and "h_eve" not in found):
+        names = {"h_bob": names["h_bob"], "h_eve_places": spec.h_eve_places or "h_eve_places"}
     if spec.h_estimate or "h_estimate" in found:
         names["h_estimate"] = spec.h_estimate or "h_estimate"
     if missing := [role for role, name in names.items() if name not in found]:

@@ -129,7 +129,7 @@ def warn_of_timing(
         elif has_moved(a):
             messages = [unused_movement(name)]
     for message in messages:
-        warnings.warn(message, stacklevel=3)
+        warnings.warn(message, stacklevel=4)
 
 
 def _call(

@@ -2,6 +2,7 @@
 
 import math
 from functools import lru_cache, partial
+from typing import cast
 
 import numpy as np
 from scipy.linalg import toeplitz
@@ -16,8 +17,12 @@ from ..transmission import Blocks
 from .catalog import ChannelSpec
 from .resource_grid import named_grid
 from .sampler import NumberedRows, Sampler
+from .samples import FileRows
 from .sources import IndependentSource, Sampling, Source
 from .tr38901 import draw_rows
+from .zone import EveZone
+
+_ANGLES = 100_000  # that a search may try, which is plenty for one dimension
 
 
 def named_sampler(
@@ -26,7 +31,7 @@ def named_sampler(
     stream: tuple[str, int],
     first_row: int,
     scale: float,
-    file_rows: Blocks[Array] | None,
+    file_rows: FileRows | None,
 ) -> Sampler:
     """The `file_rows` in their order, or else draws of the model.
 
@@ -35,15 +40,17 @@ def named_sampler(
     """
     context = xp.Context("single")
     source: Source
+    zone = None if spec.eve_guard_deg is None else _beyond_the_guard(spec, link)
     if file_rows:
-        source = NumberedRows.of(file_rows, np.arange(len(file_rows.bob)), context)
+        source = NumberedRows.of(file_rows.blocks, np.arange(len(file_rows.blocks.bob)), context)
+        zone = None if file_rows.places is None else EveZone.from_samples(file_rows.places)
     elif spec.is_3gpp:
         read = partial(draw_rows, spec, link, stream, scale=scale)
         source = NumberedRows(read, spec.num_subcarriers, first_row, is_slow=True)
     else:
         source = _flat_fading(spec, link)
     grid = named_grid(spec, link) if spec.num_ofdm_symbols else None
-    return Sampler(source, spec.csi_error, context, True, grid, spec.timing.delay)
+    return Sampler(source, spec.csi_error, context, True, grid, spec.timing.delay, zone=zone)
 
 
 class FlatFading(Source):
@@ -64,15 +71,48 @@ class FlatFading(Source):
         )
 
     def _shaped(self, h: Tensor, angle_deg: float | None) -> Tensor:
-        spec, antennas = self._spec, np.arange(h.shape[-1])
+        spec, m = self._spec, h.shape[-1]
         if spec.correlation:
-            root = hermitian_root(toeplitz(spec.correlation**antennas))
-            h = times(h, xp.constant(root + 0j, h), xp)
+            h = times(h, xp.constant(_correlation_root(spec.correlation, m) + 0j, h), xp)
         if spec.k_factor_db is None or angle_deg is None:
             return h
-        scattered = 1 / (1 + 10 ** (spec.k_factor_db / 10))
-        direct = np.exp(1j * math.pi * antennas * math.sin(math.radians(angle_deg)))
+        scattered = _scattered_share(spec.k_factor_db)
+        direct = _line_of_sight(np.array(angle_deg), m)
         return h * math.sqrt(scattered) + xp.constant(direct * math.sqrt(1 - scattered), h)
+
+
+def _beyond_the_guard(spec: ChannelSpec, link: WiretapLink) -> EveZone:
+    """Rician fading at any angle that is at least `eve_guard_deg` from Bob's."""
+    bob, guard = cast(float, spec.bob_angle_deg), cast(float, spec.eve_guard_deg)
+    low, high = -90 if bob - guard >= -90 else bob + guard, 90 if bob + guard <= 90 else bob - guard
+
+    def channel_at(angles: Array) -> Array:
+        return _line_of_sight(np.repeat(angles, link.num_eve_ant, axis=1), link.num_tx_ant)
+
+    zone = EveZone(
+        channel_at,
+        low,
+        high,
+        allowed=lambda angles: np.abs(angles - bob) >= guard,
+        scattering=_scattered_share(cast(float, spec.k_factor_db)),
+        num_places=_ANGLES,
+    )
+    if spec.correlation:
+        zone._fading_root = _correlation_root(spec.correlation, link.num_tx_ant)
+    return zone
+
+
+def _line_of_sight(angles_deg: Array, num_tx_ant: int) -> Array:
+    sines = np.sin(np.radians(angles_deg))[..., None]
+    return np.exp(1j * math.pi * np.arange(num_tx_ant) * sines)
+
+
+def _scattered_share(k_factor_db: float) -> float:
+    return 1 / (1 + 10 ** (k_factor_db / 10))
+
+
+def _correlation_root(correlation: float, num_tx_ant: int) -> Array:
+    return hermitian_root(toeplitz(correlation ** np.arange(num_tx_ant)))
 
 
 _flat_fading = lru_cache(maxsize=4)(FlatFading)

@@ -12,11 +12,14 @@ from ..backend.protocol import Context, Size, Tensor
 from ..common import checks as check
 from ..common.checks import Array
 from ..link import WiretapLink, check_spread
+from ..theory.modulation import Modulation
 from ..theory.table import Constant
-from ..transmission import Blocks, Grid
+from ..transmission import Beamformer, Blocks, Grid
+from .attack import Attack, draw_fading
 from .samples import check_samples
 from .shapes import Channels, to_blocks
 from .sources import Sampling, Source
+from .zone import EveZone
 
 
 class Samples(Source):
@@ -76,6 +79,7 @@ class Sampler:
         is_seeded: Whether it runs under a hashed seed only, which has no neighbours to avoid.
         csi_delay: The one that the source was made with.
         propagate: That of a user's subclass of `WiretapChannel`.
+        zone: With one, `eves` hold each block's scattering, until a search puts her at a place.
     """
 
     source: Source
@@ -85,6 +89,7 @@ class Sampler:
     grid: Grid | None = None
     csi_delay: float = 0.0
     propagate: Callable[..., tuple[Tensor, Tensor]] | None = None
+    zone: EveZone | None = None
 
     def __post_init__(self) -> None:
         if self.csi_error and self.source.has_estimate:
@@ -98,7 +103,7 @@ class Sampler:
 
     @property
     def is_rayleigh(self) -> bool:
-        return self.source.is_rayleigh and not self.csi_error and not self.grid
+        return self.source.is_rayleigh and not (self.csi_error or self.grid or self.zone)
 
     @property
     def num_subcarriers(self) -> int:
@@ -113,10 +118,20 @@ class Sampler:
         if not self.grid:  # which was checked when it was read
             check_spread(link.blocklength, self.num_subcarriers)
 
+    def attack(
+        self, link: WiretapLink, beamformer: Beamformer, modulations: Sequence[Modulation] = (None,)
+    ) -> Attack | None:
+        """What a link model needs to put Eve at her worst place, if she picks one."""
+        zone = self.zone
+        return Attack(link, zone, beamformer, self.context, modulations) if zone else None
+
     def __call__(self, size: Size) -> Blocks[Tensor]:
         if not self.is_seeded:
             self.context.decorrelate()
         blocks, error = self.source(size), self.csi_error
+        if self.zone:
+            fading = draw_fading(self.zone, size, self.context)
+            blocks = blocks._replace(eves=_repeated(fading, self.num_elements))
         if self.grid:  # Alice knows the first symbol's channel, unless the source says otherwise
             known = _repeated(blocks.known, self.num_subcarriers)
             bob, eves = (_repeated(h, self.num_elements) for h in (blocks.bob, blocks.eves))

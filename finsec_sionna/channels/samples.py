@@ -2,11 +2,19 @@
 
 import hashlib
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
 from ..common.checks import Array, InputError
 from ..transmission import Blocks
+
+
+class FileRows(NamedTuple):
+    """Rows of a scenario's channel file. With Eve's `places` [K, F, Me, M], hers are zeros."""
+
+    blocks: Blocks[Array]
+    places: Array | None = None
 
 
 def check_samples(name: str, values: Array) -> Array:

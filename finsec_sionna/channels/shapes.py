@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import backend
 from ..backend.protocol import T, Tensor
-from ..common.checks import InputError
+from ..common.checks import Array, InputError
 from ..link import WiretapLink
 from ..transmission import Blocks, Grid
 from .timing import Timing
@@ -67,6 +67,13 @@ def to_blocks(
     if len(within) == 2:
         return blocks._replace(bob=with_elements(blocks.bob), eves=with_elements(blocks.eves))
     return blocks if within else blocks.map(lambda h: h[..., None, :, :])
+
+
+def without_eve(link: WiretapLink, h_bob: Array, *h_estimate: Array) -> tuple[Array, ...]:
+    """Stored channels with a stand-in for Eve's, where a zone gives hers."""
+    eves = [link.num_eves] * (link.num_eves > 1)
+    shape = *h_bob.shape[:1], *eves, *h_bob.shape[1:-2], link.num_eve_ant, link.num_tx_ant
+    return h_bob, np.broadcast_to(np.complex64(0), shape), *h_estimate
 
 
 def with_elements(h: T) -> T:

@@ -9,10 +9,13 @@ from sionna.phy import channel as sionna
 from ..backend.active import xp
 from ..backend.keras_objects import from_keras_config, is_known_to_keras
 from ..common.checks import Array, InputError
+from ..common.records import from_data, to_data
 from .resource_grid import describe_grid, rebuild_grid
+from .zone import EveZone
 
 # The arguments of a `WiretapChannel` that are no plain data.
 OBJECTS = ("bob_channel", "eve_channel", "source", "resource_grid", "estimator")
+_STORED_AS_THEY_ARE = {"estimator": "given by its name, ", "channel_at": "", "allowed": ""}
 _CORRELATIONS = {"KroneckerModel": ("r_tx", "r_rx"), "PerColumnModel": ("r_rx",)}
 
 
@@ -22,6 +25,8 @@ def describe(name: str, source: Any) -> dict[str, Any] | str | None:
         return source
     if name == "resource_grid":
         return describe_grid(source)
+    if isinstance(source, EveZone):
+        return _describe_zone(source)
     if type(source) is sionna.FlatFadingChannel:
         source = source.generate
     kind = type(source).__name__
@@ -41,12 +46,21 @@ def describe(name: str, source: Any) -> dict[str, Any] | str | None:
             return {**data, "correlation": type(model).__name__, "matrices": parts}
     elif is_known_to_keras(source):
         return {"kind": "keras", "object": keras.saving.serialize_keras_object(source)}
-    usual = "given by its name" if name == "estimator" else "a Sionna Rayleigh channel"
+    usual = _STORED_AS_THEY_ARE.get(name, "a Sionna Rayleigh channel, ")
     raise InputError(
-        f"to be saved, {name} must be {usual}, a Keras layer or registered with "
+        f"to be saved, {name} must be {usual}a Keras layer or registered with "
         f"keras.saving.register_keras_serializable, got {source!r:.80}; a design can be saved "
         "without its channel, by design.save"
     )
+
+
+def _describe_zone(zone: EveZone) -> dict[str, Any]:
+    if zone._map is not None:
+        return {"kind": "map", "h_places": to_data(zone._map), "scattering": zone.scattering}
+    functions = {name: describe(name, getattr(zone, name)) for name in ("channel_at", "allowed")}
+    numbers = {"low": zone.low.tolist(), "high": zone.high.tolist()}
+    numbers |= {"scattering": zone.scattering, "num_places": zone.num_places}
+    return {"kind": "zone", "functions": functions, "numbers": numbers}
 
 
 def rebuild(name: str, data: dict[str, Any] | str | None) -> Any:
@@ -55,6 +69,11 @@ def rebuild(name: str, data: dict[str, Any] | str | None) -> Any:
         return data
     if name == "resource_grid":
         return rebuild_grid(data)
+    if data["kind"] == "map":
+        return EveZone.from_samples(from_data(data["h_places"]), data["scattering"])
+    if data["kind"] == "zone":
+        functions = {name: rebuild(name, x) for name, x in data["functions"].items()}
+        return EveZone(**functions, **data["numbers"])
     if data["kind"] == "keras":
         return from_keras_config(data["object"])
     (rx, tx), context = data["size"], xp.Context(data["precision"])

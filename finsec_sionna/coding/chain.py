@@ -8,13 +8,14 @@ import numpy as np
 from ..backend.active import xp
 from ..backend.arithmetic import max_last
 from ..backend.protocol import Context, Tensor
+from ..channels.sampler import Sampler
 from ..design import estimates
 from ..design.allocation import Allocation
 from ..theory.decoding import effective_sinr
 from ..theory.intervals import Estimate
 from ..theory.modulation import bits_per_symbol
-from ..transmission import Blocks, Grid, hear, judge
-from .air import Air, Propagate
+from ..transmission import Blocks, hear, judge
+from .air import Air
 from .code_set import CodeSet
 from .design import WithCodes
 from .hash import seeded_hash
@@ -70,7 +71,7 @@ class CodedOutcome(NamedTuple):
 
 
 class CodedChain:
-    """Runs a design on blocks. Each code sends its own blocks, a few at a time.
+    """Runs a design on the blocks of a `sampler`. Each code sends its own blocks, a few at a time.
 
     A chain that `is_brief` will see too few blocks to repay compiling its decoders.
     """
@@ -79,17 +80,17 @@ class CodedChain:
         self,
         design: WithCodes,
         codes: CodeSet,
+        sampler: Sampler,
         context: Context,
         seed: int,
         decode_eve: bool,
-        grid: Grid | None = None,
-        propagate: Propagate | None = None,
         is_brief: bool = False,
     ) -> None:
         self._link, self._design, self._context = design.link, design, context
         self._seed, self._num_receivers = seed, 2 if decode_eve else 1
-        self._grid = grid
-        self._air = Air(design.link, design._beamformer, context, decode_eve, grid, propagate)
+        link, beamformer, self._grid = design.link, design._beamformer, sampler.grid
+        self._attack = sampler.attack(link, beamformer, design._modulations)
+        self._air = Air(link, beamformer, context, decode_eve, self._grid, sampler.propagate)
         self._modems = {i: codes.modem(i, code) for i, code in design._used_codes().items()}
         if is_brief:
             self._modems = {i: modem.for_few_blocks() for i, modem in self._modems.items()}
@@ -120,6 +121,7 @@ class CodedChain:
         link, beams = self._link, self._design._beamformer(blocks.known, xp).with_gains(xp)
         allocation, code = self._design._choose(beams, xp)
         on, _, phi, rate, redundancy = allocation
+        blocks = self._attack(blocks, phi, code) if self._attack else blocks
         sinrs = hear(link, blocks, beams, phi, xp, grid=self._grid, is_linear=True)
         modulation = leakage = xp.zeros_like(phi)
         for qam in dict.fromkeys(modem.qam for modem in self._modems.values()):

@@ -20,7 +20,7 @@ from ..design.optimize import ExactDesign
 from ..link import WiretapLink, fixed_split
 from ..theory.gain_law import gain_law
 from ..theory.leakage import leakage_probability, redundancy_rate
-from ..theory.modulation import Qam
+from ..theory.modulation import Modulation, Qam
 from ..theory.table import Constant
 from ..transmission import Matched, Noise, Precoding
 from .measured_code import MeasuredCode, least_snr_db
@@ -98,8 +98,11 @@ class WithCodes(BaseDesign):
     _policy: CodedPolicy
 
     def _choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
-        """The allocation, and the index of each block's code."""
         return self._policy.choose(beams, xp)
+
+    @property
+    def _modulations(self) -> list[Modulation]:
+        return [code.modulation for code in self.codes]
 
     def _used_codes(self) -> dict[int, MeasuredCode]:
         """Those that some block gets, by their index."""

@@ -9,12 +9,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from ..backend.protocol import ArrayOps, Tensor
 from ..common.checks import InputError
 from ..common.files import write_atomically
 from ..common.records import from_data, is_intact, sealed, to_data
 from ..link import WiretapLink
-from ..transmission import Beamformer
-from .allocation import Policy
+from ..theory.modulation import Modulation
+from ..transmission import LINKS_NOISE, Beamformer, Precoding
+from .allocation import Allocation, Policy
 
 FORMAT_VERSION = 4  # of a design's file, which formats 1 and 2 did not have
 
@@ -91,6 +93,16 @@ class BaseDesign:
             raise InputError(f"scheme must be the design's, {self.scheme!r}, got {scheme!r}")
         self._beamformer.check_unchanged()
         return self._policy
+
+    def _choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
+        """The allocation, and the index of each block's code."""
+        allocation = self._policy.allocate(beams, LINKS_NOISE, xp)
+        return allocation, 0 * allocation.power_fraction
+
+    @property
+    def _modulations(self) -> list[Modulation]:
+        """That of each code."""
+        return [None]
 
     @property
     def _num_subcarriers(self) -> int:

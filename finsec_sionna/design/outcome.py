@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -13,6 +14,9 @@ from ..theory.intervals import Estimate
 from ..transmission import Blocks, Grid, Noise, Precoding, Sinrs, fused_with_solver, hear, judge
 from . import estimates
 from .allocation import Allocation, Policy
+
+# Puts Eve at her worst place in each block, from its power fraction and the index of its code.
+Attacking = Callable[[Blocks[Tensor], Tensor, Tensor], Blocks[Tensor]]
 
 
 class Outcome(NamedTuple):
@@ -63,6 +67,7 @@ def evaluate(
     noise: Noise,
     xp: ArrayOps,
     grid: Grid | None = None,
+    attack: Attacking | None = None,
     is_rayleigh: bool = False,
 ) -> tuple[Outcome, Tensor]:
     """The outcome, and Bob's error probability, which 1 − `success` would round to 0.
@@ -74,11 +79,12 @@ def evaluate(
         beams = beams.with_gains(xp)
         allocation = xp.fused(partial(policy.allocate, xp=xp))(beams, noise)
         phi = allocation.power_fraction
+        blocks = attack(blocks, phi, 0 * phi) if attack else blocks
         sinrs = hear(link, blocks, beams, phi, xp, noise, grid=grid, is_rayleigh=is_rayleigh)
         return xp.fused(partial(outcome_of, link, xp=xp))(allocation, sinrs)
 
     beams = policy.beamformer(blocks.known, xp)
-    if grid:  # a user's estimator need not run under XLA
+    if grid or attack:  # a user's estimator may not run under XLA, and a search does not
         return run(blocks, beams, noise)
     return fused_with_solver(run, blocks.eves, beams, xp)(blocks, beams, noise)
 

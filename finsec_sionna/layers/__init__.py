@@ -14,7 +14,9 @@ _backend.load()  # before anything imports Keras
 
 from ..calibration.calibrate import calibrate
 from ..calibration.design import CalibratedDesign
+from ..calibration.leakage_map import leakage_map
 from ..channels.shapes import Channels
+from ..channels.zone import EveZone
 from ..coding.chain import CodedOutcome
 from ..design.allocation import Allocation
 from ..design.base import load_design
@@ -46,6 +48,7 @@ __all__ = [
     "CodedLink",
     "CodedOutcome",
     "DecodingSuccess",
+    "EveZone",
     "ImportanceLink",
     "LayeredLDPCDecoder",
     "LegitimateReceiver",
@@ -62,5 +65,6 @@ __all__ = [
     "WiretapDecoder",
     "WiretapEncoder",
     "calibrate",
+    "leakage_map",
     "load_design",
 ]

@@ -2,51 +2,27 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, Self, cast
 
-import numpy as np
 from sionna.phy.ofdm import ResourceGrid
 
 from ..backend.active import xp
 from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
 from ..channels import storage
-from ..channels.models import warn_of_timing
-from ..channels.resource_grid import (
-    check_estimator,
-    check_grid,
-    frequencies_of,
-    read_grid,
-    timing_of,
-)
-from ..channels.sampler import Sampler, Samples
+from ..channels.arguments import SOURCES, ChannelArguments, on_host
+from ..channels.attack import at_random_places
+from ..channels.sampler import Sampler
 from ..channels.shapes import Channels, to_channels
-from ..channels.sources import ChannelSource, IndependentSource, JointSource, Sampling, Source
+from ..channels.sources import ChannelSource, JointSource, Sampling
 from ..channels.spoilage import warn_if_spoiled
-from ..channels.timing import check_delay
+from ..channels.zone import EveZone
 from ..common import checks as check
 from ..common.checks import Array
 from ..link import CHANNEL_SIZES, WiretapLink, check_link
 from ..transmission import Blocks, receive
 from .base import BaseLayer, saveable, traceable
-
-_SOURCES = ("bob_channel", "eve_channel", "source")
-
-
-@dataclass(frozen=True)
-class _Given:
-    """The constructor's arguments, in a plain object that Keras leaves alone."""
-
-    bob_channel: ChannelSource | None
-    eve_channel: ChannelSource | None
-    source: ChannelSource | None
-    csi_error: float
-    frequencies: Array | None
-    resource_grid: ResourceGrid | None
-    csi_delay: float
-    estimator: Any
-    _samples: tuple[Array, ...] | None
 
 
 @saveable
@@ -61,6 +37,7 @@ class WiretapChannel(BaseLayer):
         bob_channel, eve_channel: Drawn independently; by default independent Rayleigh fading. Each
             is a Sionna flat channel or `ChannelModel`, a Keras layer, or a callable from the batch
             size to [B, rx, M] or [B, F, rx, M]. Several Eves are drawn from one `eve_channel`.
+            An `EveZone` as `eve_channel` lets her pick her place.
         source: Draws jointly, in their place: a callable from the batch size to `(h_bob, h_eve)` or
             `(h_bob, h_eve, h_estimate)`, or a `ChannelModel` whose receiver 0 is Bob and whose
             others are the Eves. It has max(Nb, Me) antennas, of which each uses the first ones.
@@ -93,7 +70,7 @@ class WiretapChannel(BaseLayer):
         self,
         link: WiretapLink,
         bob_channel: ChannelSource | None = None,
-        eve_channel: ChannelSource | None = None,
+        eve_channel: ChannelSource | EveZone | None = None,
         *,
         source: ChannelSource | None = None,
         csi_error: float = 0.0,
@@ -106,34 +83,27 @@ class WiretapChannel(BaseLayer):
     ) -> None:
         super().__init__(**kwargs)
         self._link = check_link(link)
-        if source is not None and not (bob_channel is None and eve_channel is None):
-            raise check.InputError("give source, or bob_channel and eve_channel, not both")
-        csi_error = check.real("csi_error", csi_error, 0, 1)
-        if frequencies is not None and resource_grid is not None:
-            raise check.InputError("give frequencies or resource_grid, not both")
-        self._given = _Given(
-            bob_channel=bob_channel,
-            eve_channel=eve_channel,
-            source=source,
-            csi_error=csi_error,
-            frequencies=None if frequencies is None else _check_frequencies(frequencies),
-            resource_grid=None if resource_grid is None else check_grid(resource_grid),
-            csi_delay=check_delay(csi_delay),
-            estimator=check_estimator(estimator, resource_grid),
-            _samples=_samples,
+        self._given = ChannelArguments(
+            bob_channel,
+            eve_channel,
+            source,
+            csi_error,
+            frequencies,
+            resource_grid,
+            csi_delay,
+            estimator,
+            _samples,
         )
-        self._sampler = self._make_sampler()
-        self._track_weights({name: getattr(self._given, name) for name in (*_SOURCES, "estimator")})
-        timing = timing_of(resource_grid, self._given.csi_delay)
-        for name in _SOURCES:
-            warn_of_timing(name, getattr(self._given, name), timing, link, self._context)
+        self._sampler = self._given.sampler(link, self._context)
+        self._given.warn_of_timing(link, self._context)
+        self._track_weights({name: getattr(self._given, name) for name in (*SOURCES, "estimator")})
 
     @classmethod
     def from_samples(
         cls,
         link: WiretapLink,
         h_bob: TensorLike,
-        h_eve: TensorLike,
+        h_eve: TensorLike | EveZone,
         h_estimate: TensorLike | None = None,
         **kwargs: Any,
     ) -> Self:
@@ -143,9 +113,12 @@ class WiretapChannel(BaseLayer):
         and not for the channel behind them. `calibrate` uses each distinct row once; keep other
         rows apart to test its design on. `kwargs` may set `csi_error`, `resource_grid`,
         `estimator` or `precision`. On a grid, `h_estimate` is by default `h_bob[:, 0]`.
+        An `EveZone` may stand for `h_eve`.
         """
+        if isinstance(h_eve, EveZone):
+            kwargs, h_eve = {**kwargs, "eve_channel": h_eve}, None  # type: ignore[assignment]
         given = (h for h in (h_bob, h_eve, h_estimate) if h is not None)
-        arrays = tuple(map(_on_host, given))
+        arrays = tuple(map(on_host, given))
         channel = cls(link, _samples=arrays, **kwargs)
         warn_if_spoiled(cast(Blocks[Array], channel._sampler.samples))
         return channel
@@ -164,10 +137,15 @@ class WiretapChannel(BaseLayer):
         return self.draw(batch_size)[:2]
 
     def draw(self, batch_size: Size) -> Channels:
-        """Both channels and Alice's estimate of Bob's, as `Channels` with B = `batch_size`."""
+        """Both channels and Alice's estimate of Bob's, as `Channels` with B = `batch_size`.
+
+        An Eve in a zone is at a random place here, since no design is known that she could attack.
+        """
         sampler = self._sampler
         wideband = sampler.source.num_subcarriers is not None
-        return to_channels(sampler(check_batch_size(batch_size)), wideband, sampler.grid)
+        blocks = sampler(check_batch_size(batch_size))
+        blocks = at_random_places(sampler.zone, blocks, self._context) if sampler.zone else blocks
+        return to_channels(blocks, wideband, sampler.grid)
 
     @traceable
     def propagate(
@@ -219,7 +197,7 @@ class WiretapChannel(BaseLayer):
                     "make both from the link that you mean",
                     stacklevel=3,
                 )
-        sampler = self._sampler if link == self._link else self._make_sampler(link)
+        sampler = self._sampler if link == self._link else self._given.sampler(link, self._context)
         # A subclass has the last word.
         if type(self).propagate is not WiretapChannel.propagate:
             sampler = replace(sampler, propagate=self.propagate)
@@ -236,50 +214,18 @@ class WiretapChannel(BaseLayer):
             return replace(sampler, source=source, csi_error=0.0)
         return sampler
 
-    def _make_sampler(self, link: WiretapLink | None = None) -> Sampler:
-        link, given, context = link or self._link, self._given, self._context
-        frequencies, grid = given.frequencies, None
-        if given.resource_grid is not None:
-            frequencies = frequencies_of(given.resource_grid)
-            grid = read_grid(given.resource_grid, given.estimator, link, context)
-        sampling = Sampling(frequencies, timing_of(given.resource_grid, given.csi_delay), grid)
-        source: Source
-        if given._samples is not None:
-            source = Samples(link, given._samples, sampling, context)
-        elif given.source is not None:
-            source = JointSource(link, given.source, sampling, context)
-        else:
-            bob, eve = given.bob_channel, given.eve_channel
-            source = IndependentSource(link, bob, eve, sampling, context)
-        return Sampler(source, given.csi_error, context, grid=grid, csi_delay=given.csi_delay)
-
     def _place(self, precision: str, device: object) -> None:
         super()._place(precision, device)
-        self._sampler = self._make_sampler()
+        self._sampler = self._given.sampler(self._link, self._context)
 
     def _arguments(self) -> dict[str, object]:
         return {"link": self._link, **vars(self._given)}
 
     def _store(self, name: str, value: Any) -> object:
-        return (
-            storage.describe(name, value)
-            if name in storage.OBJECTS
-            else super()._store(name, value)
-        )
+        store = storage.describe if name in storage.OBJECTS else super()._store
+        return store(name, value)
 
     @classmethod
     def _restore(cls, name: str, data: Any) -> object:
-        return (
-            storage.rebuild(name, data) if name in storage.OBJECTS else super()._restore(name, data)
-        )
-
-
-def _on_host(values: Any) -> Array:
-    return np.array(xp.to_numpy(values) if xp.is_tensor(values) else values)
-
-
-def _check_frequencies(frequencies: TensorLike) -> Array:
-    values = check.real_array("frequencies", _on_host(frequencies))
-    if values.ndim != 1 or not values.size:
-        raise check.InputError(f"frequencies must have shape [F], got {list(values.shape)}")
-    return check.array("frequencies", values, -1e12, 1e12)
+        restore = storage.rebuild if name in storage.OBJECTS else super()._restore
+        return restore(name, data)

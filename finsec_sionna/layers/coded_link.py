@@ -27,7 +27,8 @@ class CodedLink(LinkModel):
     Bob and Eve run the same receiver; Eve knows the code, the seed and the precoder. The design
     rests on each code's block error rate, which the constructor measures unless it is cached. On
     subcarriers and streams one codeword is interleaved over all of them. On a resource grid it is
-    mapped as Sionna maps it, and Bob estimates his channel from the pilots.
+    mapped as Sionna maps it, and Bob estimates his channel from the pilots. An Eve in a zone
+    searches anew in each call.
 
     Args:
         link: The link to design for.
@@ -115,9 +116,8 @@ class CodedLink(LinkModel):
 
     def _build_chain(self, code_set: CodeSet | None = None) -> None:
         code_set = code_set or CodeSet.of(self.design, self._context)
-        grid, propagate = self._sampler.grid, self._sampler.propagate
         self._chain = CodedChain(
-            self.design, code_set, self._context, self._seed, self._decode_eve, grid, propagate
+            self.design, code_set, self._sampler, self._context, self._seed, self._decode_eve
         )
 
     def _place(self, precision: str, device: object) -> None:

@@ -73,7 +73,8 @@ class LinkModel(Designed):
             design._check_subcarriers(self._sampler.num_subcarriers)
             is_its_own = design in CALIBRATED_ON and CALIBRATED_ON[design]() is channel
             # Weights may have been trained since, and those of a file are loaded later.
-            if not (_is_loading if channel.weights else is_its_own):
+            is_tried = not (_is_loading if channel.weights else is_its_own)
+            if is_tried and not self._sampler.zone:  # where each call is the trial
                 try_channel(self._sampler, link, cast(CalibratedDesign, design))
         elif not self._sampler.is_rayleigh:
             warnings.warn(

@@ -20,6 +20,8 @@ class SecureLink(LinkModel):
 
     On subcarriers one codeword is spread over all of them, with a beam and noise for each. On a
     resource grid Bob's SINRs are those behind his equalizer, with his estimation error as noise.
+    With an `EveZone`, each call searches anew for the worst place in each block, against any
+    design.
 
     Args:
         link: The link to design for.
@@ -61,5 +63,12 @@ class SecureLink(LinkModel):
     ) -> Outcome:
         blocks = self._draw(batch_size)
         noise = optional_noise(Inputs(self._context), blocks.bob, no_bob, no_eve)
-        grid, is_rayleigh = self._sampler.grid, self._sampler.is_rayleigh
-        return evaluate(self._link, self._policy, blocks, noise, xp, grid, is_rayleigh)[0]
+        link, policy, sampler = self._link, self._policy, self._sampler
+        if sampler.zone and no_eve is not None:
+            raise InputError(
+                "no_eve cannot be given with an EveZone; put her path loss into its channels"
+            )
+        attack = sampler.attack(link, policy.beamformer)
+        return evaluate(link, policy, blocks, noise, xp, sampler.grid, attack, sampler.is_rayleigh)[
+            0
+        ]

@@ -13,6 +13,7 @@ Other packages import from here only. Which short cut or solver serves a link is
 from .beamformers import Beamformer, Matched, Steering
 from .blocks import Blocks
 from .grid import Grid
+from .places import PlaceForms, beam_forms
 from .precoding import Beams, Covariance, Precoding, from_beams
 from .reception import (
     LINKS_NOISE,

@@ -23,7 +23,7 @@ class Complex(Generic[T]):
     def __sub__(self, other: Complex[T]) -> Complex[T]:
         return Complex(self.re - other.re, self.im - other.im)
 
-    def scaled(self, factor: T) -> Complex[T]:
+    def scaled(self, factor: T | float) -> Complex[T]:
         return Complex(self.re * factor, self.im * factor)
 
     def times(self, other: Complex[T]) -> Complex[T]:

@@ -22,6 +22,7 @@ NUMERIC = {
     "csi_error": ("Variance of Alice's estimation error", "CSI error {}"),
     "k_factor_db": ("Rician factor (dB)", "Rician factor {} dB"),
     "eve_angle_deg": ("Eve's angle (degrees)", "Eve at {}°"),
+    "eve_guard_deg": ("Least angle between Bob and Eve (degrees)", "Eve {}° or more from Bob"),
     "bob_angle_deg": ("Bob's angle (degrees)", "Bob at {}°"),
     "delay_spread": ("Delay spread (ns)", "delay spread {} ns"),
     "speed": ("Speed (m/s)", "{} m/s"),
@@ -68,6 +69,13 @@ _METHOD = ("design", "calibration_blocks", "sampling", "max_blocks", "relative_p
 _GOES_WITHOUT_SAYING = {"num_eves": 1, "csi_error": 0, "correlation": 0, "leakage_model": "exact"}
 _GOES_WITHOUT_SAYING |= {"beamformer": "matched", "num_bob_ant": 1, "num_streams": 1}
 _GOES_WITHOUT_SAYING |= {"decoder": "sionna", "constellation": "qam", "speed": 0, "csi_delay": 0}
+
+
+_AT_THE_WORST_PLACE = ", at the worst place found"
+
+
+def is_searched(promise: str) -> bool:
+    return _AT_THE_WORST_PLACE in promise
 
 
 def values_of(rows: list[Row], name: str) -> list[Any]:
@@ -131,6 +139,9 @@ def promise_text(promise: str) -> str:
         return "limits hold for every channel of Bob's, on average over Eve's"
     if promise == "none":
         return "no promise; the design is for another channel, or approximate"
+    if _AT_THE_WORST_PLACE in promise:
+        rest = promise.replace(_AT_THE_WORST_PLACE, "").removeprefix("mean")
+        return f"limits hold on average at the worst place that a search found in this model,{rest}"
     return promise.replace("mean", "limits hold on average over Bob's and Eve's channels,")
 
 

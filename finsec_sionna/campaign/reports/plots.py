@@ -144,7 +144,10 @@ def _legend(figure: Figure, entries: dict[str, Style], rows: list[Row]) -> Legen
     notes = ["Lines: predicted. Markers: simulated. Bars and shading: 95% intervals."]
     for promise in labels.values_of(rows, "promise"):
         notes.append(f"{_fill(promise)}: {labels.promise_text(promise)}.")
-    notes.append("A single draw or place of Eve can leak far more than the mean.")
+    if all(map(labels.is_searched, labels.values_of(rows, "promise"))):
+        notes.append("A search is no proof, and a single block can leak far more than the mean.")
+    else:
+        notes.append("A single draw or place of Eve can leak far more than the mean.")
     room = int(20 * figure.get_figwidth())  # in characters
     legend = figure.legend(
         [Line2D([], [], **style) for style in entries.values()],
@@ -164,7 +167,7 @@ def _legend(figure: Figure, entries: dict[str, Style], rows: list[Row]) -> Legen
 
 def _fill(promise: str) -> str:
     if promise.startswith("mean"):
-        return "Half filled" if promise.endswith("confidence") else "Grey"
+        return "Grey" if promise.endswith("only") else "Half filled"
     return "Filled" if promise == "every block" else "Hollow"
 
 

@@ -8,7 +8,7 @@ import os
 from dataclasses import asdict
 from typing import Any
 
-from ...channels.catalog import TIME_KEYS
+from ...channels.catalog import TIME_KEYS, ZONE_KEYS
 from ...common.checks import InputError
 from ..scenario.point import Point
 from ..store.batches import Batch, Tally
@@ -62,7 +62,7 @@ def _row(title: str, point: Point, total: Batch) -> Row:
     throughputs = prediction.throughput_interval or (None, None)
     leakages = prediction.leakage_interval or (None, None)
     channel = asdict(point.channel)
-    timing = {name: channel.pop(name) for name in TIME_KEYS}
+    later_keys = {name: channel.pop(name) for name in (*TIME_KEYS, *ZONE_KEYS)}
     row = {
         **link,
         "scheme": point.scheme,
@@ -106,7 +106,7 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         "num_streams": point.link.num_streams,
         "decoder": point.decoder,
         "constellation": point.constellation,
-        **timing,
+        **later_keys,
         "error_is_counted": prediction.error_is_counted if point.confidence else None,
     }
     for kind, end in itertools.product(("", "_predicted"), ("", "_low", "_high")):

@@ -116,6 +116,8 @@ def print_results(rows: list[Row]) -> None:
     if len(rows) > _MAX_ROWS:
         print(f"These are the first {_MAX_ROWS} of {len(rows)} rows.")
     promise = _MIXED if len(promises) > 1 else labels.promise_text(promises[0])
+    if any(map(labels.is_searched, promises)):
+        _print_lines("Eve's worst place was searched for, and a search is no proof.")
     _print_lines(_FOOTER, f"Single blocks do leak: {promise}.")
 
 
@@ -130,7 +132,11 @@ def _with_narrow_headers(columns: dict[str, list[str]]) -> dict[str, list[str]]:
 
 def _short(promise: str) -> str:
     """For a narrow column. The stored "every block" would read as if no block leaked."""
-    return "each h_bob" if promise == "every block" else promise.replace(" confidence", "")
+    return (
+        "each h_bob"
+        if promise == "every block"
+        else promise.replace(" confidence", "").replace("at the worst place found", "worst place")
+    )
 
 
 def _lost(row: Row) -> float | None:

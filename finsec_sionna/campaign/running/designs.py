@@ -6,23 +6,23 @@ from dataclasses import replace
 from typing import cast
 
 from ...backend.active import xp
+from ...calibration.candidates import Request
 from ...calibration.draws import Draws
-from ...calibration.run import Request, calibrate_draws
+from ...calibration.run import calibrate_draws
 from ...channels.named import named_sampler
+from ...channels.samples import FileRows
 from ...channels.tr38901 import cautions, unit_power_scale
 from ...coding.code_set import CodeSet
-from ...common.checks import Array
 from ...common.records import to_data
 from ...common.seeds import digest
 from ...design.base import BaseDesign
 from ...design.optimize import optimize
-from ...transmission import Blocks
 from ..scenario.point import Point
 from ..store.batches import Prediction, StoredDesign
 from ..store.versions import versions
 
 
-def make_design(point: Point, file_rows: Blocks[Array] | None, progress: bool) -> StoredDesign:
+def make_design(point: Point, file_rows: FileRows | None, progress: bool) -> StoredDesign:
     link, context, codes = point.link, xp.Context("single"), None
     scale = unit_power_scale(point.channel, link) if point.channel.is_3gpp else 1.0
     if family := point.family:

@@ -4,8 +4,7 @@ import threading
 from dataclasses import dataclass
 
 from ...backend.startup import load_quietly
-from ...common.checks import Array
-from ...transmission import Blocks
+from ...channels.samples import FileRows
 from ..scenario.point import Point
 from ..store.batches import Batch, StoredDesign
 
@@ -18,7 +17,7 @@ class _Job:
 
     index: int
     point: Point
-    file_rows: Blocks[Array] | None
+    file_rows: FileRows | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,10 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from ...backend.devices import visible_gpus
+from ...channels.samples import FileRows
 from ...channels.timing import unused_movement
-from ...common.checks import Array
 from ...common.progress import progress_bar, say
-from ...transmission import Blocks
 from ..cluster import executors
 from ..reports.plot_files import result_figures, write_plots
 from ..reports.rows import Row, finished_rows, to_csv
@@ -179,6 +178,6 @@ def _simulate(
     return simulated
 
 
-def _file_rows(folder: Folder, point: Point, rows: range) -> Blocks[Array] | None:
+def _file_rows(folder: Folder, point: Point, rows: range) -> FileRows | None:
     path = point.channel.path
     return file_rows(folder.scenario.locate(path), point, rows) if path and rows else None

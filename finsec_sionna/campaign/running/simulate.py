@@ -1,32 +1,32 @@
 """Simulating one batch, here or on a cluster's worker. Importing this loads Sionna."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cache, lru_cache
+from typing import Any
 
 from ...backend.active import xp
 from ...backend.devices import device_name
-from ...backend.protocol import Tensor
 from ...channels.named import named_sampler
+from ...channels.sampler import Sampler
+from ...channels.samples import FileRows
 from ...coding.chain import CodedChain
 from ...coding.code_set import CodeSet
-from ...common.checks import Array
 from ...common.records import from_data
 from ...design.outcome import Outcome, evaluate
 from ...layers import ImportanceLink
-from ...transmission import LINKS_NOISE, Blocks, Grid
+from ...transmission import LINKS_NOISE, Blocks
 from ..scenario.point import Point
 from ..store.batches import Batch, Counts, StoredDesign
 from ..store.versions import versions
 from .counts import coded_counts, ideal_counts, weighted_counts
 
 
-def simulate(
-    point: Point, number: int, design: StoredDesign, file_rows: Blocks[Array] | None
-) -> Batch:
+def simulate(point: Point, number: int, design: StoredDesign, file_rows: FileRows | None) -> Batch:
     rows = point.batch_rows(number)
     stream = "simulation", point.seed
     sampler = named_sampler(point.channel, point.link, stream, rows.start, design.scale, file_rows)
-    model = _model(point, design, sampler.grid)
+    model = _model(_Work(point, design, sampler))
     with xp.Context("single").seeded(point.seed_for(number)):
         counts = model(number, len(rows), sampler)
     return Batch(
@@ -39,34 +39,41 @@ def simulate(
     )
 
 
-_Draw = Callable[[int], Blocks[Tensor]]
-# From the batch's number, its size and a function that draws that many channels.
-_Model = Callable[[int, int, _Draw], Counts]
+_Model = Callable[[int, int, Sampler], Counts]  # from a batch's number, size and sampler
+
+
+@dataclass(frozen=True)
+class _Work:
+    """The samplers of a point's batches differ in their rows only, so any serves a model."""
+
+    point: Point
+    stored: StoredDesign
+    sampler: Sampler = field(compare=False)
 
 
 @lru_cache(maxsize=4)
-def _model(point: Point, stored: StoredDesign, grid: Grid | None) -> _Model:
-    design, context = from_data(stored.design), xp.Context("single")
+def _model(work: _Work) -> _Model:
+    point, sampler = work.point, work.sampler
+    design, context = from_data(work.stored.design), sampler.context
     if point.code != "ideal":
         codes, is_brief = CodeSet.of(design, context), point.most_blocks < point.batch_size
-        chain = CodedChain(
-            design, codes, context, 0, bool(point.decode_eve), grid, is_brief=is_brief
-        )
+        chain = CodedChain(design, codes, sampler, context, 0, bool(point.decode_eve), is_brief)
         return lambda number, size, draw: coded_counts(point, chain(draw(size)), design.codes)
     if point.sampling == "importance":
         layer = ImportanceLink(point.link, point.scheme, precision="single")
         return lambda number, size, draw: weighted_counts(point, *layer(size))
     policy = design._policy_for(point.link)
+    attack = sampler.attack(point.link, policy.beamformer)
 
-    def eager(blocks: Blocks[Tensor]) -> tuple[Outcome, Tensor]:
-        return evaluate(point.link, policy, blocks, LINKS_NOISE, xp, grid)
+    def eager(blocks: Blocks[Any]) -> tuple[Outcome, Any]:
+        return evaluate(point.link, policy, blocks, LINKS_NOISE, xp, sampler.grid, attack)
 
     compiled = cache(lambda: xp.optimized(eager))
 
-    def run(number: int, size: int, draw: _Draw) -> Counts:
+    def run(number: int, size: int, draw: Sampler) -> Counts:
         # Compiling pays only for many batches. The batch alone decides, so that the rounding is the
         # same on every worker.
-        is_long = number >= xp.BATCHES_WORTH_COMPILING and size == point.batch_size
+        is_long = number >= xp.BATCHES_WORTH_COMPILING and size == point.batch_size and not attack
         outcome, error = (compiled() if is_long else eager)(draw(size))
         return ideal_counts(point, outcome, error)
 

@@ -11,32 +11,38 @@ import numpy as np
 from ...channels.catalog import ChannelSpec
 from ...channels.files import Reading, file_digest, read_channels
 from ...channels.independence import find_dependence, traits
-from ...channels.samples import distinct_rows
+from ...channels.samples import FileRows, distinct_rows
 from ...channels.spoilage import find_spoilage
 from ...common.checks import Array, InputError
 from ...common.progress import say
 from ...link import CHANNEL_SIZES, WiretapLink
-from ...transmission import Blocks
 from .point import FileFacts, Point
 
 
 def inspect_file(path: Path, point: Point, csi_errors: list[float]) -> FileFacts:
     """Read a file at the start of a run, and tell the user how it was read."""
     sha256 = file_digest(path)
-    (blocks, summary, cautions), independent_rows = _load(path, sha256, *_layout(point))
+    (blocks, summary, cautions, places), independent_rows = _load(path, sha256, *_layout(point))
     say(summary)
     for caution in cautions:
         warnings.warn(caution, stacklevel=2)
     if blocks.estimate is not None and any(csi_errors):
         raise InputError(f"csi_error must be 0, since {path} has h_estimate, got {max(csi_errors)}")
-    return FileFacts(sha256, len(blocks.bob), blocks.bob.shape[1], independent_rows)
+    return FileFacts(
+        sha256,
+        len(blocks.bob),
+        blocks.bob.shape[1],
+        independent_rows,
+        None if places is None else len(places),
+    )
 
 
-def file_rows(path: Path, point: Point, rows: range) -> Blocks[Array]:
+def file_rows(path: Path, point: Point, rows: range) -> FileRows:
     """These `rows` of the file, in an order that the seed shuffles. Calibration has the first."""
     assert point.file
-    blocks = _load(path, point.file.sha256, *_layout(point))[0].blocks
-    return blocks.select(_order(len(blocks.bob), point.seed)[rows.start : rows.stop])
+    blocks, _, _, places = _load(path, point.file.sha256, *_layout(point))[0]
+    order = _order(len(blocks.bob), point.seed)
+    return FileRows(blocks.select(order[rows.start : rows.stop]), places)
 
 
 def _layout(point: Point) -> tuple[WiretapLink, ChannelSpec]:
@@ -54,12 +60,14 @@ def _load(
 
     The number is that of `FileFacts.independent_rows`.
     """
-    blocks, summary, cautions = read_channels(path, link, spec)
+    blocks, summary, cautions, places = read_channels(path, link, spec)
     if file_digest(path) != sha256:
         raise InputError(f"{path} has changed while this campaign ran")
     num_stored, blocks = len(blocks.bob), blocks.select(distinct_rows(blocks))
     cautions += [f"in {path}, {fault}" for fault in find_spoilage(blocks, is_scaled_later=True)]
-    bob, eve = _level(path, "h_bob", blocks.bob), _level(path, "h_eve", blocks.eves)
+    hers = ("h_eve", blocks.eves) if places is None else ("h_eve_places", places)
+    bob, eve = _level(path, "h_bob", blocks.bob), _level(path, *hers)
+    places = None if places is None else (places / eve).astype(np.complex64)
     if abs(gap_db := 20 * math.log10(eve / bob)) > 1:
         cautions.append(
             f"in {path}, Eve's mean power is {gap_db:+.1f} dB from Bob's. Both are scaled to 1, so "
@@ -70,7 +78,7 @@ def _load(
     scaled = scaled.map(lambda h: h.astype(np.complex64, copy=False))
     if found := find_dependence([traits(scaled)], spacing=num_stored / len(scaled.bob)):
         cautions.append(f"in {path}, {found.message}")
-    return Reading(scaled, summary, cautions), found.independent_rows if found else None
+    return Reading(scaled, summary, cautions, places), found.independent_rows if found else None
 
 
 def _level(path: Path, name: str, h: Array) -> float:

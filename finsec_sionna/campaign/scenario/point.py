@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from ...calibration import budget
 from ...channels.catalog import ChannelSpec
+from ...channels.zone import check_link_for_zone
 from ...coding.menu import Family, measurement_trials, menu
 from ...common.checks import InputError
 from ...common.seeds import derive_seed, digest
@@ -23,6 +24,7 @@ class FileFacts:
     num_rows: int
     num_subcarriers: int
     independent_rows: int | None = None
+    num_places: int | None = None  # of Eve's map, if the file has one
 
 
 @dataclass(frozen=True)
@@ -79,6 +81,11 @@ class Point:
         return self.file.independent_rows if self.file else None
 
     @property
+    def has_zone(self) -> bool:
+        """Whether Eve picks her place."""
+        return self.channel.eve_guard_deg is not None or bool(self.file and self.file.num_places)
+
+    @property
     def most_blocks(self) -> int:
         """`num_blocks`, or the rows of a file that calibration has left, if those are fewer."""
         if self.file is None:
@@ -88,7 +95,8 @@ class Point:
     @property
     def batch_size(self) -> int:
         """Blocks in a batch. A fixed memory budget, not the machine's, keeps results the same."""
-        most = 2000 if self.channel.is_3gpp else 100_000 if self.code == "ideal" else 2048
+        is_slow = self.channel.is_3gpp or self.has_zone
+        most = 2000 if is_slow else 100_000 if self.code == "ideal" else 2048
         return min(MEMORY_BYTES // self._bytes_per_block, most)
 
     @property
@@ -101,7 +109,8 @@ class Point:
         """What the design says of the limits on this point's channel."""
         if self.confidence is not None:
             scope = ", for these rows only" if self.independent_rows else ""
-            return f"mean at {100 * self.confidence:.10g}% confidence{scope}"
+            place = ", at the worst place found" * self.has_zone
+            return f"mean at {100 * self.confidence:.10g}% confidence{place}{scope}"
         exact = self.link.leakage_model in ("exact", "proven")
         return "every block" if exact and self.channel.is_rayleigh else "none"
 
@@ -159,6 +168,8 @@ class Point:
             )
         if self.channel.num_ofdm_symbols:
             self._check_grid()
+        if self.has_zone:
+            check_link_for_zone(link)
         check_spread(link.blocklength, self.num_subcarriers)
         if family := self.family:
             menu(family, link)
@@ -218,4 +229,5 @@ class Point:
         m, me, eves = self.link.num_tx_ant, self.link.num_eve_ant, self.link.num_eves
         nb = self.link.num_bob_ant
         bob = m if nb == 1 else 2 * nb * (m + nb)  # whose beams take a decomposition
-        return 64 * self.num_elements * (bob + eves * me * (m + me)) + 512
+        places = 4096 * me * me + m * m if self.has_zone else 0  # that a policy looks at together
+        return self.num_elements * (64 * (bob + eves * me * (m + me)) + 4 * places) + 512

@@ -178,7 +178,7 @@ def _completed(scenario: Scenario, base: Path) -> Scenario:
 def _calibration_blocks(point: Point) -> int:
     """The default. Of a file it takes half, or more if the limits need it."""
     link, confidence = point.link, point.confidence or 0.99
-    usual = budget.usual_blocks(link, confidence, point.channel.is_3gpp)
+    usual = budget.usual_blocks(link, confidence, point.channel.is_3gpp, point.has_zone)
     usual = min(
         usual, budget.most_blocks(link, point.summarized_subcarriers, point.code != "ideal")
     )

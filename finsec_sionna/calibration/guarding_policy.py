@@ -1,0 +1,255 @@
+"""A policy against an Eve who picks her place: it hides each secret at the worst of some places.
+
+For each block and split, the risk is her SINR at the strongest of the guarded places. Each choice
+of a split and a rate then has its own redundancy, and Alice takes the one with the most throughput.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backend import NUMPY
+from ..backend.arithmetic import swap_last
+from ..backend.protocol import ArrayOps, T, Tensor
+from ..common.checks import Array
+from ..common.records import stored_as
+from ..design.allocation import Allocation, on_off
+from ..link import WiretapLink, num_symbols
+from ..theory.decoding import LN2
+from ..theory.table import Axis, Constant
+from ..transmission import Beamformer, Blocks, PlaceForms, Precoding, beam_forms
+from .policy import TINY, FeaturePolicy, Memory, bobs_gain
+
+_PLACES_AT_A_TIME = 256
+_SPLIT_STEPS = 11  # between the splits at which the places are looked at; others are interpolated
+USUAL_SHIFT = 0.05  # for Eve, at which the choices are made, so that a line of policies shares them
+
+
+@stored_as("Guard")
+@dataclass(frozen=True, eq=False)
+class Guard:
+    """The guarded `places` [P, F, Me, M], and the calibration's grid of `splits`."""
+
+    link: WiretapLink
+    places: Array
+    scattering: float
+    splits: Array
+
+    def features(self, blocks: Blocks[Array], beams: Precoding) -> tuple[Array, Array]:
+        """As for an `Exposure`."""
+        return np.exp(self.risks(beams, NUMPY)), np.ones(len(blocks.bob))
+
+    def risks(self, beams: Precoding, xp: ArrayOps) -> Tensor:
+        """The log SINR [..., split] that the mean powers give her at the strongest place."""
+        xp.prepare(self, "_constants")
+        xp.prepare(self, "anchor_splits")
+        lead = xp.shape(beams.channel)[:-3]
+        beams = beams.rearranged(lambda x: xp.reshape(x, (-1, *x.shape[-3:])))
+        parts = [beams]
+        if not xp.is_tracing():  # a few rows at a time, for the processor's cache or the memory
+            size = max(2 ** (10 if xp is NUMPY else 14) // beams.channel.shape[1], 64)
+            starts = range(0, max(beams.channel.shape[0], 1), size)
+            parts = [beams.rearranged(lambda x, i=i: x[i : i + size]) for i in starts]  # type: ignore[misc]
+        capacities = xp.concat([self._capacities(part, xp) for part in parts], 0)
+        return xp.reshape(self.from_capacities(capacities, xp), (*lead, len(self.splits)))
+
+    @cached_property
+    def anchors(self) -> Array:
+        """The indices of the splits at which the places are looked at. The first is φ = 1."""
+        last = len(self.splits) - 1
+        return np.append(0, np.arange(1, last + 1, max(last // _SPLIT_STEPS, 1)))
+
+    @cached_property
+    def anchor_splits(self) -> list[float]:
+        return self.splits[self.anchors].tolist()
+
+    def from_capacities(self, capacities: Tensor, xp: ArrayOps) -> Tensor:
+        """From nats [B, anchor] to the log SINR of each stream, [B, split]."""
+        sinr = xp.expm1(xp.maximum(capacities / self.link.num_streams, 1e-6))
+        return xp.matmul(xp.log(sinr), self._constants[0].like(sinr, xp))
+
+    def _capacities(self, beams: Precoding, xp: ArrayOps) -> Tensor:
+        _, identity, *places = self._constants
+        link, share, like = self.link, self.scattering, xp.real(beams.channel)
+        forms = beam_forms(beams.beams(xp), link.num_eve_ant, xp)
+        if share:  # on average, scattering gives her the same share of all that is sent
+            eye = identity.like(forms[0], xp)
+            # As a sum, this trace makes `torch.compile` 2.13 write past the end of its result.
+            traces = [xp.matmul(q, eye[:, None]) * (share / link.num_tx_ant) for q in forms]
+            forms = [q * (1 - share) + x * eye for q, x in zip(forms, traces, strict=True)]
+        splits: list[Any] = self.anchor_splits
+        if xp.is_tracing():  # all at once keep the graph small, and the compiler fuses them
+            splits = [xp.constant(np.array(splits), forms[0])[:, None, None, None]]
+        strongest = []
+        for part in places:
+            h = part.like(xp.double(beams.channel) if link.num_eve_ant > 1 else beams.channel, xp)
+            each = PlaceForms(h, link.no_eve, xp).capacities(forms, splits)
+            peaks = xp.stack([xp.amax(capacities, -1) for capacities in each])
+            strongest.append(peaks[0] if xp.is_tracing() else peaks)
+        return xp.cast(swap_last(xp.amax(xp.stack(strongest), 0), xp), like)
+
+    @cached_property
+    def _constants(self) -> list[Constant]:
+        """The weights [anchor, split] of the interpolation, the identity's form, and the places."""
+        anchors, index = self.anchors, np.arange(len(self.splits))
+        weights = np.array([np.interp(index, anchors, row) for row in np.eye(len(anchors))])
+        identity = np.eye(self.link.num_tx_ant, dtype=np.float32).ravel()
+        places = self.places.astype(np.complex64 if self.link.num_eve_ant == 1 else complex)
+        parts = np.array_split(places, math.ceil(len(places) / _PLACES_AT_A_TIME))
+        return [Constant(x) for x in (weights, identity, *parts)]
+
+
+@stored_as("Offers")
+class Offers(NamedTuple):
+    """What Alice may send. Rates are those of one stream.
+
+    Attributes:
+        split, modulation, code: Indices, [choice].
+        rate, snr_per_gain: R_s + R_e is `rate` + log₂(1 + `snr_per_gain`·gain); [gain, choice].
+        success: Bob's expected probability, or 0 where `max_error` forbids the choice.
+    """
+
+    split: Array
+    modulation: Array
+    code: Array
+    rate: Array
+    snr_per_gain: Array
+    success: Array
+
+
+@stored_as("GuardingPolicy")
+@dataclass(frozen=True, eq=False)
+class GuardingPolicy(FeaturePolicy):
+    """`exposure` gives the risks.
+
+    Attributes:
+        margins: By how much the log SNR of the redundancy exceeds the risk: [modulation, split,
+            risk].
+        eve_shift: Comes on top of that.
+        fixed_need: The log SNR of the non-adaptive scheme's redundancy, before the shift. A block
+            that needs more is silent.
+        least_secrecy: No lower secrecy rate is sent.
+    """
+
+    link: WiretapLink
+    num_subcarriers: int
+    beamformer: Beamformer
+    exposure: Guard
+    log_gain: Axis
+    log_risk: Axis
+    margins: Array
+    offers: Offers
+    is_coded: bool
+    eve_shift: float = 0.0
+    fixed_need: float | None = None
+    least_secrecy: float = 1e-6
+    gain_weight = 0.0
+
+    def choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
+        self.check_subcarriers(beams.channel.shape[-3])
+        gain = bobs_gain(self.link, beams, xp)
+        return self.decide(gain, xp.cast(self.exposure.risks(beams, xp), gain), xp)[:2]
+
+    def decide(
+        self, gain: T, risk: T, xp: ArrayOps, memory: Memory | None = None
+    ) -> tuple[Allocation, T, T]:
+        """For a `risk` [..., split]."""
+        if memory is None:
+            offer = self._best_offer(gain, risk, xp)
+        else:
+            key = id(self.offers), self.log_gain
+            if key not in memory:  # the offers are kept too, or others could get their `id`
+                memory[key] = self._best_offer(gain, risk, xp), self.offers
+            offer, _ = memory[key]
+        split, code, phi, rate, success, needed = offer
+        transmit = success > 0
+        if self.fixed_need is not None:
+            transmit = xp.logical_and(transmit, needed <= self.fixed_need)
+            needed = xp.zeros_like(needed) + self.fixed_need
+        redundancy = self.redundancy(needed, self.eve_shift, xp)
+        transmit = xp.logical_and(transmit, rate - redundancy > self.least_secrecy)
+        zeros, streams = xp.zeros_like(gain), self.link.num_streams
+        threshold = xp.where(transmit, zeros + self.least_threshold, zeros + math.inf)
+        settings = phi, (rate - redundancy) * streams, redundancy * streams
+        return on_off(xp, transmit, threshold, gain, *settings), code, split
+
+    def _best_offer(self, gain: T, risk: T, xp: ArrayOps) -> list[T]:
+        """Its split, code and φ, and its `options`. Without a secret, it is the nearest miss."""
+        rates, success, needed = self.options(gain, risk, xp)
+        worth = rates - xp.permute(self.redundancy(needed, USUAL_SHIFT, xp), self.pairs, -1)
+        worth = xp.where(worth > 0, worth * success, worth) - 1e3 * xp.cast(success <= 0, worth)
+        best = xp.to_index(xp.argmax(worth, len(worth.shape) - 1), 0, len(self.pairs) - 1)
+        picked = xp.take(self._tables[-1].like(gain, xp), best)
+        split, code, phi, choice, pair = (picked[..., i] for i in range(5))
+        entries = (rates, choice), (success, choice), (needed, pair)
+        return [split, code, phi, *(_entry(values, index, xp) for values, index in entries)]
+
+    def options(self, gain: T, risk: T, xp: ArrayOps) -> tuple[T, T, T]:
+        """The rates and Bob's success [..., choice], and the log SNR that each redundancy needs.
+
+        The last is [..., pair], for each pair of a modulation and a split.
+        """
+        for name in ("_tables", "least_threshold", "_follows_gain"):
+            xp.prepare(self, name)
+        rate, snr_per_gain, success, margins, starts, _ = (x.like(gain, xp) for x in self._tables)
+        node = self.log_gain.nearest(xp.log(xp.maximum(gain, TINY)), xp)
+        rates = xp.take(rate, node)
+        if self._follows_gain:
+            rates = rates + xp.log1p(xp.take(snr_per_gain, node) * gain[..., None]) / LN2
+        success = xp.take(success, node) * xp.cast(gain > self.least_threshold, gain)[..., None]
+        risk = xp.concat([risk] * len(self.margins), -1)
+        position = self.log_risk.position(risk, xp)
+        below = xp.clip(xp.floor(position), 0.0, self.log_risk.size - 2.0)
+        index = xp.to_index(below + starts, 0, self.margins.size - 2)
+        low, high = xp.take(margins, index), xp.take(margins, index + 1)
+        return rates, success, risk + low + (high - low) * (position - below)
+
+    def redundancy(self, log_snr: T, shift: float, xp: ArrayOps) -> T:
+        """A real code's is a whole number of bits."""
+        rate, n = (
+            xp.log1p(xp.exp(xp.clip(log_snr + shift, -80.0, 80.0))) / LN2,
+            num_symbols(self.link),
+        )
+        return -xp.floor(-rate * n) / n if self.is_coded else rate
+
+    @property
+    def used_codes(self) -> list[int]:
+        return sorted(set(self.offers.code[self.offers.success.any(axis=0)].tolist()))
+
+    @cached_property
+    def least_threshold(self) -> float:
+        """The lower edge of the lowest cell of gains in which Bob could be sent anything."""
+        nodes = self.log_gain.nodes
+        usable = nodes[self.offers.success.any(axis=1)]
+        return math.exp(usable[0] - (nodes[1] - nodes[0]) / 2) if len(usable) else math.inf
+
+    @property
+    def top_rate(self) -> float:
+        gain = 10 * math.exp(self.log_gain.high)
+        rates = self.offers.rate + np.log2(1 + self.offers.snr_per_gain * gain)
+        return float(rates.max()) * self.link.num_streams
+
+    @cached_property
+    def pairs(self) -> Array:
+        """That of each choice."""
+        return self.offers.modulation * self.margins.shape[1] + self.offers.split
+
+    @cached_property
+    def _follows_gain(self) -> bool:
+        return bool(self.offers.snr_per_gain.any())
+
+    @cached_property
+    def _tables(self) -> list[Constant]:
+        split, _, code, *by_gain = self.offers
+        choices = split, code, self.exposure.splits[split], np.arange(len(split)), self.pairs
+        starts = np.arange(0.0, self.margins.size, self.log_risk.size)
+        return [Constant(x) for x in (*by_gain, self.margins.ravel(), starts, np.stack(choices, 1))]
+
+
+def _entry(values: T, index: T, xp: ArrayOps) -> T:
+    """values[..., index], for each block's own index, which is a real number."""
+    distance = index[..., None] - xp.constant(np.arange(float(values.shape[-1])), index)
+    return xp.sum(values * xp.cast(distance * distance < 0.25, values), -1)

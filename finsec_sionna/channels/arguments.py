@@ -1,0 +1,90 @@
+"""From the arguments of a `WiretapChannel` to its `Sampler`. Importing this loads Sionna."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sionna.phy.ofdm import ResourceGrid
+
+from ..backend.active import xp
+from ..backend.protocol import Context
+from ..common import checks as check
+from ..common.checks import Array
+from ..link import WiretapLink
+from .models import warn_of_timing
+from .resource_grid import check_estimator, check_grid, frequencies_of, read_grid, timing_of
+from .sampler import Sampler, Samples
+from .shapes import without_eve
+from .sources import ChannelSource, IndependentSource, JointSource, Sampling, Source
+from .timing import check_delay
+from .zone import EveZone
+
+SOURCES = ("bob_channel", "eve_channel", "source")
+
+
+@dataclass
+class ChannelArguments:
+    """Those arguments, checked, in a plain object that Keras leaves alone."""
+
+    bob_channel: ChannelSource | None
+    eve_channel: ChannelSource | EveZone | None
+    source: ChannelSource | None
+    csi_error: float
+    frequencies: Any
+    resource_grid: ResourceGrid | None
+    csi_delay: float
+    estimator: Any
+    _samples: tuple[Array, ...] | None
+
+    def __post_init__(self) -> None:
+        if self.source is not None and not (self.bob_channel is None and self.eve_channel is None):
+            raise check.InputError("give source, or bob_channel and eve_channel, not both")
+        self.csi_error = check.real("csi_error", self.csi_error, 0, 1)
+        self.csi_delay = check_delay(self.csi_delay)
+        if self.resource_grid is not None:
+            check_grid(self.resource_grid)
+            if self.frequencies is not None:
+                raise check.InputError("give frequencies or resource_grid, not both")
+        self.estimator = check_estimator(self.estimator, self.resource_grid)
+        if self.frequencies is not None:
+            self.frequencies = _check_frequencies(self.frequencies)
+
+    def sampler(self, link: WiretapLink, context: Context) -> Sampler:
+        frequencies, grid = self.frequencies, None
+        if self.resource_grid is not None:
+            frequencies = frequencies_of(self.resource_grid)
+            grid = read_grid(self.resource_grid, self.estimator, link, context)
+        sampling = Sampling(frequencies, timing_of(self.resource_grid, self.csi_delay), grid)
+        source: Source
+        eve, zone = self.eve_channel, None
+        if isinstance(eve, EveZone):
+            eve, zone = None, eve
+        if self._samples is not None:
+            arrays = without_eve(link, *self._samples) if zone else self._samples
+            source = Samples(link, arrays, sampling, context)
+        elif self.source is not None:
+            source = JointSource(link, self.source, sampling, context)
+        else:
+            source = IndependentSource(link, self.bob_channel, eve, sampling, context)
+        if zone:
+            zone._check_fit(link, source.num_subcarriers or 1)
+        return Sampler(
+            source, self.csi_error, context, grid=grid, csi_delay=self.csi_delay, zone=zone
+        )
+
+    def warn_of_timing(self, link: WiretapLink, context: Context) -> None:
+        timing = timing_of(self.resource_grid, self.csi_delay)
+        for name in SOURCES:
+            warn_of_timing(name, getattr(self, name), timing, link, context)
+
+
+def on_host(values: Any) -> Array:
+    """A copy of a user's tensor or array."""
+    return np.array(xp.to_numpy(values) if xp.is_tensor(values) else values)
+
+
+def _check_frequencies(frequencies: Any) -> Array:
+    values = check.real_array("frequencies", on_host(frequencies))
+    if values.ndim != 1 or not values.size:
+        raise check.InputError(f"frequencies must have shape [F], got {list(values.shape)}")
+    return check.array("frequencies", values, -1e12, 1e12)
