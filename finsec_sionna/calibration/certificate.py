@@ -71,12 +71,13 @@ def certify(
     """The boldest of the `policies` that keeps the limits of its link on the `fresh` draws."""
     level, link = level_of_test(confidence), policies(0, 0).link
     limits = Means(link.max_leakage, limited_leakage=link.max_leakage, error=link.max_error)
-    lines, scale = (_COSTLY_LINES, fresh.size / fitted.size) if fresh.is_costly else (((0, 1),), 1)
+    lines = _COSTLY_LINES if fresh.is_costly else ((0.0, 1.0),)
+    scale = fresh.size / fitted.size if fresh.is_searched else 1.0  # as few were searched to fit
     line = _line(policies, fitted, level, scale)
     if fresh.is_searched:
         line = np.vstack([line, line[-1] - np.outer(_FURTHER_SHIFTS, [1, 0])])
     predicted = limits._replace(error=1.0) if fresh.is_costly else limits
-    start, should_pass = _safe_start(policies, line, fitted, predicted, level)
+    start, should_pass = _safe_start(policies, line, fitted, predicted, level, scale)
     if fresh.num_decoded:
         start = max(start, _STEPS[0] // 2)  # or too few blocks would be sent for a close count
     if fresh.is_costly:
@@ -108,7 +109,7 @@ def certify(
 
 
 def _safe_start(
-    policies: Policies, line: Array, fitted: Trial, limits: Means, level: float
+    policies: Policies, line: Array, fitted: Trial, limits: Means, level: float, scale: float
 ) -> tuple[int, bool]:
     """Where to start on the line, and whether the policy there should pass even with bad luck.
 
@@ -117,7 +118,8 @@ def _safe_start(
     start, least = 0, (np.inf, np.inf)
     for index in range(0, len(line), 2):
         sent = fitted(policies(*line[index]))
-        if (p_values := (_p_value(sent, limits, unlucky=True), _p_value(sent, limits))) < least:
+        p_values = _p_value(sent, limits, scale, unlucky=True), _p_value(sent, limits, scale)
+        if p_values < least:
             start, least = index, p_values
         if least[0] <= level:
             break
@@ -198,12 +200,14 @@ def least_count(limit: float, level: float) -> float:
     return math.log(1 / level) / limit
 
 
-def _p_value(sent: Sent, limits: Means, unlucky: bool = False) -> float:
-    """For all limits; if `unlucky`, that of a like number of draws that go worse."""
-    count = max(sent.size, 1)
-    sums = np.array(sent.means) * count
-    sums += unlucky * 3 * np.sqrt(sums + 1)
-    return max(p_value(x / count, sent.size, y) for x, y in zip(sums, limits, strict=True))
+def _p_value(sent: Sent, limits: Means, scale: float = 1, unlucky: bool = False) -> float:
+    """For all limits, on `scale` times as many like draws; if `unlucky`, on ones that go worse."""
+    p_values = []
+    for mean, count, limit in zip(sent.means, sent.counts, limits, strict=True):
+        size = round(count * scale)
+        total = mean * size + unlucky * 3 * math.sqrt(mean * size + 1)
+        p_values.append(p_value(total / max(size, 1), size, limit))
+    return max(p_values)
 
 
 def _shifts(

@@ -70,16 +70,13 @@ class Guarding:
         if self._zone.scattering:
             peaks = self._peaks(targets)
         gaps = np.zeros(len(checking))
-        gaps[is_useful] = self._find(
-            self.at_splits(targets, picks).select(is_useful), _CHECKING_SHARE
-        )
+        useful = self.at_splits(targets, picks).select(is_useful)
+        gaps[is_useful] = self._find(useful, _CHECKING_SHARE)
         sinrs = np.exp(np.minimum(peaks + gaps[:, None], 69)).astype(np.float32)
-        checked = replace(
-            checked, exposure=np.exp(risks), eves=Codewords(sinrs[None, ..., None], None)
-        )
-        return GuardedFit(
-            self._problem, self._guard, rows, checked[np.flatnonzero(is_useful)]
-        ), checked
+        eves = Codewords(sinrs[None, ..., None], None)
+        checked = replace(checked, exposure=np.exp(risks), eves=eves)
+        fit = GuardedFit(self._problem, self._guard, rows, checked[np.flatnonzero(is_useful)])
+        return fit, checked
 
     def fresh(self, rows: Summary, blocks: Blocks[Array]) -> tuple[Summary, "FinalSearch"]:
         """The fresh draws with their risks, and step 3 for them."""
@@ -136,17 +133,9 @@ class Guarding:
         return np.asarray(guard.from_capacities(capacities, NUMPY))
 
     def _targets(self, blocks: Blocks[Array]) -> Targets:
-        problem, zeros = self._problem, np.zeros(len(blocks.bob), int)
-        beams = problem.beamformer(blocks.bob.astype(np.complex64), NUMPY)
-        return Targets(
-            problem.link,
-            self._zone,
-            beams,
-            blocks.eves[:, 0],
-            zeros + 0.5,
-            zeros,
-            grid=problem.grid,
-        )
+        problem = self._problem
+        targets = Targets.of(problem.link, self._zone, problem.beamformer, blocks)
+        return replace(targets, grid=problem.grid)
 
     def at_splits(self, targets: Targets, splits: Array) -> Targets:
         return replace(targets, phi=self._problem.splits[splits].astype(float))
@@ -160,9 +149,8 @@ class FinalSearch:
         self._share, size = 0.9 * FINAL_SHARE, len(targets.phi)
         self._choices, self._gaps = np.full((size, 2), -1), np.zeros(size)
         self._worst: Places | None = None
-        self._sinrs = np.empty(
-            (size, targets.select(slice(1)).sinrs(targets.fading[:1, None]).shape[-1])
-        )
+        width = targets.select(slice(1)).sinrs(targets.fading[:1, None]).shape[-1]
+        self._sinrs = np.empty((size, width))
 
     def __call__(self, splits: Array, codes: Array, modulations: Sequence[Modulation]) -> Array:
         choices = np.stack([splits, codes], 1)

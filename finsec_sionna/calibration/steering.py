@@ -1,6 +1,7 @@
 """Choosing how far to steer away from Eve, on the first of the fitted draws."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -60,13 +61,10 @@ def steering_for_zone(problem: Problem, zone: EveZone, pilot: Blocks[Array]) -> 
     from the mean of all places, or from one in which the worst have half the weight.
     """
     link, blocks = problem.link, before_the_search(pilot.select(slice(_ZONE_ROWS)))
-    known, zeros = blocks.bob.astype(np.complex64), np.zeros(len(blocks.bob), int)
+    targets = partial(Targets.of, link, zone, blocks=blocks)
     places = zone._sample[:: max(len(zone._sample) // 1024, 1)]
-    places = np.broadcast_to(places, (len(places), known.shape[1], *places.shape[2:]))
+    places = np.broadcast_to(places, (len(places), problem.num_subcarriers, *places.shape[2:]))
     splits = problem.splits[:: max(len(problem.splits) // 4, 1)]
-
-    def targets(beamformer: Beamformer) -> Targets:
-        return Targets(link, zone, beamformer(known, NUMPY), blocks.eves[:, 0], zeros + 0.5, zeros)
 
     def secrets(beamformer: Beamformer) -> Array:
         mine = targets(beamformer)

@@ -19,6 +19,7 @@ from ..link import WiretapLink, num_symbols
 from ..theory.decoding import codeword_moments, spread
 from ..theory.modulation import Modulation, bits_per_symbol
 from ..transmission import (
+    Beamformer,
     Beams,
     Blocks,
     Grid,
@@ -84,6 +85,17 @@ class Targets:
     kinds: Array
     modulations: Sequence[Modulation] = (None,)
     grid: Grid | None = None
+
+    @classmethod
+    def of(
+        cls, link: WiretapLink, zone: EveZone, beamformer: Beamformer, blocks: Blocks[Array]
+    ) -> "Targets":
+        """Of `blocks` `before_the_search`, at an even split and with the ideal code."""
+        beams, zeros = (
+            beamformer(blocks.bob.astype(np.complex64), NUMPY),
+            np.zeros(len(blocks.bob), int),
+        )
+        return cls(link, zone, beams, blocks.eves[:, 0], zeros + 0.5, zeros)
 
     def select(self, rows: Array | slice) -> "Targets":
         mine = self.beams.rearranged(lambda x: x[rows]), self.fading[rows], self.phi[rows]

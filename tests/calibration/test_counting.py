@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 from fading import CODES, calibrate, channel_of, correlated
 from grids import link_on, make_grid, moving_channel
+from scipy import stats
 from sionna.phy import ofdm
 from support import EXAMPLES, array, assert_at_most, make_link, slow_on_torch
 
 from finsec_sionna import layers
+from finsec_sionna.calibration.certificate import _p_value
 from finsec_sionna.calibration.counting import rows_to_keep
+from finsec_sionna.calibration.trial import Means, Sent
 from finsec_sionna.coding.code_set import CodeSet
 
 LAYERED = {"codes": "ldpc", "decoder": "layered"}
@@ -57,6 +60,14 @@ def test_two_streams_on_shaped_levels_hold_in_a_chain_of_sionnas_blocks(monkeypa
     bits, failed = chain(design, grid, channel.estimator)(h_bob, old)
     assert_at_most(failed[bits > 0], 0.1)
     assert np.mean(bits * ~failed) / 36 == pytest.approx(design.throughput, rel=0.06)
+
+
+def test_only_the_blocks_that_were_decoded_are_evidence_for_bobs_limit():
+    """2 failures in 50 blocks prove nothing for 10%, however many more were sent."""
+    zeros, decoded = np.zeros(5000), np.arange(5000) < 50
+    failed = np.arange(5000) < 2
+    sent = Sent(zeros + 1, zeros, zeros, failed, failed, decoded)
+    assert _p_value(sent, Means(0.1, 0.1, 0.1)) >= stats.binom.cdf(2, 50, 0.1)
 
 
 class Noisier(layers.WiretapChannel):

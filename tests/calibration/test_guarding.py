@@ -12,7 +12,7 @@ from grids import link_on, make_grid, tdl
 from halls import BOBS, EVES, Hall, hall_channel, worst_leakages
 from scipy import special
 from sionna.phy import config
-from support import array, assert_at_most, assert_mean, make_link, slow_on_torch
+from support import DATA, array, assert_at_most, assert_mean, make_link, slow_on_torch
 
 import finsec_sionna as fs
 from finsec_sionna import layers
@@ -199,6 +199,14 @@ def test_pytorch_compiles_a_guarded_policy_whole():
     np.testing.assert_allclose(
         *(array(f(h).secrecy_rate) for f in (optimizer, compiled)), atol=1e-4
     )
+
+
+def test_a_stored_design_for_a_zone_and_a_grid_opens():
+    design = fs.load_design(DATA / "format-4" / "guarded-design.json")
+    h = oracles.complex_normal(np.random.default_rng(0), 200, 12, 1, 4)
+    assert design.allocate(h).secrecy_rate.sum() == pytest.approx(541.96294, rel=1e-6)
+    for words in ("worst place that a search", "with the LS estimator", "1 ms before"):
+        assert words in str(design)
 
 
 def test_a_guarded_design_is_saved_whole_and_compiles(tmp_path):
