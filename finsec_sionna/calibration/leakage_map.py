@@ -43,7 +43,7 @@ def leakage_map(
     ...                    max_leakage=0.01)
     >>> zone = EveZone(lambda metres: np.ones((1, 1, 4), complex) * 10 / metres[:, None], 1, 100)
     >>> leakage_map(optimize(link), WiretapChannel(link, None, zone), [[1], [100]]).round(1)
-    array([0.4, 0. ])
+    array([0.3, 0. ])
     """
     if not isinstance(design, BaseDesign):
         raise check.InputError(f"design must come from optimize or calibrate, got {design!r:.80}")

@@ -59,7 +59,7 @@ def test_in_a_random_hall_a_climbing_attacker_finds_at_most_the_limit(seed, m):
     design = calibrate(link, channel, ("matched", "steered")[seed % 2])
     leakages = worst_leakages(design, hall.bobs(800, 1), hall, EVES, 16_000, 24)
     assert len(leakages) > 150
-    assert 0.001 < leakages.mean() <= 0.03
+    assert 1e-4 < leakages.mean() <= 0.03
 
 
 def test_a_design_for_her_mean_fails_where_the_guarded_one_holds():

@@ -193,7 +193,7 @@ def test_calibration_and_simulation_share_no_row_and_a_changed_file_is_noticed(
     data, used, pick = scenario({"model": "file", "path": tmp_path / "h.npz"}), [], runner.file_rows
     monkeypatch.setattr(runner, "file_rows", lambda *a: used.append(pick(*a)) or used[-1])
     rows = run(data, tmp_path / "out")
-    marks = np.concatenate([blocks.bob[:, 0, 0, 0] for blocks in used])
+    marks = np.concatenate([batch.blocks.bob[:, 0, 0, 0] for batch in used])
     assert len(marks) == len(np.unique(marks)) == 6000
     np.savez(tmp_path / "h.npz", **measured(seed=1))
     with pytest.raises(ValueError, match=r"h\.npz has changed since"):

@@ -69,7 +69,7 @@ def test_a_shipped_scenario_fits_100_columns_with_a_footer_of_two_lines(path, ca
     lines = printed(capsys, loaded)
     assert max(map(len, lines)) <= 100
     assert sum(" 0.001230 " in line for line in lines) == len(list(loaded.points()))
-    assert not lines[-3].strip()
+    assert not lines[-4 if path.stem == "guard" else -3].strip()  # a zone adds what a search shows
     assert "stated channel model" in lines[-2]
 
 

@@ -27,7 +27,7 @@ def test_a_wider_guard_carries_more_and_the_plot_says_what_is_promised():
         "mean at 99% confidence, at the worst place found",
     )
     legend = " ".join(result_figures([near, far])[0].legends[0].get_title().get_text().split())
-    assert "worst place that a search found in this model" in legend
+    assert "at Eve's worst place found" in legend
     assert "no proof" in legend
 
 

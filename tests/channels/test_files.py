@@ -170,7 +170,7 @@ def test_antennas_are_never_silently_taken_for_subcarriers(save):
     message = refusal(save(**arrays), link)
     assert "those 4 could also be antennas" in message
     assert read(save(**arrays), link, **advised(message)).blocks.bob.shape == (9, 4, 1, 1)
-    blocks, _, (doubt,) = read(save("mat 5", **arrays), link)
+    blocks, _, (doubt,), _ = read(save("mat 5", **arrays), link)
     assert (blocks.bob.shape, advised(doubt)) == ((9, 4, 1, 1), advised(message))
 
 
@@ -276,7 +276,7 @@ def test_bad_values_and_names_are_explained(save, kind):
     path = save(kind, H_eve=good, h_bob=good, h_est=good)
     assert "no array 'h_eve'; it has 'H_eve', 'h_bob', 'h_est'. Say which" in refusal(path)
     assert "no array 'est'" in refusal(path, h_eve="H_eve", h_estimate="est")
-    blocks, _, (doubt,) = read(path, h_eve="H_eve")
+    blocks, _, (doubt,), _ = read(path, h_eve="H_eve")
     assert blocks.estimate is None
     assert read(path, h_eve="H_eve", **advised(doubt)).blocks.estimate.shape == (9, 1, 1, 4)
 

@@ -141,7 +141,7 @@ def promise_text(promise: str) -> str:
         return "no promise; the design is for another channel, or approximate"
     if _AT_THE_WORST_PLACE in promise:
         rest = promise.replace(_AT_THE_WORST_PLACE, "").removeprefix("mean")
-        return f"limits hold on average at the worst place that a search found in this model,{rest}"
+        return f"limits hold on average at Eve's worst place found,{rest}"
     return promise.replace("mean", "limits hold on average over Bob's and Eve's channels,")
 
 

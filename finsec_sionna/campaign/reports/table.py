@@ -117,7 +117,7 @@ def print_results(rows: list[Row]) -> None:
         print(f"These are the first {_MAX_ROWS} of {len(rows)} rows.")
     promise = _MIXED if len(promises) > 1 else labels.promise_text(promises[0])
     if any(map(labels.is_searched, promises)):
-        _print_lines("Eve's worst place was searched for, and a search is no proof.")
+        _print_lines("Eve's worst place was searched for in this model, and a search is no proof.")
     _print_lines(_FOOTER, f"Single blocks do leak: {promise}.")
 
 
