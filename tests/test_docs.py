@@ -19,6 +19,7 @@ def blocks(page):
 
 def case(page):
     marks = [pytest.mark.slow] * (page.parent.name == "how-to" or page.stem == "coding")
+    marks += [pytest.mark.torch] * (page.stem in ("cluster", "sweep", "measured-channels"))
     return pytest.param(page, id=page.stem, marks=marks)
 
 

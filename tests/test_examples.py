@@ -23,6 +23,7 @@ def test_training_comes_within_one_percent_of_the_optimum_under_the_limit(exampl
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_in_the_hand_made_chain_artificial_noise_blinds_eve_alone(example, capsys):
     example("coded_chain")
     bob, bob_with_noise, eve, eve_with_noise = map(
@@ -33,6 +34,7 @@ def test_in_the_hand_made_chain_artificial_noise_blinds_eve_alone(example, capsy
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_calibration_cures_what_correlation_and_a_poor_estimate_break(example):
     results = example("broken_assumptions")["results"]
     (broken, cured), (blind, aware) = results["correlation"][-1], results["csi_error"][-1]

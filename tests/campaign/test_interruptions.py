@@ -71,6 +71,7 @@ def pieces(out):
     return len(list(out.glob("pieces/[0-9]*.json")))
 
 
+@pytest.mark.torch
 def test_ctrl_c_a_kill_and_a_full_disk_change_no_byte(campaign, tmp_path, start):
     scenario, expected = campaign
     command = ("run", scenario, "--out", tmp_path)
@@ -117,6 +118,7 @@ def test_local_workers_listen_on_loopback_and_give_the_same_bytes(campaign, tmp_
     assert (tmp_path / "results.csv").read_bytes() == expected
 
 
+@pytest.mark.torch
 def test_a_worker_killed_mid_run_changes_no_byte(campaign, tmp_path, start):
     scenario, expected = campaign
     contact, out = tmp_path / "scheduler.json", tmp_path / "out"
