@@ -96,13 +96,8 @@ class EveZone:
         return zone
 
     @property
-    def _num_subcarriers(self) -> int:
-        """1 for a channel that is the same on all."""
-        return self._sample_shape[0]
-
-    @property
     def _sample_shape(self) -> tuple[int, ...]:
-        """[F, Me, M]."""
+        """[F, Me, M], with F = 1 for a channel that is the same on all subcarriers."""
         return (1, *(self._shape or ()))[-3:]
 
     def _check_fit(self, link: WiretapLink, num_subcarriers: int) -> None:

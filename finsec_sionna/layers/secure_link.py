@@ -69,6 +69,7 @@ class SecureLink(LinkModel):
                 "no_eve cannot be given with an EveZone; put her path loss into its channels"
             )
         attack = sampler.attack(link, policy.beamformer)
-        return evaluate(link, policy, blocks, noise, xp, sampler.grid, attack, sampler.is_rayleigh)[
-            0
-        ]
+        outcome, _ = evaluate(
+            link, policy, blocks, noise, xp, sampler.grid, attack, sampler.is_rayleigh
+        )
+        return outcome

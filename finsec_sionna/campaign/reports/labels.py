@@ -139,7 +139,7 @@ def promise_text(promise: str) -> str:
         return "limits hold for every channel of Bob's, on average over Eve's"
     if promise == "none":
         return "no promise; the design is for another channel, or approximate"
-    if _AT_THE_WORST_PLACE in promise:
+    if is_searched(promise):
         rest = promise.replace(_AT_THE_WORST_PLACE, "").removeprefix("mean")
         return f"limits hold on average at Eve's worst place found,{rest}"
     return promise.replace("mean", "limits hold on average over Bob's and Eve's channels,")
