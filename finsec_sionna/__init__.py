@@ -10,11 +10,12 @@ from .calibration import guarding_policy as _guarding_policy  # noqa: F401, like
 from .design.allocation import Allocation
 from .design.base import load_design
 from .design.optimize import Design, optimize
+from .design.searches import optimize_blocklength, optimize_power
 from .link import WiretapLink
 from .theory.decoding import capacity, dispersion, success_probability
 from .theory.leakage import leakage_probability, redundancy_rate
 from .theory.secrecy_bound import secrecy_bound
-from .theory.secrecy_rate import secrecy_rate
+from .theory.secrecy_rate import secrecy_rate, secure_error_probability
 
 __version__ = "0.4.0"
 
@@ -27,8 +28,11 @@ __all__ = [
     "leakage_probability",
     "load_design",
     "optimize",
+    "optimize_blocklength",
+    "optimize_power",
     "redundancy_rate",
     "secrecy_bound",
     "secrecy_rate",
+    "secure_error_probability",
     "success_probability",
 ]

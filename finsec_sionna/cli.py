@@ -16,12 +16,15 @@ from typer import Argument, Option
 
 from . import __version__
 from .backend import BackendError
-from .campaign.reports.table import design_data, excess_leakage, print_design, print_results
+from .campaign.reports.paper_table import paper_table
+from .campaign.reports.table import CAVEAT, design_data, excess_leakage, print_design, print_results
 from .common.checks import InputError
 from .design.optimize import optimize
-from .link import WiretapLink
+from .design.searches import optimize_blocklength
+from .link import BLOCKLENGTHS, WiretapLink
 
 _SCENARIO = Path("scenario.toml")
+_REQUIRED = ("num_tx_ant", "snr_bob_db", "snr_eve_db", "blocklength", "max_leakage")
 _app = typer.Typer(
     add_completion=False,
     context_settings={"help_option_names": ["-h", "--help"]},
@@ -80,20 +83,32 @@ def _design(
     power_fraction: float = Option(None, help="Fix the signal's share of the power, up to 1."),
     num_bob_ant: float = Option(1, metavar="INT", help="Bob's antennas, 1 to 16."),
     num_streams: float = Option(1, metavar="INT", help="1; `finsec run` calibrates more."),
+    num_secret_bits: float = Option(None, metavar="INT", help="The size of a fixed message."),
+    max_loss: float = Option(None, help="Find the shortest block with this loss, 1e-9 to 1."),
     as_json: bool = Option(False, "--json", help="Print JSON."),
 ) -> None:
     """Find the best threshold, power split and rates. Needs no Sionna.
 
-    The first five options are required.
+    The first five options are required. With --num-secret-bits, leave --blocklength out to search
+    for the shortest block that keeps --max-loss or, without that, for the most throughput.
     """
     with _plain_errors():
         # Counts arrive as floats so that 1e6 is accepted; the link refuses a fraction.
-        given = {k: v for k, v in context.params.items() if k not in ("scheme", "as_json")}
-        given = {k: v for k, v in given.items() if v is not None or k != "power_fraction"}
-        if missing := [f"--{k.replace('_', '-')}" for k, v in given.items() if v is None]:
+        options = ("scheme", "max_loss", "as_json")
+        given = {k: v for k, v in context.params.items() if k not in options and v is not None}
+        is_search = num_secret_bits is not None and blocklength is None
+        if max_loss is not None and not is_search:
+            raise InputError(
+                "--max-loss searches for a blocklength, so it needs --num-secret-bits and no "
+                "--blocklength; for the least power, call optimize_power from Python"
+            )
+        given |= {"blocklength": BLOCKLENGTHS[0]} if is_search else {}
+        if missing := [f"--{name.replace('_', '-')}" for name in _REQUIRED if name not in given]:
             raise InputError(f"missing {', '.join(missing)}; `finsec design -h` explains each")
         link = WiretapLink(**given)
-        design = optimize(link, scheme)
+        design = (
+            optimize_blocklength(link, max_loss, scheme) if is_search else optimize(link, scheme)
+        )
         if as_json:
             print(json.dumps(design_data(design), indent=2, allow_nan=False))
             if excess := excess_leakage(vars(link), design.leakage, design.worst_leakage):
@@ -131,12 +146,33 @@ def _plot(
     x: Annotated[str | None, Option("--x", help="The swept field for the x axis.")] = None,
     title: Annotated[str | None, Option(help='In place of the scenario\'s; "" for none.')] = None,
     size: Annotated[str, Option(help="page (7 inches wide) or column (3.5).")] = "page",
+    y: Annotated[
+        list[str] | None, Option("--y", help="Measured columns to draw, such as loss,bler_bob.")
+    ] = None,
+    bare: Annotated[bool, Option("--bare", help="Leave out the heading and the caption.")] = False,
 ) -> None:
     """Redraw the plots of a result folder. Needs no Sionna."""
     from .campaign import plot_results
 
     with _plain_errors():
-        print(*plot_results(folder, x=x, title=title, size=size), sep="\n")
+        print(*plot_results(folder, x=x, title=title, size=size, y=y or None, bare=bare), sep="\n")
+
+
+@_app.command("table")
+def _table(
+    folder: Annotated[Path, Argument(help="A result folder.")],
+    columns: Annotated[
+        list[str] | None, Option(help="Columns of results.csv, such as blocklength,loss.")
+    ] = None,
+    form: Annotated[str, Option("--format", help="markdown, latex or csv.")] = "markdown",
+) -> None:
+    """Print results as a table for a paper. Needs no Sionna."""
+    with _plain_errors():
+        table = paper_table(folder, columns or None, form)
+    if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
+        sys.stdout.reconfigure(encoding="utf-8")  # a file, whatever the terminal's code page
+    print(table, end="")
+    print(f"Intervals are at 95%. {CAVEAT}", file=sys.stderr)
 
 
 @_app.command("init")

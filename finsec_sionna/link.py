@@ -14,16 +14,19 @@ BEAMFORMERS = ("matched", "steered")
 ESTIMATORS = ("smoothed", "ls", "perfect")
 SCHEMES = ("adaptive", "nonadaptive")
 MAX_BOB_ANTENNAS = 16
+BLOCKLENGTHS, SNRS_DB = (20, 1e6), (-30, 60)
 CHANNEL_SIZES = ("num_tx_ant", "num_bob_ant", "num_eve_ant", "num_eves")  # fields that set shapes
 
 _COUNTS = {
     "num_tx_ant": (1, 256),
     "num_eve_ant": (1, 64),
     "num_eves": (1, 64),
-    "blocklength": (20, 1e6),
+    "blocklength": BLOCKLENGTHS,
     "num_bob_ant": (1, MAX_BOB_ANTENNAS),
     "num_streams": (1, MAX_BOB_ANTENNAS),
+    "num_secret_bits": (1, 1e9),
 }
+_OPTIONAL = ("power_fraction", "num_secret_bits")
 _PROBABILITIES = {"max_leakage": (1e-9, 1.0), "max_error": (1e-9, 0.5)}
 
 
@@ -56,6 +59,9 @@ class WiretapLink:
         num_bob_ant: Bob's antennas Nb, 1 to 16.
         num_streams: The streams S that Alice sends at once, at most min(Nb, M). Rates are summed
             over them. More than one needs a design from `layers.calibrate`.
+        num_secret_bits: The size k of a fixed message, 1 to 1e9. Every transmitted block then
+            carries just that many, and a design has the least `loss` in place of the most
+            throughput. `None` lets the design choose the rates.
 
     >>> WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
     ...             max_leakage=0.01).no_bob
@@ -74,6 +80,7 @@ class WiretapLink:
     power_fraction: float | None = None
     num_bob_ant: int = 1
     num_streams: int = 1
+    num_secret_bits: int | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -81,8 +88,9 @@ class WiretapLink:
             object.__setattr__(self, field.name, value)
         check_streams(self.num_streams, self.num_bob_ant, self.num_tx_ant)
         # Unset, it is the class's default, so that `vars(link)` has no None, which TOML lacks.
-        if self.power_fraction is None:
-            object.__delattr__(self, "power_fraction")
+        for name in _OPTIONAL:
+            if getattr(self, name) is None:
+                object.__delattr__(self, name)
 
     @property
     def no_bob(self) -> float:
@@ -98,6 +106,16 @@ class WiretapLink:
 def fixed_split(link: WiretapLink) -> float | None:
     """The power fraction, if there is none to choose. Artificial noise needs a spare antenna."""
     return link.power_fraction or (1.0 if link.num_tx_ant == link.num_streams else None)
+
+
+def message_rate(link: WiretapLink) -> float:
+    """The secrecy rate k/n of a fixed message; 0 without one."""
+    return (link.num_secret_bits or 0) / link.blocklength
+
+
+def secret_in_words(link: WiretapLink) -> str:
+    """The least that a block must carry to be sent."""
+    return f"num_secret_bits = {link.num_secret_bits}" if link.num_secret_bits else "a secret bit"
 
 
 def num_symbols(link: WiretapLink) -> int:
@@ -140,6 +158,8 @@ def check_one_stream(link: WiretapLink) -> WiretapLink:
 
 def check_field(name: str, value: object) -> int | float | str | None:
     """Return the normal form of one field of `WiretapLink`, or raise."""
+    if value is None and name in _OPTIONAL:
+        return None
     if name in _COUNTS:
         return check.integer(name, value, *_COUNTS[name])
     if name in _PROBABILITIES:
@@ -150,12 +170,12 @@ def check_field(name: str, value: object) -> int | float | str | None:
     if name == "leakage_model":
         return check.choice(name, value, LEAKAGE_MODELS)
     if name == "power_fraction":
-        return None if value is None else check.real(name, value, 1e-6, 1)
+        return check.real(name, value, 1e-6, 1)
     if name == "snr_bob_db":
-        return check.real(name, value, -30, 60)
+        return check.real(name, value, *SNRS_DB)
     if isinstance(value, Real) and value == math.inf:
         return math.inf
-    return check.real(name, value, -30, 60, " (inf, for a noiseless Eve, is allowed too)")
+    return check.real(name, value, *SNRS_DB, " (inf, for a noiseless Eve, is allowed too)")
 
 
 def to_json(value: object) -> object:

@@ -9,7 +9,8 @@ need not share that level.
 Where Bob's errors are counted or Eve's place is searched for, doing that anew for each policy would
 take too long. So all policies of a line send the same codes at the same splits, and differ only in
 their redundancy. If Bob fails too often, a line with a wider margin for him follows, and these
-lines do share the level.
+lines do share the level. A fixed message has to change its code or split for more redundancy, so
+its line starts as late as is safe, and leaves few such changes.
 """
 
 import itertools
@@ -77,7 +78,8 @@ def certify(
     if fresh.is_searched:
         line = np.vstack([line, line[-1] - np.outer(_FURTHER_SHIFTS, [1, 0])])
     predicted = limits._replace(error=1.0) if fresh.is_costly else limits
-    start, should_pass = _safe_start(policies, line, fitted, predicted, level, scale)
+    is_late = fresh.is_costly and link.num_secret_bits is not None
+    start, should_pass = _safe_start(policies, line, fitted, predicted, level, scale, is_late)
     if fresh.num_decoded:
         start = max(start, _STEPS[0] // 2)  # or too few blocks would be sent for a close count
     if fresh.is_costly:
@@ -109,14 +111,21 @@ def certify(
 
 
 def _safe_start(
-    policies: Policies, line: Array, fitted: Trial, limits: Means, level: float, scale: float
+    policies: Policies,
+    line: Array,
+    fitted: Trial,
+    limits: Means,
+    level: float,
+    scale: float,
+    is_late: bool,
 ) -> tuple[int, bool]:
     """Where to start on the line, and whether the policy there should pass even with bad luck.
 
-    The first test must not fail by chance, as it would where too few blocks are sent.
+    The first test must not fail by chance, as it would where too few blocks are sent. The start is
+    the safest policy that should pass or, if it `is_late`, the boldest.
     """
     start, least = 0, (np.inf, np.inf)
-    for index in range(0, len(line), 2):
+    for index in range(0, len(line), 2)[:: -1 if is_late else 1]:
         sent = fitted(policies(*line[index]))
         p_values = _p_value(sent, limits, scale, unlucky=True), _p_value(sent, limits, scale)
         if p_values < least:

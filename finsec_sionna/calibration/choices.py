@@ -16,6 +16,7 @@ from ..theory.numerics import bisect
 # How far beyond the least decoding margin the adaptive scheme may go, in standard deviations.
 _EXTRA_MARGINS = np.arange(0, 4.1, 0.25)
 _FIXED_RATES = 96
+_MESSAGE_MARGIN = 2.0  # likewise, for the second rate from which a fixed message's chance is judged
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,8 @@ class Choices:
         rate: R_s + R_e for each stream, [gain, choice].
         error: Bob's expected error probability, [gain, choice].
         worst_error: The figure that `max_error` is held against, [gain, choice].
+        slope: For a fixed message and the ideal code, the standard deviations of margin that Bob
+            gains for each bit per symbol that is sent below `rate`; [gain, choice].
     """
 
     split: Array
@@ -43,10 +46,24 @@ class Choices:
     rate: Array
     error: Array
     worst_error: Array
+    slope: Array | None = None
+
+    def chance(self, spare: Array) -> Array:
+        """Bob's chance [gain, risk, choice] of decoding a message that leaves this `spare` rate.
+
+        A real code fills that with random bits. A trace of the margin is added, to rank the choices
+        where the chance rounds to 1.
+        """
+        z = -ndtri(np.maximum(self.error, 1e-300))[:, None]
+        z = z if self.slope is None else z + self.slope[:, None] * spare
+        return ndtr(z) + 1e-12 * np.maximum(z, 0)
 
 
 def ideal_choices(link: WiretapLink, scheme: str, law: BobsLaw, max_error: float) -> Choices:
-    """For each split, rates at a range of error probabilities, or a range of fixed rates."""
+    """For each split, rates at a range of error probabilities, or a range of fixed rates.
+
+    A fixed message needs only the highest rate that `max_error` allows.
+    """
     capacity, variance = moments(np.exp(law.log_sinr[0])[:, :, None])
     unit = spread(variance, num_symbols(link))
 
@@ -57,6 +74,11 @@ def ideal_choices(link: WiretapLink, scheme: str, law: BobsLaw, max_error: float
         top = (capacity + unit).max(axis=-1) + np.zeros_like(error)
         return bisect(lambda rate: error_at(rate) > error, np.zeros_like(top), top, 20)[0]
 
+    if link.num_secret_bits:
+        highest, lower = np.moveaxis(rate_with(ndtr(ndtri(max_error) - [0, _MESSAGE_MARGIN])), 2, 0)
+        split, error = np.arange(highest.shape[1]), error_at(highest[..., None])[..., 0]
+        slope = _MESSAGE_MARGIN / np.maximum(highest - lower, 1e-6)
+        return Choices(split, 0 * split, 0 * split, highest, error, error, slope)
     margins = -ndtri(max_error) + (_EXTRA_MARGINS if scheme == "adaptive" else np.array([0, 4]))
     rate = rate_with(ndtr(-margins))
     if scheme == "nonadaptive":
@@ -79,7 +101,7 @@ def coded_choices(
     errors, worst = [], []
     for code, kind in zip(codes, kinds, strict=True):
         snr_db = law.log_sinr[kind % len(law.log_sinr)] * (10 / np.log(10))
-        errors.append(code.block_error_rate(np.clip(snr_db, -1000, 1000)) @ law.weights)
+        errors.append(code._error_on(link, snr_db) @ law.weights)
         worst.append(code._block_error_limit(snr_db) @ law.weights)
     rates = np.repeat([code.num_info_bits / num_symbols(link) for code in codes], splits)
     return Choices(

@@ -40,8 +40,10 @@ class CalibratedDesign(BaseDesign):
         throughput: Decoded secret bits per channel use, measured on the draws that certified it.
         transmit_probability, leakage, error: The share of blocks that Alice sends, and of those the
             share that leaks and the share that Bob fails to decode, measured likewise.
-        throughput_interval, leakage_interval: The 95% intervals, or `None` in a design that version
-            0.2 stored. With a real code, the first includes the uncertainty of its measurement.
+        loss: The share of packets that Alice holds back or Bob fails to decode, measured likewise.
+        throughput_interval, leakage_interval, loss_interval: The 95% intervals, or `None` in a
+            design that a version without them stored. With a real code, those of the throughput and
+            the loss include the uncertainty of its measurement.
         leakage_high, error_high: The certified upper limits of the mean leakage and error. For
             example, `leakage_high` equals `max_leakage` if the leakage is what held the rates back.
         secrecy_bound: The measured mean of the proven bound; on subcarriers or streams it is
@@ -80,6 +82,7 @@ class CalibratedDesign(BaseDesign):
     reason: str | None = None
     throughput_interval: tuple[float, float] | None = None
     leakage_interval: tuple[float, float] | None = None
+    loss_interval: tuple[float, float] | None = None
     independent_rows: int | None = None
     error_is_counted: bool = False
     _estimator: str = "perfect"
@@ -88,6 +91,11 @@ class CalibratedDesign(BaseDesign):
     _findings: Findings | None = None
     _loss_db: float = 0.0  # by which Bob's real receiver was found to fall short of the prediction
     _policy: FeaturePolicy
+
+    @property
+    def loss(self) -> float:
+        """The share of packets that Alice holds back or Bob fails to decode."""
+        return 1 - self.transmit_probability + self.transmit_probability * (self.error or 0.0)
 
     @property
     def num_places(self) -> int | None:
@@ -219,21 +227,14 @@ def certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> Ca
     is_proven = silent.link.leakage_model == "proven"
     if is_proven or policy.num_subcarriers == silent.link.num_streams == 1:
         bound = float(trial(policy, with_bound=True).limited_leakage.mean())
-    # A real code's curve is measured too.
-    margin = float(sent.secrecy_rate @ np.abs(sent.worst_error - sent.error)) / trial.size
-    error, known = sent.error, sent.has_error > 0
-    if not known.all():  # the blocks that were not decoded lose the same share as the others
-        rate = sent.secrecy_rate[known]
-        lost = estimate(rate * error[known], rate.max())
-        error = np.where(known, error, lost.mean / rate.mean())
-        margin = (lost.high - lost.mean) * sent.size / trial.size
-    delivered = sent.secrecy_rate * (1 - error)
-    throughput = estimate(np.pad(delivered, (0, trial.size - sent.size)), sent.secrecy_rate.max())
+    throughput, known = _delivered(sent, sent.secrecy_rate, trial.size), sent.has_error > 0
+    packets = _delivered(sent, np.ones(sent.size), trial.size)
     leakage = estimate(sent.leakage, 1.0)
     return replace(
         silent,
         throughput=throughput.mean,
-        throughput_interval=(max(throughput.low - margin, 0.0), throughput.high + margin),
+        throughput_interval=(throughput.low, throughput.high),
+        loss_interval=(max(1 - packets.high, 0.0), 1 - packets.low),
         transmit_probability=sent.size / trial.size,
         leakage=leakage.mean,
         leakage_interval=(leakage.low, leakage.high),
@@ -245,3 +246,18 @@ def certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> Ca
         secrecy_bound_high=result.highs.limited_leakage if is_proven else None,
         _policy=policy,
     )
+
+
+def _delivered(sent: Sent, amount: Array, num_draws: int) -> Estimate:
+    """What Bob gets in the mean over all draws, if each sent block carries its `amount`."""
+    # A real code's curve is measured too.
+    margin = float(amount @ np.abs(sent.worst_error - sent.error)) / num_draws
+    error, known = sent.error, sent.has_error > 0
+    if not known.all():  # the blocks that were not decoded lose the same share as the others
+        lost = estimate((amount * error)[known], amount[known].max())
+        error = np.where(known, error, lost.mean / amount[known].mean())
+        margin = (lost.high - lost.mean) * sent.size / num_draws
+    mean, low, high = estimate(
+        np.pad(amount * (1 - error), (0, num_draws - sent.size)), amount.max()
+    )
+    return Estimate(mean, max(low - margin, 0.0), high + margin)

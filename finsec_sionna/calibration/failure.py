@@ -1,5 +1,6 @@
 """Why a calibration ends with a design that sends nothing."""
 
+from ..link import secret_in_words
 from . import budget
 from .certificate import Failure
 from .design import CalibratedDesign
@@ -22,9 +23,10 @@ def explain(
         remedy = "more draws" + ", or a larger num_places" * has_zone
         return f"the fresh half of {count} draws did not confirm the limits; use {remedy}", None
     if share < least_share:
-        what = "secrecy is possible"
+        link = design.link
+        what = f"{secret_in_words(link)} fits" if link.num_secret_bits else "secrecy is possible"
         if design._IS_CODED:
-            what = "a code on the menu carries a secret bit"
+            what = f"a code on the menu carries {secret_in_words(link)}"
         where = " against an Eve who picks her place" * has_zone
         return (
             f"no secrecy was found{where}: within the limits, {what} in under {least_share:.0%} of "

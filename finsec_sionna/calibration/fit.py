@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import lru_cache, partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -24,6 +24,7 @@ from .summary import Summary
 _RISK_NODES = 48
 # A rate that follows the gain needs few cells. A fixed one is right only near its node.
 _GAIN_NODES = {"following": 48, "fixed": 96, "coded": 256}
+_DEEPER_FADES = 2.0  # in ln gain: a message may be sent in these too, so that its loss has no floor
 _MIN_ROWS, _MAX_ROWS, _TAIL_ROWS = 200_000, 500_000, 1000
 # Against a stronger Eve other splits are best, so the choices are made anew from these shifts on.
 _REPLANNED_SHIFTS = (0.0, 0.1, 0.2, 0.35, 0.6, 1.0)
@@ -46,10 +47,11 @@ class BobsFit:
     def __init__(self, problem: Problem, rows: Summary) -> None:
         self.problem, (rows, _) = problem, _useful(problem, rows)
         log_gain, bob = np.log(np.maximum(rows.gain, TINY)), []
-        kind = (
-            "coded" if problem.is_coded else "following" if problem.rate_follows_gain else "fixed"
-        )
+        kind = "following" if problem.rate_follows_gain else "fixed"
+        kind = "coded" if problem.is_coded or problem.message_rate else kind
         self.log_gain = _axis(log_gain, _GAIN_NODES[kind])
+        if problem.message_rate:
+            self.log_gain = self.log_gain._replace(low=self.log_gain.low - _DEEPER_FADES)
         for kind_index in range(len(rows.bob.sinr)):
             fades = -np.log(np.maximum(rows.bob.strongest(kind_index), 1e-12))
             bob.append(upper_tail(log_gain, fades, self.log_gain.nodes, problem.max_error))
@@ -57,13 +59,17 @@ class BobsFit:
         self._bob = BobsLaw(np.array(nodes), max((each[1] for each in bob), key=len))
 
     def code_values(self, codes: Sequence[MeasuredCode]) -> Array:
-        """What each code alone would add to the throughput in each cell: [code, cell]."""
+        """What each code alone would add to the throughput in each cell: [code, cell].
+
+        For a fixed message it is a share of the packets.
+        """
         raise NotImplementedError
 
     def policies(self, codes: Sequence[MeasuredCode], replans: bool = True) -> Policies:
         """The more and less careful policies with these codes.
 
-        Unless it `replans`, a block's code and split do not depend on Eve's shift.
+        Unless it `replans`, a block's code and split do not depend on Eve's shift. Those of a fixed
+        message have to: it has no secret bits to give up for more redundancy.
         """
         raise NotImplementedError
 
@@ -123,7 +129,9 @@ class Fit(BobsFit):
     def policies(self, codes: Sequence[MeasuredCode], replans: bool = True) -> Policies:
         if self.problem.is_coded and not codes:
             return lambda eve_shift, bob_shift: self.silence()
-        plan = cache(partial(self._plan, self._choices(codes)))
+        plan = lru_cache(maxsize=16)(partial(self._plan, self._choices(codes)))
+        if self.problem.message_rate:
+            return lambda eve_shift, bob_shift: plan(eve_shift).policy(eve_shift, bob_shift)
 
         def policy(eve_shift: float, bob_shift: float) -> CalibratedPolicy:
             planned_for = max(shift for shift in _REPLANNED_SHIFTS if shift <= max(eve_shift, 0))
@@ -145,6 +153,8 @@ class Fit(BobsFit):
             best = np.full(self._shares.shape, np.argmax(self._totals(values)))
             least = self._crossing(choices.worst_error[:, best[0, 0]])
             usable = np.ones_like(best, bool)
+        if self.problem.message_rate:
+            usable = np.take_along_axis(values, best[..., None], -1)[..., 0] > 0
         modulation, split = choices.modulation[best], choices.split[best]
         return Plan(
             self,
@@ -156,13 +166,20 @@ class Fit(BobsFit):
         )
 
     def _values(self, choices: Choices, eve_shift: float = 0.0) -> Array:
-        """The expected throughput [gain, risk, choice]; where there is none, the shortfall."""
+        """The expected throughput [gain, risk, choice]; where there is none, the shortfall.
+
+        For a fixed message it is the chance of delivering it.
+        """
         redundancy = rate_at(
             self._log_redundancy[choices.modulation, :, choices.split].T + eve_shift
         )
         secrecy = choices.rate[:, None] - redundancy
         refuse_nan("fit", (choices, redundancy))
-        values = np.where(secrecy > 0, secrecy * (1 - choices.error[:, None]), secrecy)
+        if self.problem.message_rate:
+            spare = secrecy - self.problem.message_rate
+            values = np.where(spare > -1e-12, choices.chance(spare), spare)
+        else:
+            values = np.where(secrecy > 0, secrecy * (1 - choices.error[:, None]), secrecy)
         return np.where(self._is_allowed(choices)[:, None], values, -np.inf)
 
     def _totals(self, values: Array) -> Array:
@@ -195,13 +212,15 @@ class Plan:
         axis, n = fit.log_gain, num_symbols(problem.link)
         redundancy, snr = rate_at(self.log_redundancy + eve_shift), np.expm1(self.rate * LN2)
         rate, snr_per_gain, least = self.rate, np.zeros_like(snr), self.least_log_gain
-        if problem.is_coded:  # a code's rate is fixed, so it waits for a higher gain instead
-            axis = Axis(axis.low + bob_shift, axis.high + bob_shift, axis.size)
-            least, redundancy = least + bob_shift, np.ceil(redundancy * n - 1e-9) / n
+        message = problem.message_rate
+        if problem.is_coded or message:  # their rates are fixed, so they wait for a higher gain
+            axis, least = axis.shifted(bob_shift), least + bob_shift
         else:
             snr = snr * np.exp(-bob_shift)
             rate = np.log1p(snr) / LN2
-        active, nodes = rate > redundancy + 1e-9, axis.nodes
+        if problem.is_coded:
+            redundancy = rate - message if message else np.ceil(redundancy * n - 1e-9) / n
+        active, nodes = rate > (0 if message else redundancy + 1e-9), axis.nodes
         # The threshold of each risk lies in its lowest cell with a secret to send.
         edges = np.maximum(nodes - (nodes[1] - nodes[0]) / 2, least)[:, None]
         thresholds = np.exp(edges) + np.zeros_like(snr)
@@ -215,7 +234,7 @@ class Plan:
             threshold=np.where(active, thresholds, np.inf).min(axis=0) + np.zeros_like(snr),
             power_fraction=problem.splits[self.split],
             redundancy_rate=redundancy,
-            rate=np.where(active, rate - redundancy, 0.0),
+            rate=np.where(active, message or rate - redundancy, 0.0),
             snr_per_gain=np.where(active, snr_per_gain, 0.0),
         )
         return CalibratedPolicy(

@@ -22,6 +22,7 @@ _RISK_NODES = 40
 # may be no more than a gap between the guarded places.
 _LEAST_SHARE = 0.1
 _FIXED_REDUNDANCIES = np.linspace(0.04, 1, 25)  # those that cover these shares of the blocks
+_FOR_A_MESSAGE = np.append(_FIXED_REDUNDANCIES, [0.98, 0.99, 0.995])
 
 
 class GuardedFit(BobsFit):
@@ -52,13 +53,10 @@ class GuardedFit(BobsFit):
         policies = [self._policy(self._offers([code])) for code in codes]
         if self.problem.scheme == "nonadaptive":
             return np.array([[self._best_fixed(policy)[0]] for policy in policies])
-        options = map(self._options, policies)
-        return np.array(
-            [((rate - need) * odds).max(axis=1, initial=0) for rate, odds, need in options]
-        )
+        return np.array([_values(p, *self._options(p)).max(axis=1, initial=0) for p in policies])
 
     def policies(self, codes: Sequence[MeasuredCode], replans: bool = False) -> Policies:
-        """The more and less careful policies with these codes. None `replans` for Eve's shift."""
+        """The more and less careful policies with these codes. They ignore `replans`."""
         if not len(self._gain) or (self.problem.is_coded and not codes):
             return lambda eve_shift, bob_shift: self.silence()
         usual = self._policy(self._offers(codes))
@@ -66,7 +64,7 @@ class GuardedFit(BobsFit):
             _, choice, need = self._best_fixed(usual)
             offers = Offers(*(x[..., [choice]] for x in usual.offers))
             usual = replace(usual, offers=offers, fixed_need=need)
-        else:
+        elif not self.problem.message_rate:
             rates, success, needed = self._options(usual)
             secrecy = ((rates - needed) * (success > 0)).max(axis=1)
             typical = np.median(secrecy[secrecy > 0]) if secrecy.max() > 0 else 0
@@ -76,7 +74,7 @@ class GuardedFit(BobsFit):
         def for_bob(shift: float) -> GuardingPolicy:
             offers, axis = usual.offers, usual.log_gain
             if self.problem.is_coded:  # a code's rate is fixed, so it waits for a higher gain
-                return replace(usual, log_gain=Axis(axis.low + shift, axis.high + shift, axis.size))
+                return replace(usual, log_gain=axis.shifted(shift))
             rate = np.log2(1 + np.expm1(offers.rate * LN2) * np.exp(-shift))
             offers = offers._replace(rate=rate, snr_per_gain=offers.snr_per_gain * np.exp(-shift))
             return replace(usual, offers=offers)
@@ -94,6 +92,8 @@ class GuardedFit(BobsFit):
         if self.problem.rate_follows_gain:
             rate, per_gain = per_gain, np.expm1(rate * LN2) / np.exp(self.log_gain.nodes)[:, None]
         success = (1 - choices.error) * self._is_allowed(choices)
+        if self.problem.message_rate:  # so that the same chances tie in either precision
+            success = success.astype(np.float32).astype(float)
         return Offers(choices.split, choices.modulation, choices.code, rate, per_gain, success)
 
     def _policy(self, offers: Offers) -> GuardingPolicy:
@@ -116,11 +116,25 @@ class GuardedFit(BobsFit):
         redundancy = policy.redundancy(needed, USUAL_SHIFT, NUMPY)[:, policy.pairs]
         return [np.asarray(x) for x in (rates, success, redundancy)]
 
-    def _best_fixed(self, policy: GuardingPolicy) -> tuple[float, int, float]:
-        """The throughput, the choice and the `fixed_need` of the best non-adaptive policy."""
+    def _best_fixed(self, policy: GuardingPolicy) -> tuple[float, int, float | None]:
+        """The value, the choice and the `fixed_need` of the best non-adaptive policy."""
         rates, success, needed = self._options(policy)
-        fixed = np.quantile(needed, _FIXED_REDUNDANCIES, axis=0, method="higher")
-        totals = np.array([(rates[0] - x) * (success * (needed <= x)).sum(axis=0) for x in fixed])
+        if self.problem.message_rate and self.problem.is_coded:  # the code sets the redundancy
+            totals = _values(policy, rates, success, needed).sum(axis=0)
+            return float(totals.max()), int(totals.argmax()), None
+        levels = _FOR_A_MESSAGE if self.problem.message_rate else _FIXED_REDUNDANCIES
+        fixed = np.quantile(needed, levels, axis=0, method="higher")
+        totals = np.array(
+            [_values(policy, rates, success * (needed <= x), x).sum(0) for x in fixed]
+        )
         level, choice = np.unravel_index(totals.argmax(), totals.shape)
         need = np.log(np.expm1(fixed[level, choice] * LN2) + 1e-30) - USUAL_SHIFT
         return max(float(totals.max()), 0.0), int(choice), float(need)
+
+
+def _values(policy: GuardingPolicy, rates: Array, success: Array, redundancy: Array) -> Array:
+    """What each choice delivers in each draw: a throughput, or a share of a message's packets."""
+    if not policy.link.num_secret_bits:
+        return (rates - redundancy) * success
+    spare = policy.spare(rates, redundancy)  # of which a trace ranks the choices that lose nothing
+    return success * (spare >= 0) * (1 + 1e-9 * spare) / len(rates)

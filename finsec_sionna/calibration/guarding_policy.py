@@ -2,6 +2,8 @@
 
 For each block and split, the risk is her SINR at the strongest of the guarded places. Each choice
 of a split and a rate then has its own redundancy, and Alice takes the one with the most throughput.
+For a fixed message she takes the code that Bob is likeliest to decode, or with the ideal code the
+split that leaves him the most rate to spare.
 """
 
 import math
@@ -17,7 +19,7 @@ from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array
 from ..common.records import stored_as
 from ..design.allocation import Allocation, on_off
-from ..link import WiretapLink, num_symbols
+from ..link import WiretapLink, message_rate, num_symbols
 from ..theory.decoding import LN2
 from ..theory.table import Axis, Constant
 from ..transmission import Beamformer, Blocks, PlaceForms, Precoding, beam_forms
@@ -157,7 +159,7 @@ class GuardingPolicy(FeaturePolicy):
         self, gain: T, risk: T, xp: ArrayOps, memory: Memory | None = None
     ) -> tuple[Allocation, T, T]:
         """For a `risk` [..., split]."""
-        if memory is None:
+        if memory is None or self._replans:
             offer = self._best_offer(gain, risk, xp)
         else:
             key = id(self.offers), self.log_gain
@@ -170,17 +172,26 @@ class GuardingPolicy(FeaturePolicy):
             transmit = xp.logical_and(transmit, needed <= self.fixed_need)
             needed = xp.zeros_like(needed) + self.fixed_need
         redundancy = self.redundancy(needed, self.eve_shift, xp)
-        transmit = xp.logical_and(transmit, rate - redundancy > self.least_secrecy)
-        zeros, streams = xp.zeros_like(gain), self.link.num_streams
+        zeros, streams, secrecy = xp.zeros_like(gain), self.link.num_streams, rate - redundancy
+        fits = secrecy > self.least_secrecy
+        if message := message_rate(self.link) / streams:
+            fits, secrecy = self.spare(rate, redundancy) >= 0, zeros + message
+            redundancy = rate - message if self.is_coded else redundancy
+        transmit = xp.logical_and(transmit, fits)
         threshold = xp.where(transmit, zeros + self.least_threshold, zeros + math.inf)
-        settings = phi, (rate - redundancy) * streams, redundancy * streams
+        settings = phi, secrecy * streams, redundancy * streams
         return on_off(xp, transmit, threshold, gain, *settings), code, split
 
     def _best_offer(self, gain: T, risk: T, xp: ArrayOps) -> list[T]:
         """Its split, code and φ, and its `options`. Without a secret, it is the nearest miss."""
         rates, success, needed = self.options(gain, risk, xp)
-        worth = rates - xp.permute(self.redundancy(needed, USUAL_SHIFT, xp), self.pairs, -1)
-        worth = xp.where(worth > 0, worth * success, worth) - 1e3 * xp.cast(success <= 0, worth)
+        shift = self.eve_shift if self._replans else USUAL_SHIFT
+        worth = self.spare(rates, xp.permute(self.redundancy(needed, shift, xp), self.pairs, -1))
+        if not self.link.num_secret_bits:
+            worth = xp.where(worth > 0, worth * success, worth)
+        elif self.is_coded:
+            worth = xp.where(worth > 0, success, worth)
+        worth = worth - 1e3 * xp.cast(success <= 0, worth)
         best = xp.to_index(xp.argmax(worth, len(worth.shape) - 1), 0, len(self.pairs) - 1)
         picked = xp.take(self._tables[-1].like(gain, xp), best)
         split, code, phi, choice, pair = (picked[..., i] for i in range(5))
@@ -215,6 +226,20 @@ class GuardingPolicy(FeaturePolicy):
         )
         return -xp.floor(-rate * n) / n if self.is_coded else rate
 
+    def spare(self, rate: T, redundancy: T) -> T:
+        """The rate that is left beside the redundancy and any fixed message.
+
+        A real code's is a whole number of bits, so half a bit keeps rounding from turning 0
+        negative.
+        """
+        bits = (self.link.num_secret_bits or 0) - 0.5 * self._replans
+        return rate - redundancy - bits / num_symbols(self.link)
+
+    @property
+    def _replans(self) -> bool:
+        """Whether the choices depend on `eve_shift`: a message in a code has no bits to give up."""
+        return self.is_coded and self.link.num_secret_bits is not None
+
     @property
     def used_codes(self) -> list[int]:
         return sorted(set(self.offers.code[self.offers.success.any(axis=0)].tolist()))
@@ -230,7 +255,7 @@ class GuardingPolicy(FeaturePolicy):
     def top_rate(self) -> float:
         gain = 10 * math.exp(self.log_gain.high)
         rates = self.offers.rate + np.log2(1 + self.offers.snr_per_gain * gain)
-        return float(rates.max()) * self.link.num_streams
+        return message_rate(self.link) or float(rates.max()) * self.link.num_streams
 
     @cached_property
     def pairs(self) -> Array:

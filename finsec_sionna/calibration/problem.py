@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from ..channels.zone import EveZone
 from ..common.checks import Array
-from ..link import WiretapLink, num_symbols
+from ..link import WiretapLink, message_rate, num_symbols
 from ..theory.decoding import LN2, margin, moments
 from ..theory.modulation import Modulation
 from ..theory.numerics import bisect
@@ -41,7 +41,12 @@ class Problem:
 
     @property
     def rate_follows_gain(self) -> bool:
-        return self.scheme == "adaptive" and not self.is_coded
+        return self.scheme == "adaptive" and not (self.is_coded or self.message_rate)
+
+    @property
+    def message_rate(self) -> float:
+        """That of a fixed message on one stream; 0 without one."""
+        return message_rate(self.link) / self.link.num_streams
 
     def hiding(self, log_sinr: Array, weights: Array, modulation: Modulation) -> Array:
         """The least redundancy, as a log SNR, for Eve's nodes [risk, split, node]."""

@@ -148,5 +148,5 @@ class Trial:
             worst_error = error
         else:
             snr_db = 10 * np.log10(np.maximum(bob[:, 0], 1e-12))
-            error, worst_error = code.block_error_rate(snr_db), code._block_error_limit(snr_db)
+            error, worst_error = code._error_on(link, snr_db), code._block_error_limit(snr_db)
         return Sent(secrecy, verdict.leakage, limited, error, worst_error, has_error)

@@ -62,6 +62,11 @@ class CodedOutcome(NamedTuple):
         return estimates.throughput(self, self.bit_errors_bob < 1)
 
     @property
+    def loss(self) -> Estimate:
+        """As for `Outcome`."""
+        return estimates.loss(xp.logical_and(self.allocation.transmit, self.bit_errors_bob < 1))
+
+    @property
     def mean_leakage(self) -> Estimate | None:
         """As for `Outcome`."""
         return estimates.mean_leakage(self)

@@ -112,7 +112,8 @@ class CodeSet:
         picked: Sequence[int] = range(len(self._own))
         if isinstance(self.origin, Family):
             decoder = self.origin.decoder
-            picked = shortlist(value([stand_in(*code, n, decoder) for code in self._menu]), decoder)
+            values = value([stand_in(*code, n, decoder) for code in self._menu])
+            picked = shortlist(values, decoder, link.num_secret_bits is not None)
         is_told = False
 
         def forecast(seconds: float) -> None:

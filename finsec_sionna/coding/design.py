@@ -17,8 +17,9 @@ from ..common.records import stored_as
 from ..design.allocation import Allocation, Policy, mean_gain, on_off
 from ..design.base import BaseDesign, refuse_nan
 from ..design.optimize import ExactDesign
-from ..link import WiretapLink, fixed_split
+from ..link import WiretapLink, fixed_split, message_rate, secret_in_words
 from ..theory.gain_law import gain_law
+from ..theory.intervals import Estimate
 from ..theory.leakage import leakage_probability, redundancy_rate
 from ..theory.modulation import Modulation, Qam
 from ..theory.table import Constant
@@ -109,7 +110,8 @@ class WithCodes(BaseDesign):
         return {index: self.codes[index] for index in self._policy.used_codes}
 
     def _max_rate(self) -> float:
-        return max(code.num_info_bits for code in self.codes) / self.link.blocklength
+        most_bits = max(code.num_info_bits for code in self.codes)
+        return message_rate(self.link) or most_bits / self.link.blocklength
 
 
 @stored_as("CodedDesign")
@@ -121,6 +123,7 @@ class CodedDesign(WithCodes, ExactDesign):
 
     Attributes:
         codes: A `MeasuredCode` for each code considered.
+        loss_interval: How far the uncertainty of their measurement could move `loss`.
         semantic_security: Whether `secrecy_bound` holds for each secret, which takes
             `leakage_model="proven"` and linear codes.
     """
@@ -132,11 +135,40 @@ class CodedDesign(WithCodes, ExactDesign):
         h_bob = np.sqrt(array("gain", gain))[..., None, None, None]
         return Allocation(*map(np.asarray, self._choose(Matched()(h_bob, NUMPY), NUMPY)[0]))
 
+    @property
+    def loss(self) -> float:
+        """The share of packets that Alice holds back or Bob fails to decode."""
+        return self._loss.mean
+
+    @property
+    def loss_interval(self) -> tuple[float, float]:
+        """The loss, give or take what the codes' 95% upper limits would add to it."""
+        return self._loss.low, self._loss.high
+
+    @cached_property
+    def _loss(self) -> Estimate:
+        if not self.throughput:
+            return Estimate(1.0, 1.0, 1.0)
+        link, choices, edges_db = self.link, _Choices(*self._policy.choices.T), self._edges_db
+        snr_db, mass = edges_db + _lift_db(link, choices), _bin_masses(link, edges_db)
+        errors = margin = 0.0
+        for index, code in self._used_codes().items():
+            mine = choices.code == index
+            error = code._error_on(link, snr_db[mine])
+            errors += float(mass[mine] @ error)
+            margin += float(mass[mine] @ np.abs(code._block_error_limit(snr_db[mine]) - error))
+        held = float(gain_law(link).cdf(self.threshold))
+        return Estimate(*(min(held + max(errors + x, 0), 1.0) for x in (0, -margin, margin)))
+
+    @property
+    def _edges_db(self) -> Array:
+        """The lower edge of each gain bin."""
+        return 10 * math.log10(self.threshold) + _BIN_DB * np.arange(len(self._policy.choices))
+
     def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
         if not self.throughput:
             return np.empty(0), np.empty(0)
         table, link = self._policy.choices, self.link
-        edges_db = 10 * math.log10(self.threshold) + _BIN_DB * np.arange(len(table))
         distinct, back = np.unique(table, axis=0, return_inverse=True)
         choices, values = _Choices(*distinct.T), np.empty(len(distinct))
         modulations = [self.codes[int(i)].modulation for i in choices.code]
@@ -150,7 +182,7 @@ class CodedDesign(WithCodes, ExactDesign):
                 num_bits_per_symbol=m,
                 model=model,
             )
-        return values, np.bincount(back.ravel(), _bin_masses(link, edges_db))
+        return values, np.bincount(back.ravel(), _bin_masses(link, self._edges_db))
 
 
 def optimize_coded(
@@ -167,7 +199,8 @@ def optimize_coded(
         threshold=math.inf,
         throughput=0.0,
         transmit_probability=0.0,
-        reason="no code on the menu carries a secret bit at a gain that Bob's channel reaches",
+        reason=f"no code on the menu carries {secret_in_words(link)} at a gain that Bob's channel "
+        "reaches",
         codes=tuple(codes),
         semantic_security=semantic_security,
         _origin=origin,
@@ -194,11 +227,14 @@ def optimize_coded(
 
 
 def code_values(link: WiretapLink, scheme: str, codes: Sequence[MeasuredCode]) -> Array:
-    """What each code alone would deliver in each gain bin, or in all of them: [code, bin]."""
+    """What each code alone would deliver in each gain bin, or in all of them: [code, bin].
+
+    That is in secret bits, or as a share of the packets of a fixed message.
+    """
     choices, edges_db, bits = _valued_choices(link, codes)
     if not bits.size:
         return np.zeros((len(codes), 1))
-    values = np.maximum(bits, 0) * _bin_masses(link, edges_db)
+    values = np.maximum(bits, 0) * _bin_masses(link, edges_db) / (link.num_secret_bits or 1)
     if scheme == "nonadaptive":
         values = values.sum(axis=1, keepdims=True)
     return np.array([values[choices.code == i].max(axis=0, initial=0) for i in range(len(codes))])
@@ -223,10 +259,14 @@ def _valued_choices(
     bits = np.zeros((len(least_db), len(edges_db)))
     for index, code in enumerate(codes):
         mine = choices.at(choices.code == index)
-        lift_db = _BIN_DB / 2 + link.snr_bob_db + 10 * np.log10(mine.power_fraction)
-        success = 1 - code.block_error_rate(edges_db + lift_db[:, None])
+        success = 1 - code._error_on(link, edges_db + _lift_db(link, mine)[:, None])
         bits[choices.code == index] = mine.secret_bits[:, None] * success
     return choices, edges_db, np.where(edges_db >= least_db[:, None], bits, -1)
+
+
+def _lift_db(link: WiretapLink, choices: _Choices) -> Array:
+    """From the gain at a bin's lower edge to Bob's SNR at its centre."""
+    return _BIN_DB / 2 + link.snr_bob_db + 10 * np.log10(choices.power_fraction)
 
 
 def _bin_masses(link: WiretapLink, edges_db: Array) -> Array:
@@ -236,9 +276,12 @@ def _bin_masses(link: WiretapLink, edges_db: Array) -> Array:
 def _options(link: WiretapLink, index: int, code: MeasuredCode) -> Array:
     """A row for each usable split: the columns of `_Choices`, and the least gain in dB."""
     # Eve's needs do not depend on Bob, so a sweep over his SNR shares them.
-    eves_side = replace(link, snr_bob_db=0, max_error=0.5)
+    eves_side = replace(link, snr_bob_db=0, max_error=0.5, num_secret_bits=None)
     phi, random_bits = _random_bits(eves_side, code.modulation)
     secret_bits = code.num_info_bits - random_bits
+    if message := link.num_secret_bits:  # the bits that it leaves over are random too
+        secret_bits = np.where(secret_bits >= message, message, 0)
+        random_bits = code.num_info_bits - secret_bits
     least_db = least_snr_db(code, link.max_error) - link.snr_bob_db - 10 * np.log10(phi)
     rows = np.stack([np.full_like(phi, index), phi, secret_bits, random_bits, least_db], axis=1)
     refuse_nan("table of codes", rows)

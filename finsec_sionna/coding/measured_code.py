@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 from ..common import checks as check
 from ..common.checks import Array
 from ..common.records import stored_as
+from ..link import WiretapLink
 from ..theory.intervals import beta_quantile
 from ..theory.modulation import Qam, Shaped, bits_per_symbol
 
@@ -50,10 +51,24 @@ class MeasuredCode:
 
     def block_error_rate(self, snr_db: ArrayLike) -> Array:
         """A falling fit to the counts: 1 below them, and never lower than their last value."""
+        return self._fitted_error(check.array("snr_db", snr_db, -1000, 1000), falls_on=False)
+
+    def _error_on(self, link: WiretapLink, snr_db: Array) -> Array:
+        """The error rate that a design for `link` expects.
+
+        A fixed message mostly arrives far above the measured SNRs. Their last value would put a
+        floor under its loss and make all codes look alike there, so the curve keeps falling.
+        """
+        return self._fitted_error(np.clip(snr_db, -1000, 1000), bool(link.num_secret_bits))
+
+    def _fitted_error(self, snr_db: Array, falls_on: bool) -> Array:
+        """Linear in Φ⁻¹ of the error rate. If it `falls_on`, it does so at its mean slope."""
         errors, blocks = np.array(self.block_errors), np.array(self.num_blocks)
         rates = isotonic_regression((errors + 0.5) / (blocks + 1), weights=blocks, increasing=False)
-        snr_db = check.array("snr_db", snr_db, -1000, 1000)
-        return ndtr(np.interp(snr_db, self.snr_db, ndtri(rates.x), left=np.inf))
+        z = ndtri(rates.x)
+        slope = falls_on * np.ptp(z) / (np.ptp(self.snr_db) or 1)
+        beyond = np.maximum(snr_db - self.snr_db[-1], 0)
+        return ndtr(np.interp(snr_db, self.snr_db, z, left=np.inf) - slope * beyond)
 
     def _worse_by(self, loss_db: float) -> "MeasuredCode":
         """As if it needed that much more SNR."""

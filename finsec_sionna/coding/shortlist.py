@@ -15,6 +15,7 @@ from .measured_code import MeasuredCode, measured_code
 _ENOUGH = {"sionna": 0.993, "layered": 0.996}
 # With one code to choose, a few are measured, since the stand-ins may rank them wrongly.
 _RUNNERS_UP = 3
+_MORE_LOSS = 0.05  # than with the whole menu, for a fixed message
 _LOSS_DB = {"sionna": 1.1, "layered": 0.8}  # of a real code, roughly
 
 
@@ -32,19 +33,21 @@ def stand_in(num_info_bits: int, qam: Qam, blocklength: int, decoder: str) -> Me
     return measured_code(num_info_bits, qam, zip(moved_db, errors, repeat(blocks)))
 
 
-def shortlist(values: Array, decoder: str) -> list[int]:
-    """The indices of few codes that get nearly all the throughput.
+def shortlist(values: Array, decoder: str, has_message: bool) -> list[int]:
+    """The indices of few codes that get nearly all the throughput, or nearly the least loss.
 
-    `values` [code, cell] is what each code would add to it in each cell; the best one is used.
+    `values` [code, cell] is what each code would add to the throughput in each cell; the best one
+    is used. If the link `has_message`, they are shares of its packets.
     """
-    if values.shape[1] == 1:
-        return sorted(i for i in np.argsort(-values[:, 0])[:_RUNNERS_UP].tolist() if values[i, 0])
-    goal, kept = _ENOUGH[decoder] * values.max(axis=0).sum(), list(range(len(values)))
-    if not goal:
-        return []
+    totals = values.sum(axis=1)
+    leaders = [i for i in np.argsort(-totals)[:_RUNNERS_UP].tolist() if totals[i]]
+    if values.shape[1] == 1 or not leaders:
+        return sorted(leaders)
+    best, kept = values.max(axis=0).sum(), list(range(len(values)))
+    goal = best - _MORE_LOSS * max(1 - best, 1e-9) if has_message else _ENOUGH[decoder] * best
     while len(kept) > 1:
         without = [values[[j for j in kept if j != i]].max(axis=0).sum() for i in kept]
-        if max(without) < goal:
+        if max(without) < max(goal, best / 2):
             break
         del kept[int(np.argmax(without))]
-    return kept
+    return sorted({*kept, *leaders}) if has_message else kept

@@ -61,6 +61,8 @@ class AdaptiveTables:
         redundancy = self._redundancy
         snr = redundancy.threshold_snr(log_no_eve) + np.exp(log_excess.nodes)[:, None]
         rates = rates_at(redundancy, snr, log_no_eve, position, adapt=True)
+        if redundancy.link.num_secret_bits:
+            return np.asarray(rates.margin)
         # Just above the threshold no node of a coarse grid has a positive rate. There the search
         # is led to the split that comes closest.
         shortfall = np.minimum(snr - redundancy.least_snr(log_no_eve, position), 0)

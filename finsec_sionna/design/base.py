@@ -14,6 +14,7 @@ from ..common.checks import InputError
 from ..common.files import write_atomically
 from ..common.records import from_data, is_intact, sealed, to_data
 from ..link import WiretapLink
+from ..theory.intervals import Estimate
 from ..theory.modulation import Modulation
 from ..transmission import LINKS_NOISE, Beamformer, Precoding
 from .allocation import Allocation, Policy
@@ -39,6 +40,8 @@ class BaseDesign:
     _estimator = "perfect"  # the name of Bob's
     leakage: Any  # this and the next are a field or a property, and `None` if nothing is sent
     secrecy_bound: Any
+    loss: Any  # a property, as is the next
+    loss_interval: Any = None
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -52,10 +55,10 @@ class BaseDesign:
             f"{type(self).__name__}, {self.scheme}: {link.num_tx_ant} antennas{streams}, {bob} at "
             f"{link.snr_bob_db:g} dB, Eve at {link.snr_eve_db:g} dB, blocklength {link.blocklength}"
         )
+        title += f", {link.num_secret_bits} secret bits" if link.num_secret_bits else ""
         if self.reason:
             return "\n  ".join([title, f"Nothing is sent, because {self.reason}.", *self._limits()])
-        sending = f"Alice sends in {100 * self.transmit_probability:.4g}% of the blocks."
-        lines = [title, *self._figures(), sending, *self._knowledge(), *self._limits()]
+        lines = [title, *self._figures(), *self._delivery(), *self._knowledge(), *self._limits()]
         if caution := bound_caution(self.secrecy_bound, self.leakage, link.max_leakage):
             lines.append(f"Note that {caution}.")
         return "\n  ".join(lines)
@@ -122,6 +125,16 @@ class BaseDesign:
     def _figures(self) -> list[str]:
         """The lines of the summary, if anything is sent."""
         raise NotImplementedError
+
+    def _delivery(self) -> list[str]:
+        """How many packets are sent, and how many lost."""
+        loss = (
+            Estimate(self.loss, *self.loss_interval) if self.loss_interval else f"{self.loss:.4g}"
+        )
+        return [
+            f"Alice sends in {100 * self.transmit_probability:.4g}% of the blocks.",
+            f"The loss is {loss}, in packets held back or not decoded.",
+        ]
 
     def _knowledge(self) -> list[str]:
         """What Bob is taken to know."""

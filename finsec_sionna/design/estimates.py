@@ -15,6 +15,11 @@ def throughput(outcome: Any, success: Tensor) -> Estimate:
     return estimate(rate * on_host(success), rate.max())
 
 
+def loss(success: Tensor) -> Estimate:
+    """`success` is 0 in a silent block."""
+    return estimate(1 - on_host(success), 1.0)
+
+
 def mean_leakage(outcome: Any, weight: Tensor | None = None) -> Estimate | None:
     sent, leakage = on_host(outcome.allocation.transmit) > 0, on_host(outcome.leakage)
     if weight is None or not sent.any():
@@ -32,6 +37,7 @@ def describe(outcome: Any) -> str:
         return (
             f"{name} of {sent.size} blocks, of which Alice sent {np.count_nonzero(sent)}\n"
             f"  throughput    {outcome.throughput} secret bits per channel use, over all blocks\n"
+            f"  loss          {outcome.loss} of all blocks: held back or not decoded\n"
             f"  mean_leakage  {outcome.mean_leakage} over the transmitted blocks\n"
             f"  per block     {', '.join(fields)}"
         )

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..backend.protocol import ArrayOps, T
 from ..common.checks import Array
-from ..link import fixed_split
-from ..theory.bob import log_mean_success
+from ..link import fixed_split, message_rate
+from ..theory.bob import mean_error
 from ..theory.gain_law import gain_law
 from ..theory.numerics import maximize
 from ..theory.table import CONSTANT, Axis, Table
@@ -59,8 +59,9 @@ class NonadaptiveTables:
         else:
             columns, noise = CONSTANT, [np.array([no_bob])]
         effort = _PRECISE if not redundancy.eve_per_block else _KINKED if kinked else _QUICK
+        solve = _solve_for_message if link.num_secret_bits else _solve
         solutions = [
-            _solve(redundancy, *each, effort) for each in zip(rows.nodes, noise, strict=True)
+            solve(redundancy, *each, effort) for each in zip(rows.nodes, noise, strict=True)
         ]
         positions, excesses = np.moveaxis(np.array(solutions), 1, 0)
         self._positions = position_table(rows, columns, positions)
@@ -71,7 +72,8 @@ class NonadaptiveTables:
         headroom = self._headroom(least, no_bob, xp) if self._bob_per_block else None
         position = xp.clip(zeros + self._positions(log_no_eve, headroom, xp), 0.0, 1.0)
         threshold = no_bob * least + xp.exp(zeros + self._log_excess(log_no_eve, headroom, xp))
-        snr = threshold / no_bob
+        # A message's threshold is the least that works, so the block's own gain has the last word.
+        snr = (gain if self._redundancy.link.num_secret_bits else threshold) / no_bob
         rates = rates_at(self._redundancy, snr, log_no_eve, position, xp, adapt=False)
         transmit = xp.logical_and(gain >= threshold, rates.secrecy > 0)
         return on_off(xp, transmit, threshold, gain, *rates.settings)
@@ -91,13 +93,9 @@ def _solve(
     def log_throughput(position: Array, threshold: Array) -> Array:
         rates = rates_at(redundancy, threshold / no, log_no_eve, position, adapt=False)
         secrecy = np.maximum(rates.secrecy, 1e-300)
-        return np.log(secrecy) + log_mean_success(
-            link,
-            threshold,
-            rates.power_fraction / no,
-            secrecy + rates.redundancy,
-            effort.quadrature_nodes,
-        )
+        snr_per_gain, rate = rates.power_fraction / no, secrecy + rates.redundancy
+        error = mean_error(link, threshold, snr_per_gain, rate, effort.quadrature_nodes)
+        return np.log(secrecy) + (gain_law(link).log_tail(threshold) + np.log1p(-error))
 
     def best_threshold(position: Array) -> Array:
         """Searched as the log of its excess over the least feasible one: every node is feasible."""
@@ -116,3 +114,27 @@ def _solve(
         position = maximize(score, 0 * position, 1, effort.position_grids)
     threshold = best_threshold(position[:, None, None])[:, 0, 0]
     return position, np.maximum(threshold - redundancy.threshold_snr(log_no_eve) * no_bob, 1e-3)
+
+
+def _solve_for_message(
+    redundancy: RedundancyTable, log_no_eve: Array, no_bob: Array, effort: _Effort
+) -> tuple[Array, Array]:
+    """Likewise for the least loss. A packet is then sent whenever `max_error` allows it."""
+    link, law, no = redundancy.link, gain_law(redundancy.link), no_bob[:, None]
+
+    def score(position: Array) -> Array:
+        """The log-odds of delivery. Where no split loses anything, the lowest threshold wins."""
+        threshold = redundancy.least_snr(log_no_eve, position) * no
+        snr_per_gain = redundancy.power_fraction(log_no_eve, position) / no
+        rate = redundancy.redundancy_rate(log_no_eve, position) + message_rate(link)
+        error = mean_error(link, threshold, snr_per_gain, rate, effort.quadrature_nodes)
+        loss = law.cdf(threshold) + law.tail(threshold) * error
+        log_odds = law.log_tail(threshold) + np.log1p(-error) - np.log(loss + 1e-13)
+        return log_odds - 1e-3 * np.log(threshold)
+
+    position = np.ones_like(no_bob)
+    if not fixed_split(link):
+        position = maximize(score, 0 * position, 1, POSITION_GRIDS)
+    least = redundancy.threshold_snr(log_no_eve)
+    excess = np.maximum(redundancy.least_snr(log_no_eve, position) - least, 1e-7 * least)
+    return position, excess * no_bob

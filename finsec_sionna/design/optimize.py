@@ -7,18 +7,21 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import ndtr
 
 from ..common import checks as check
 from ..common.checks import Array
 from ..common.records import stored_as
-from ..link import SCHEMES, WiretapLink, check_link
-from ..theory.bob import gains_above
-from ..theory.decoding import success_probability
+from ..link import SCHEMES, WiretapLink, check_link, message_rate, secret_in_words
+from ..theory.bob import gains_above, mean_loss
+from ..theory.decoding import margin, moments, success_probability
 from ..theory.gain_law import gain_law
 from ..theory.leakage import leakage_probability
 from .allocation import Allocation
 from .base import BaseDesign, refuse_nan
-from .rayleigh import RayleighPolicy
+from .rayleigh import RayleighPolicy, is_eve_unstoppable
+
+_RAREST_PACKET = 1e-12  # a fixed message that could be sent less often counts as not fitting
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -87,6 +90,8 @@ class Design(ExactDesign):
             several antennas is the square of the largest singular value.
         throughput: Correctly decoded secret bits per complex channel use, over all blocks.
         transmit_probability: The share of blocks in which Alice sends.
+        loss: The share of packets that Alice holds back or Bob fails to decode. It is accurate
+            down to 1e-9.
         reason: Why the throughput is zero, if it is.
 
     >>> import finsec_sionna as fs
@@ -96,6 +101,17 @@ class Design(ExactDesign):
     >>> round(design.throughput, 2), round(design.leakage, 4)
     (2.58, 0.01)
     """
+
+    @cached_property
+    def loss(self) -> float:
+        """The share of packets that Alice holds back or Bob fails to decode."""
+
+        def error_at(gain: Array) -> Array:
+            on, _, phi, rate, redundancy = map(np.asarray, self.allocate(gain))
+            snr, n = phi * gain / self.link.no_bob, self.link.blocklength
+            return np.where(on, ndtr(-margin(*moments(snr), n, rate + redundancy)), 1.0)
+
+        return 1.0 if self.reason else mean_loss(self.link, self.threshold, error_at)
 
     def allocate(self, gain: ArrayLike) -> Allocation:
         """What Alice does at each `gain` of Bob's; the fields have the shape of `gain`."""
@@ -112,7 +128,7 @@ class Design(ExactDesign):
         return float(np.max(self.allocate(gains).secrecy_rate, initial=0))
 
     def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
-        gain, weights = gains_above(self.link, self.threshold, 161)
+        gain, weights = gains_above(self.link, math.inf if self.reason else self.threshold, 161)
         on, _, phi, _, redundancy = map(np.asarray, self.allocate(gain))
         return leakage_probability(self.link, redundancy[on], phi[on], model=model), weights[on]
 
@@ -121,7 +137,8 @@ def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:
     """The design with the most secret throughput on independent Rayleigh fading.
 
     It keeps `link.max_leakage` and `link.max_error` for every channel of Bob's, on average over
-    Eve's. Any other channel, and several streams, need `layers.calibrate`.
+    Eve's. With `link.num_secret_bits` it is the design that loses the fewest packets. Any other
+    channel, and several streams, need `layers.calibrate`.
 
     Args:
         link: The link to design for.
@@ -143,24 +160,31 @@ def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:
     _, _, phi, rate, redundancy = map(np.asarray, policy.at_gain(gain))
     success = success_probability(phi * gain / link.no_bob, link.blocklength, rate + redundancy)
     throughput = float(np.sum(weights * rate * success))
-    reason = None
-    if threshold == math.inf and link.power_fraction == 1:
-        reason = "no secrecy is possible against a noiseless Eve with power_fraction = 1"
-    elif threshold == math.inf:
-        reason = (
-            f"no secrecy is possible: a noiseless Eve with num_eve_ant = {link.num_eve_ant} ≥ "
-            f"num_tx_ant = {link.num_tx_ant} cancels all artificial noise and decodes any rate"
-        )
-    elif throughput == 0:
-        reason = (
-            f"secrecy needs a gain above {threshold:.4g}, which Bob's channel (mean gain "
-            f"{gain_law(link).mean:.4g}) practically never reaches"
-        )
+    sent = float(gain_law(link).tail(threshold))
+    if link.num_secret_bits and sent < _RAREST_PACKET:
+        throughput = sent = 0.0
     return Design(
         link=link,
         scheme=scheme,
         threshold=threshold,
         throughput=throughput,
-        transmit_probability=float(gain_law(link).tail(threshold)),
-        reason=reason,
+        transmit_probability=sent,
+        reason=None if throughput else _why_silent(link, threshold),
+    )
+
+
+def _why_silent(link: WiretapLink, threshold: float) -> str:
+    message = f"{secret_in_words(link)} in blocklength = {link.blocklength}"
+    if threshold < math.inf:
+        return (
+            f"{message if link.num_secret_bits else 'secrecy'} needs a gain above {threshold:.4g}, "
+            f"which Bob's channel (mean gain {gain_law(link).mean:.4g}) practically never reaches"
+        )
+    if not is_eve_unstoppable(link):
+        return f"{message} is {message_rate(link):.4g} bits per channel use, beyond any channel"
+    if link.power_fraction == 1:
+        return "no secrecy is possible against a noiseless Eve with power_fraction = 1"
+    return (
+        f"no secrecy is possible: a noiseless Eve with num_eve_ant = {link.num_eve_ant} ≥ "
+        f"num_tx_ant = {link.num_tx_ant} cancels all artificial noise and decodes any rate"
     )

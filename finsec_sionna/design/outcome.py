@@ -52,6 +52,11 @@ class Outcome(NamedTuple):
         return estimates.throughput(self, self.success)
 
     @property
+    def loss(self) -> Estimate:
+        """An `Estimate` of the share of packets that Alice holds back or Bob fails to decode."""
+        return estimates.loss(self.success)
+
+    @property
     def mean_leakage(self) -> Estimate | None:
         """An `Estimate` of the leakage over the transmitted blocks; `None` without any."""
         return estimates.mean_leakage(self)

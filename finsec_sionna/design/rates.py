@@ -11,6 +11,7 @@ from scipy.special import ndtr
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
 from ..common.checks import Array
+from ..link import message_rate
 from ..theory.decoding import moments, spread
 from ..theory.table import Axis, Curve, Table
 from .redundancy import RedundancyTable
@@ -45,12 +46,17 @@ def rates_at(
     """The rates at `snr` = gain/no_bob.
 
     R_s is the largest that `max_error` allows or, with `adapt`, the one with the most throughput.
+    A fixed message has its own.
     """
     slack = _ROUNDING * xp.epsilon(position)
     phi = table.power_fraction(log_no_eve, position, xp)
     redundancy = table.redundancy_rate(log_no_eve, position, xp) * (1 + slack)
     mean, variance = moments(phi * snr, xp=xp)
     room, unit = mean * (1 - slack) - redundancy, spread(variance, table.link.blocklength, xp)
+    if fixed := message_rate(table.link):
+        margin, ones = (room - fixed) / unit, xp.ones_like(room)
+        secrecy = xp.where(margin >= table.min_margin, ones * fixed, -ones)
+        return Rates(phi, secrecy, redundancy, margin)
     z: T | float = table.min_margin
     if adapt:
         z = xp.maximum(_BEST_MARGIN(xp.log(xp.maximum(room / unit, 1.0)), xp), table.min_margin)

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
-from ..link import WiretapLink, check_one_stream
+from ..link import WiretapLink, check_one_stream, message_rate
 from ..transmission import MIN_NO_BOB, Matched, Noise, Precoding
 from .adaptive import AdaptiveTables
 from .allocation import Allocation, mean_gain, on_off
@@ -14,6 +14,7 @@ from .nonadaptive import NonadaptiveTables
 from .redundancy import EVE_NOISE, RedundancyTable
 
 _Tables = AdaptiveTables | NonadaptiveTables
+_MOST_BITS_PER_USE = 60  # more than any gain gives Bob at the 140 dB that his SNR is capped to
 
 
 class RayleighPolicy:
@@ -72,13 +73,18 @@ class RayleighPolicy:
         return _tables(replace(self._link, snr_eve_db=0), self._scheme, eve_per_block=True)
 
 
+def is_eve_unstoppable(link: WiretapLink) -> bool:
+    """Whether she is noiseless and nulls all artificial noise, so that she decodes every rate."""
+    is_unjammed = link.num_eve_ant >= link.num_tx_ant or link.power_fraction == 1
+    return link.no_eve == 0 and is_unjammed and link.max_leakage < 1
+
+
 def _tables(
     link: WiretapLink, scheme: str, no_bob: float | None = None, eve_per_block: bool = False
 ) -> _Tables | None:
-    """The tables for one `no_bob` or for any; `None` for a link without secrecy."""
-    is_unjammed = link.num_eve_ant >= link.num_tx_ant or link.power_fraction == 1
-    if link.no_eve == 0 and is_unjammed and link.max_leakage < 1:
-        return None  # Eve is noiseless and nulls all artificial noise, so she decodes every rate
+    """The tables for one `no_bob` or for any; `None` if nothing can be sent."""
+    if is_eve_unstoppable(link) or message_rate(link) > _MOST_BITS_PER_USE:
+        return None
     # An SNR that a table does not depend on is left out of its key.
     redundancy = _redundancy(replace(link, snr_bob_db=0), eve_per_block)
     return _adaptive(redundancy) if scheme == "adaptive" else _nonadaptive(redundancy, no_bob)

@@ -16,7 +16,7 @@ from scipy.special import ndtri
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
 from ..common.checks import Array
-from ..link import WiretapLink, fixed_split
+from ..link import WiretapLink, fixed_split, message_rate
 from ..theory.decoding import snr_for_margin
 from ..theory.leakage import signed_redundancy_rate
 from ..theory.numerics import maximize
@@ -70,8 +70,8 @@ class RedundancyTable:
         return xp.maximum(xp.zeros_like(position) + self._rates(log_no_eve, position, xp), 0.0)
 
     def least_snr(self, log_no_eve: Array, position: Array) -> Array:
-        """The gain/no_bob above which this split has a positive secrecy rate."""
-        rate = self.redundancy_rate(log_no_eve, position)
+        """The gain/no_bob above which this split carries a secret: any at all, or the message."""
+        rate = self.redundancy_rate(log_no_eve, position) + message_rate(self.link)
         snr = snr_for_margin(self.min_margin, self.link.blocklength, rate)
         return snr / self.power_fraction(log_no_eve, position)
 

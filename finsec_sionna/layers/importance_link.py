@@ -42,6 +42,11 @@ class WeightedOutcome(NamedTuple):
         return self.outcome.throughput
 
     @property
+    def loss(self) -> Estimate:
+        """As for `Outcome`. Bob's channel is drawn plainly, so a rare loss needs many blocks."""
+        return self.outcome.loss
+
+    @property
     def mean_leakage(self) -> Estimate | None:
         """As for `Outcome`, with the weights."""
         return estimates.mean_leakage(self.outcome, self.weight)

@@ -1,6 +1,9 @@
 """Means over Bob's gain under independent Rayleigh fading. His SINR is φ·gain/no."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy.integrate import trapezoid
 from scipy.special import expit, ndtr
 
 from ..common.checks import Array
@@ -24,10 +27,26 @@ def gains_above(link: WiretapLink, threshold: float, size: int) -> tuple[Array, 
     return law.quantile(mass * share), mass * weights / np.sum(weights)
 
 
-def log_mean_success(
+def mean_loss(link: WiretapLink, threshold: float, error_at: Callable[[Array], Array]) -> float:
+    """P(gain ≤ threshold) + E[error; gain > threshold], down to about 1e-12.
+
+    Errors crowd just above the threshold, however rare that gain is. So the trapezoid rule takes
+    even steps in the logarithm of ln(gain/threshold).
+    """
+    law = gain_law(link)
+    low, high = max(threshold, float(law.quantile(1 - 1e-15))), float(law.quantile(1e-15))
+    if low >= high:
+        return 1.0
+    above = np.log(high / low) * np.geomspace(1e-9, 1, 2401)
+    gain = low * np.exp(above)
+    errors = trapezoid(np.exp(law.log_density(gain)) * error_at(gain) * above, np.log(above))
+    return min(float(law.cdf(threshold) + errors), 1.0)
+
+
+def mean_error(
     link: WiretapLink, threshold: Array, snr_per_gain: Array, rate: Array, order: int
 ) -> Array:
-    """ln E[success; gain > threshold] at a fixed rate, finite however rare a transmission is.
+    """E[error | gain > threshold] at a fixed rate, however rare a transmission is.
 
     Errors are integrated with `order` nodes, from the threshold to where they become negligible.
     """
@@ -42,5 +61,4 @@ def log_mean_success(
     low = np.maximum(threshold, law.quantile(1 - 1e-10))
     safe = snr_for_margin(6.0, link.blocklength, rate) / snr_per_gain
     high = np.clip(safe, low, np.maximum(low, law.mean) + 7 * law.deviation + 16)
-    error = integrate(integrand, np.log(low), np.log(high), order)
-    return log_mass + np.log1p(-np.minimum(error, 0.5))
+    return np.minimum(integrate(integrand, np.log(low), np.log(high), order), 0.5)

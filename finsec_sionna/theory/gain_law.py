@@ -9,7 +9,7 @@ from typing import Protocol
 
 import numpy as np
 from scipy.interpolate import make_interp_spline
-from scipy.special import expit, gammaincc, gammainccinv, gammaln, log_expit, logit
+from scipy.special import expit, gammainc, gammaincc, gammainccinv, gammaln, log_expit, logit
 
 from ..common.checks import Array
 from ..link import WiretapLink
@@ -26,6 +26,9 @@ class GainLaw(Protocol):
 
     def log_tail(self, gain: Array) -> Array:
         """Its logarithm, which stays finite where it underflows."""
+
+    def cdf(self, gain: Array | float) -> Array:
+        """1 − `tail`, accurate down to 1e-15."""
 
     def log_density(self, gain: Array) -> Array:
         """The log of the density of ln gain."""
@@ -45,6 +48,9 @@ class _Gamma:
 
     def tail(self, gain: Array | float) -> Array:
         return gammaincc(self.mean, gain)
+
+    def cdf(self, gain: Array | float) -> Array:
+        return gammainc(self.mean, gain)
 
     def log_tail(self, gain: Array) -> Array:
         far, mass = np.maximum(gain, 600.0), self.tail(gain)
@@ -77,6 +83,9 @@ class _LargestEigenvalue:
 
     def log_tail(self, gain: Array) -> Array:
         return log_expit(self._log_odds(gain))
+
+    def cdf(self, gain: Array | float) -> Array:
+        return expit(-self._log_odds(np.minimum(gain, 1e100)))
 
     def log_density(self, gain: Array) -> Array:
         odds, top = self._log_odds(gain), math.exp(self._ends[1])

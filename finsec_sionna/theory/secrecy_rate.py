@@ -2,13 +2,13 @@
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ..backend import NUMPY
 from ..backend.protocol import ArrayOps, T
 from ..common import checks as check
 from ..common.checks import Array
-from .decoding import check_blocklengths, check_snr, moments, spread
+from .decoding import check_blocklengths, check_snr, margin, moments, spread
 
 
 def secrecy_rate(
@@ -35,6 +35,37 @@ def secrecy_rate(
     length = None if blocklength is None else check_blocklengths(blocklength)
     check.broadcast(snr_bob=bob, snr_eve=eve, blocklength=np.ones(()) if length is None else length)
     return rate_of(moments(bob), moments(eve), length, *margins(max_error, max_leakage))[()]
+
+
+def secure_error_probability(
+    snr_bob: ArrayLike,
+    snr_eve: ArrayLike,
+    blocklength: ArrayLike,
+    num_secret_bits: ArrayLike,
+    max_leakage: float,
+) -> Array:
+    """Bob's error probability Q((C_b − C_e − √(V_e/n)·Q⁻¹(δ) − k/n)/√(V_b/n)) for k secret bits.
+
+    It is `secrecy_rate` solved for its `max_error`, and many papers plot its mean over both
+    channels. That mean is not a design's `loss`, and is mostly far lower. It takes Alice to know
+    Eve's SNR in every block and to hide the message from just that, where a design knows only the
+    law of Eve's channel.
+
+    Args:
+        snr_bob, snr_eve: Linear SNRs. All but the last argument broadcast.
+        blocklength: n, in complex symbols.
+        num_secret_bits: k.
+        max_leakage: The probability δ.
+
+    >>> round(float(secure_error_probability(7.0, 1.0, 200, 312, 0.01)), 2)
+    0.01
+    """
+    bob, eve = check.array("snr_bob", snr_bob), check_snr(snr_eve, "snr_eve")
+    length, bits = check_blocklengths(blocklength), check.array("num_secret_bits", num_secret_bits)
+    check.broadcast(snr_bob=bob, snr_eve=eve, blocklength=length, num_secret_bits=bits)
+    capacity, variance = moments(bob)
+    secret = rate_of((capacity, variance), moments(eve), length, *margins(0.5, max_leakage))
+    return ndtr(-margin(secret, variance, length, bits / length))[()]
 
 
 def margins(max_error: float, max_leakage: float) -> tuple[float, float]:

@@ -28,6 +28,9 @@ class Axis(NamedTuple):
     def refined(self, factor: int) -> Self:
         return self._replace(size=(self.size - 1) * factor + 1)
 
+    def shifted(self, offset: float) -> Self:
+        return self._replace(low=self.low + offset, high=self.high + offset)
+
     def nearest(self, x: T, xp: ArrayOps = NUMPY) -> T:
         """The index of the node nearest to x."""
         return xp.to_index(self.position(x, xp) + 0.5, 0, self.size - 1)

@@ -1,8 +1,11 @@
 """A scenario's fields in words, and which of them a set of rows sweeps."""
 
+import math
 import textwrap
+from numbers import Real
 from typing import Any
 
+from ...common import checks as check
 from ..scenario.keys import DEFAULTS
 from .rows import Row
 
@@ -13,6 +16,7 @@ NUMERIC = {
     "snr_bob_db": ("Bob's mean SNR (dB)", "Bob at {} dB"),
     "snr_eve_db": ("Eve's mean SNR (dB)", "Eve at {} dB"),
     "blocklength": ("Blocklength n (symbols)", "n = {}"),
+    "num_secret_bits": ("Secret bits in a packet", "{} secret bits"),
     "num_tx_ant": ("Alice's antennas", "{}-antenna Alice"),
     "num_bob_ant": ("Bob's antennas", "{}-antenna Bob"),
     "num_streams": ("Streams", "{} streams"),
@@ -44,6 +48,18 @@ NUMERIC = {
 }
 UNITS = {"delay_spread": 1e-9, "subcarrier_spacing": 1e3, "carrier_frequency": 1e9}
 UNITS |= {"csi_delay": 1e-3}
+# The axis label of each measured column that has one beside its name.
+MEASURED = {
+    "throughput": "Secret throughput (bit/use)",
+    "secret_bits_per_second": "Secret throughput (bit/s)",
+    "loss": "Packet loss",
+    "leakage": "Leakage per sent block",
+    "bler_bob": "Bob's block error rate",
+    "ber_eve": "Eve's bit error rate",
+    "transmit_probability": "Share of blocks sent",
+    "secrecy_bound": "Proven secrecy bound",
+    "threshold": "Threshold on Bob's gain",
+}
 _PHRASES = {name: phrase for name, (_, phrase) in NUMERIC.items()}
 _PHRASES |= {"model": "{} channel", "code": "{} code", "design": "{} design", "scheme": "{}"}
 _PHRASES |= {"beamformer": "{} beams", "decoder": "{} decoder", "constellation": "{} levels"}
@@ -102,6 +118,10 @@ def has_grid(rows: list[Row]) -> bool:
     return all(row.get("num_ofdm_symbols") for row in rows)
 
 
+def has_message(rows: list[Row]) -> bool:
+    return any(row.get("num_secret_bits") for row in rows)
+
+
 def overhead_varies(rows: list[Row]) -> bool:
     """Whether the rows have unequal overheads, so that bits per channel use would mislead."""
     sizes = "num_pilot_symbols", "num_ofdm_symbols", "cyclic_prefix_length", "subcarrier_spacing"
@@ -143,6 +163,38 @@ def promise_text(promise: str) -> str:
         rest = promise.replace(_AT_THE_WORST_PLACE, "").removeprefix("mean")
         return f"limits hold on average at Eve's worst place found,{rest}"
     return promise.replace("mean", "limits hold on average over Bob's and Eve's channels,")
+
+
+def measured_columns(rows: list[Row]) -> list[str]:
+    """Those that hold a result, and a finite number in at least one row."""
+    names = (name for name in rows[0] if name not in FIELDS)
+    return [name for name in names if any(map(_is_a_figure, values_of(rows, name)))]
+
+
+def _is_a_figure(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def main_columns(rows: list[Row]) -> list[str]:
+    """What a plot or a table shows by default."""
+    rate = "secret_bits_per_second" if overhead_varies(rows) else "throughput"
+    if has_message(rows):
+        return ["loss", rate, "leakage"]
+    return [rate, "leakage", *error_rates(rows)]
+
+
+def chosen_columns(option: str, given: object, rows: list[Row], usable: list[str]) -> list[str]:
+    """The names in a list, or in a text with commas, each of which has to be `usable`."""
+    texts = [given] if isinstance(given, str) else given
+    if not isinstance(texts, list | tuple) or not texts:
+        raise check.InputError(f"{option} must be one or more column names, got {given!r}")
+    names = [name.strip() for text in texts for name in str(text).split(",")]
+    for name in names:
+        if name in rows[0] and name not in usable:
+            raise check.InputError(
+                f"{option} must be a measured column, but these results have no figure in {name!r}"
+            )
+    return list(dict.fromkeys(check.choice(option, name, usable) for name in names))
 
 
 def error_rates(rows: list[Row]) -> list[str]:

@@ -1,14 +1,14 @@
 """Plots of results, as figures and as files. Importing this does not load Matplotlib."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from ...common.checks import InputError
 from ..store.folder import Folder
-from .rows import Row, finished_rows, load_results
+from .rows import Row, load_results, rows_so_far
 
 if TYPE_CHECKING:
     from .plots import PaperFigure
@@ -20,6 +20,8 @@ def result_figures(
     x: str | None = None,
     title: str | None = None,
     size: str = "page",
+    y: str | Sequence[str] | None = None,
+    bare: bool = False,
 ) -> "list[PaperFigure]":
     """The plots of results as Matplotlib figures: one, unless the curves need several.
 
@@ -31,6 +33,9 @@ def result_figures(
         x: The swept field for the x axis; by default the numeric one with the most values.
         title: In place of the scenario's; "" for none.
         size: "page" is 7 inches wide, and "column" 3.5 with the panels below each other.
+        y: One or more measured columns, such as "loss" or "bler_bob", each for a panel. By default
+            the throughput, the leakage and any error rates; for a fixed message, the loss first.
+        bare: Whether to leave out the heading and the caption, for a paper that has its own.
 
     >>> from finsec_sionna import campaign
     >>> link = dict(num_tx_ant=[2, 4], snr_bob_db=10, snr_eve_db=0, blocklength=200,
@@ -53,7 +58,8 @@ def result_figures(
             f"results must hold finished rows, as `load_results` gives, got {rows!r:.80}"
         )
     # On the way through pandas, None becomes NaN.
-    return figures([{k: v if v == v else None for k, v in r.items()} for r in rows], x, title, size)
+    rows = [{k: v if v == v else None for k, v in row.items()} for row in rows]
+    return figures(rows, x, y, title, size, bare)
 
 
 def plot_results(
@@ -62,12 +68,14 @@ def plot_results(
     x: str | None = None,
     title: str | None = None,
     size: str = "page",
+    y: str | Sequence[str] | None = None,
+    bare: bool = False,
 ) -> list[Path]:
     """Redraw the plots of a result folder from its finished points, and return their paths.
 
     Args:
         folder: A result folder.
-        x, title, size: As for `result_figures`.
+        x, title, size, y, bare: As for `result_figures`.
 
     >>> from finsec_sionna import campaign
     >>> link = dict(num_tx_ant=[2, 4], snr_bob_db=10, snr_eve_db=0, blocklength=200,
@@ -78,10 +86,8 @@ def plot_results(
     """
     opened = Folder.open(folder)
     with opened.locked():
-        rows = finished_rows(opened, opened.tallies())
-        if not rows:
-            raise InputError(f"{folder} has no finished point yet; run its scenario again")
-        return write_plots(opened, result_figures(rows, x=x, title=title, size=size))
+        drawn = result_figures(rows_so_far(opened), x=x, title=title, size=size, y=y, bare=bare)
+        return write_plots(opened, drawn)
 
 
 def write_plots(folder: Folder, figures: "list[PaperFigure]") -> list[Path]:

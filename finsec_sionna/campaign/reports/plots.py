@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
@@ -34,13 +35,8 @@ _FILLS: dict[str, Style] = {
     "Grey": {"mfc": "0.7"},
     "Hollow": {"mfc": "white"},
 }
-_PANELS = {
-    "throughput": "Secret throughput (bit/use)",
-    "secret_bits_per_second": "Secret throughput (bit/s)",
-    "leakage": "Leakage per sent block",
-    "bler_bob": "Bob's block error rate",
-    "ber_eve": "Eve's bit error rate",
-}
+_RATES = ("throughput", "secret_bits_per_second")  # which are drawn on a linear axis
+_LEAST_SHOWN = 1e-12  # on a logarithmic one
 # Type 42 is TrueType; publishers refuse Type 3. With usetex, a title would run as LaTeX.
 _SAVING: Style = {"pdf.fonttype": 42, "ps.fonttype": 42, "text.usetex": False}
 _DRAWING: Style = {"font.size": 8, "lines.linewidth": 1, "lines.markersize": 4}
@@ -62,11 +58,14 @@ class PaperFigure(Figure):
     _repr_png_ = to_bytes
 
 
-def figures(rows: list[Row], x: str | None, title: str | None, size: str) -> list[PaperFigure]:
+def figures(
+    rows: list[Row], x: str | None, y: object, title: str | None, size: str, bare: bool
+) -> list[PaperFigure]:
     """Each has up to eight colours and four kinds of dashes."""
     width = _INCHES[check.choice("size", size, _INCHES)]
     title = (rows[0]["title"] or "") if title is None else check_title(title)
-    swept = labels.swept_fields(rows)
+    swept, bare = labels.swept_fields(rows), check.flag("bare", bare)
+    ys = None if y is None else labels.chosen_columns("y", y, rows, labels.measured_columns(rows))
     # A field that some rows have no use for can only tell curves apart.
     usable = [name for name in swept if all(row[name] is not None for row in rows)] or ["scheme"]
     if x is None:
@@ -82,8 +81,9 @@ def figures(rows: list[Row], x: str | None, title: str | None, size: str) -> lis
         note = f" (page {number} of {len(pages)})" if len(pages) > 1 else ""
         if len(pages) > _MAX_PAGES:
             note += f"; only {_MAX_PAGES} pages are drawn, and results.csv has every point"
+        heading = None if bare else (title + note).strip()
         with matplotlib.style.context(["default", _DRAWING]):
-            drawn.append(_figure(page, x, others, (title + note).strip(), width))
+            drawn.append(_figure(page, x, ys or labels.main_columns(page), others, heading, width))
     return drawn
 
 
@@ -100,28 +100,40 @@ def _curve_numbers(rows: list[Row], fields: list[str]) -> list[tuple[int, int]]:
     ]
 
 
-def _figure(rows: list[Row], x: str, fields: list[str], title: str, width: float) -> PaperFigure:
-    rate = "secret_bits_per_second" if labels.overhead_varies(rows) else "throughput"
-    names = [rate, "leakage", *labels.error_rates(rows)]
-    across = 1 if width < 5 else 3 if len(names) == 3 else 2
+def _figure(
+    rows: list[Row], x: str, names: list[str], fields: list[str], title: str | None, width: float
+) -> PaperFigure:
+    """A panel for each of the `names`. Without a `title` it has no heading and no caption."""
+    across = 1 if width < 5 else 3 if len(names) == 3 else min(len(names), 2)
+    down = math.ceil(len(names) / across)
     figure = PaperFigure(figsize=(width, 5), layout="constrained")
     body = figure.add_subfigure(figure.add_gridspec()[0])  # for a second, smaller title
-    panels = np.ravel(body.subplots(len(names) // across, across, sharex=True))
+    panels = list(np.ravel(body.subplots(down, across, sharex=True)))
+    if len(panels) > len(names):
+        panels.pop().remove()
     xs = _x_axis(panels[0], x, rows)
     styles, entries = _styles(rows, fields)
     for axes, name in zip(panels, names, strict=True):
         _y_axis(axes, name, x, rows)
-        _draw_predicted(axes, xs, rows, styles, name, joined=x in labels.NUMERIC)
-        _draw_simulated(axes, xs, rows, styles, name)
+        is_predicted = "_predicted" in name
+        line = name if is_predicted else f"{name}_predicted"
+        _draw_predicted(axes, xs, rows, styles, line, joined=x in labels.NUMERIC)
+        if not is_predicted:
+            _draw_simulated(axes, xs, rows, styles, name)
     for axes in panels[-across:]:
         axes.set_xlabel(labels.NUMERIC[x][0] if x in labels.NUMERIC else x)
-    texts = [
-        figure.suptitle(textwrap.fill(title, int(12 * width)), size=9, parse_math=False),
-        body.suptitle(labels.fixed_settings(rows, int(17 * width)), size=7, parse_math=False),
-        _legend(figure, entries, rows),
-    ]
+        axes.xaxis.set_tick_params(labelbottom=True)
+    entries |= {"leakage limit δ": _LIMIT} if "leakage" in names else {}
+    texts: list[Artist] = []
+    if title is not None:
+        texts = [
+            figure.suptitle(textwrap.fill(title, int(12 * width)), size=9, parse_math=False),
+            body.suptitle(labels.fixed_settings(rows, int(17 * width)), size=7, parse_math=False),
+        ]
+    if entries or texts:
+        texts.append(_legend(figure, entries, _caption(rows) if texts else []))
     text_height = sum(text.get_window_extent().height for text in texts) / figure.dpi
-    figure.set_figheight(text_height + 0.6 + 1.8 * len(names) / across)
+    figure.set_figheight(text_height + 0.6 + (1.8 * down if len(names) > 1 else 0.5 * width))
     return figure
 
 
@@ -137,10 +149,10 @@ def _styles(rows: list[Row], fields: list[str]) -> tuple[list[Style], dict[str, 
             dashes[labels.describe(row, fields[1:])] = sample | {"color": "black"}
         elif fields:
             colours[labels.describe(row, fields)] = sample
-    return styles, colours | dashes | {"leakage limit δ": _LIMIT}
+    return styles, colours | dashes
 
 
-def _legend(figure: Figure, entries: dict[str, Style], rows: list[Row]) -> Legend:
+def _caption(rows: list[Row]) -> list[str]:
     notes = ["Lines: predicted. Markers: simulated. Bars and shading: 95% intervals."]
     for promise in labels.values_of(rows, "promise"):
         notes.append(f"{_fill(promise)}: {labels.promise_text(promise)}.")
@@ -148,12 +160,16 @@ def _legend(figure: Figure, entries: dict[str, Style], rows: list[Row]) -> Legen
         notes.append("A search is no proof, and a single block can leak far more than the mean.")
     else:
         notes.append("A single draw or place of Eve can leak far more than the mean.")
+    return notes
+
+
+def _legend(figure: Figure, entries: dict[str, Style], notes: list[str]) -> Legend:
     room = int(20 * figure.get_figwidth())  # in characters
     legend = figure.legend(
         [Line2D([], [], **style) for style in entries.values()],
         [textwrap.fill(label, room - 20) for label in entries],
         loc="outside lower center",
-        ncols=max(1, room // (max(map(len, entries)) + 9)),
+        ncols=max(1, room // (max(map(len, entries), default=0) + 9)),
         frameon=False,
         fontsize=7,
         handlelength=3,
@@ -174,7 +190,7 @@ def _fill(promise: str) -> str:
 def _draw_predicted(
     axes: Axes, xs: Array, rows: list[Row], styles: list[Style], name: str, joined: bool
 ) -> None:
-    mean, low, high = _estimates(rows, f"{name}_predicted")
+    mean, low, high = _estimates(rows, name)
     for style, curve in _grouped(styles, xs):
         if joined and np.isfinite(mean[curve]).sum() > 1:
             axes.plot(xs[curve], mean[curve], color=style["color"], ls=style["ls"])
@@ -249,19 +265,22 @@ def _y_axis(axes: Axes, name: str, x: str, rows: list[Row]) -> None:
         for limit in limits:
             axes.axhline(limit, **_LIMIT)
     tops = [*limits, *_estimates(rows, name)[2], *_estimates(rows, f"{name}_predicted")[2]]
-    tops = [top for top in tops if top > 0] or [1]
-    if limits and max(tops) > 5 * min(tops):
-        axes.set(yscale="log", ylim=(min(tops) / 10, max(tops) * 3))
+    if name != "leakage":  # whose limit sets the scale
+        tops += [*_estimates(rows, name)[0], *_estimates(rows, f"{name}_predicted")[0]]
+    tops = [max(top, _LEAST_SHOWN) for top in tops if top > 0] or [1]
+    if not name.startswith(_RATES) and max(tops) > 5 * min(tops):
+        axes.set(yscale="log", ylim=(min(tops) / (10 if limits else 3), max(tops) * 3))
     else:
         axes.set_ylim(-0.04 * max(tops), 1.1 * max(tops))
     if name == "secret_bits_per_second":
         axes.yaxis.set_major_formatter(EngFormatter())
-    axes.set_ylabel(_PANELS[name])
+    axes.set_ylabel(labels.MEASURED.get(name, name))
     axes.grid(alpha=0.3)
 
 
 def _estimates(rows: list[Row], name: str) -> tuple[Array, Array, Array]:
     """Values, NaN where missing, and the ends of their intervals, or else the values again."""
     columns = [[row.get(name + end) for row in rows] for end in ("", "_low", "_high")]
-    mean, low, high = np.array(columns, float)
+    values = np.array(columns, float)
+    mean, low, high = np.where(np.isfinite(values), values, np.nan)
     return mean, np.fmin(low, mean), np.fmax(high, mean)

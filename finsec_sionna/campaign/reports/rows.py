@@ -44,6 +44,13 @@ def load_results(folder: str | os.PathLike[str], *, partial: bool = False) -> li
     return rows
 
 
+def rows_so_far(folder: Folder) -> list[Row]:
+    """Those of the finished points, of which there has to be one."""
+    if rows := finished_rows(folder, folder.tallies()):
+        return rows
+    raise InputError(f"{folder.path} has no finished point yet; run its scenario again")
+
+
 def finished_rows(folder: Folder, tallies: list[Tally]) -> list[Row]:
     title = folder.scenario.title
     return [_row(title, t.point, t.total) for t in tallies if t.finished and t.total]
@@ -53,9 +60,10 @@ def _row(title: str, point: Point, total: Batch) -> Row:
     """New columns go at the end."""
     counts, prediction, estimates = total.counts, total.prediction, total.estimates()
     link, target = asdict(point.link), point.relative_precision
-    del link["power_fraction"], link["num_bob_ant"], link["num_streams"]
+    del link["power_fraction"], link["num_bob_ant"], link["num_streams"], link["num_secret_bits"]
     later = {"num_eves": link.pop("num_eves")}
     later |= {name: estimates.pop(name) for name in ("bler_bob_low", "bler_bob_high")}
+    losses = {name: estimates.pop(name) for name in ("loss", "loss_low", "loss_high")}
     bler_bob, bound = estimates.pop("bler_bob"), prediction.secrecy_bound
     if point.is_off_its_channel:
         bound = _ratio(counts.bound_sum, counts.num_transmitted)
@@ -79,7 +87,7 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         "num_transmitted": counts.num_transmitted,
         "max_blocks": point.num_blocks,
         "relative_precision": target,
-        "precision_met": None if target is None else total.is_precise(target),
+        "precision_met": None if target is None else total.is_precise(point),
         "seed": point.seed,
         "reason": prediction.reason,
         "title": title,
@@ -112,6 +120,12 @@ def _row(title: str, point: Point, total: Batch) -> Row:
     for kind, end in itertools.product(("", "_predicted"), ("", "_low", "_high")):
         bits, uses = row[f"throughput{kind}{end}"], point.uses_per_second
         row[f"secret_bits_per_second{kind}{end}"] = None if None in (bits, uses) else bits * uses
+    row |= {
+        "num_secret_bits": point.link.num_secret_bits,
+        **losses,
+        "loss_predicted": prediction.loss,
+    }
+    row["loss_predicted_low"], row["loss_predicted_high"] = prediction.loss_interval or (None, None)
     return row
 
 

@@ -28,10 +28,7 @@ _HEADERS = {
     "bler_bob": "Bob's\nBLER",
     "ber_eve": "Eve's\nBER",
 }
-_FOOTER = (
-    "± spans a 95% interval. Figures hold under the stated channel model and "
-    "the normal approximation."
-)
+CAVEAT = "Figures hold under the stated channel model and the normal approximation."
 _MIXED = "a promise is on average over Eve's channel, for each h_bob or over Bob's too"
 
 
@@ -53,6 +50,7 @@ def design_data(design: Design) -> dict[str, Any]:
         "worst_leakage": design.worst_leakage,
         "reason": design.reason,
         "secrecy_bound": design.secrecy_bound,
+        "loss": design.loss,
         "blocks": [
             {k: float(np.asarray(v)[i]) for k, v in settings.items()} for i in range(len(gains))
         ],
@@ -93,10 +91,12 @@ def print_results(rows: list[Row]) -> None:
         if not _fits(columns):
             headings.append(name)
             del columns[name]
-    shares = {
-        "blocks\nsent": [_share(row["transmit_probability"]) for row in shown],
-        "\nlost": [_share(_lost(row)) for row in shown],
-    }
+    shares = {"blocks\nsent": [_share(row["transmit_probability"]) for row in shown]}
+    if labels.has_message(shown):
+        shares["loss\npredicted"] = [_estimate(row, "loss_predicted") for row in shown]
+        shares["loss\nsimulated"] = [_estimate(row, "loss") for row in shown]
+    else:
+        shares["\nlost"] = [_share(row["loss"]) for row in shown]
     if labels.has_grid(shown):
         shares["secret\nMbit/s"] = [_number(row["secret_bits_per_second"] / 1e6) for row in shown]
     named = {name: columns[name] for name in fields if name in columns}
@@ -118,7 +118,8 @@ def print_results(rows: list[Row]) -> None:
     promise = _MIXED if len(promises) > 1 else labels.promise_text(promises[0])
     if any(map(labels.is_searched, promises)):
         _print_lines("Eve's worst place was searched for in this model, and a search is no proof.")
-    _print_lines(_FOOTER, f"Single blocks do leak: {promise}.")
+    _print_lines(_picking_caution(rows))
+    _print_lines(f"± spans a 95% interval. {CAVEAT}", f"Single blocks do leak: {promise}.")
 
 
 def _fits(columns: dict[str, list[str]]) -> bool:
@@ -139,10 +140,18 @@ def _short(promise: str) -> str:
     )
 
 
-def _lost(row: Row) -> float | None:
-    """The share of all blocks that Bob does not get. Format 1 may lack his error rate."""
-    sent = row["transmit_probability"]
-    return None if sent and row["bler_bob"] is None else 1 - sent + sent * (row["bler_bob"] or 0)
+def _picking_caution(rows: list[Row]) -> str:
+    """For a sweep whose reader will pick the best of its certified blocklengths."""
+    certified = [row for row in rows if row["confidence"] and row["num_secret_bits"]]
+    count = len(labels.values_of(certified, "blocklength"))
+    if count < 2:
+        return ""
+    risk = 1 - min(labels.values_of(certified, "confidence"))
+    return (
+        f"If you pick the best of these {count} blocklengths, its certificate holds at only "
+        f"{100 * max(1 - count * risk, 0):.6g}% confidence. To keep {100 * (1 - risk):.6g}%, set "
+        f"confidence = {1 - risk / count:.10g}, or calibrate that one again with another seed."
+    )
 
 
 def _share(value: float | None) -> str:

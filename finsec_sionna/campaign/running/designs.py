@@ -73,6 +73,8 @@ def _prediction(design: BaseDesign) -> Prediction:
         **figures,
         transmit_probability=design.transmit_probability,
         throughput=design.throughput,
+        loss=design.loss,
+        loss_interval=design.loss_interval,
         max_rate=design._max_rate() if design.throughput else 0.0,
         reason=design.reason,
     )

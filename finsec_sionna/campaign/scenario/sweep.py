@@ -182,6 +182,8 @@ def _calibration_blocks(point: Point) -> int:
     usual = min(
         usual, budget.most_blocks(link, point.summarized_subcarriers, point.code != "ideal")
     )
+    if point.has_zone:
+        usual = min(usual, budget.most_blocks_for_zone(link, point.num_subcarriers))
     if point.file:
         usual = min(usual, point.file.num_rows // 2)
     return max(usual, budget.least_blocks(link, confidence))

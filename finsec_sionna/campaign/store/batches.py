@@ -54,6 +54,9 @@ class Prediction(_Record):
     throughput_interval: tuple[float, float] | None = None
     leakage_interval: tuple[float, float] | None = None
     error_is_counted: bool = False
+    # Format 3 lacks these.
+    loss: float | None = None
+    loss_interval: tuple[float, float] | None = None
 
     def agrees_with(self, other: Self) -> bool:
         """Whether both are of one design, but for the rounding of another machine."""
@@ -104,10 +107,13 @@ class Batch(_Record):
         """Means with their 95% limits; `None` where there is no sample."""
         c, most = self.counts, self.prediction.max_rate
         failed = (c.block_errors_bob,) * 2 if c.num_secret_bits else (c.error_sum, c.error_squares)
+        held = c.num_blocks - c.num_transmitted
+        lost = [None if x is None and c.num_transmitted else held + (x or 0) for x in failed]
         samples = {
             "throughput": (c.num_blocks, c.throughput_sum, c.throughput_squares, most),
             "leakage": (c.num_transmitted, c.leakage_sum, c.leakage_squares, 1.0),
             "bler_bob": (c.num_transmitted, *failed, 1.0),
+            "loss": (c.num_blocks, lost[0], lost[1], 1.0),
         }
         result: dict[str, float | None] = {}
         for name, (count, total, squares, bound) in samples.items():
@@ -119,14 +125,18 @@ class Batch(_Record):
             result |= dict(zip((name, f"{name}_low", f"{name}_high"), values, strict=True))
         return result
 
-    def is_precise(self, target: float) -> bool:
-        """Whether the half-widths for throughput and leakage are within `target` of the means."""
-        if self.prediction.max_rate == 0:  # Alice never sends, so there is nothing to learn
+    def is_precise(self, point: Point) -> bool:
+        """Whether the half-widths are within the point's `relative_precision` of the means.
+
+        That is for the throughput and the leakage, and for the loss of a fixed message.
+        """
+        target = point.relative_precision
+        if target is None or self.prediction.max_rate == 0:  # if Alice never sends, all is known
             return True
         e = {name: value or 0.0 for name, value in self.estimates().items()}
         return all(
             e[name] and e[f"{name}_high"] - e[f"{name}_low"] <= 2 * target * e[name]
-            for name in ("throughput", "leakage")
+            for name in ["throughput", "leakage", *["loss"] * bool(point.link.num_secret_bits)]
         )
 
 
@@ -169,8 +179,7 @@ class Tally:
             self.count += 1
             self.devices |= {batch.device} if batch.device else set()
             self.versions.add(", ".join(map(" ".join, sorted(batch.versions.items()))))
-            target = self.point.relative_precision
-            if self.finished and target is not None and not self.total.is_precise(target):
+            if self.finished and not self.total.is_precise(self.point):
                 self._goal = min(math.ceil(1.5 * self._goal), self._last)
 
 
