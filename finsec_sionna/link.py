@@ -27,6 +27,9 @@ _COUNTS = {
     "num_secret_bits": (1, 1e9),
 }
 _OPTIONAL = ("power_fraction", "num_secret_bits")
+# The fields that a `SinrLink` has no use for.
+_PLAIN: dict[str, Any] = {"num_tx_ant": 1, "num_bob_ant": 1, "num_eve_ant": 1, "num_streams": 1}
+_PLAIN |= {"snr_bob_db": 0, "snr_eve_db": 0, "power_fraction": None}
 _PROBABILITIES = {"max_leakage": (1e-9, 1.0), "max_error": (1e-9, 0.5)}
 
 
@@ -92,6 +95,34 @@ class WiretapLink:
             if getattr(self, name) is None:
                 object.__delattr__(self, name)
 
+    @staticmethod
+    def for_sinrs(
+        *,
+        blocklength: int,
+        max_leakage: float,
+        max_error: float = 0.5,
+        leakage_model: str = "exact",
+        num_eves: int = 1,
+        num_secret_bits: int | None = None,
+    ) -> "WiretapLink":
+        """A link without antennas or SNRs, for a system of your own that gives its SINRs.
+
+        The arguments are the fields of those names. It goes to `WiretapChannel.from_sinrs` and
+        `calibrate`, and with their results to `SecureLink` or `CodedLink`.
+
+        >>> WiretapLink.for_sinrs(blocklength=200, max_leakage=0.01).max_error
+        0.5
+        """
+        return SinrLink(
+            **_PLAIN,
+            blocklength=blocklength,
+            max_leakage=max_leakage,
+            max_error=max_error,
+            leakage_model=leakage_model,
+            num_eves=num_eves,
+            num_secret_bits=num_secret_bits,
+        )
+
     @property
     def no_bob(self) -> float:
         """Bob's noise variance 1/Γ_b."""
@@ -101,6 +132,25 @@ class WiretapLink:
     def no_eve(self) -> float:
         """Eve's noise variance 1/Γ_e; 0 when she is noiseless."""
         return 10 ** (-self.snr_eve_db / 10)
+
+
+@stored_as("SinrLink")
+@dataclass(frozen=True, kw_only=True, repr=False)
+class SinrLink(WiretapLink):
+    """What `for_sinrs` gives. To the formulas it has single antennas and a noise variance of 1."""
+
+    def __post_init__(self) -> None:
+        for name, value in _PLAIN.items():
+            if getattr(self, name) != value:
+                raise check.InputError(
+                    f"a link from for_sinrs has no {name}, got {getattr(self, name)!r}; change the "
+                    "SINRs instead"
+                )
+        super().__post_init__()
+
+    def __repr__(self) -> str:
+        given = (f"{name}={value!r}" for name, value in vars(self).items() if name not in _PLAIN)
+        return f"WiretapLink.for_sinrs({', '.join(given)})"
 
 
 def fixed_split(link: WiretapLink) -> float | None:
@@ -185,7 +235,8 @@ def to_json(value: object) -> object:
 
 def link_data(link: WiretapLink) -> dict[str, object]:
     """The link as JSON data."""
-    return {name: to_json(value) for name, value in vars(link).items()}
+    data = {name: to_json(value) for name, value in vars(link).items()}
+    return data | {"for_sinrs": True} if isinstance(link, SinrLink) else data
 
 
 def link_identity(link: WiretapLink) -> dict[str, object]:
@@ -196,11 +247,26 @@ def link_identity(link: WiretapLink) -> dict[str, object]:
 
 def link_from_data(data: Mapping[str, Any]) -> WiretapLink:
     """The link that `link_data` wrote, in this release or an earlier one."""
-    return WiretapLink(**{**data, "snr_eve_db": float(data["snr_eve_db"])})
+    given = {**data, "snr_eve_db": float(data["snr_eve_db"])}
+    return (SinrLink if given.pop("for_sinrs", False) else WiretapLink)(**given)
 
 
-def check_link(link: object) -> WiretapLink:
-    """Return `link` if it is a `WiretapLink`, or raise."""
+def check_link(link: object, takes_sinrs: bool = False) -> WiretapLink:
+    """Return `link` if it is a `WiretapLink`, and one from `for_sinrs` only where that works."""
+    if isinstance(link, SinrLink) and not takes_sinrs:
+        raise check.InputError(
+            "a link from for_sinrs cannot be used here. Give it to WiretapChannel.from_sinrs and "
+            "to calibrate, and then to SecureLink or CodedLink with that channel= and design="
+        )
     if not isinstance(link, WiretapLink):
         raise check.InputError(f"link must be a WiretapLink, got {link!r}")
     return link
+
+
+def check_same_kind(name: str, made_for: WiretapLink, link: WiretapLink) -> None:
+    """Raise if just one of the two comes from `for_sinrs`. `name` is what has the first."""
+    if isinstance(made_for, SinrLink) != isinstance(link, SinrLink):
+        raise check.InputError(
+            f"{name} and link must both come from SINRs or neither, got a {name} for "
+            f"{made_for!r:.60}... and {link!r:.60}..."
+        )

@@ -10,8 +10,11 @@ import os
 from contextlib import suppress
 from functools import cache
 from importlib import metadata
-from typing import cast
+from typing import Any, cast
 
+import numpy as np
+
+from ..common.checks import Array
 from . import numpy_ops
 from .protocol import ArrayOps, Backend
 
@@ -82,3 +85,9 @@ def load() -> Backend:
             f"    KERAS_BACKEND={name} python ..."
         )
     return cast(Backend, importlib.import_module(f"{__name__}.{name}_ops"))
+
+
+def host_copy(values: Any) -> Array:
+    """A user's tensor or array as a NumPy array of our own. Only a tensor loads a framework."""
+    is_tensor = hasattr(values, "device") and not isinstance(values, np.ndarray | np.generic)
+    return np.array(load().to_numpy(values) if is_tensor else values)

@@ -13,7 +13,8 @@ from ..coding.code_set import Codes, CodeSet
 from ..coding.menu import refuse_options
 from ..common import checks as check
 from ..common.seeds import derive_seed
-from ..link import BEAMFORMERS, SCHEMES, WiretapLink, check_link
+from ..link import BEAMFORMERS, SCHEMES, SinrLink, WiretapLink, check_link
+from ..transmission import Beamformer, WithoutBeams
 from . import budget
 from .candidates import Request
 from .design import CalibratedDesign
@@ -76,7 +77,8 @@ def calibrate(
         num_trials, num_iter, decoder, constellation: As for `CodedLink`.
         beamformer: "matched" beams straight at Bob, as the paper does. "steered" leans away from
             Eve wherever the draws show that this gains. Or a beamformer layer, or your own Keras
-            layer, PyTorch module or function from `h_estimate` to `(signal, noise)`.
+            layer, PyTorch module or function from `h_estimate` to `(signal, noise)`. Leave it
+            out for a channel from SINRs.
 
     Returns:
         A `CalibratedDesign`. On a channel without secrecy it sends nothing, and has a `reason`.
@@ -90,7 +92,7 @@ def calibrate(
     >>> round(design.throughput), design.leakage < design.leakage_high <= 0.01
     (2, True)
     """
-    link, scheme = check_link(link), check.choice("scheme", scheme, SCHEMES)
+    link, scheme = check_link(link, takes_sinrs=True), check.choice("scheme", scheme, SCHEMES)
     confidence = check.real("confidence", confidence, 0.5, 1 - 1e-9)
     seed = check.integer("seed", seed, 0, 2**63 - 1)
     if not isinstance(channel, Channel):
@@ -138,9 +140,7 @@ def calibrate(
             seed=seed,
             progress=progress,
             codes=code_set,
-            beamformer=check.choice("beamformer", beamformer, BEAMFORMERS)
-            if isinstance(beamformer, str)
-            else certifiable(beamformer, link, sampler.source.num_subcarriers, sampler.context),
+            beamformer=_checked_beamformer(beamformer, link, sampler),
             num_trials=num_trials,
         )
         # Not the draws that the same number would give as `config.seed`.
@@ -155,3 +155,16 @@ def calibrate(
     design = replace(design, independent_rows=independent_rows)
     CALIBRATED_ON[design] = weakref.ref(channel)
     return design
+
+
+def _checked_beamformer(given: Any, link: WiretapLink, sampler: Sampler) -> Beamformer | str:
+    if isinstance(link, SinrLink):
+        if given != "matched":
+            raise check.InputError(
+                f"a channel from SINRs takes no beamformer, got {given!r:.80}; use it where you "
+                "compute the SINRs"
+            )
+        return WithoutBeams(sampler.source.knows_eve)
+    if isinstance(given, str):
+        return check.choice("beamformer", given, BEAMFORMERS)
+    return certifiable(given, link, sampler.source.num_subcarriers, sampler.context)

@@ -9,13 +9,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backend.active import xp
-from ..channels.independence import Traits, find_dependence, traits
+from ..channels.independence import Traits, find_dependence, sinr_traits, traits
 from ..channels.sampler import NumberedRows, Sampler
 from ..channels.samples import distinct_rows
 from ..channels.spoilage import warn_if_spoiled
 from ..common.checks import Array
 from ..common.seeds import derive_seed
-from ..link import WiretapLink
+from ..link import SinrLink, WiretapLink
 from ..transmission import Blocks
 
 _ENTRIES_AT_A_TIME = 2**21
@@ -71,7 +71,8 @@ def draws_of(
 class InspectedDraws:
     """A user's channel, with warnings of spoiled or dependent rows.
 
-    `rows` are the distinct ones of stored samples, which are looked at in their own order.
+    `rows` are the distinct ones of stored samples, which are looked at in their own order. Of
+    SINRs they are all rows: some systems give only a few values, and how often each comes matters.
     """
 
     def __init__(self, sampler: Sampler, link: WiretapLink) -> None:
@@ -81,8 +82,9 @@ class InspectedDraws:
         # A topology's places come round again by design, each time with new fading.
         self._by_order = source.batch == 1 or source.is_data_set
         self.rows: Array | None = None
+        self._has_sinrs = isinstance(link, SinrLink)
         if stored := sampler.samples:
-            self.rows = distinct_rows(stored)
+            self.rows = np.arange(len(stored.bob)) if self._has_sinrs else distinct_rows(stored)
             self._watch(stored.select(self.rows))
             self._spacing, self._is_watching = len(stored.bob) / len(self.rows), False
 
@@ -93,13 +95,16 @@ class InspectedDraws:
     def independent_rows(self) -> int | None:
         """About how many of the rows since the last call are independent, unless all are."""
         batches, self._traits = self._traits, []
-        found = find_dependence(batches, self._by_order, self._spacing) if batches else None
+        noun = "SINR" if self._has_sinrs else "channel"
+        found = find_dependence(batches, self._by_order, self._spacing, noun) if batches else None
         if found:
             warnings.warn(found.message, stacklevel=3)
         return found.independent_rows if found else None
 
     def _watch(self, batch: Blocks[Array]) -> None:
-        if self._is_watching:
+        if self._is_watching and self._has_sinrs:
+            self._traits.append(sinr_traits(batch))
+        elif self._is_watching:
             if not self._traits:
                 warn_if_spoiled(batch)
             self._traits.append(traits(batch))

@@ -1,6 +1,6 @@
 """Why a calibration ends with a design that sends nothing."""
 
-from ..link import secret_in_words
+from ..link import SinrLink, secret_in_words
 from . import budget
 from .certificate import Failure
 from .design import CalibratedDesign
@@ -27,10 +27,11 @@ def explain(
         what = f"{secret_in_words(link)} fits" if link.num_secret_bits else "secrecy is possible"
         if design._IS_CODED:
             what = f"a code on the menu carries {secret_in_words(link)}"
+        gain = "expected SINR" if isinstance(link, SinrLink) else "gain"
         where = " against an Eve who picks her place" * has_zone
         return (
             f"no secrecy was found{where}: within the limits, {what} in under {least_share:.0%} of "
-            f"{count} draws, with a mean gain of {mean_gain:.3g} for Bob",
+            f"{count} draws, with a mean {gain} of {mean_gain:.3g} for Bob",
             None,
         )
     least = budget.least_blocks(design.link, design.confidence)

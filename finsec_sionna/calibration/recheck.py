@@ -9,7 +9,7 @@ from ..backend.active import xp
 from ..channels.sampler import Sampler
 from ..channels.spoilage import warn_if_spoiled
 from ..common.seeds import derive_seed
-from ..link import WiretapLink
+from ..link import SinrLink, WiretapLink
 from .certificate import p_value
 from .design import CalibratedDesign
 from .draws import draws_of
@@ -35,7 +35,8 @@ def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | 
                 f"design could not be tried on this channel: {error!r:.200}", stacklevel=4
             )
         return
-    warn_if_spoiled(first)
+    if not isinstance(link, SinrLink):
+        warn_if_spoiled(first)
     if not sent:
         return
     leaking = "proven bound" if link.leakage_model == "proven" else "leakage"

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..common.progress import progress_bar
+from ..link import SinrLink
 from . import budget
 from .candidates import Candidate, Request, best_candidate, best_guarded_candidate, with_counts
 from .certificate import (
@@ -20,6 +21,7 @@ from .draws import Draws
 from .failure import explain
 from .halves import KeptRows, split_by, summarize_halves
 from .problem import Problem
+from .sinr_design import CodedSinrDesign, SinrDesign
 from .trial import Trial
 
 
@@ -75,7 +77,10 @@ def _certify(
 ) -> tuple[CalibratedDesign, int | None]:
     fit, codes, policies, halves, loss_db, counted, search = candidate
     grid = draws.sampler.grid
-    silent = CalibratedDesign(
+    ideal, coded = CalibratedDesign, CalibratedCodedDesign
+    if isinstance(draws.link, SinrLink):
+        ideal, coded = SinrDesign, CodedSinrDesign
+    silent = ideal(
         link=fit.problem.link,
         scheme=request.scheme,
         confidence=request.confidence,
@@ -88,7 +93,7 @@ def _certify(
         _policy=fit.silence(),
     )
     if request.codes:
-        silent = CalibratedCodedDesign(
+        silent = coded(
             **vars(silent),
             codes=codes,
             semantic_security=request.codes.is_semantically_secure(),

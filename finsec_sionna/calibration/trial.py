@@ -11,7 +11,7 @@ from ..common.checks import Array
 from ..design.allocation import Allocation
 from ..link import WiretapLink
 from ..theory.modulation import Modulation
-from ..transmission import Sinrs, judge, proven_bound
+from ..transmission import Heard, judge, proven_bound
 from .policy import FeaturePolicy, Memory, log_risk
 from .summary import Summary
 
@@ -130,10 +130,10 @@ class Trial:
         bob, bob_dispersion = summary.bob.at(kind, rows, splits)
         eves, eves_dispersion = summary.eves.at(kind, rows, splits)
         his_dispersion = None if bob_dispersion is None else bob_dispersion[:, 0]
-        sinrs = Sinrs(bob, eves[..., None], his_dispersion, eves_dispersion)
+        sinrs = Heard(bob, eves[..., None], his_dispersion, eves_dispersion)
         details = summary.eves.details
         if attacked is not None:
-            sinrs, details = Sinrs(bob, attacked[rows, None], his_dispersion), None
+            sinrs, details = Heard(bob, attacked[rows, None], his_dispersion), None
         verdict = judge(link, sinrs, secrecy, redundancy, modulation, NUMPY)
         limited = verdict.leakage
         if with_bound:

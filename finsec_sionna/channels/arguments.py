@@ -1,20 +1,21 @@
 """From the arguments of a `WiretapChannel` to its `Sampler`. Importing this loads Sionna."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
-import numpy as np
 from sionna.phy.ofdm import ResourceGrid
 
-from ..backend.active import xp
+from ..backend import host_copy
 from ..backend.protocol import Context
 from ..common import checks as check
 from ..common.checks import Array
-from ..link import WiretapLink
+from ..link import SinrLink, WiretapLink
 from .models import warn_of_timing
 from .resource_grid import check_estimator, check_grid, frequencies_of, read_grid, timing_of
 from .sampler import Sampler, Samples
 from .shapes import without_eve
+from .sinr_sources import SinrFunction, stored_sinrs
+from .sinrs import Sinrs
 from .sources import ChannelSource, IndependentSource, JointSource, Sampling, Source
 from .timing import check_delay
 from .zone import EveZone
@@ -50,6 +51,8 @@ class ChannelArguments:
             self.frequencies = _check_frequencies(self.frequencies)
 
     def sampler(self, link: WiretapLink, context: Context) -> Sampler:
+        if isinstance(link, SinrLink):
+            return Sampler(self._sinr_source(link, context), 0.0, context)
         frequencies, grid = self.frequencies, None
         if self.resource_grid is not None:
             frequencies = frequencies_of(self.resource_grid)
@@ -61,7 +64,7 @@ class ChannelArguments:
             eve, zone = None, eve
         if self._samples is not None:
             arrays = without_eve(link, *self._samples) if zone else self._samples
-            source = Samples(link, arrays, sampling, context)
+            source = Samples.of_channels(link, arrays, sampling, context)
         elif self.source is not None:
             source = JointSource(link, self.source, sampling, context)
         else:
@@ -72,19 +75,19 @@ class ChannelArguments:
             source, self.csi_error, context, grid=grid, csi_delay=self.csi_delay, zone=zone
         )
 
+    def _sinr_source(self, link: SinrLink, context: Context) -> Source:
+        if self._samples is not None:
+            return stored_sinrs(link, Sinrs(*self._samples), context)
+        return SinrFunction(link, cast(ChannelSource, self.source), context)
+
     def warn_of_timing(self, link: WiretapLink, context: Context) -> None:
         timing = timing_of(self.resource_grid, self.csi_delay)
         for name in SOURCES:
             warn_of_timing(name, getattr(self, name), timing, link, context)
 
 
-def on_host(values: Any) -> Array:
-    """A copy of a user's tensor or array."""
-    return np.array(xp.to_numpy(values) if xp.is_tensor(values) else values)
-
-
 def _check_frequencies(frequencies: Any) -> Array:
-    values = check.real_array("frequencies", on_host(frequencies))
+    values = check.real_array("frequencies", host_copy(frequencies))
     if values.ndim != 1 or not values.size:
         raise check.InputError(f"frequencies must have shape [F], got {list(values.shape)}")
     return check.array("frequencies", values, -1e12, 1e12)

@@ -36,12 +36,23 @@ def traits(blocks: Blocks[Array]) -> tuple[Traits, Traits]:
     return _traits(blocks.bob), _traits(blocks.eves)
 
 
+def sinr_traits(blocks: Blocks[Array]) -> tuple[Traits, Traits]:
+    """Likewise. One receiver's SINR may well take few values, so only a whole row can repeat."""
+    bob, eve = traits(blocks.map(lambda root: np.log1p(np.abs(root))))
+    both = bob.fingerprints + math.pi * eve.fingerprints
+    return bob._replace(fingerprints=both), eve._replace(fingerprints=both)
+
+
 def find_dependence(
-    batches: Sequence[tuple[Traits, Traits]], by_order: bool = True, spacing: float = 1.0
+    batches: Sequence[tuple[Traits, Traits]],
+    by_order: bool = True,
+    spacing: float = 1.0,
+    noun: str = "channel",
 ) -> Dependence | None:
     """The worst dependence in consecutive batches; without `by_order`, only exact repeats count.
 
     `spacing` is the number of stored rows for each of these, of which copies have been left out.
+    `noun` is what a message calls the things that a row holds.
     """
     found = []
     for name, parts in zip(("Bob's", "Eve's"), zip(*batches, strict=True), strict=True):
@@ -50,16 +61,16 @@ def find_dependence(
         count, distinct = len(fingerprints), len(np.unique(live))
         if 1 < distinct < 0.9 * len(live):  # a single channel is fixed on purpose
             message = (
-                f"{name} channel repeats itself: about {distinct} of {len(live)} draws are "
+                f"{name} {noun} repeats itself: about {distinct} of {len(live)} draws are "
                 "distinct, so they are not independent. The certificate is for these rows only; "
-                "for what they were sampled from, give each channel in one row only"
+                "for what they were sampled from, give each {noun} in one row only"
             )
             found.append(Dependence(distinct, message))
         elif by_order and (step := _thinning_step(features)) > 1:
             message = (
-                f"the rows are not independent: {name} channel drifts or returns from row to row, "
+                f"the rows are not independent: {name} {noun} drifts or returns from row to row, "
                 f"so that about {count // step} of {count} rows are independent. The certificate "
-                "is for these rows only, and later channels may leak far more. To certify those, "
+                "is for these rows only, and later {noun}s may leak far more. To certify those, "
                 f"thin the rows out: keep one in every {math.ceil(step * spacing)}, and gather more"
             )
             found.append(Dependence(count // step, message))

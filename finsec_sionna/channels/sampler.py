@@ -23,20 +23,23 @@ from .zone import EveZone
 
 
 class Samples(Source):
-    """Stored `h_bob`, `h_eve` and perhaps `h_estimate`, whose rows are picked at random."""
+    """Stored `rows`, which are picked at random."""
 
-    def __init__(
-        self, link: WiretapLink, arrays: Sequence[Array], sampling: Sampling, context: Context
-    ) -> None:
+    def __init__(self, rows: Blocks[Array], num_subcarriers: int | None, context: Context) -> None:
+        self.rows, self.num_subcarriers, self._context = rows, num_subcarriers, context
+        self.has_estimate, self._constants = rows.estimate is not None, rows.map(Constant)
+
+    @classmethod
+    def of_channels(
+        cls, link: WiretapLink, arrays: Sequence[Array], sampling: Sampling, context: Context
+    ) -> Self:
+        """From a user's `h_bob`, `h_eve` and perhaps `h_estimate`."""
         sampling.refuse_delay("a channel from samples", arrays)
         for name, values in zip(Channels._fields, arrays, strict=False):
             check_samples(name, values)
-        self.rows, self._context = to_blocks(link, arrays, grid=sampling.grid), context
-        self.num_subcarriers = arrays[0].shape[1] if arrays[0].ndim == 4 else None
-        if sampling.grid:
-            self.num_subcarriers = sampling.grid.is_data.shape[1]
-        self.has_estimate = len(arrays) == 3
-        self._constants = self.rows.map(Constant)
+        rows = to_blocks(link, arrays, grid=sampling.grid)
+        subcarriers = arrays[0].shape[1] if arrays[0].ndim == 4 else None
+        return cls(rows, sampling.grid.is_data.shape[1] if sampling.grid else subcarriers, context)
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
         index, like = self._context.integers(len(self.rows.bob), [size]), self._context.complex(0.0)

@@ -23,9 +23,9 @@ from ..transmission import (
     Beams,
     Blocks,
     Grid,
+    Heard,
     PlaceForms,
     Precoding,
-    Sinrs,
     beam_forms,
     eves_modulation,
     hear,
@@ -123,7 +123,7 @@ class Targets:
             size = max(_ENTRIES_AT_A_TIME // mine.fading.size, 1)
             for start in range(0, len(h), size):
                 sinrs = mine.sinrs(h[None, start : start + size])
-                each = Sinrs(sinrs, sinrs[:, :, None])  # as if each place were a block of its own
+                each = Heard(sinrs, sinrs[:, :, None])  # as if each place were a block of its own
                 verdict = judge(self.link, each, rate + 1, rate, self.modulations[kind], NUMPY)
                 totals[start : start + size] += verdict.leakage.sum(axis=0)
         return totals / len(self.phi)

@@ -60,11 +60,12 @@ class Source:
         is_rayleigh: Whether all entries are known to be independent and CN(0, 1).
         is_slow: Whether a draw takes long, as those of Sionna's 3GPP models do.
         is_data_set: Whether draws come from a `CIRDataset`, which keeps the order of its rows.
+        knows_eve: Whether SINRs come with `expected_eve`.
     """
 
     num_subcarriers: int | None = None
     batch = 1
-    has_estimate = is_rayleigh = is_slow = is_data_set = False
+    has_estimate = is_rayleigh = is_slow = is_data_set = knows_eve = False
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
         raise NotImplementedError
@@ -117,13 +118,13 @@ class JointSource(Source):
         self._model, frequencies = None, sampling.frequencies
         self.num_subcarriers = None if frequencies is None else len(frequencies)
         self.is_slow, self.is_data_set = _is_slow(source), isinstance(source, sionna.CIRDataset)
-        with _trying("source", source, context):
+        with trying("source", source, context):
             if isinstance(source, sionna.ChannelModel):
                 self._model = sampling.read("source", source, context)
                 self.batch = self._model.batch or 1
                 _check_counts(self._model.probe, [link.num_eves + 1], shared_antennas(link), link)
                 return
-            self._function = _of_batch_size(source)
+            self._function = of_batch_size(source)
             parts = self._parts(2)
             self.has_estimate = self._checked(parts).estimate is not None
         found = parts[0].shape[1] if len(parts[0].shape) == 4 else None
@@ -182,7 +183,7 @@ class _Receivers:
         if not is_bob and link.max_leakage < _LEAST_LEAKAGE_IN_SINGLE:
             self._draws = xp.Context("double", context.device)
         self.batch = 1
-        with _trying(name, source, context):
+        with trying(name, source, context):
             if isinstance(source, sionna.ChannelModel):
                 self._read = model = sampling.read(name, source, context)
                 probe, self.batch = model.probe, model.batch or 1
@@ -194,7 +195,7 @@ class _Receivers:
                 probe = self._read(2)
             else:
                 _check_correlation(name, source)
-                self._function, self._read = _of_batch_size(source), self._call
+                self._function, self._read = of_batch_size(source), self._call
                 probe = self._try_out()
         self._per_row, width = probe.shape[1:3]
         has_time = isinstance(self._read, ModelReader) or width == np.prod(self._elements or 0)
@@ -253,7 +254,7 @@ class _Receivers:
 
 
 @contextmanager
-def _trying(name: str, source: object, context: Context) -> Iterator[None]:
+def trying(name: str, source: object, context: Context) -> Iterator[None]:
     """Try a source out, leaving Sionna's generator as it was. Whatever fails is refused by name."""
     if source is not None and not callable(source):
         hint = "; for arrays, use WiretapChannel.from_samples" if hasattr(source, "shape") else ""
@@ -279,7 +280,7 @@ def _trying(name: str, source: object, context: Context) -> Iterator[None]:
         raise InputError(f"{name} ({type(source).__name__}) cannot be used: {cause}") from error
 
 
-def _of_batch_size(source: ChannelSource) -> ChannelSource:
+def of_batch_size(source: ChannelSource) -> ChannelSource:
     if isinstance(source, sionna.FlatFadingChannel):
         return source.generate
     if not isinstance(source, keras.layers.Layer):

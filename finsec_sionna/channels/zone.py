@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -86,7 +86,7 @@ class EveZone:
         She may then be at those K places and nowhere between them, and a place is its index.
         `calibrate` warns if they lie too far apart to stand for an area.
         """
-        h = check_samples("h_places", _on_host(h_places))
+        h = check_samples("h_places", backend.host_copy(h_places))
         if h.ndim not in (3, 4):
             raise InputError(
                 f"h_places must have shape [K, Me, M] or [K, F, Me, M], got {list(h.shape)}"
@@ -134,7 +134,7 @@ class EveZone:
     def _channels(self, places: Array) -> Array:
         """At `places` [K, D], without scattering: [K, F or 1, Me, M]."""
         try:
-            h = _on_host(self.channel_at(places.copy()))
+            h = backend.host_copy(self.channel_at(places.copy()))
         except Exception as error:
             raise InputError(
                 f"channel_at cannot be used: on places of shape {list(places.shape)} it raised "
@@ -230,11 +230,6 @@ class _ByIndex:
 
     def __call__(self, places: Array) -> Array:
         return self._h[np.rint(places[:, 0]).astype(int)]
-
-
-def _on_host(values: Any) -> Array:
-    is_tensor = hasattr(values, "device") and not isinstance(values, np.ndarray)
-    return np.array(backend.load().to_numpy(values) if is_tensor else values)
 
 
 def _check_box(low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:

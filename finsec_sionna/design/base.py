@@ -13,7 +13,7 @@ from ..backend.protocol import ArrayOps, Tensor
 from ..common.checks import InputError
 from ..common.files import write_atomically
 from ..common.records import from_data, is_intact, sealed, to_data
-from ..link import WiretapLink
+from ..link import WiretapLink, check_same_kind
 from ..theory.intervals import Estimate
 from ..theory.modulation import Modulation
 from ..transmission import LINKS_NOISE, Beamformer, Precoding
@@ -49,12 +49,8 @@ class BaseDesign:
 
     def __repr__(self) -> str:
         link = self.link
-        bob = f"Bob with {link.num_bob_ant}" if link.num_bob_ant > 1 else "Bob"
-        streams = f", {link.num_streams} streams" if link.num_streams > 1 else ""
-        title = (
-            f"{type(self).__name__}, {self.scheme}: {link.num_tx_ant} antennas{streams}, {bob} at "
-            f"{link.snr_bob_db:g} dB, Eve at {link.snr_eve_db:g} dB, blocklength {link.blocklength}"
-        )
+        name, system = type(self).__name__, self._system_in_words()
+        title = f"{name}, {self.scheme}: {system}, blocklength {link.blocklength}"
         title += f", {link.num_secret_bits} secret bits" if link.num_secret_bits else ""
         if self.reason:
             return "\n  ".join([title, f"Nothing is sent, because {self.reason}.", *self._limits()])
@@ -86,6 +82,7 @@ class BaseDesign:
 
     def _policy_for(self, link: WiretapLink, scheme: str = "adaptive") -> Policy:
         """The policy, if it was made for this link. The design overrides the default scheme."""
+        check_same_kind("design", self.link, link)
         for name, value in asdict(self.link).items():
             if value != getattr(link, name):
                 raise InputError(
@@ -121,6 +118,15 @@ class BaseDesign:
     def _max_rate(self) -> float:
         """A secrecy rate that practically no block exceeds, if anything is sent."""
         raise NotImplementedError
+
+    def _system_in_words(self) -> str:
+        link = self.link
+        bob = f"Bob with {link.num_bob_ant}" if link.num_bob_ant > 1 else "Bob"
+        streams = f", {link.num_streams} streams" if link.num_streams > 1 else ""
+        return (
+            f"{link.num_tx_ant} antennas{streams}, {bob} at {link.snr_bob_db:g} dB, "
+            f"Eve at {link.snr_eve_db:g} dB"
+        )
 
     def _figures(self) -> list[str]:
         """The lines of the summary, if anything is sent."""

@@ -11,7 +11,7 @@ from ..backend.protocol import ArrayOps, Tensor
 from ..link import WiretapLink
 from ..theory.decoding import effective_sinr
 from ..theory.intervals import Estimate
-from ..transmission import Blocks, Grid, Noise, Precoding, Sinrs, fused_with_solver, hear, judge
+from ..transmission import Blocks, Grid, Heard, Noise, Precoding, fused_with_solver, hear, judge
 from . import estimates
 from .allocation import Allocation, Policy
 
@@ -95,7 +95,7 @@ def evaluate(
 
 
 def outcome_of(
-    link: WiretapLink, allocation: Allocation, sinrs: Sinrs[Tensor], xp: ArrayOps
+    link: WiretapLink, allocation: Allocation, sinrs: Heard[Tensor], xp: ArrayOps
 ) -> tuple[Outcome, Tensor]:
     """What `evaluate` returns, from the SINRs."""
     verdict = judge(link, sinrs, allocation.secrecy_rate, allocation.redundancy_rate, None, xp)

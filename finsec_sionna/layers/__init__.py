@@ -16,6 +16,7 @@ from ..calibration.calibrate import calibrate
 from ..calibration.design import CalibratedDesign
 from ..calibration.leakage_map import leakage_map
 from ..channels.shapes import Channels
+from ..channels.sinrs import Sinrs
 from ..channels.zone import EveZone
 from ..coding.chain import CodedOutcome
 from ..design.allocation import Allocation
@@ -59,6 +60,7 @@ __all__ = [
     "SecrecyOptimizer",
     "SecrecyRate",
     "SecureLink",
+    "Sinrs",
     "SteeredBeamformer",
     "WeightedOutcome",
     "WiretapChannel",

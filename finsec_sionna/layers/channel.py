@@ -2,25 +2,27 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, Self, cast
 
 from sionna.phy.ofdm import ResourceGrid
 
+from ..backend import host_copy
 from ..backend.active import xp
 from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
 from ..channels import storage
-from ..channels.arguments import SOURCES, ChannelArguments, on_host
+from ..channels.arguments import SOURCES, ChannelArguments
 from ..channels.attack import at_random_places
 from ..channels.sampler import Sampler
 from ..channels.shapes import Channels, to_channels
+from ..channels.sinrs import Sinrs, checked, to_sinrs
 from ..channels.sources import ChannelSource, JointSource, Sampling
 from ..channels.spoilage import warn_if_spoiled
 from ..channels.zone import EveZone
 from ..common import checks as check
 from ..common.checks import Array
-from ..link import CHANNEL_SIZES, WiretapLink, check_link
+from ..link import CHANNEL_SIZES, SinrLink, WiretapLink, check_link, check_same_kind
 from ..transmission import Blocks, receive
 from .base import BaseLayer, saveable, traceable
 
@@ -79,10 +81,11 @@ class WiretapChannel(BaseLayer):
         csi_delay: float = 0.0,
         estimator: str | Callable[..., Any] | None = None,
         _samples: tuple[Array, ...] | None = None,
+        _has_sinrs: bool = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(**kwargs)
-        self._link = check_link(link)
+        self._link = check_link(link, takes_sinrs=_has_sinrs)
         self._given = ChannelArguments(
             bob_channel,
             eve_channel,
@@ -118,10 +121,30 @@ class WiretapChannel(BaseLayer):
         if isinstance(h_eve, EveZone):
             kwargs, h_eve = {**kwargs, "eve_channel": h_eve}, None  # type: ignore[assignment]
         given = (h for h in (h_bob, h_eve, h_estimate) if h is not None)
-        arrays = tuple(map(on_host, given))
+        arrays = tuple(map(host_copy, given))
         channel = cls(link, _samples=arrays, **kwargs)
         warn_if_spoiled(cast(Blocks[Array], channel._sampler.samples))
         return channel
+
+    @classmethod
+    def from_sinrs(
+        cls, link: WiretapLink, sinrs: Sinrs | Callable[..., Sinrs], **kwargs: Any
+    ) -> Self:
+        """A channel for any system, from the SINRs that it gives Bob and Eve.
+
+        `link` comes from `WiretapLink.for_sinrs`. `sinrs` is a `Sinrs` of stored rows, which are
+        used as by `from_samples`, or a function from the batch size to one, in NumPy or the
+        framework. Such a function carries no gradient, and cannot run under XLA. `draw` gives
+        `Sinrs` too, in which 1e30 stands for infinity. `kwargs` may set `precision` or `device`.
+        """
+        if not isinstance(link, SinrLink):
+            raise check.InputError(f"link must come from WiretapLink.for_sinrs, got {link!r:.80}")
+        for name in sorted(kwargs.keys() & {field.name for field in fields(ChannelArguments)}):
+            raise check.InputError(f"from_sinrs takes no {name}: the SINRs have to include it")
+        if callable(sinrs):
+            return cls(link, source=sinrs, _has_sinrs=True, **kwargs)
+        stored = cast(tuple[Array, ...], tuple(checked(sinrs)))
+        return cls(link, _samples=stored, _has_sinrs=True, **kwargs)
 
     @property
     def link(self) -> WiretapLink:
@@ -134,9 +157,9 @@ class WiretapChannel(BaseLayer):
         return getattr(self._sampler.grid and self._sampler.grid.estimator, "block", None)
 
     def call(self, batch_size: Size) -> tuple[Tensor, Tensor]:
-        return self.draw(batch_size)[:2]
+        return cast(tuple[Tensor, Tensor], self.draw(batch_size)[:2])
 
-    def draw(self, batch_size: Size) -> Channels:
+    def draw(self, batch_size: Size) -> Channels | Sinrs:
         """Both channels and Alice's estimate of Bob's, as `Channels` with B = `batch_size`.
 
         An Eve in a zone is at a random place here, since no design is known that she could attack.
@@ -144,6 +167,8 @@ class WiretapChannel(BaseLayer):
         sampler = self._sampler
         wideband = sampler.source.num_subcarriers is not None
         blocks = sampler(check_batch_size(batch_size))
+        if isinstance(self._link, SinrLink):
+            return to_sinrs(blocks, wideband, sampler.source.knows_eve, xp)
         blocks = at_random_places(sampler.zone, blocks, self._context) if sampler.zone else blocks
         return to_channels(blocks, wideband, sampler.grid)
 
@@ -161,7 +186,7 @@ class WiretapChannel(BaseLayer):
         B is any number of batch axes, and `y_eve` keeps the axis that `h_eve` has for several Eves.
         A noise variance is a number or [B], and defaults to the link's.
         """
-        link, bob, eve = self._link, self._inputs(), self._inputs()
+        link, bob, eve = check_link(self._link), self._inputs(), self._inputs()
         x, h_bob = bob.signals(x=(x, ("n", "M")), h_bob=(h_bob, ("Nb", "M")))
         no_bob = bob.per_block("no_bob", link.no_bob if no_bob is None else no_bob)
         h_eve = eve.complex("h_eve", h_eve)
@@ -183,6 +208,7 @@ class WiretapChannel(BaseLayer):
 
     def _sampler_for(self, link: WiretapLink) -> Sampler:
         """The draws for another layer or for `calibrate`, whose `link` has to fit."""
+        check_same_kind("channel", self._link, link)
         for name in CHANNEL_SIZES:
             if getattr(self._link, name) != getattr(link, name):
                 raise check.InputError(
@@ -198,6 +224,8 @@ class WiretapChannel(BaseLayer):
                     stacklevel=3,
                 )
         sampler = self._sampler if link == self._link else self._given.sampler(link, self._context)
+        if isinstance(link, SinrLink):
+            return sampler
         # A subclass has the last word.
         if type(self).propagate is not WiretapChannel.propagate:
             sampler = replace(sampler, propagate=self.propagate)
@@ -219,7 +247,8 @@ class WiretapChannel(BaseLayer):
         self._sampler = self._given.sampler(self._link, self._context)
 
     def _arguments(self) -> dict[str, object]:
-        return {"link": self._link, **vars(self._given)}
+        kind = {"_has_sinrs": True} if isinstance(self._link, SinrLink) else {}
+        return {"link": self._link, **vars(self._given), **kind}
 
     def _store(self, name: str, value: Any) -> object:
         store = storage.describe if name in storage.OBJECTS else super()._store

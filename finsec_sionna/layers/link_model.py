@@ -23,11 +23,14 @@ from .channel import WiretapChannel
 class Designed(BaseLayer):
     """A layer with a link, a scheme and perhaps a given design."""
 
+    _TAKES_SINRS = False
+
     def __init__(
         self, link: WiretapLink, scheme: str, design: BaseDesign | None, **kwargs: Any
     ) -> None:
         super().__init__(**kwargs)
-        self._link, self._scheme = check_link(link), check.choice("scheme", scheme, SCHEMES)
+        self._link = check_link(link, self._TAKES_SINRS)
+        self._scheme = check.choice("scheme", scheme, SCHEMES)
         self._design = design
         if design is None:
             self._policy: Policy = RayleighPolicy(link, self._scheme)
@@ -47,6 +50,8 @@ class Designed(BaseLayer):
 
 class LinkModel(Designed):
     """A `Designed` layer that draws its own blocks from a channel."""
+
+    _TAKES_SINRS = True
 
     def __init__(
         self,

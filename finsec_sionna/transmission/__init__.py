@@ -10,7 +10,7 @@ Other packages import from here only. Which short cut or solver serves a link is
 """
 
 # ruff: noqa: F401
-from .beamformers import Beamformer, Matched, Steering
+from .beamformers import Beamformer, Matched, Steering, WithoutBeams
 from .blocks import Blocks
 from .grid import Grid
 from .places import PlaceForms, beam_forms
@@ -18,8 +18,8 @@ from .precoding import Beams, Covariance, Precoding, from_beams
 from .reception import (
     LINKS_NOISE,
     MIN_NO_BOB,
+    Heard,
     Noise,
-    Sinrs,
     effective_gain,
     eves_sinrs,
     fused_with_solver,

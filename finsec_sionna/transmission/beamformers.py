@@ -6,14 +6,21 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..backend.arithmetic import inverse_root, squared_norm, times
+from ..backend.arithmetic import inverse_root, power, squared_norm, times
 from ..backend.protocol import ArrayOps, Tensor
 from ..common.checks import Array
 from ..common.records import stored_as
 from ..theory.numerics import hermitian_root
 from ..theory.table import Constant
 from .eigenbeams import eigenbeams, without_jumps
-from .precoding import DirectBeam, FactoredBeams, Precoding, is_nearly_singular, matched_beams
+from .precoding import (
+    DirectBeam,
+    Expectations,
+    FactoredBeams,
+    Precoding,
+    is_nearly_singular,
+    matched_beams,
+)
 
 
 class Beamformer:
@@ -151,3 +158,23 @@ class Steering(_OnEigenbeams):
         leaning = np.linalg.inv(identity + self.avoidance * covariance) * (1 + self.avoidance)
         rest = np.trace(covariance) * identity - covariance
         return [Constant(x) for x in (leaning, hermitian_root(covariance), hermitian_root(rest))]
+
+
+@stored_as("WithoutBeams")
+@dataclass(frozen=True)
+class WithoutBeams(Beamformer):
+    """For a user's SINRs, whose estimate holds the roots of what Alice expects of Bob and Eve.
+
+    Unless she `knows_eve`, she expects the same of Eve in every block.
+    """
+
+    knows_eve: bool
+
+    def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
+        ones = xp.ones_like(h_estimate[..., :1])
+        known = h_estimate if self.knows_eve else xp.concat([h_estimate[..., :1], ones], -1)
+        return Expectations(ones, power(known, xp))
+
+    @property
+    def in_words(self) -> None:
+        return None

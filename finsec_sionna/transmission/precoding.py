@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 
@@ -293,6 +293,24 @@ class DirectBeam(NamedTuple):
         # as the noise along the beam.
         on_beam = xp.scale(x[..., 0], signal) + xp.scale(inner(noise, unit, xp), along - across)
         return xp.multiply_add(on_beam[..., None], xp.conj(unit), noise, across[..., None])
+
+
+class Expectations(DirectBeam):
+    """What Alice has in place of beams where a user gives the SINRs.
+
+    She sends from one antenna, so `channel` is all ones. `gains` [..., F, 1, 2] are the SINRs that
+    she expects at Bob and at Eve, the same on every subcarrier.
+    """
+
+    def of(self, receiver: int) -> Tensor:
+        """[..., F], for Bob at 0 and Eve at 1."""
+        return cast(Tensor, self.gains)[..., 0, receiver]
+
+    def rearranged(self, f: Callable[[Tensor], Tensor]) -> Expectations:
+        return Expectations(*_rearranged(self, f))
+
+    def shares(self, covariance: Covariance, xp: ArrayOps) -> tuple[Tensor, Tensor]:
+        return self.of(1), xp.zeros_like(self.of(1))
 
 
 # Named tuples, since those pass in and out of compiled functions.

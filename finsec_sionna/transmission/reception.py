@@ -6,14 +6,14 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from ..backend import NUMPY
-from ..backend.arithmetic import squared_norm, sum_last
+from ..backend.arithmetic import power, squared_norm, sum_last
 from ..backend.protocol import ArrayOps, P, R, T, Tensor
 from ..link import WiretapLink
 from ..theory.decoding import MAX_SINR, effective_sinr, spread_unbounded
 from .blocks import Blocks
 from .grid import Grid
 from .mmse import is_weak_on_rayleigh_fading, mmse
-from .precoding import DirectBeam, FactoredBeams, Precoding
+from .precoding import DirectBeam, Expectations, FactoredBeams, Precoding
 from .streams import Arrival, linear_sinrs, modes
 from .unrolled import MOST_ROWS, is_small
 
@@ -32,7 +32,7 @@ class Noise(NamedTuple):
 LINKS_NOISE = Noise()
 
 
-class Sinrs(NamedTuple, Generic[T]):
+class Heard(NamedTuple, Generic[T]):
     """The SINRs that a codeword meets, each equally often: one for each subcarrier and stream.
 
     Attributes:
@@ -59,7 +59,7 @@ def hear(
     grid: Grid | None = None,
     is_linear: bool = False,
     is_rayleigh: bool = False,
-) -> Sinrs[Tensor]:
+) -> Heard[Tensor]:
     """The SINRs of Bob and of each Eve. She decodes all streams jointly.
 
     If rounding cannot tell her capacity from an infinite one, all her SINRs are `MAX_SINR`.
@@ -71,6 +71,9 @@ def hear(
         is_linear: Whether Bob has a linear MMSE filter, to which the other streams are noise.
         is_rayleigh: Vouches that the entries of the channels are independent and CN(0, 1).
     """
+    if isinstance(beams, Expectations):  # the user has done this step, and the blocks hold roots
+        bob, eves = (power(h[..., 0, 0], xp) for h in (blocks.bob, blocks.eves))
+        return Heard(phi[..., None] * bob, spread_unbounded(phi[..., None, None] * eves, xp))
     no = link.no_bob if noise.bob is None else xp.maximum(noise.bob, MIN_NO_BOB)[..., None]
     h_eves = blocks.eves
     if grid:
@@ -90,8 +93,8 @@ def hear(
     for_each_eve = beams.rearranged(lambda x: x[..., None, :, :, :])
     given = h_eves, for_each_eve, phi[..., None, None], no
     if is_weak or not may_be_noiseless(h_eves, no):
-        return Sinrs(_merged(bob, xp), _merged(sinrs_at(*given, xp, is_weak=is_weak), xp))
-    return Sinrs(_merged(bob, xp), spread_unbounded(_merged(eves_sinrs(*given, xp), xp), xp))
+        return Heard(_merged(bob, xp), _merged(sinrs_at(*given, xp, is_weak=is_weak), xp))
+    return Heard(_merged(bob, xp), spread_unbounded(_merged(eves_sinrs(*given, xp), xp), xp))
 
 
 def sinrs_at(
@@ -141,6 +144,8 @@ def effective_gain(beams: Precoding, phi: float, no: float, xp: ArrayOps) -> Ten
 
     It is [...] for channels [..., F, Nb, M], and counts the artificial noise that reaches Bob.
     """
+    if isinstance(beams, Expectations):
+        return beams.of(0)[..., 0]
     beams = beams.with_gains(xp)
     if beams.gains is not None and beams.num_streams == beams.channel.shape[-3] == 1:
         return beams.gains[..., 0, 0, 0]

@@ -12,7 +12,7 @@ from ..theory.decoding import codeword_moments, margin, normal_cdf
 from ..theory.modulation import Modulation
 from ..theory.secrecy_bound import bound_at
 from ..theory.subcarrier_bound import spread_bound
-from .reception import Sinrs
+from .reception import Heard
 
 _NEGLIGIBLE = 1e-3  # of δ: below it, Chernoff's bound may stand in for the proven one
 
@@ -33,7 +33,7 @@ class Verdict(NamedTuple, Generic[T]):
 
 def judge(
     link: WiretapLink,
-    sinrs: Sinrs[T],
+    sinrs: Heard[T],
     secrecy_rate: T,
     redundancy_rate: T,
     modulation: Modulation,

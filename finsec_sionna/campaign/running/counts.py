@@ -14,7 +14,7 @@ from ...common.checks import Array
 from ...design.estimates import on_host
 from ...design.outcome import Outcome
 from ...theory.secrecy_bound import bound_at
-from ...transmission import Sinrs, judge
+from ...transmission import Heard, judge
 from ..scenario.point import Point
 from ..store.batches import Counts
 
@@ -29,7 +29,7 @@ def ideal_counts(point: Point, outcome: Outcome, error: Tensor) -> Counts:
 
 def weighted_counts(point: Point, outcome: Outcome, weight: Tensor) -> Counts:
     _, _, _, rate, redundancy = map(on_host, outcome.allocation)
-    sinrs = Sinrs(on_host(outcome.sinr_bob)[:, None], on_host(outcome.sinr_eve)[:, None, None])
+    sinrs = Heard(on_host(outcome.sinr_bob)[:, None], on_host(outcome.sinr_eve)[:, None, None])
     error = judge(point.link, sinrs, rate, redundancy, None, NUMPY).error
     weighted = outcome._replace(leakage=xp.double(outcome.leakage) * xp.double(weight))
     return ideal_counts(point, weighted, xp.from_numpy(cast(Array, error)))

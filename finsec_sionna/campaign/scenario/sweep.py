@@ -15,7 +15,7 @@ from ...channels.catalog import ChannelSpec
 from ...coding.menu import DEFAULT_ITERATIONS, FAMILIES
 from ...common import checks as check
 from ...common.checks import InputError
-from ...link import CHANNEL_SIZES, WiretapLink, check_streams, to_json
+from ...link import CHANNEL_SIZES, WiretapLink, check_link, check_streams, to_json
 from .channel_file import inspect_file
 from .keys import DEFAULTS, check_title, check_values
 from .point import FileFacts, Point
@@ -131,7 +131,8 @@ def parse_scenario(data: Mapping[str, object]) -> Scenario:
     given: dict[str, list[object]] = {}
     for table, defaults in DEFAULTS.items():
         entries = top.get(table, {})
-        entries = vars(entries) if isinstance(entries, WiretapLink) and table == "link" else entries
+        if isinstance(entries, WiretapLink) and table == "link":
+            entries = vars(check_link(entries))
         if not isinstance(entries, Mapping):
             raise InputError(f"{table} must be one table, headed [{table}], got {entries!r}")
         entries = defaults | _known_keys(entries, tuple(defaults), f"in [{table}]")

@@ -1,0 +1,65 @@
+"""The result of a calibration on a user's SINRs."""
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..backend import NUMPY
+from ..channels.sinrs import as_estimate, check_values
+from ..common import checks as check
+from ..common.records import stored_as
+from ..design.allocation import Allocation
+from ..transmission import WithoutBeams
+from .design import CalibratedCodedDesign, CalibratedDesign
+
+
+@stored_as("SinrDesign")
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class SinrDesign(CalibratedDesign):
+    """The `CalibratedDesign` for a channel from SINRs. It has no beams, and its φ is always 1."""
+
+    @property
+    def beamformer(self) -> Any:
+        """An error: the beams are part of the system that gave the SINRs."""
+        raise check.InputError(
+            "a design from SINRs has no beams, and so is not for a precoder or a receiver; read "
+            "its rates with design.allocate(expected_bob, expected_eve)"
+        )
+
+    def allocate(
+        self, expected_bob: ArrayLike, expected_eve: ArrayLike | None = None
+    ) -> Allocation:
+        """What Alice does if she expects these SINRs, which broadcast and are as in `Sinrs`.
+
+        `expected_eve` is needed, and used, only if the calibration had it.
+        """
+        bob, eve = check_values("expected_bob", expected_bob), np.ones(())
+        if expected_eve is not None:
+            eve = check_values("expected_eve", expected_eve)
+        elif self._knows_eve:
+            raise check.InputError("expected_eve must be given, since the calibration had it")
+        bob, eve = check.broadcast(expected_bob=bob, expected_eve=eve)
+        estimate = as_estimate(bob, eve if self._knows_eve else np.ones(()), self._num_subcarriers)
+        allocation, _ = self._policy.choose(self._beamformer(estimate, NUMPY), NUMPY)
+        return Allocation(*map(np.asarray, allocation))
+
+    @property
+    def _knows_eve(self) -> bool:
+        return cast(WithoutBeams, self._beamformer).knows_eve
+
+    def _system_in_words(self) -> str:
+        return "from SINRs"
+
+    def _knowledge(self) -> list[str]:
+        return [
+            "Eve's SINR is taken to count only Gaussian noise that she does not know, and no "
+            "codeword."
+        ]
+
+
+@stored_as("CodedSinrDesign")
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class CodedSinrDesign(SinrDesign, CalibratedCodedDesign):
+    """Likewise for real codes."""

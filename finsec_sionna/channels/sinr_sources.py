@@ -1,0 +1,66 @@
+"""Draws of a user's SINRs, from arrays or from a function. Importing this loads Sionna."""
+
+import math
+
+import numpy as np
+
+from ..backend.active import xp
+from ..backend.protocol import Context, Size, Tensor
+from ..common.checks import Array, InputError
+from ..link import WiretapLink
+from ..transmission import Blocks
+from .models import at_any_size
+from .sampler import Samples
+from .sinrs import Sinrs, as_blocks, checked
+from .sources import ChannelSource, Source, of_batch_size, trying
+
+_TRIAL_ROWS = 5  # unlike the usual numbers of Eves or subcarriers, so that swapped axes show
+
+
+def stored_sinrs(link: WiretapLink, sinrs: Sinrs, context: Context) -> Samples:
+    source = Samples(as_blocks(sinrs, link.num_eves), _num_subcarriers(sinrs), context)
+    source.knows_eve = sinrs.expected_eve is not None
+    return source
+
+
+class SinrFunction(Source):
+    """It runs in Python even within a graph, so that NumPy draws anew and each value is checked."""
+
+    def __init__(self, link: WiretapLink, function: ChannelSource, context: Context) -> None:
+        self._num_eves, self._context = link.num_eves, context
+        with trying("sinrs", function, context):
+            self._function = of_batch_size(function)
+            sinrs, blocks = self._draw(_TRIAL_ROWS)
+        self.num_subcarriers, self.knows_eve = (
+            _num_subcarriers(sinrs),
+            sinrs.expected_eve is not None,
+        )
+        self._shapes = [field.shape[1:] for field in blocks if field is not None]
+        self._like = context.complex(0.0)
+
+    def __call__(self, size: Size) -> Blocks[Tensor]:
+        ends = np.cumsum([0, *map(math.prod, self._shapes)]).tolist()
+        rows = xp.eagerly("a function of SINRs", self._rows, size, self._like, [size, ends[-1]])
+        parts = zip(ends, ends[1:], self._shapes, strict=False)
+        return Blocks(*[xp.reshape(rows[:, a:b], (size, *shape)) for a, b, shape in parts])
+
+    def _rows(self, size: Size) -> Tensor:
+        """All fields side by side, since only one tensor can leave Python for a graph."""
+        count = int(size)  # type: ignore[arg-type]
+        sinrs, blocks = self._draw(count)
+        has_changed = self.knows_eve == (sinrs.expected_eve is None)
+        if has_changed or _num_subcarriers(sinrs) != self.num_subcarriers:
+            raise InputError("sinrs must give the same fields and subcarriers in every call")
+        return self._context.complex(np.hstack([np.reshape(x, (count, -1)) for x in blocks]))  # type: ignore[arg-type]
+
+    def _draw(self, count: int) -> tuple[Sinrs, Blocks[Array]]:
+        sinrs = checked(at_any_size(self._function, count))
+        if (shape := list(np.shape(sinrs.bob)))[:1] != [count]:
+            raise InputError(
+                f"sinrs.bob must have the B = {count} rows that were asked for, got shape {shape}"
+            )
+        return sinrs, as_blocks(sinrs, self._num_eves)
+
+
+def _num_subcarriers(sinrs: Sinrs) -> int | None:
+    return np.shape(sinrs.bob)[1] if np.ndim(sinrs.bob) == 2 else None

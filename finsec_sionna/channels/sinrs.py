@@ -1,0 +1,125 @@
+"""A user's SINRs: their checks, and their form as `Blocks`.
+
+An SINR is kept as its root, which is the channel that gives it to a single antenna at a noise
+variance of 1. So a real code can be sent through it. In place of Alice's estimate stand the roots
+of the two SINRs that she expects.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..backend import host_copy
+from ..backend.arithmetic import power
+from ..backend.protocol import ArrayOps, Tensor, TensorLike
+from ..common import checks as check
+from ..common.checks import Array, InputError
+from ..theory.decoding import MAX_SINR, effective_sinr
+from ..transmission import MIN_NO_BOB, Blocks
+
+
+class Sinrs(NamedTuple):
+    """The linear SINRs of B independent blocks, as arrays or tensors, for `from_sinrs`.
+
+    Only Gaussian noise that Eve does not know may count against her. Another user's codeword is
+    not that, since she may decode and remove it: leave it out of her SINR, and keep it in Bob's.
+
+    Attributes:
+        bob: [B], or [B, F] for a codeword that is spread evenly over F subcarriers.
+        eve: Likewise; for a link with K = `num_eves`, [B, K] or [B, K, F]. `inf` is a leak.
+        expected_bob: What Alice expects of Bob's SINR before she sends, [B]. By default she knows
+            it, or on subcarriers the one SINR that would give the same capacity.
+        expected_eve: What she expects of the strongest Eve's, [B]. By default she knows only its
+            law. Neither has to be a mean: calibration learns how the true SINRs go with them.
+
+    >>> Sinrs(bob=[20.0, 5.0], eve=[0.3, 1.2]).expected_eve is None
+    True
+    """
+
+    bob: TensorLike
+    eve: TensorLike
+    expected_bob: TensorLike | None = None
+    expected_eve: TensorLike | None = None
+
+
+def checked(given: Any) -> Sinrs:
+    """Copies of the arrays in `given`, whose values are sound."""
+    if not isinstance(given, tuple) or not 2 <= len(given) <= len(Sinrs._fields):
+        raise InputError(
+            f"sinrs must be a Sinrs, or a function from the batch size to one, got {given!r:.80}"
+        )
+    named = zip(Sinrs._fields, given, strict=False)
+    return Sinrs._make(
+        [None if x is None and "expected" in k else check_values(f"sinrs.{k}", x) for k, x in named]
+        + [None] * (len(Sinrs._fields) - len(given))
+    )
+
+
+def check_values(name: str, given: Any) -> Array:
+    """SINRs of any shape. Only Eve's may be infinite."""
+    try:
+        values = host_copy(given)
+    except ValueError as error:
+        raise InputError(f"{name} must have rows of one length, got {given!r:.80}") from error
+    if values.dtype.kind == "c":
+        raise InputError(
+            f"{name} must hold real SINRs, got dtype {values.dtype}; an SINR is a ratio of powers, "
+            "so take abs(h) ** 2 of a channel"
+        )
+    values = check.real_array(name, values)
+    rules = [
+        (np.isnan(values), "must not be NaN", ""),
+        (values < 0, "must be at least 0", "; are they in dB? Pass 10 ** (sinr_db / 10)"),
+        (np.isinf(values) & name.endswith("bob"), "must be finite", ""),
+    ]
+    for is_bad, rule, hint in rules:
+        if is_bad.any():
+            row = np.argwhere(np.atleast_1d(is_bad))[0, 0]
+            raise InputError(f"{name} {rule}, got {values[is_bad][0]:g} in row {row}{hint}")
+    return values
+
+
+def as_blocks(sinrs: Sinrs, num_eves: int) -> Blocks[Array]:
+    """From `checked` SINRs, after a check of their shapes."""
+    bob, eve = np.asarray(sinrs.bob), np.asarray(sinrs.eve)
+    if bob.ndim not in (1, 2) or not bob.size:
+        raise InputError(f"sinrs.bob must have shape [B] or [B, F], got {list(bob.shape)}")
+    rows, *subcarriers = bob.shape
+    wanted = [rows, *[num_eves] * (num_eves > 1 or eve.ndim > bob.ndim), *subcarriers]
+    rule = f"that of sinrs.bob, with an axis after the first for the link's num_eves = {num_eves}"
+    _check_shape("eve", eve, wanted, rule if len(wanted) > bob.ndim else "that of sinrs.bob")
+    for name in ("expected_bob", "expected_eve"):
+        if (values := getattr(sinrs, name)) is not None:
+            _check_shape(name, values, [rows], "one for each row of sinrs.bob")
+    bob = np.minimum(bob, 1 / MIN_NO_BOB).reshape(rows, -1)
+    eves = np.minimum(eve, MAX_SINR).reshape(rows, num_eves, -1)
+    expected_bob = effective_sinr(bob) if sinrs.expected_bob is None else sinrs.expected_bob
+    expected_eve = 1.0 if sinrs.expected_eve is None else sinrs.expected_eve
+    estimate = as_estimate(np.asarray(expected_bob), np.asarray(expected_eve), bob.shape[1])
+    return Blocks(np.sqrt(bob)[..., None, None], np.sqrt(eves)[..., None, None], estimate)
+
+
+def as_estimate(expected_bob: Array, expected_eve: Array, num_subcarriers: int) -> Array:
+    """[..., F, 1, 2]. A block that Alice knows will leak is silenced as one without a Bob is."""
+    is_hopeless = expected_eve >= MAX_SINR
+    both = (
+        np.minimum(expected_bob, 1 / MIN_NO_BOB) * ~is_hopeless,
+        np.where(is_hopeless, 1, expected_eve),
+    )
+    roots = np.sqrt(np.stack(np.broadcast_arrays(*both), -1))
+    return np.broadcast_to(roots[..., None, None, :], (*roots.shape[:-1], num_subcarriers, 1, 2))
+
+
+def to_sinrs(blocks: Blocks[Tensor], is_wideband: bool, knows_eve: bool, xp: ArrayOps) -> Sinrs:
+    """The public shapes."""
+    bob, eves, expected = (power(x, xp)[..., 0, :] for x in (blocks.bob, blocks.eves, blocks.known))
+    bob, eves = (x[..., 0] if is_wideband else x[..., 0, 0] for x in (bob, eves))
+    eve = eves[:, 0] if eves.shape[1] == 1 else eves
+    return Sinrs(bob, eve, expected[:, 0, 0], expected[:, 0, 1] if knows_eve else None)
+
+
+def _check_shape(name: str, values: Array, wanted: list[int], meaning: str) -> None:
+    if list(values.shape) != wanted:
+        raise InputError(
+            f"sinrs.{name} must have shape {wanted}, which is {meaning}, got {list(values.shape)}"
+        )
