@@ -2,8 +2,8 @@
 
 The paper's design, as `optimize` gives it, assumes independent Rayleigh fading. On CDL-C, Bob's
 beam often points at Eve too, so that design leaks many times its limit. The other three are
-calibrated on this channel, and keep the limit. This draws the picture of the README in about seven
-minutes, and needs the extra `fast`.
+calibrated on this channel, and keep the limit. This takes about seven minutes,
+and needs the extra `fast`.
 """
 
 import warnings

@@ -11,6 +11,10 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md"]
 PAGES += [page for page in ROOT.glob("docs/**/*.md") if "_build" not in page.parts]
 
 
+RECIPES = ("jammer", "relay", "several-users", "noma", "learned-precoder")  # see test_recipes.py
+ON_TORCH_ONLY = ("cluster", "sweep", "measured-channels", "fixed-message", "paper", "README")
+
+
 def blocks(page):
     """The language and text of each block that is run. Only a how-to's commands are."""
     languages = "python|toml|sh" if page.parent.name == "how-to" else "python"
@@ -18,16 +22,22 @@ def blocks(page):
 
 
 def case(page):
-    marks = [pytest.mark.slow] * (page.parent.name == "how-to" or page.stem == "coding")
-    marks += [pytest.mark.torch] * (page.stem in ("cluster", "sweep", "measured-channels"))
+    marks = [pytest.mark.slow] * (page.parent.name == "how-to" or page.stem in ("coding", "README"))
+    marks += [pytest.mark.torch] * (page.stem in ON_TORCH_ONLY)
     return pytest.param(page, id=page.stem, marks=marks)
 
 
-@pytest.mark.parametrize("page", [case(page) for page in sorted(PAGES) if blocks(page)])
+@pytest.mark.parametrize(
+    "page", [case(page) for page in sorted(PAGES) if blocks(page) and page.stem not in RECIPES]
+)
 def test_the_code_on_a_page_runs_and_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
-    """Each print ends in a comment with the start of its output. A file starts with its name."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
+    run_page(page, capsys)
+
+
+def run_page(page, capsys):
+    """Each print ends in a comment with the start of its output. A file starts with its name."""
     variables = {"__name__": "docs"}
     for language, text in blocks(page):
         if language == "toml":
@@ -44,6 +54,7 @@ def test_the_code_on_a_page_runs_and_prints_what_it_says(page, tmp_path, monkeyp
             assert len(promised) == text.count("print(")
             for start in promised:
                 assert any(line.startswith(start) for line in output), (start, output)
+    return variables
 
 
 def test_each_how_to_has_code_that_is_run():

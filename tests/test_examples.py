@@ -75,3 +75,13 @@ def test_a_larger_surface_carries_more_within_the_limit(example):
 def test_the_cost_of_the_proof_is_drawn(example, tmp_path):
     example("proof_cost")
     assert (tmp_path / "figures" / "proof-cost.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+@pytest.mark.torch
+def test_the_sum_rate_peaks_at_fewer_users_than_antennas_and_gains_from_noise(example):
+    plain, jammed = (
+        [x[0] for x in rates] for rates in example("several_users")["results"].values()
+    )
+    assert all(a < b for a, b in zip(plain, jammed, strict=True))
+    assert max(jammed) > max(jammed[0] * 2, jammed[-1])

@@ -62,10 +62,26 @@ def test_without_the_ray_tracer_the_example_says_what_to_install(error, advice, 
 
 
 @pytest.mark.slow
+@pytest.mark.torch
+def test_of_the_readmes_three_designs_only_the_last_keeps_both_limits(monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLES)
+    script = runpy.run_path(str(EXAMPLES / "real_link.py"))
+    results, link = script["simulate"](num_blocks=2000), script["LINK"]
+    unaware, for_bob, for_both = results.values()
+    assert unaware[1] > 10 * link.max_error
+    assert min(unaware[2], for_bob[2]) > 5 * link.max_leakage
+    assert max(for_bob[1], for_both[1]) < link.max_error
+    assert (for_both[2] < link.max_leakage, for_both[0] > 0.8 * for_bob[0]) == (True, True)
+    assert len(script["draw"](results).axes) == 3
+
+
+@pytest.mark.slow
 @pytest.mark.tensorflow
-def test_of_the_readmes_four_designs_only_the_papers_breaks_the_limit(monkeypatch):
+def test_of_four_designs_only_the_papers_breaks_the_limit(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     script = runpy.run_path(str(EXAMPLES / "four_designs.py"))
+    script["LINK"]["blocklength"] = 64  # whose codes are quick to measure and to compile
+    script["CODES"]["constellation"] = "qam"
     papers, *calibrated = results = script["simulate"](calibration_blocks=3000, num_blocks=500)
     assert min(row["leakage_low"] for row in papers) > 10 * script["LIMIT"]
     assert max(row["leakage_low"] for rows in calibrated for row in rows) < script["LIMIT"]

@@ -140,6 +140,8 @@ def public_calls():
                 "allocate",
                 "draw",
                 "from_samples",
+                "from_sinrs",
+                "for_sinrs",
                 "draw_diagonals",
             ):
                 if hasattr(thing, method):

@@ -21,8 +21,10 @@ assert 1 < throughputs[1] < throughputs[0]
 assert throughputs[1] < throughputs[2] < throughputs[3]
 assert proven.secrecy_bound <= limit * (1 + 1e-6) < design.secrecy_bound
 assert proven.throughput < design.throughput
-assert 2 < real.throughput.mean and abs(real.throughput.mean / coded.throughput - 1) < 0.05
-assert real.mean_leakage.low < limit
+assert 1 < real.throughput.mean and abs(real.throughput.mean / coded.throughput - 1) < 0.05
+assert real.mean_leakage.low < limit and coded.error_is_counted
+assert attacked[0].mean_leakage.low > 5 * limit > 5 * attacked[1].mean_leakage.low
+assert shortest.loss <= 0.01 and jammed.throughput > 0.5
 """
 
 

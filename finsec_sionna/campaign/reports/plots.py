@@ -231,9 +231,12 @@ def _shifts(axes: Axes, xs: Array, low: Array, high: Array) -> Array:
             crowds[-1].append(i)
         else:
             crowds.append([i])
+    # No marker may seem to belong to the next value of x.
+    gaps = np.diff(to_panel.transform(np.c_[np.unique(xs), np.ones_like(np.unique(xs))])[:, 0])
+    room = 0.2 * gaps.min(initial=1) * axes.bbox.width * 72 / axes.figure.dpi
     shifts = np.zeros(len(xs))
     for crowd in crowds:
-        half = min(2.5 * (len(crowd) - 1), 12)
+        half = min(2.5 * (len(crowd) - 1), 12, room)
         shifts[sorted(crowd)] = np.linspace(-half, half, len(crowd))
     return shifts
 
