@@ -33,7 +33,7 @@ def first_users_sinrs(users, phi, batch_size):
     jamming = (1 - phi) * np.mean(np.abs(unheard.conj() @ h[:, -1, :, None]) ** 2, axis=(1, 2))
     bob = heard[:, 0, 0] / (heard[:, 0, 1:].sum(axis=1) + NO_USER)
     insiders, outsider = heard[:, 1:-1, 0] / NO_USER, heard[:, -1, 0] / (jamming + NO_EVE)
-    return layers.Sinrs(bob, np.c_[insiders, outsider], None, insiders.max(axis=1, initial=1))
+    return layers.Sinrs(bob, np.c_[insiders, outsider])
 
 
 def sum_rate(users, phi, num_blocks):

@@ -165,14 +165,17 @@ def _table(
         list[str] | None, Option(help="Columns of results.csv, such as blocklength,loss.")
     ] = None,
     form: Annotated[str, Option("--format", help="markdown, latex or csv.")] = "markdown",
+    no_intervals: Annotated[
+        bool, Option("--no-intervals", help="Leave them out, for a narrower table.")
+    ] = False,
 ) -> None:
     """Print results as a table for a paper. Needs no Sionna."""
     with _plain_errors():
-        table = paper_table(folder, columns or None, form)
+        table = paper_table(folder, columns or None, form, not no_intervals)
     if isinstance(sys.stdout, io.TextIOWrapper) and not sys.stdout.isatty():
         sys.stdout.reconfigure(encoding="utf-8")  # a file, whatever the terminal's code page
     print(table, end="")
-    print(f"Intervals are at 95%. {CAVEAT}", file=sys.stderr)
+    print(CAVEAT if no_intervals else f"Intervals are at 95%. {CAVEAT}", file=sys.stderr)
 
 
 @_app.command("init")

@@ -98,7 +98,7 @@ def calibrate(
     if not isinstance(channel, Channel):
         raise check.InputError(
             f"channel must be a WiretapChannel, got {channel!r:.80}; pass a Sionna channel to one "
-            "as bob_channel and eve_channel, or as source"
+            "as bob_channel and eve_channel, or as source, and SINRs to WiretapChannel.from_sinrs"
         )
     sampler = channel._sampler_for(link)
     subcarriers, coded = None if sampler.grid else sampler.num_subcarriers, codes is not None

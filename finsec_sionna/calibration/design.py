@@ -82,9 +82,9 @@ class CalibratedDesign(BaseDesign):
     reason: str | None = None
     throughput_interval: tuple[float, float] | None = None
     leakage_interval: tuple[float, float] | None = None
-    loss_interval: tuple[float, float] | None = None
     independent_rows: int | None = None
     error_is_counted: bool = False
+    loss_interval: tuple[float, float] | None = None
     _estimator: str = "perfect"
     _csi_delay: float = 0.0
     _is_for_a_grid: bool = False

@@ -86,6 +86,11 @@ class ChannelArguments:
             warn_of_timing(name, getattr(self, name), timing, link, context)
 
 
+def copies(*given: Any) -> tuple[Array, ...]:
+    """Of those of a user's tensors or arrays that are not `None`."""
+    return tuple(host_copy(values) for values in given if values is not None)
+
+
 def _check_frequencies(frequencies: Any) -> Array:
     values = check.real_array("frequencies", host_copy(frequencies))
     if values.ndim != 1 or not values.size:

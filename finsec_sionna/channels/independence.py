@@ -63,7 +63,8 @@ def find_dependence(
             message = (
                 f"{name} {noun} repeats itself: about {distinct} of {len(live)} draws are "
                 "distinct, so they are not independent. The certificate is for these rows only; "
-                "for what they were sampled from, give each {noun} in one row only"
+                f"for what they were sampled from, give each {noun} in one row only, and seed no "
+                "generator inside a function that draws them"
             )
             found.append(Dependence(distinct, message))
         elif by_order and (step := _thinning_step(features)) > 1:

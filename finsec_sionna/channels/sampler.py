@@ -15,9 +15,10 @@ from ..link import WiretapLink, check_spread
 from ..theory.modulation import Modulation
 from ..theory.table import Constant
 from ..transmission import Beamformer, Blocks, Grid
-from .attack import Attack, draw_fading
+from .attack import Attack, at_random_places, draw_fading
 from .samples import check_samples
-from .shapes import Channels, to_blocks
+from .shapes import Channels, to_blocks, to_channels
+from .sinrs import Sinrs, to_sinrs
 from .sources import Sampling, Source
 from .zone import EveZone
 
@@ -127,6 +128,14 @@ class Sampler:
         """What a link model needs to put Eve at her worst place, if she picks one."""
         zone = self.zone
         return Attack(link, zone, beamformer, self.context, modulations) if zone else None
+
+    def for_users(self, size: Size, are_sinrs: bool) -> Channels | Sinrs:
+        """A draw in the public shapes. An Eve in a zone is at a random place."""
+        blocks, is_wideband = self(size), self.source.num_subcarriers is not None
+        if are_sinrs:
+            return to_sinrs(blocks, is_wideband, self.source.knows_eve, xp)
+        blocks = at_random_places(self.zone, blocks, self.context) if self.zone else blocks
+        return to_channels(blocks, is_wideband, self.grid)
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
         if not self.is_seeded:

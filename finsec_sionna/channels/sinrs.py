@@ -86,8 +86,10 @@ def as_blocks(sinrs: Sinrs, num_eves: int) -> Blocks[Array]:
         raise InputError(f"sinrs.bob must have shape [B] or [B, F], got {list(bob.shape)}")
     rows, *subcarriers = bob.shape
     wanted = [rows, *[num_eves] * (num_eves > 1 or eve.ndim > bob.ndim), *subcarriers]
-    rule = f"that of sinrs.bob, with an axis after the first for the link's num_eves = {num_eves}"
-    _check_shape("eve", eve, wanted, rule if len(wanted) > bob.ndim else "that of sinrs.bob")
+    rule = "that of sinrs.bob"
+    if len(wanted) > bob.ndim:
+        rule += f" with an axis for the Eves, of whom for_sinrs was given num_eves = {num_eves}"
+    _check_shape("eve", eve, wanted, rule)
     for name in ("expected_bob", "expected_eve"):
         if (values := getattr(sinrs, name)) is not None:
             _check_shape(name, values, [rows], "one for each row of sinrs.bob")

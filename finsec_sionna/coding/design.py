@@ -19,7 +19,6 @@ from ..design.base import BaseDesign, refuse_nan
 from ..design.optimize import ExactDesign
 from ..link import WiretapLink, fixed_split, message_rate, secret_in_words
 from ..theory.gain_law import gain_law
-from ..theory.intervals import Estimate
 from ..theory.leakage import leakage_probability, redundancy_rate
 from ..theory.modulation import Modulation, Qam
 from ..theory.table import Constant
@@ -138,17 +137,18 @@ class CodedDesign(WithCodes, ExactDesign):
     @property
     def loss(self) -> float:
         """The share of packets that Alice holds back or Bob fails to decode."""
-        return self._loss.mean
+        return self._loss[0]
 
     @property
     def loss_interval(self) -> tuple[float, float]:
         """The loss, give or take what the codes' 95% upper limits would add to it."""
-        return self._loss.low, self._loss.high
+        return self._loss[1], self._loss[2]
 
     @cached_property
-    def _loss(self) -> Estimate:
+    def _loss(self) -> list[float]:
+        """With the ends of its interval."""
         if not self.throughput:
-            return Estimate(1.0, 1.0, 1.0)
+            return [1.0] * 3
         link, choices, edges_db = self.link, _Choices(*self._policy.choices.T), self._edges_db
         snr_db, mass = edges_db + _lift_db(link, choices), _bin_masses(link, edges_db)
         errors = margin = 0.0
@@ -158,7 +158,7 @@ class CodedDesign(WithCodes, ExactDesign):
             errors += float(mass[mine] @ error)
             margin += float(mass[mine] @ np.abs(code._block_error_limit(snr_db[mine]) - error))
         held = float(gain_law(link).cdf(self.threshold))
-        return Estimate(*(min(held + max(errors + x, 0), 1.0) for x in (0, -margin, margin)))
+        return [min(held + max(errors + x, 0), 1.0) for x in (0, -margin, margin)]
 
     @property
     def _edges_db(self) -> Array:

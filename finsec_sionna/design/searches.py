@@ -72,9 +72,9 @@ def optimize_power(link: WiretapLink, max_loss: float, scheme: str = "adaptive")
 
     Args:
         link: One with `num_secret_bits`.
-        max_loss: The limit on the design's `loss`, 1e-9 to 1. Without artificial noise Eve gains
-            from power as Bob does, so the loss has a floor. A lower limit is an error that gives
-            it.
+        max_loss: The limit on the design's `loss`, 1e-9 to 1. Without artificial noise, or with as
+            many antennas as Alice, Eve gains from power as Bob does, so the loss has a floor. A
+            lower limit is an error that gives it.
         scheme: "adaptive" or "nonadaptive".
 
     Returns:
@@ -126,7 +126,8 @@ def _first_to_keep(
         raise check.InputError(f"max_loss = {limit:g} cannot be reached, because {best.reason}")
     raise check.InputError(
         f"max_loss = {limit:g} cannot be reached: the least loss is {best.loss:.4g}, at {field} = "
-        f"{getattr(best.link, field):.7g}; more antennas at Alice or a higher max_leakage lower it"
+        f"{getattr(best.link, field):.7g}; it is lower with more antennas at Alice, with "
+        "artificial noise or with a higher max_leakage"
     )
 
 

@@ -7,16 +7,14 @@ from typing import Any, Self, cast
 
 from sionna.phy.ofdm import ResourceGrid
 
-from ..backend import host_copy
 from ..backend.active import xp
 from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
 from ..channels import storage
-from ..channels.arguments import SOURCES, ChannelArguments
-from ..channels.attack import at_random_places
+from ..channels.arguments import SOURCES, ChannelArguments, copies
 from ..channels.sampler import Sampler
-from ..channels.shapes import Channels, to_channels
-from ..channels.sinrs import Sinrs, checked, to_sinrs
+from ..channels.shapes import Channels
+from ..channels.sinrs import Sinrs, checked
 from ..channels.sources import ChannelSource, JointSource, Sampling
 from ..channels.spoilage import warn_if_spoiled
 from ..channels.zone import EveZone
@@ -120,9 +118,7 @@ class WiretapChannel(BaseLayer):
         """
         if isinstance(h_eve, EveZone):
             kwargs, h_eve = {**kwargs, "eve_channel": h_eve}, None  # type: ignore[assignment]
-        given = (h for h in (h_bob, h_eve, h_estimate) if h is not None)
-        arrays = tuple(map(host_copy, given))
-        channel = cls(link, _samples=arrays, **kwargs)
+        channel = cls(link, _samples=copies(h_bob, h_eve, h_estimate), **kwargs)
         warn_if_spoiled(cast(Blocks[Array], channel._sampler.samples))
         return channel
 
@@ -164,13 +160,9 @@ class WiretapChannel(BaseLayer):
 
         An Eve in a zone is at a random place here, since no design is known that she could attack.
         """
-        sampler = self._sampler
-        wideband = sampler.source.num_subcarriers is not None
-        blocks = sampler(check_batch_size(batch_size))
-        if isinstance(self._link, SinrLink):
-            return to_sinrs(blocks, wideband, sampler.source.knows_eve, xp)
-        blocks = at_random_places(sampler.zone, blocks, self._context) if sampler.zone else blocks
-        return to_channels(blocks, wideband, sampler.grid)
+        return self._sampler.for_users(
+            check_batch_size(batch_size), isinstance(self._link, SinrLink)
+        )
 
     @traceable
     def propagate(

@@ -76,6 +76,10 @@ class LinkModel(Designed):
         self._sampler.check_blocklength(link)
         if design and design._IS_CALIBRATED:
             design._check_subcarriers(self._sampler.num_subcarriers)
+            if getattr(design, "_knows_eve", False) and not self._sampler.source.knows_eve:
+                raise check.InputError(
+                    "the channel's SINRs must have expected_eve, since the calibration had it"
+                )
             is_its_own = design in CALIBRATED_ON and CALIBRATED_ON[design]() is channel
             # Weights may have been trained since, and those of a file are loaded later.
             is_tried = not (_is_loading if channel.weights else is_its_own)

@@ -72,6 +72,8 @@ def test_what_alice_expects_of_eve_gives_nearly_each_blocks_exact_redundancy():
     assert design.allocate(100, [0.1, 1, 1000, np.inf]).transmit.tolist() == [1, 1, 0, 0]
     with pytest.raises(ValueError, match="expected_eve must be given"):
         design.allocate(100)
+    with pytest.raises(ValueError, match="must have expected_eve"):
+        layers.SecureLink(STRICT, channel=from_sinrs(STRICT, rayleigh()), design=design)
 
 
 def test_an_alice_who_knows_little_of_bob_goes_by_that_alone():
@@ -156,7 +158,7 @@ def test_sinrs_that_drift_are_found_out():
     )
     with pytest.warns(UserWarning, match="Eve's SINR drifts"):
         assert calibrate(from_sinrs(LINK, Sinrs(bob, np.abs(slowly) ** 2))).independent_rows < 500
-    with pytest.warns(UserWarning, match="repeats itself: about 500 of"):
+    with pytest.warns(UserWarning, match="repeats itself: about 500 of.*give each SINR in"):
         assert (
             calibrate(from_sinrs(LINK, Sinrs(*np.tile([bob[:500], eve[:500]], 8)))).independent_rows
             == 500
@@ -218,7 +220,7 @@ def test_in_a_graph_a_numpy_function_draws_anew_and_comes_back_as_it_went_in():
         (Sinrs(ONES, None), "sinrs.eve must hold real numbers"),
         (Sinrs([[1], [1, 2]], ONES), "sinrs.bob must have rows of one length"),
         (Sinrs(ONES, ONES[:4]), r"sinrs.eve must have shape \[5\].*got \[4\]"),
-        (Sinrs(ONES, np.ones((5, 3))), "for the link's num_eves = 1"),
+        (Sinrs(ONES, np.ones((5, 3))), "for_sinrs was given num_eves = 1"),
         (Sinrs(ONES, ONES, ONES[:2]), r"sinrs.expected_bob must have shape \[5\]"),
         (Sinrs(ONES, ONES, None, -ONES), "sinrs.expected_eve must be at least 0"),
         (ONES, "sinrs must be a Sinrs"),

@@ -109,6 +109,8 @@ def test_a_csv_table_has_intervals_that_hold_the_stored_ones(folder):
         )
         assert float(cells["loss"]) == pytest.approx(row["loss"], rel=0.02)
         assert len(cells["loss"]) <= 7
+    narrow = finsec_here("table", folder, "--columns", "blocklength,loss", "--no-intervals").stdout
+    assert narrow.splitlines()[2] == f"| 100 | {load_results(folder)[0]['loss']:.4f} |"
 
 
 @pytest.mark.parametrize(
@@ -167,3 +169,21 @@ def test_the_command_line_searches_when_the_blocklength_is_left_out():
         assert repr(design) in finsec_here("design", *flags, *more).stdout
     both = finsec_here("design", *flags, "--max-loss", "0.1", "--blocklength", "100")
     assert (both.returncode, "no --blocklength" in both.stderr) == (2, True)
+
+
+def test_crowded_blocklengths_keep_their_labels_and_markers_apart(folder):
+    row = load_results(folder)[0]
+    rows = [row | {"blocklength": n, "seed": s} for n in (96, 112, 136, 384) for s in (1, 2, 3)]
+    (figure,) = result_figures(rows, bare=True)
+    figure.draw_without_rendering()
+    axes = figure.axes[0]
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["96", "", "136", "384"]
+    lines = [container.lines[0] for container in axes.containers]
+    drawn = [
+        pair
+        for x in lines
+        for pair in zip(
+            x.get_transform().transform(x.get_xydata())[:, 0], x.get_xdata(), strict=True
+        )
+    ]
+    assert [n for _, n in sorted(drawn)] == sorted(row["blocklength"] for row in rows)

@@ -264,7 +264,7 @@ def test_bad_options_are_named(options, message):
 @pytest.mark.parametrize("code", ["ideal", "ldpc"])
 def test_the_table_shows_what_is_sent_and_lost_and_a_bound_far_above_the_leakage(code, capsys):
     loaded = scenario(simulation={"code": code, "design": ["rayleigh", "calibrated"]})
-    changes = {"transmit_probability": 0.37, "bler_bob": 0.1, "secrecy_bound": 0.131}
+    changes = {"transmit_probability": 0.37, "loss": 0.667, "secrecy_bound": 0.131}
     text = "\n".join(printed(capsys, loaded, rows_of(loaded, **changes)))
     assert re.search("sent +lost", text)
     assert len(re.findall("37% +67%", text)) == text.count("proven secrecy bound is 0.131") == 2

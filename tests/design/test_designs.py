@@ -99,7 +99,7 @@ def test_an_outcome_gives_the_designs_figures_with_normal_intervals():
     for found, true in ((out.throughput, design.throughput), (out.mean_leakage, design.leakage)):
         assert abs(float(found) - true) < found.high - found.low < 0.3 * true
         assert str(found) in repr(out)
-    assert len(repr(out).splitlines()) == 4
+    assert len(repr(out).splitlines()) == 5
     assert layers.SecureLink(make_link(snr_bob_db=-30))(10).mean_leakage is None
 
 

@@ -17,7 +17,9 @@ _ENDS = ("", "_low", "_high")
 _DIGITS, _MOST_DIGITS = 4, 6  # of a figure without an interval, and of any
 
 
-def paper_table(folder: str | os.PathLike[str], columns: Sequence[str] | None, form: str) -> str:
+def paper_table(
+    folder: str | os.PathLike[str], columns: Sequence[str] | None, form: str, intervals: bool = True
+) -> str:
     """By default it has the swept fields, and the columns that the plot shows."""
     form, opened = check.choice("format", form, ("markdown", "latex", "csv")), Folder.open(folder)
     rows = rows_so_far(opened)
@@ -28,6 +30,8 @@ def paper_table(folder: str | os.PathLike[str], columns: Sequence[str] | None, f
     names = sorted(labels.swept_fields(rows), key=labels.FIELDS.index) + labels.main_columns(rows)
     if columns is not None:
         names = labels.chosen_columns("columns", columns, rows, list(rows[0]))
+    if not intervals:
+        rows = [{name: row[name] for name in names} for row in rows]
     if form == "csv":
         return to_csv([_csv_row(row, names) for row in rows]).decode()
     text, number = (latex_text, _latex_number) if form == "latex" else (markdown_text, str)

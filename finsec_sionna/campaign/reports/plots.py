@@ -36,6 +36,7 @@ _FILLS: dict[str, Style] = {
     "Hollow": {"mfc": "white"},
 }
 _RATES = ("throughput", "secret_bits_per_second")  # which are drawn on a linear axis
+_DIGIT_WIDTH = 0.035  # as a share of a narrow panel's range
 _LEAST_SHOWN = 1e-12  # on a logarithmic one
 # Type 42 is TrueType; publishers refuse Type 3. With usetex, a title would run as LaTeX.
 _SAVING: Style = {"pdf.fonttype": 42, "ps.fonttype": 42, "text.usetex": False}
@@ -253,11 +254,23 @@ def _x_axis(axes: Axes, name: str, rows: list[Row]) -> Array:
     if not name.endswith(("_db", "_deg")) and values[-1] >= 16 * values[0] > 0:
         axes.set_xscale("log")
     if len(values) <= (12 if name.endswith("_ant") else 7):
-        axes.set_xticks(np.unique(xs), [f"{value:g}" for value in np.unique(xs)])
+        axes.set_xticks(np.unique(xs), _tick_labels(axes, np.unique(xs)))
         axes.set_xticks([], minor=True)
     axes.update_datalim(np.c_[xs, xs], updatey=False)
     axes.margins(x=0.08)
     return xs
+
+
+def _tick_labels(axes: Axes, values: Array) -> list[str]:
+    """A label that would run into the one before it is left out."""
+    places = axes.xaxis.get_transform().transform(values)
+    texts, free_from = [], -math.inf
+    for value, place in zip(values, places, strict=True):
+        text = f"{value:g}"
+        half = _DIGIT_WIDTH * (len(text) + 0.5) * np.ptp(places) / 2
+        texts.append(text if place - half >= free_from else "")
+        free_from = place + half if texts[-1] else free_from
+    return texts
 
 
 def _y_axis(axes: Axes, name: str, x: str, rows: list[Row]) -> None:
