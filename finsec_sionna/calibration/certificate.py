@@ -9,8 +9,8 @@ need not share that level.
 Where Bob's errors are counted or Eve's place is searched for, doing that anew for each policy would
 take too long. So all policies of a line send the same codes at the same splits, and differ only in
 their redundancy. If Bob fails too often, a line with a wider margin for him follows, and these
-lines do share the level. A fixed message has to change its code or split for more redundancy, so
-its line starts as late as is safe, and leaves few such changes.
+lines do share the level. A fixed message in a real code has to change its code or split for more
+redundancy, so its line starts as late as is safe, and leaves few such changes.
 """
 
 import itertools
@@ -39,6 +39,9 @@ _STEPS = (16, 8, 28, 24, 8)  # on the legs before, between and after them
 # level.
 _COSTLY_LINES = ((0.0, 0.75), (0.07, 0.15), (0.25, 0.05), (0.8, 0.05))
 _COSTLY_AIM = 0.85  # of the error that a count could prove, since the prediction may be off
+_LATE_AIM = (
+    0.7  # of the leakage limit, for a late start, since the fitted draws may have been lucky
+)
 # Places that beat the guarded ones on fitted draws are guarded too, so fresh draws may fare better.
 _FURTHER_SHIFTS = np.arange(0.015, 0.5, 0.015)
 _ENOUGH_EVENTS = 1000  # expected leaks or errors, to line policies up by
@@ -78,7 +81,10 @@ def certify(
     if fresh.is_searched:
         line = np.vstack([line, line[-1] - np.outer(_FURTHER_SHIFTS, [1, 0])])
     predicted = limits._replace(error=1.0) if fresh.is_costly else limits
-    is_late = fresh.is_costly and link.num_secret_bits is not None
+    is_late = fresh.is_costly and fresh.is_coded and link.num_secret_bits is not None
+    if is_late and link.max_leakage < 1:
+        aim = _LATE_AIM * link.max_leakage
+        predicted = Means(aim, limited_leakage=aim, error=1.0)
     start, should_pass = _safe_start(policies, line, fitted, predicted, level, scale, is_late)
     if fresh.num_decoded:
         start = max(start, _STEPS[0] // 2)  # or too few blocks would be sent for a close count

@@ -23,7 +23,8 @@ from .summary import Summary
 
 _RISK_NODES = 48
 # A rate that follows the gain needs few cells. A fixed one is right only near its node.
-_GAIN_NODES = {"following": 48, "fixed": 96, "coded": 256}
+# With a real code or a fixed message, the threshold lies on the edge of a cell too.
+_GAIN_NODES = {"following": 48, "fixed": 96, "fine": 256}
 _DEEPER_FADES = 2.0  # in ln gain: a message may be sent in these too, so that its loss has no floor
 _MIN_ROWS, _MAX_ROWS, _TAIL_ROWS = 200_000, 500_000, 1000
 # Against a stronger Eve other splits are best, so the choices are made anew from these shifts on.
@@ -48,7 +49,7 @@ class BobsFit:
         self.problem, (rows, _) = problem, _useful(problem, rows)
         log_gain, bob = np.log(np.maximum(rows.gain, TINY)), []
         kind = "following" if problem.rate_follows_gain else "fixed"
-        kind = "coded" if problem.is_coded or problem.message_rate else kind
+        kind = "fine" if problem.is_coded or problem.message_rate else kind
         self.log_gain = _axis(log_gain, _GAIN_NODES[kind])
         if problem.message_rate:
             self.log_gain = self.log_gain._replace(low=self.log_gain.low - _DEEPER_FADES)

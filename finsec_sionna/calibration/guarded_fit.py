@@ -56,7 +56,7 @@ class GuardedFit(BobsFit):
         return np.array([_values(p, *self._options(p)).max(axis=1, initial=0) for p in policies])
 
     def policies(self, codes: Sequence[MeasuredCode], replans: bool = False) -> Policies:
-        """The more and less careful policies with these codes. They ignore `replans`."""
+        """The more and less careful policies with these codes. Only a message in a code replans."""
         if not len(self._gain) or (self.problem.is_coded and not codes):
             return lambda eve_shift, bob_shift: self.silence()
         usual = self._policy(self._offers(codes))

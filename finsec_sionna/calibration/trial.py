@@ -87,7 +87,7 @@ class Trial:
         self._rows, self._codes, self.size = rows, codes, len(rows.gain)
         self._decoder, self.num_decoded = decoder, num_decoded
         self._attacker, self._memory = attacker, Memory()
-        self.is_searched = attacker is not None
+        self.is_searched, self.is_coded = attacker is not None, bool(codes)
         self.is_costly = bool(decoder or attacker)  # for each new code or split of a row
         self._risk = log_risk(rows.exposure, rows.gain, gain_weight, NUMPY)
 

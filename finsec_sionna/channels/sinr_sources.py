@@ -31,10 +31,8 @@ class SinrFunction(Source):
         with trying("sinrs", function, context):
             self._function = of_batch_size(function)
             sinrs, blocks = self._draw(_TRIAL_ROWS)
-        self.num_subcarriers, self.knows_eve = (
-            _num_subcarriers(sinrs),
-            sinrs.expected_eve is not None,
-        )
+        self.num_subcarriers = _num_subcarriers(sinrs)
+        self.knows_eve = sinrs.expected_eve is not None
         self._shapes = [field.shape[1:] for field in blocks if field is not None]
         self._like = context.complex(0.0)
 
@@ -51,7 +49,8 @@ class SinrFunction(Source):
         has_changed = self.knows_eve == (sinrs.expected_eve is None)
         if has_changed or _num_subcarriers(sinrs) != self.num_subcarriers:
             raise InputError("sinrs must give the same fields and subcarriers in every call")
-        return self._context.complex(np.hstack([np.reshape(x, (count, -1)) for x in blocks]))  # type: ignore[arg-type]
+        fields = [field.reshape(count, -1) for field in blocks if field is not None]
+        return self._context.complex(np.hstack(fields))
 
     def _draw(self, count: int) -> tuple[Sinrs, Blocks[Array]]:
         sinrs = checked(at_any_size(self._function, count))

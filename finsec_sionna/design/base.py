@@ -40,8 +40,8 @@ class BaseDesign:
     _estimator = "perfect"  # the name of Bob's
     leakage: Any  # this and the next are a field or a property, and `None` if nothing is sent
     secrecy_bound: Any
-    loss: Any  # a property, as is the next
-    loss_interval: Any = None
+    loss: Any  # a property
+    loss_interval: Any = None  # a field or a property, where the loss is an estimate
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
@@ -134,9 +134,8 @@ class BaseDesign:
 
     def _delivery(self) -> list[str]:
         """How many packets are sent, and how many lost."""
-        loss = (
-            Estimate(self.loss, *self.loss_interval) if self.loss_interval else f"{self.loss:.4g}"
-        )
+        interval = self.loss_interval
+        loss = Estimate(self.loss, *interval) if interval else f"{self.loss:.4g}"
         return [
             f"Alice sends in {100 * self.transmit_probability:.4g}% of the blocks.",
             f"The loss is {loss}, in packets held back or not decoded.",

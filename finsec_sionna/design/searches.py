@@ -1,7 +1,7 @@
 """The shortest block and the least power for a fixed message, on independent Rayleigh fading.
 
-Each search scans its whole range, and then narrows down what the scan found. So none takes the
-loss to fall or the throughput to have one peak, but within one step of its scan.
+Each search scans its whole range, and then narrows down what the scan found. Only within one
+step of the scan does it take the loss to fall, or the throughput to have a single peak.
 """
 
 import bisect
@@ -59,9 +59,8 @@ def optimize_blocklength(
     limit, doublings = _check_limit(max_loss), _LENGTHS[::_STEPS_TO_DOUBLE]
     short, enough = _first_to_keep(limit, doublings, link_at, design_at, "blocklength")
     between = range(short, enough + 1)
-    return design_at(
-        between[bisect.bisect(between, False, key=lambda n: design_at(n).loss <= limit)]
-    )
+    num_too_short = bisect.bisect(between, False, key=lambda n: design_at(n).loss <= limit)
+    return design_at(between[num_too_short])
 
 
 def optimize_power(link: WiretapLink, max_loss: float, scheme: str = "adaptive") -> Design:
@@ -117,7 +116,7 @@ def _first_to_keep(
     design_at: Callable[[_Value], Design],
     field: str,
 ) -> tuple[_Value, _Value]:
-    """The first of the `values` whose design keeps the limit, behind the one before it, if any."""
+    """The two `values` between which the loss first meets the limit, or twice the first one."""
     for index, value in enumerate(values):
         if 1 - _most_delivered(link_at(value)) <= limit and design_at(value).loss <= limit:
             return values[max(index - 1, 0)], value
@@ -147,9 +146,8 @@ def _most_throughput(
     padded, peaks = np.pad(scan, 1), []
     for index in np.flatnonzero((scan > padded[:-2]) & (scan >= padded[2:])):
         around = _LENGTHS[max(index - 1, 0) : index + 2]
-        peaks.append(
-            around[0] + bisect.bisect(range(around[0], around[-1]), False, key=falls_after)
-        )
+        num_rising = bisect.bisect(range(around[0], around[-1]), False, key=falls_after)
+        peaks.append(around[0] + num_rising)
     return max(map(design_at, peaks or _LENGTHS[-1:]), key=lambda design: design.throughput)
 
 

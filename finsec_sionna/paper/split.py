@@ -116,7 +116,8 @@ def alternating_optimization(link: WiretapLink, gain: float, tolerance: float = 
 def require(link: WiretapLink, **fields: object) -> None:
     """Raise unless the link has these values, which a formula of the paper assumes."""
     check_link(link)
-    for name, value in {"max_error": 0.5, "num_eves": 1, "num_bob_ant": 1, **fields}.items():
+    always = {"max_error": 0.5, "num_eves": 1, "num_bob_ant": 1, "num_secret_bits": None}
+    for name, value in (always | fields).items():
         if getattr(link, name) != value:
             raise check.InputError(
                 f"this formula of the paper needs {name} = {value!r}, got {getattr(link, name)!r}; "

@@ -12,7 +12,7 @@ from fading import CODES, throughput_within_limits
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import signal, special
-from support import SCHEMES, array, assert_at_most, make_link, slow, slow_on_torch
+from support import DATA, SCHEMES, array, assert_at_most, make_link, slow, slow_on_torch
 
 import finsec_sionna as fs
 from finsec_sionna import campaign, layers
@@ -192,6 +192,15 @@ def test_designs_and_layers_are_saved_copied_and_compiled(sinrs, tmp_path):
         xp.compiled(model),
     ):
         assert each(5000).throughput.mean == pytest.approx(design.throughput, rel=0.15)
+
+
+def test_a_released_link_from_sinrs_opens_with_its_rows_and_its_design():
+    model = keras.saving.load_model(DATA / "format-4/sinrs.keras")
+    design, out = model.design, model(4000)
+    assert design.link == replace(LINK, num_secret_bits=32)
+    assert design.allocate(30, [0.5, 100]).secrecy_rate.tolist() == [1, 0]
+    assert out.loss.mean == pytest.approx(design.loss, abs=0.05)
+    assert 0.02 < out.mean_leakage.mean < 0.1
 
 
 def test_in_a_graph_a_numpy_function_draws_anew_and_comes_back_as_it_went_in():

@@ -12,6 +12,7 @@ from scipy import integrate, optimize, special, stats
 from support import SCHEMES, any_link, assert_mean, assert_within_limits, make_link, slow_once
 
 import finsec_sionna as fs
+from finsec_sionna import paper
 from finsec_sionna.design import searches
 
 FIELDS = "num_secret_bits", "blocklength", "snr_bob_db", "snr_eve_db", "num_tx_ant", "num_eve_ant"
@@ -163,6 +164,7 @@ def test_a_loss_that_cannot_be_reached_is_an_error_with_the_best_that_can():
         (lambda: fs.optimize_blocklength(make_link()), "needs a link with num_secret_bits"),
         (lambda: fs.optimize_power(FIRST, 5), "max_loss must be a number from 1e-09 to 1, got 5"),
         (lambda: fs.optimize_power(FIRST, 0.1, "fixed"), "scheme must be one of"),
+        (lambda: paper.nonadaptive_secrecy_rate(FIRST), "needs num_secret_bits = None, got 200"),
         (lambda: fs.secure_error_probability(-1, 1, 100, 50, 0.1), "snr_bob must be"),
     ],
 )
