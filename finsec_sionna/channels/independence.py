@@ -71,7 +71,7 @@ def find_dependence(
             message = (
                 f"the rows are not independent: {name} {noun} drifts or returns from row to row, "
                 f"so that about {count // step} of {count} rows are independent. The certificate "
-                "is for these rows only, and later {noun}s may leak far more. To certify those, "
+                f"is for these rows only, and later {noun}s may leak far more. To certify those, "
                 f"thin the rows out: keep one in every {math.ceil(step * spacing)}, and gather more"
             )
             found.append(Dependence(count // step, message))

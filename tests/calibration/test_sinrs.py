@@ -156,7 +156,7 @@ def test_sinrs_that_drift_are_found_out():
     slowly = signal.lfilter(
         [0.1], [1, -0.995], oracles.complex_normal(np.random.default_rng(1), 20_000)
     )
-    with pytest.warns(UserWarning, match="Eve's SINR drifts"):
+    with pytest.warns(UserWarning, match="Eve's SINR drifts.*later SINRs may leak"):
         assert calibrate(from_sinrs(LINK, Sinrs(bob, np.abs(slowly) ** 2))).independent_rows < 500
     with pytest.warns(UserWarning, match="repeats itself: about 500 of.*give each SINR in"):
         assert (
