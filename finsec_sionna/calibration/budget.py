@@ -56,16 +56,19 @@ def usual_blocks(link: WiretapLink, confidence: float, slow: bool, has_zone: boo
     return round_up(max(usual, 2 * least_blocks(link, confidence)))
 
 
-def most_blocks(link: WiretapLink, num_subcarriers: int | None, coded: bool) -> int:
-    """Those that fit in memory. `num_subcarriers` is `None` on a grid."""
+def most_blocks(
+    link: WiretapLink, num_subcarriers: int | None, coded: bool, zone_subcarriers: int | None = None
+) -> int:
+    """Those that fit in memory. `num_subcarriers` is `None` on a grid.
+
+    A search on `zone_subcarriers` keeps each block's estimate, beams, scattering and best places.
+    """
     splits, modulations = len(split_grid(link, coded)), len(BITS_PER_SYMBOL) if coded else 1
-    return _MAX_BYTES // bytes_per_row(link, num_subcarriers, splits, modulations)
-
-
-def most_blocks_for_zone(link: WiretapLink, num_subcarriers: int) -> int:
-    """A search keeps each block's estimate, beams, scattering and best places."""
-    rows = 4 * link.num_bob_ant + 6 * link.num_eve_ant
-    return _MAX_BYTES // (8 * num_subcarriers * link.num_tx_ant * rows + 2000)
+    size = bytes_per_row(link, num_subcarriers, splits, modulations)
+    if zone_subcarriers:
+        rows = 4 * link.num_bob_ant + 6 * link.num_eve_ant
+        size = max(size, 8 * zone_subcarriers * link.num_tx_ant * rows + 2000)
+    return _MAX_BYTES // size
 
 
 def chosen_blocks(

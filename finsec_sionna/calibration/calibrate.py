@@ -108,9 +108,9 @@ def calibrate(
     draws = InspectedDraws(sampler, link)
     num_stored = None if draws.rows is None else len(draws.rows)
     usual = budget.usual_blocks(link, confidence, sampler.source.is_slow, sampler.zone is not None)
-    most = budget.most_blocks(link, subcarriers, coded)
-    if sampler.zone:
-        most = min(most, budget.most_blocks_for_zone(link, sampler.num_subcarriers))
+    most = budget.most_blocks(
+        link, subcarriers, coded, sampler.num_subcarriers if sampler.zone else None
+    )
     name, count = budget.chosen_blocks(num_blocks, num_stored, usual, most)
     budget.check_blocks(name, count, link, confidence, subcarriers, coded)
 

@@ -39,9 +39,7 @@ _STEPS = (16, 8, 28, 24, 8)  # on the legs before, between and after them
 # level.
 _COSTLY_LINES = ((0.0, 0.75), (0.07, 0.15), (0.25, 0.05), (0.8, 0.05))
 _COSTLY_AIM = 0.85  # of the error that a count could prove, since the prediction may be off
-_LATE_AIM = (
-    0.7  # of the leakage limit, for a late start, since the fitted draws may have been lucky
-)
+_LATE_AIM = 0.7  # of the leakage limit, for a late start: the fitted draws may have been lucky
 # Places that beat the guarded ones on fitted draws are guarded too, so fresh draws may fare better.
 _FURTHER_SHIFTS = np.arange(0.015, 0.5, 0.015)
 _ENOUGH_EVENTS = 1000  # expected leaks or errors, to line policies up by

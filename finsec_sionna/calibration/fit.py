@@ -46,7 +46,8 @@ class BobsFit:
     gain_weight = 0.0
 
     def __init__(self, problem: Problem, rows: Summary) -> None:
-        self.problem, (rows, _) = problem, _useful(problem, rows)
+        """From those draws that `useful_rows` has left."""
+        self.problem = problem
         log_gain, bob = np.log(np.maximum(rows.gain, TINY)), []
         kind = "following" if problem.rate_follows_gain else "fixed"
         kind = "fine" if problem.is_coded or problem.message_rate else kind
@@ -92,9 +93,9 @@ class Fit(BobsFit):
     """With the law of Eve's SINR by the risk of the beams."""
 
     def __init__(self, problem: Problem, rows: Summary, exposure: Exposure) -> None:
+        rows, count = useful_rows(problem, rows)
         super().__init__(problem, rows)
         self.exposure, adaptive = exposure, problem.scheme == "adaptive"
-        rows, count = _useful(problem, rows)
         log_gain = np.log(np.maximum(rows.gain, TINY))
         self.gain_weight = _gain_weight(rows) if adaptive else 0.0
         risk = log_risk(rows.exposure, rows.gain, self.gain_weight, NUMPY) * adaptive
@@ -250,7 +251,7 @@ class Plan:
         )
 
 
-def _useful(problem: Problem, rows: Summary) -> tuple[Summary, int]:
+def useful_rows(problem: Problem, rows: Summary) -> tuple[Summary, int]:
     """The rows that a fit has any use for, and the number of those that they were picked from."""
     rarest = min(problem.max_leakage, problem.max_error)
     count = min(len(rows.gain), int(np.clip(_TAIL_ROWS / rarest, _MIN_ROWS, _MAX_ROWS)))

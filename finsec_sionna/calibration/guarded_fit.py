@@ -11,7 +11,7 @@ from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..theory.decoding import LN2
 from ..theory.table import Axis
-from .fit import BobsFit, Policies
+from .fit import BobsFit, Policies, useful_rows
 from .guarding_policy import USUAL_SHIFT, Guard, GuardingPolicy, Offers
 from .problem import Problem
 from .quantiles import upper_tail
@@ -29,7 +29,7 @@ class GuardedFit(BobsFit):
     """`checked` are draws that may have a secret, with their risks and Eve's true SINRs."""
 
     def __init__(self, problem: Problem, guard: Guard, rows: Summary, checked: Summary) -> None:
-        super().__init__(problem, rows)
+        super().__init__(problem, useful_rows(problem, rows)[0])
         self._guard, self._gain, self._risks = guard, checked.gain, np.log(checked.exposure)
         self._log_risk = Axis(-10.0, 10.0, _RISK_NODES)
         self._margins = np.zeros((len(problem.modulations), len(problem.splits), _RISK_NODES))

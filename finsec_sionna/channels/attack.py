@@ -14,6 +14,7 @@ from ..link import WiretapLink
 from ..theory.modulation import Modulation
 from ..transmission import Beamformer, Blocks
 from .search import FINAL_SHARE, Search, Targets
+from .shapes import repeated
 from .zone import EveZone
 
 
@@ -49,8 +50,7 @@ class Attack:
             return xp.cast(xp.from_numpy(self._worst(h_known, h_fading, *numbers.real.T)), packed)
 
         h = xp.eagerly("the search of an EveZone", search, packed, known, xp.shape(fading))
-        elements = np.arange(blocks.eves.shape[2]) % known.shape[1]
-        return blocks._replace(eves=xp.permute(h, elements)[:, None])
+        return blocks._replace(eves=repeated(h, blocks.eves.shape[2], xp)[:, None])
 
     def _worst(self, known: Array, fading: Array, phi: Array, code: Array, seeds: Array) -> Array:
         h, sent = np.zeros_like(fading), np.flatnonzero(phi)
@@ -75,6 +75,4 @@ def at_random_places(zone: EveZone, blocks: Blocks[Tensor], context: Context) ->
     index = context.integers(len(sample), xp.shape(fading)[:2])
     parts = zone._scattered(sample, np.zeros(1)), zone._fading_level(sample)
     h, level = (xp.take(xp.constant(x.astype(complex), fading), index) for x in parts)
-    return blocks._replace(
-        eves=xp.permute(h, np.arange(fading.shape[2]) % h.shape[2], 2) + level * fading
-    )
+    return blocks._replace(eves=repeated(h, fading.shape[2], xp) + level * fading)

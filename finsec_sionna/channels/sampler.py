@@ -5,8 +5,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self, cast
 
-import numpy as np
-
 from ..backend.active import xp
 from ..backend.protocol import Context, Size, Tensor
 from ..common import checks as check
@@ -17,7 +15,7 @@ from ..theory.table import Constant
 from ..transmission import Beamformer, Blocks, Grid
 from .attack import Attack, at_random_places, draw_fading
 from .samples import check_samples
-from .shapes import Channels, to_blocks, to_channels
+from .shapes import Channels, repeated, to_blocks, to_channels
 from .sinrs import Sinrs, to_sinrs
 from .sources import Sampling, Source
 from .zone import EveZone
@@ -143,18 +141,13 @@ class Sampler:
         blocks, error = self.source(size), self.csi_error
         if self.zone:
             fading = draw_fading(self.zone, size, self.context)
-            blocks = blocks._replace(eves=_repeated(fading, self.num_elements))
+            blocks = blocks._replace(eves=repeated(fading, self.num_elements, xp))
         if self.grid:  # Alice knows the first symbol's channel, unless the source says otherwise
-            known = _repeated(blocks.known, self.num_subcarriers)
-            bob, eves = (_repeated(h, self.num_elements) for h in (blocks.bob, blocks.eves))
+            known = repeated(blocks.known, self.num_subcarriers, xp)
+            bob, eves = (repeated(h, self.num_elements, xp) for h in (blocks.bob, blocks.eves))
             blocks = Blocks(bob, eves, known)
         if not error:
             return blocks
         noise = self.context.complex_normal(xp.shape(blocks.known))
         estimate = blocks.known * (1 - error) + noise * math.sqrt(error * (1 - error))
         return blocks._replace(estimate=estimate)
-
-
-def _repeated(h: Tensor, width: int) -> Tensor:
-    """The first `width` matrices of each block, which start again where they run out."""
-    return h if h.shape[-3] == width else xp.permute(h, np.arange(width) % h.shape[-3], -3)

@@ -48,11 +48,12 @@ def checked(given: Any) -> Sinrs:
         raise InputError(
             f"sinrs must be a Sinrs, or a function from the batch size to one, got {given!r:.80}"
         )
-    named = zip(Sinrs._fields, given, strict=False)
-    return Sinrs._make(
-        [None if x is None and "expected" in k else check_values(f"sinrs.{k}", x) for k, x in named]
-        + [None] * (len(Sinrs._fields) - len(given))
-    )
+    values = {
+        name: check_values(f"sinrs.{name}", x)
+        for name, x in zip(Sinrs._fields, given, strict=False)
+        if x is not None or "expected" not in name
+    }
+    return Sinrs(**values)
 
 
 def check_values(name: str, given: Any) -> Array:

@@ -66,9 +66,11 @@ class MeasuredCode:
         errors, blocks = np.array(self.block_errors), np.array(self.num_blocks)
         rates = isotonic_regression((errors + 0.5) / (blocks + 1), weights=blocks, increasing=False)
         z = ndtri(rates.x)
-        slope = falls_on * np.ptp(z) / (np.ptp(self.snr_db) or 1)
-        beyond = np.maximum(snr_db - self.snr_db[-1], 0)
-        return ndtr(np.interp(snr_db, self.snr_db, z, left=np.inf) - slope * beyond)
+        fitted = np.interp(snr_db, self.snr_db, z, left=np.inf)
+        if falls_on:
+            slope = np.ptp(z) / (np.ptp(self.snr_db) or 1)
+            fitted = fitted - slope * np.maximum(snr_db - self.snr_db[-1], 0)
+        return ndtr(fitted)
 
     def _worse_by(self, loss_db: float) -> "MeasuredCode":
         """As if it needed that much more SNR."""

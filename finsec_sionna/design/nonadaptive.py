@@ -8,7 +8,7 @@ import numpy as np
 from ..backend.protocol import ArrayOps, T
 from ..common.checks import Array
 from ..link import fixed_split, message_rate
-from ..theory.bob import mean_error
+from ..theory.bob import log_mass_and_error
 from ..theory.gain_law import gain_law
 from ..theory.numerics import maximize
 from ..theory.table import CONSTANT, Axis, Table
@@ -94,8 +94,10 @@ def _solve(
         rates = rates_at(redundancy, threshold / no, log_no_eve, position, adapt=False)
         secrecy = np.maximum(rates.secrecy, 1e-300)
         snr_per_gain, rate = rates.power_fraction / no, secrecy + rates.redundancy
-        error = mean_error(link, threshold, snr_per_gain, rate, effort.quadrature_nodes)
-        return np.log(secrecy) + (gain_law(link).log_tail(threshold) + np.log1p(-error))
+        log_mass, error = log_mass_and_error(
+            link, threshold, snr_per_gain, rate, effort.quadrature_nodes
+        )
+        return np.log(secrecy) + (log_mass + np.log1p(-error))
 
     def best_threshold(position: Array) -> Array:
         """Searched as the log of its excess over the least feasible one: every node is feasible."""
@@ -127,9 +129,11 @@ def _solve_for_message(
         threshold = redundancy.least_snr(log_no_eve, position) * no
         snr_per_gain = redundancy.power_fraction(log_no_eve, position) / no
         rate = redundancy.redundancy_rate(log_no_eve, position) + message_rate(link)
-        error = mean_error(link, threshold, snr_per_gain, rate, effort.quadrature_nodes)
+        log_mass, error = log_mass_and_error(
+            link, threshold, snr_per_gain, rate, effort.quadrature_nodes
+        )
         loss = law.cdf(threshold) + law.tail(threshold) * error
-        log_odds = law.log_tail(threshold) + np.log1p(-error) - np.log(loss + 1e-13)
+        log_odds = log_mass + np.log1p(-error) - np.log(loss + 1e-13)
         return log_odds - 1e-3 * np.log(threshold)
 
     position = np.ones_like(no_bob)

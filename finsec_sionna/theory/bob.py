@@ -43,10 +43,10 @@ def mean_loss(link: WiretapLink, threshold: float, error_at: Callable[[Array], A
     return min(float(law.cdf(threshold) + errors), 1.0)
 
 
-def mean_error(
+def log_mass_and_error(
     link: WiretapLink, threshold: Array, snr_per_gain: Array, rate: Array, order: int
-) -> Array:
-    """E[error | gain > threshold] at a fixed rate, however rare a transmission is.
+) -> tuple[Array, Array]:
+    """ln P(gain > threshold) and E[error | gain > threshold] at a fixed rate, however rare that is.
 
     Errors are integrated with `order` nodes, from the threshold to where they become negligible.
     """
@@ -61,4 +61,4 @@ def mean_error(
     low = np.maximum(threshold, law.quantile(1 - 1e-10))
     safe = snr_for_margin(6.0, link.blocklength, rate) / snr_per_gain
     high = np.clip(safe, low, np.maximum(low, law.mean) + 7 * law.deviation + 16)
-    return np.minimum(integrate(integrand, np.log(low), np.log(high), order), 0.5)
+    return log_mass, np.minimum(integrate(integrand, np.log(low), np.log(high), order), 0.5)

@@ -266,7 +266,7 @@ class DirectBeam(NamedTuple):
         return Arrival(signal, xp.cast(off_beam / max(self.num_inputs - 1, 1), signal))
 
     def rearranged(self, f: Callable[[Tensor], Tensor]) -> DirectBeam:
-        return DirectBeam(*_rearranged(self, f))
+        return type(self)(*_rearranged(self, f))
 
     def with_gains(self, xp: ArrayOps) -> DirectBeam:
         if self.gains is not None:
@@ -305,9 +305,6 @@ class Expectations(DirectBeam):
     def of(self, receiver: int) -> Tensor:
         """[..., F], for Bob at 0 and Eve at 1."""
         return cast(Tensor, self.gains)[..., 0, receiver]
-
-    def rearranged(self, f: Callable[[Tensor], Tensor]) -> Expectations:
-        return Expectations(*_rearranged(self, f))
 
     def shares(self, covariance: Covariance, xp: ArrayOps) -> tuple[Tensor, Tensor]:
         return self.of(1), xp.zeros_like(self.of(1))

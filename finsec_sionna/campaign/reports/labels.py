@@ -7,6 +7,7 @@ from typing import Any
 
 from ...common import checks as check
 from ..scenario.keys import DEFAULTS
+from ..scenario.point import AT_THE_WORST_PLACE
 from .rows import Row
 
 # The column `num_blocks` counts what ran; the scenario's value is in `max_blocks`.
@@ -87,11 +88,8 @@ _GOES_WITHOUT_SAYING |= {"beamformer": "matched", "num_bob_ant": 1, "num_streams
 _GOES_WITHOUT_SAYING |= {"decoder": "sionna", "constellation": "qam", "speed": 0, "csi_delay": 0}
 
 
-_AT_THE_WORST_PLACE = ", at the worst place found"
-
-
 def is_searched(promise: str) -> bool:
-    return _AT_THE_WORST_PLACE in promise
+    return AT_THE_WORST_PLACE in promise
 
 
 def values_of(rows: list[Row], name: str) -> list[Any]:
@@ -160,7 +158,7 @@ def promise_text(promise: str) -> str:
     if promise == "none":
         return "no promise; the design is for another channel, or approximate"
     if is_searched(promise):
-        rest = promise.replace(_AT_THE_WORST_PLACE, "").removeprefix("mean")
+        rest = promise.replace(AT_THE_WORST_PLACE, "").removeprefix("mean")
         return f"limits hold on average at Eve's worst place found,{rest}"
     return promise.replace("mean", "limits hold on average over Bob's and Eve's channels,")
 
@@ -171,8 +169,12 @@ def measured_columns(rows: list[Row]) -> list[str]:
     return [name for name in names if any(map(_is_a_figure, values_of(rows, name)))]
 
 
-def _is_a_figure(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+def is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _is_a_figure(value: Any) -> bool:
+    return is_number(value) and math.isfinite(value)
 
 
 def main_columns(rows: list[Row]) -> list[str]:

@@ -59,7 +59,7 @@ def _latex_number(text: str) -> str:
 def _cell(row: Row, name: str, text: Callable[[str], str], number: Callable[[str], str]) -> str:
     if name == "promise":
         return text(labels.promise_text(row[name]))
-    if not _is_number(row[name]):
+    if not labels.is_number(row[name]):
         return text(labels.value_text(row[name]))
     value, *ends = map(number, _figures(row, name))
     return f"{value} [{ends[0]}, {ends[1]}]" if ends else value
@@ -74,10 +74,6 @@ def _csv_row(row: Row, names: list[str]) -> Row:
         if isinstance(row[name], float):
             cells |= dict(zip(keys, map(float, _figures(row, name)), strict=False))
     return cells
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool)
 
 
 def _figures(row: Row, name: str) -> list[str]:

@@ -280,9 +280,10 @@ def _y_axis(axes: Axes, name: str, x: str, rows: list[Row]) -> None:
     else:
         for limit in limits:
             axes.axhline(limit, **_LIMIT)
-    tops = [*limits, *_estimates(rows, name)[2], *_estimates(rows, f"{name}_predicted")[2]]
+    means, _, highs = np.hstack([_estimates(rows, name), _estimates(rows, f"{name}_predicted")])
+    tops = [*limits, *highs]
     if name != "leakage":  # whose limit sets the scale
-        tops += [*_estimates(rows, name)[0], *_estimates(rows, f"{name}_predicted")[0]]
+        tops += [*means]
     tops = [max(top, _LEAST_SHOWN) for top in tops if top > 0] or [1]
     if not name.startswith(_RATES) and max(tops) > 5 * min(tops):
         axes.set(yscale="log", ylim=(min(tops) / (10 if limits else 3), max(tops) * 3))

@@ -16,6 +16,7 @@ from ...design.base import bound_caution
 from ...design.optimize import Design
 from ...link import link_data
 from ...theory.gain_law import gain_law
+from ..scenario.point import AT_THE_WORST_PLACE
 from . import labels
 from .rows import Row
 
@@ -133,11 +134,9 @@ def _with_narrow_headers(columns: dict[str, list[str]]) -> dict[str, list[str]]:
 
 def _short(promise: str) -> str:
     """For a narrow column. The stored "every block" would read as if no block leaked."""
-    return (
-        "each h_bob"
-        if promise == "every block"
-        else promise.replace(" confidence", "").replace("at the worst place found", "worst place")
-    )
+    if promise == "every block":
+        return "each h_bob"
+    return promise.replace(" confidence", "").replace(AT_THE_WORST_PLACE, ", worst place")
 
 
 def _picking_caution(rows: list[Row]) -> str:

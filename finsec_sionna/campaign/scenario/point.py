@@ -11,6 +11,7 @@ from ...common.seeds import derive_seed, digest
 from ...link import WiretapLink, check_spread, link_identity
 
 MEMORY_BYTES = 2**28  # for the tensors of one batch
+AT_THE_WORST_PLACE = ", at the worst place found"  # in the promise of a point with a zone
 
 
 @dataclass(frozen=True)
@@ -109,7 +110,7 @@ class Point:
         """What the design says of the limits on this point's channel."""
         if self.confidence is not None:
             scope = ", for these rows only" if self.independent_rows else ""
-            place = ", at the worst place found" * self.has_zone
+            place = AT_THE_WORST_PLACE * self.has_zone
             return f"mean at {100 * self.confidence:.10g}% confidence{place}{scope}"
         exact = self.link.leakage_model in ("exact", "proven")
         return "every block" if exact and self.channel.is_rayleigh else "none"

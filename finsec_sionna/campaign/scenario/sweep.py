@@ -180,11 +180,8 @@ def _calibration_blocks(point: Point) -> int:
     """The default. Of a file it takes half, or more if the limits need it."""
     link, confidence = point.link, point.confidence or 0.99
     usual = budget.usual_blocks(link, confidence, point.channel.is_3gpp, point.has_zone)
-    usual = min(
-        usual, budget.most_blocks(link, point.summarized_subcarriers, point.code != "ideal")
-    )
-    if point.has_zone:
-        usual = min(usual, budget.most_blocks_for_zone(link, point.num_subcarriers))
+    coded, searched = point.code != "ideal", point.num_subcarriers if point.has_zone else None
+    usual = min(usual, budget.most_blocks(link, point.summarized_subcarriers, coded, searched))
     if point.file:
         usual = min(usual, point.file.num_rows // 2)
     return max(usual, budget.least_blocks(link, confidence))
