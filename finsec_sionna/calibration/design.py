@@ -234,7 +234,7 @@ def certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> Ca
         silent,
         throughput=throughput.mean,
         throughput_interval=(throughput.low, throughput.high),
-        loss_interval=(max(1 - packets.high, 0.0), 1 - packets.low),
+        loss_interval=(1 - packets.high, 1 - packets.low),
         transmit_probability=sent.size / trial.size,
         leakage=leakage.mean,
         leakage_interval=(leakage.low, leakage.high),
@@ -260,4 +260,4 @@ def _delivered(sent: Sent, amount: Array, num_draws: int) -> Estimate:
     mean, low, high = estimate(
         np.pad(amount * (1 - error), (0, num_draws - sent.size)), amount.max()
     )
-    return Estimate(mean, max(low - margin, 0.0), high + margin)
+    return Estimate(mean, max(low - margin, 0.0), min(high + margin, float(amount.max())))

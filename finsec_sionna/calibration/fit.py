@@ -15,6 +15,7 @@ from ..design.base import refuse_nan
 from ..link import num_symbols
 from ..theory.decoding import LN2
 from ..theory.table import CONSTANT, Axis
+from ..transmission import WithoutBeams
 from .choices import BobsLaw, Choices, coded_choices, ideal_choices
 from .policy import TINY, CalibratedPolicy, Cells, Exposure, FeaturePolicy, log_risk
 from .problem import Problem, rate_at
@@ -90,7 +91,11 @@ class BobsFit:
 
 
 class Fit(BobsFit):
-    """With the law of Eve's SINR by the risk of the beams."""
+    """With the law of Eve's SINR by the risk of the beams.
+
+    A risk above all fitted ones shares the last cell. But a user's `expected_eve` has no bound, so
+    for that one more cell follows, which is not `is_covered` and in which Alice is silent.
+    """
 
     def __init__(self, problem: Problem, rows: Summary, exposure: Exposure) -> None:
         rows, count = useful_rows(problem, rows)
@@ -100,6 +105,11 @@ class Fit(BobsFit):
         self.gain_weight = _gain_weight(rows) if adaptive else 0.0
         risk = log_risk(rows.exposure, rows.gain, self.gain_weight, NUMPY) * adaptive
         self.log_risk = _axis(risk, _RISK_NODES) if np.ptp(risk) > 1e-5 else CONSTANT
+        num_covered, beamformer = self.log_risk.size, problem.beamformer
+        if isinstance(beamformer, WithoutBeams) and beamformer.knows_eve and num_covered > 1:
+            low, high, _ = self.log_risk
+            self.log_risk = Axis(low, high + (high - low) / (num_covered - 1), num_covered + 1)
+        self.is_covered = np.arange(self.log_risk.size) < num_covered
         risk = np.maximum(risk, self.log_risk.low)
         self._shares = np.zeros((self.log_gain.size, self.log_risk.size))
         cell = self.log_gain.nearest(log_gain), self.log_risk.nearest(risk)
@@ -222,7 +232,8 @@ class Plan:
             rate = np.log1p(snr) / LN2
         if problem.is_coded:
             redundancy = rate - message if message else np.ceil(redundancy * n - 1e-9) / n
-        active, nodes = rate > (0 if message else redundancy + 1e-9), axis.nodes
+        active = (rate > (0 if message else redundancy + 1e-9)) & fit.is_covered
+        nodes = axis.nodes
         # The threshold of each risk lies in its lowest cell with a secret to send.
         edges = np.maximum(nodes - (nodes[1] - nodes[0]) / 2, least)[:, None]
         thresholds = np.exp(edges) + np.zeros_like(snr)

@@ -33,7 +33,8 @@ class SinrDesign(CalibratedDesign):
     ) -> Allocation:
         """What Alice does if she expects these SINRs, which broadcast and are as in `Sinrs`.
 
-        `expected_eve` is needed, and used, only if the calibration had it.
+        `expected_eve` is needed, and used, only if the calibration had it. The adaptive scheme is
+        silent if it lies above all that were fitted, unless those were all the same.
         """
         bob, eve = check_values("expected_bob", expected_bob), np.ones(())
         if expected_eve is not None:
@@ -53,9 +54,11 @@ class SinrDesign(CalibratedDesign):
         return "from SINRs"
 
     def _knowledge(self) -> list[str]:
+        known = "expected_eve" if self._knows_eve else "nothing of Eve's SINR but its distribution"
         return [
+            f"Alice is taken to know {known}.",
             "Eve's SINR is taken to count only Gaussian noise that she does not know, and no "
-            "codeword."
+            "codeword.",
         ]
 
 

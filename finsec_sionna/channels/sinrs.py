@@ -91,9 +91,9 @@ def as_blocks(sinrs: Sinrs, num_eves: int) -> Blocks[Array]:
     if len(wanted) > bob.ndim:
         rule += f" with an axis for the Eves, of whom for_sinrs was given num_eves = {num_eves}"
     _check_shape("eve", eve, wanted, rule)
-    for name in ("expected_bob", "expected_eve"):
+    for name, whose in (("expected_bob", "Bob's"), ("expected_eve", "the strongest Eve's")):
         if (values := getattr(sinrs, name)) is not None:
-            _check_shape(name, values, [rows], "one for each row of sinrs.bob")
+            _check_shape(name, values, [rows], f"one SINR for each block, {whose}")
     bob = np.minimum(bob, 1 / MIN_NO_BOB).reshape(rows, -1)
     eves = np.minimum(eve, MAX_SINR).reshape(rows, num_eves, -1)
     expected_bob = effective_sinr(bob) if sinrs.expected_bob is None else sinrs.expected_bob

@@ -123,10 +123,13 @@ def _first_to_keep(
     best = min(map(design_at, reversed(values)), key=lambda design: design.loss)
     if best.reason:
         raise check.InputError(f"max_loss = {limit:g} cannot be reached, because {best.reason}")
+    has_fixed_split = best.link.power_fraction is not None
     raise check.InputError(
         f"max_loss = {limit:g} cannot be reached: the least loss is {best.loss:.4g}, at {field} = "
-        f"{getattr(best.link, field):.7g}; it is lower with more antennas at Alice, with "
-        "artificial noise or with a higher max_leakage"
+        f"{getattr(best.link, field):.7g}; it is lower with snr_bob_db further above snr_eve_db, "
+        "with more antennas at Alice or with a higher max_leakage"
+        + ", and may be without a fixed power_fraction"
+        * has_fixed_split
     )
 
 

@@ -76,6 +76,23 @@ def test_what_alice_expects_of_eve_gives_nearly_each_blocks_exact_redundancy():
         layers.SecureLink(STRICT, channel=from_sinrs(STRICT, rayleigh()), design=design)
 
 
+@pytest.mark.parametrize("num_secret_bits", [None, 32])
+def test_alice_is_silent_if_she_expects_more_of_eve_than_the_calibration_saw(num_secret_bits):
+    rng = np.random.default_rng(0)
+    bob, eve = rng.exponential(300, 4000), rng.choice([1.0, 2.0, 3.0], 4000)
+    link = replace(LINK, num_secret_bits=num_secret_bits)
+    design = calibrate(from_sinrs(link, Sinrs(bob, eve, expected_eve=eve)))
+    assert design.allocate(300, [0, 1, 3, 3.2, 100]).transmit.tolist() == [1, 1, 1, 0, 0]
+    assert "Alice is taken to know expected_eve" in repr(design)
+    assert "nothing of Eve's SINR" in repr(calibrate(from_sinrs(link, Sinrs(bob, eve, eve))))
+
+
+def test_an_interval_ends_at_the_rate_of_the_message():
+    link, (bob, eve, *_) = replace(LINK, num_secret_bits=32), rayleigh()(4000)
+    design = calibrate(from_sinrs(link, Sinrs(bob + 1000, eve)), **CODES)
+    assert (design.throughput_interval[1], design.loss_interval[0]) == (1, 0)
+
+
 def test_an_alice_who_knows_little_of_bob_goes_by_that_alone():
     rng = np.random.default_rng(0)
     known = rng.exponential(100, 20_000)

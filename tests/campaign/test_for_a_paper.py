@@ -98,7 +98,8 @@ def test_a_bad_choice_is_refused_by_name(folder, arguments, message):
 
 
 def test_a_csv_table_has_intervals_that_hold_the_stored_ones(folder):
-    text = finsec_here("table", folder, "--format", "csv", "--columns", "title,loss").stdout
+    columns = "title,blocklength,loss"
+    text = finsec_here("table", folder, "--format", "csv", "--columns", columns).stdout
     for cells, row in zip(csv.DictReader(io.StringIO(text)), load_results(folder), strict=True):
         assert cells["title"] == "'" + TITLE
         assert (
@@ -111,6 +112,25 @@ def test_a_csv_table_has_intervals_that_hold_the_stored_ones(folder):
         assert len(cells["loss"]) <= 7
     narrow = finsec_here("table", folder, "--columns", "blocklength,loss", "--no-intervals").stdout
     assert narrow.splitlines()[2] == f"| 100 | {load_results(folder)[0]['loss']:.4f} |"
+
+
+def test_a_table_warns_of_a_swept_field_that_it_leaves_out(folder):
+    with pytest.warns(UserWarning, match="the rows also differ in blocklength"):
+        paper_table.paper_table(folder, ["loss"], "markdown")
+
+
+def test_a_loss_too_rare_to_be_measured_gets_no_digits_and_does_not_stretch_the_axis(
+    folder, monkeypatch
+):
+    rows = load_results(folder)
+    rows[-1] |= {"loss": 2.686e-18, "loss_low": 0.0, "loss_high": 3.69e-5}
+    monkeypatch.setattr(paper_table, "rows_so_far", lambda folder: rows)
+    endings = {"markdown": "| < 3.7e-5 |", "latex": r"$< 3.7 \times 10^{-5}$ \\", "csv": "400,0.0"}
+    for form, ending in endings.items():
+        text = paper_table.paper_table(folder, ["blocklength", "loss"], form, intervals=False)
+        assert any(line.endswith(ending) for line in text.splitlines())
+    (figure,) = result_figures(rows, y="loss", bare=True)
+    assert 1e-5 < figure.axes[0].get_ylim()[0] < 3.69e-5
 
 
 @pytest.mark.parametrize(
@@ -140,20 +160,20 @@ def test_text_stays_text_in_markdown(text):
 
 def test_text_stays_text_in_latex(folder):
     with pytest.warns(UserWarning, match="pdfLaTeX cannot set '中'"):
-        text = paper_table.paper_table(folder, ["title", "max_leakage"], "latex")
+        text = paper_table.paper_table(folder, ["title", "max_leakage", "blocklength"], "latex")
     assert text.splitlines()[4] == (
         r"=50\% of \$x\_1\$ \& \textless{}b\textgreater{}{*}a{*}\textless{}/b\textgreater{} "
         r"\textbar{} {[}b](c) \textbackslash{}input\{d\} \#\textasciitilde{}\textasciicircum{} "
-        r"-{}- $\delta$ $\ge$ é (U+4E2D) & $0.01$ \\"
+        r"-{}- $\delta$ $\ge$ é (U+4E2D) & $0.01$ & $100$ \\"
     )
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-@pytest.mark.filterwarnings("ignore:pdfLaTeX cannot set")
+@pytest.mark.filterwarnings("ignore:pdfLaTeX cannot set", "ignore:the rows also differ")
 def test_the_latex_compiles_with_every_column_and_any_character(folder, tmp_path):
     tables = [paper_table.paper_table(folder, [name], "latex") for name in load_results(folder)[0]]
     characters = [markup.latex_text(chr(code)) for code in range(1, 0x2300)]
-    body = "\n".join([*tables, "", *characters, paper_table._latex_number("-1.5e-9")])
+    body = "\n".join([*tables, "", *characters, paper_table._latex_number("< -1.5e-9")])
     source = "\\documentclass{article}\\begin{document}\n" + body + "\n\\end{document}\n"
     (tmp_path / "table.tex").write_text(source, encoding="utf-8")
     command = ["pdflatex", "-interaction=nonstopmode", "-no-shell-escape", "table.tex"]

@@ -151,6 +151,8 @@ def test_a_loss_that_cannot_be_reached_is_an_error_with_the_best_that_can():
     floor = loss_at_split(replace(ONE_ANTENNA, blocklength=10**6), 1.0)
     with pytest.raises(ValueError, match=f"least loss is {floor:.4g}, at blocklength = 1000000"):
         fs.optimize_blocklength(ONE_ANTENNA, 1e-3)
+    with pytest.raises(ValueError, match=r"further above snr_eve_db.*without a fixed power_frac"):
+        fs.optimize_power(replace(FIRST, power_fraction=1), 1e-3)
     hopeless = replace(ONE_ANTENNA, snr_eve_db=math.inf)
     with pytest.raises(ValueError, match="cannot be reached, because no secrecy is possible"):
         fs.optimize_power(hopeless, 0.5)

@@ -27,15 +27,18 @@ def paper_table(
         warnings.warn(
             f"{left_out} point(s) of {folder} are not finished, and left out", stacklevel=1
         )
-    names = sorted(labels.swept_fields(rows), key=labels.FIELDS.index) + labels.main_columns(rows)
+    swept = sorted(labels.swept_fields(rows), key=labels.FIELDS.index)
+    names = swept + labels.main_columns(rows)
     if columns is not None:
         names = labels.chosen_columns("columns", columns, rows, list(rows[0]))
-    if not intervals:
-        rows = [{name: row[name] for name in names} for row in rows]
+    if hidden := [name for name in swept if name not in names]:
+        warnings.warn(f"the rows also differ in {', '.join(hidden)}", stacklevel=1)
     if form == "csv":
-        return to_csv([_csv_row(row, names) for row in rows]).decode()
+        cells = [_csv_row(row, names) for row in rows]
+        return to_csv(cells if intervals else [{k: c[k] for k in names} for c in cells]).decode()
     text, number = (latex_text, _latex_number) if form == "latex" else (markdown_text, str)
-    lines = [list(map(text, names)), *([_cell(r, k, text, number) for k in names] for r in rows)]
+    lines = [list(map(text, names))]
+    lines += [[_cell(row, name, text, number, intervals) for name in names] for row in rows]
     sides = ["l" if any(isinstance(row[name], str) for row in rows) else "r" for name in names]
     return _latex(lines, sides) if form == "latex" else _markdown(lines, sides)
 
@@ -56,13 +59,18 @@ def _latex_number(text: str) -> str:
     return "$" + re.sub(r"e(.*)", r" \\times 10^{\1}", text).replace("inf", r"\infty") + "$"
 
 
-def _cell(row: Row, name: str, text: Callable[[str], str], number: Callable[[str], str]) -> str:
+def _cell(
+    row: Row, name: str, text: Callable[[str], str], number: Callable[[str], str], intervals: bool
+) -> str:
+    """Without `intervals`, a figure that cannot be told from 0 is given by its upper limit."""
     if name == "promise":
         return text(labels.promise_text(row[name]))
     if not labels.is_number(row[name]):
         return text(labels.value_text(row[name]))
-    value, *ends = map(number, _figures(row, name))
-    return f"{value} [{ends[0]}, {ends[1]}]" if ends else value
+    value, *ends = _figures(row, name)
+    if ends and intervals:
+        return f"{number(value)} [{number(ends[0])}, {number(ends[1])}]"
+    return number(f"< {ends[1]}" if ends and ends[0] == "0" else value)
 
 
 def _csv_row(row: Row, names: list[str]) -> Row:

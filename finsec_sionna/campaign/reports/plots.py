@@ -283,7 +283,7 @@ def _y_axis(axes: Axes, name: str, x: str, rows: list[Row]) -> None:
     means, _, highs = np.hstack([_estimates(rows, name), _estimates(rows, f"{name}_predicted")])
     tops = [*limits, *highs]
     if name != "leakage":  # whose limit sets the scale
-        tops += [*means]
+        tops += [*means[means > highs / 10]]  # the others are too rare to have been measured
     tops = [max(top, _LEAST_SHOWN) for top in tops if top > 0] or [1]
     if not name.startswith(_RATES) and max(tops) > 5 * min(tops):
         axes.set(yscale="log", ylim=(min(tops) / (10 if limits else 3), max(tops) * 3))
