@@ -2,6 +2,9 @@ PYTHON ?= python3
 # The CPU build that the tests are run on. Set TORCH=torch for the latest, with CUDA.
 TORCH ?= torch==2.13.0
 PARALLEL = -n 2 --dist worksteal
+# These load no framework, so `test` runs them and `test-torch` does not.
+WITHOUT_FRAMEWORK = common paper theory transmission \
+	design/test_messages.py design/test_optimize.py design/test_proven.py
 
 .PHONY: run test test-torch test-slow docs tutorial bench bench-tf bench-torch lint
 .PHONY: check-install check-lowest check-newest
@@ -13,7 +16,8 @@ test: .venv/installed
 	OMP_NUM_THREADS=1 .venv/bin/pytest $(PARALLEL) -m "not slow"
 
 test-torch: .venv-torch/installed
-	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "not slow"
+	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "not slow" \
+		$(WITHOUT_FRAMEWORK:%=--ignore=tests/%)
 
 test-slow: .venv/docs-installed .venv-torch/installed
 	OMP_NUM_THREADS=1 .venv/bin/pytest $(PARALLEL) -m slow

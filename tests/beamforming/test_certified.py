@@ -10,7 +10,7 @@ from fading import CODES, LOOSE, calibrate, channel_of, correlated, throughput_w
 from keras import ops
 from sionna.phy import config
 from sionna.phy.channel import GenerateFlatFadingChannel, KroneckerModel, exp_corr_mat
-from support import array, python, slow
+from support import array, python
 
 import finsec_sionna as fs
 from finsec_sionna import layers
@@ -164,8 +164,9 @@ def test_a_beamformer_that_keras_does_not_know_is_not_saved(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("beamformer", "subcarriers"), [("steered", ()), slow("steered", (2,)), slow(in_numpy, ())]
+    ("beamformer", "subcarriers"), [("steered", ()), ("steered", (2,)), (in_numpy, ())]
 )
+@pytest.mark.slow
 def test_real_bits_arrive_on_any_beams(beamformer, subcarriers):
     link = replace(LOOSE, num_eve_ant=2, snr_eve_db=-5)
     channel = channel_of(link, correlated(0.8), subcarriers)

@@ -130,6 +130,7 @@ def test_rows_of_rank_one_or_zero_as_a_ray_tracer_gives_them_are_sent_safely():
 
 
 @pytest.mark.parametrize(("streams", "subcarriers"), [(1, 4), (2, 2)])
+@pytest.mark.slow
 def test_the_certified_bound_is_that_of_eves_own_sinrs(streams, subcarriers):
     link = replace(LINK, num_streams=streams, num_eves=2, leakage_model="proven")
     channel = tdl_channel(link, subcarriers)

@@ -105,6 +105,7 @@ def test_ctrl_c_a_kill_and_a_full_disk_change_no_byte(campaign, tmp_path, start)
     assert (tmp_path / "results.csv").read_bytes() == expected
 
 
+@pytest.mark.tensorflow
 def test_local_workers_listen_on_loopback_and_give_the_same_bytes(campaign, tmp_path, start):
     scenario, expected = campaign
     process = start(*FINSEC, "run", scenario, "--out", tmp_path, "--workers", 2)

@@ -53,6 +53,7 @@ def test_eves_moments_are_those_of_the_levels_sent(snr):
     assert abs(fs.capacity(snr, shaped) / fs.capacity(snr, 8) - 1) > 1e-4
 
 
+@pytest.mark.slow
 def test_a_saved_link_keeps_its_levels_and_its_leakage_is_theirs(tmp_path):
     link = replace(LINK, snr_bob_db=16, snr_eve_db=8)
     made = layers.CodedLink(link, "nonadaptive", num_trials=256, **FAST)

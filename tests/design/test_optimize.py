@@ -79,6 +79,8 @@ def test_no_split_on_a_dense_grid_beats_the_adaptive_design(link):
         },
     ],
 )
+@pytest.mark.slow
+@pytest.mark.tensorflow
 def test_a_general_search_does_not_beat_the_nonadaptive_design(changes):
     link = make_link(**changes)
     design = fs.optimize(link, "nonadaptive")

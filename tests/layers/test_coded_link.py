@@ -95,7 +95,7 @@ def test_a_strong_eve_reads_the_secret_when_there_are_no_random_bits():
     [
         None,
         pytest.param(False, marks=pytest.mark.tensorflow),
-        pytest.param(True, marks=pytest.mark.tensorflow),
+        pytest.param(True, marks=[pytest.mark.slow, pytest.mark.tensorflow]),
     ],
 )
 def test_a_users_own_code_eagerly_and_compiled(jit):
@@ -132,6 +132,7 @@ def test_under_the_proof_each_block_has_its_own_matrix(monkeypatch):
     assert seen[0] is seen[1]
 
 
+@pytest.mark.slow
 def test_a_calibrated_code_keeps_its_promise_on_subcarriers_against_several_eves():
     link = replace(SHORT, num_eves=2, snr_bob_db=5, max_error=0.5)
     tdl = TDL("A", 300e-9, 3.5e9, num_tx_ant=2)

@@ -17,6 +17,7 @@ from support import (
     assert_within_limits,
     block_throughput,
     make_link,
+    slow,
     slow_once,
 )
 
@@ -78,7 +79,7 @@ def test_the_layer_keeps_both_limits_and_the_designs_throughput(link, scheme, pr
 @pytest.mark.parametrize(
     "changes",
     [
-        {"num_eve_ant": 2},
+        slow({"num_eve_ant": 2}),
         {"num_tx_ant": 1},
         slow_once({"num_tx_ant": 2, "num_eve_ant": 3, "max_leakage": 1e-6, "max_error": 1e-5}),
     ],

@@ -150,6 +150,7 @@ def test_importance_sampling_confirms_a_rare_leakage():
     assert out.throughput.mean == pytest.approx(fs.optimize(link).throughput, rel=0.005)
 
 
+@pytest.mark.slow
 def test_the_exact_coded_design_predicts_what_bob_decodes():
     link = make_link(num_bob_ant=2, blocklength=24, max_leakage=0.1)
     model = layers.CodedLink(link, "nonadaptive", decoder="layered", progress=False)
