@@ -137,18 +137,17 @@ class CodedDesign(WithCodes, ExactDesign):
     @property
     def loss(self) -> float:
         """The share of packets that Alice holds back or Bob fails to decode."""
-        return self._loss[0]
+        return self._loss_and_interval[0]
 
     @property
     def loss_interval(self) -> tuple[float, float]:
         """The loss, give or take what the codes' 95% upper limits would add to it."""
-        return self._loss[1], self._loss[2]
+        return self._loss_and_interval[1]
 
     @cached_property
-    def _loss(self) -> list[float]:
-        """With the ends of its interval."""
+    def _loss_and_interval(self) -> tuple[float, tuple[float, float]]:
         if not self.throughput:
-            return [1.0] * 3
+            return 1.0, (1.0, 1.0)
         link, choices, edges_db = self.link, _Choices(*self._policy.choices.T), self._edges_db
         snr_db, mass = edges_db + _lift_db(link, choices), _bin_masses(link, edges_db)
         errors = margin = 0.0
@@ -158,7 +157,8 @@ class CodedDesign(WithCodes, ExactDesign):
             errors += float(mass[mine] @ error)
             margin += float(mass[mine] @ np.abs(code._block_error_limit(snr_db[mine]) - error))
         held = float(gain_law(link).cdf(self.threshold))
-        return [min(held + max(errors + x, 0), 1.0) for x in (0, -margin, margin)]
+        loss, low, high = (min(held + max(errors + x, 0), 1.0) for x in (0, -margin, margin))
+        return loss, (low, high)
 
     @property
     def _edges_db(self) -> Array:

@@ -119,6 +119,11 @@ class BaseDesign:
         """A secrecy rate that practically no block exceeds, if anything is sent."""
         raise NotImplementedError
 
+    @property
+    def _knows_eve(self) -> bool:
+        """Whether it was calibrated on SINRs with `expected_eve`."""
+        return False
+
     def _system_in_words(self) -> str:
         link = self.link
         bob = f"Bob with {link.num_bob_ant}" if link.num_bob_ant > 1 else "Bob"

@@ -123,13 +123,11 @@ def _first_to_keep(
     best = min(map(design_at, reversed(values)), key=lambda design: design.loss)
     if best.reason:
         raise check.InputError(f"max_loss = {limit:g} cannot be reached, because {best.reason}")
-    has_fixed_split = best.link.power_fraction is not None
+    split_hint = ", and may be without a fixed power_fraction" if best.link.power_fraction else ""
     raise check.InputError(
         f"max_loss = {limit:g} cannot be reached: the least loss is {best.loss:.4g}, at {field} = "
         f"{getattr(best.link, field):.7g}; it is lower with snr_bob_db further above snr_eve_db, "
-        "with more antennas at Alice or with a higher max_leakage"
-        + ", and may be without a fixed power_fraction"
-        * has_fixed_split
+        f"with more antennas at Alice or with a higher max_leakage{split_hint}"
     )
 
 

@@ -76,7 +76,7 @@ class LinkModel(Designed):
         self._sampler.check_blocklength(link)
         if design and design._IS_CALIBRATED:
             design._check_subcarriers(self._sampler.num_subcarriers)
-            if getattr(design, "_knows_eve", False) and not self._sampler.source.knows_eve:
+            if design._knows_eve and not self._sampler.source.knows_eve:
                 raise check.InputError(
                     "the channel's SINRs must have expected_eve, since the calibration had it"
                 )
