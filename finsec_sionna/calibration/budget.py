@@ -72,33 +72,25 @@ def most_blocks(
 
 
 def chosen_blocks(
-    num_blocks: object, num_stored: int | None, usual: int, most: int
+    num_blocks: object, num_stored: int | None, stored: str, usual: int, most: int
 ) -> tuple[str, int]:
-    """Where the number of draws comes from, in words, and that number."""
+    """Where the number of draws comes from, in words, and that number.
+
+    `stored` names the `num_stored` rows, if the channel has any.
+    """
     if num_blocks is None and num_stored is None:
         return "the default", min(usual, most)
     if num_blocks is None and num_stored is not None:
-        return "the distinct rows of the samples", min(num_stored, most)
+        return stored, min(num_stored, most)
     count = integer("num_blocks", num_blocks, 1)
     if num_stored is not None and count > num_stored:
-        raise InputError(
-            f"num_blocks must be at most {num_stored}, the distinct rows of the samples, "
-            f"got {count}"
-        )
+        raise InputError(f"num_blocks must be at most {num_stored}, {stored}, got {count}")
     return "num_blocks", count
 
 
-def check_blocks(
-    name: str,
-    count: int,
-    link: WiretapLink,
-    confidence: float,
-    num_subcarriers: int | None,
-    coded: bool,
-) -> None:
-    """Raise unless `count` draws, which `name` gave, can certify the link and fit in memory."""
-    least, most = least_blocks(link, confidence), most_blocks(link, num_subcarriers, coded)
-    field, limit = _tightest(link)
+def check_blocks(name: str, count: int, link: WiretapLink, confidence: float, most: int) -> None:
+    """Raise unless `count` draws, which `name` gave, can certify the link, and `most` allows."""
+    least, (field, limit) = least_blocks(link, confidence), _tightest(link)
     need = f"{field} = {limit:g} at confidence {confidence:g} needs at least {least} draws"
     if least > most:
         raise InputError(f"{need}, but a calibration of this link holds at most {most}")

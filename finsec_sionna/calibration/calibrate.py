@@ -111,8 +111,11 @@ def calibrate(
     most = budget.most_blocks(
         link, subcarriers, coded, sampler.num_subcarriers if sampler.zone else None
     )
-    name, count = budget.chosen_blocks(num_blocks, num_stored, usual, most)
-    budget.check_blocks(name, count, link, confidence, subcarriers, coded)
+    stored = (
+        "the stored SINRs" if isinstance(link, SinrLink) else "the distinct rows of the samples"
+    )
+    name, count = budget.chosen_blocks(num_blocks, num_stored, stored, usual, most)
+    budget.check_blocks(name, count, link, confidence, most)
 
     if sampler.source.is_data_set:
         warnings.warn(
@@ -142,13 +145,15 @@ def calibrate(
             codes=code_set,
             beamformer=_checked_beamformer(beamformer, link, sampler),
             num_trials=num_trials,
+            most_draws=most if num_blocks is None and num_stored is None else 0,
         )
         # Not the draws that the same number would give as `config.seed`.
         stream = derive_seed(["calibrate", seed])
         design, needed = calibrate_draws(draws.take(count, stream), request)
         independent_rows = draws.independent_rows()
-        if needed and num_blocks is None and num_stored is None and needed <= most:
-            design, needed = calibrate_draws(draws.take(needed, stream), request)
+        if needed and needed <= request.most_draws:  # new ones, which owe nothing to that choice
+            more = draws.take(needed, derive_seed(["calibrate again", seed]))
+            design, needed = calibrate_draws(more, replace(request, most_draws=0))
             independent_rows = draws.independent_rows()
     if needed:
         raise check.InputError(f"too few draws: {design.reason} from {name}")

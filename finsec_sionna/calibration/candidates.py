@@ -6,15 +6,16 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
+from ..channels.zone import EveZone
 from ..coding.code_set import CodeSet
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..transmission import Beamformer, Blocks
 from .certificate import expected_throughput, rehearsal
-from .counting import Receiver, blocks_to_count
+from .counting import Count, Receiver
 from .draws import Draws
 from .fit import BobsFit, Fit, Policies
-from .guarding import FinalSearch, Guarding
+from .guarding import FinalSearch, Guarding, Searcher
 from .halves import Halves
 from .problem import Problem
 from .trial import Trial
@@ -25,7 +26,10 @@ _OTHER_CODES_DB = 0.5  # a loss of Bob's receiver from which other codes of a me
 
 @dataclass(frozen=True, kw_only=True)
 class Request:
-    """The checked arguments of `calibrate`. `beamformer` may be "matched" or "steered"."""
+    """The checked arguments of `calibrate`. `beamformer` may be "matched" or "steered".
+
+    The caller would start again with up to `most_draws`, if the draws turn out too few.
+    """
 
     scheme: str
     confidence: float
@@ -34,6 +38,7 @@ class Request:
     codes: CodeSet | None
     beamformer: Beamformer | str
     num_trials: int | None = None
+    most_draws: int = 0
 
 
 class Candidate(NamedTuple):
@@ -69,16 +74,15 @@ def best_guarded_candidate(
 ) -> Candidate:
     """Against the zone. `kept` are the fitted and the fresh draws, `before_the_search`."""
     candidates, guardings = [], []
+    searcher = Searcher(cast(EveZone, problem.zone), request.seed, advance)
     for halves in rivals:
-        guardings.append(
-            Guarding(replace(problem, beamformer=halves.beamformer), request.seed, advance)
-        )
+        mine = replace(problem, beamformer=halves.beamformer)
+        guardings.append(Guarding(mine, searcher, len(rivals)))
         fit, checked = guardings[-1].fit(halves.fitted, kept[0])
         first = halves.pilot.select(slice(len(checked.gain)))
         candidates.append(_planned(fit, halves._replace(fitted=checked, pilot=first), request))
     best = _better(candidates, request.confidence)
     guarding = guardings[best is not candidates[0]]
-    guarding.num_places = sum(each.num_places for each in guardings)
     rows, search = guarding.fresh(best.halves.fresh, kept[1])
     return best._replace(halves=best.halves._replace(fresh=rows), search=search)
 
@@ -110,7 +114,7 @@ def _better(candidates: list[Candidate], confidence: float) -> Candidate:
 
 
 def with_counts(
-    candidate: Candidate, request: Request, draws: Draws, kept: Blocks[Array]
+    candidate: Candidate, request: Request, draws: Draws, kept: Blocks[Array], count: Count
 ) -> Candidate:
     """Planned anew for the loss of Bob's real receiver, with a trial that decodes `kept` draws."""
     fit, codes, _, halves, *_ = candidate
@@ -119,9 +123,11 @@ def with_counts(
     if abs(loss_db) > _OTHER_CODES_DB:
         codes = _measure(fit, request, loss_db) or codes
         receiver = replace(receiver, codes=codes)
-    policies = fit.policies([code._worse_by(loss_db) for code in codes], replans=False)
+    expected = [code._worse_by(loss_db) for code in codes]
+    policies = fit.policies(expected, replans=False)
     fitted = Trial(halves.fitted, fit.gain_weight, codes)
     sent_share = max(fitted(policies(0, 0)).size, 1) / fitted.size
-    decoded = kept.select(slice(round(blocks_to_count(fit.problem.link) / sent_share)))
-    counted = receiver.trial(halves.fresh, decoded, candidate.search)
+    decoded = kept.select(slice(round(count.num_sent / sent_share)))
+    predicted_by = () if count.is_proof else expected
+    counted = receiver.trial(halves.fresh, decoded, candidate.search, predicted_by)
     return candidate._replace(codes=codes, policies=policies, loss_db=loss_db, counted=counted)

@@ -56,24 +56,28 @@ class Certificate:
 
 @dataclass(frozen=True)
 class Failure:
-    """No policy passed. More draws would let about this share of the blocks be sent.
+    """No policy passed. `counted_error` is the safest one's, if Bob lost more than he may."""
 
-    It `was_unlucky` if the fitted draws had shown a policy that should pass with room to spare.
-    `counted_error` is that of the safest policy, if it was counted and lay beyond the limit.
-    """
-
-    sendable_share: float
-    was_unlucky: bool
     counted_error: float | None = None
 
 
-def certify(
-    policies: Policies, fitted: Trial, fresh: Trial, confidence: float
-) -> Certificate | Failure:
-    """The boldest of the `policies` that keeps the limits of its link on the `fresh` draws."""
+@dataclass(frozen=True)
+class Line:
+    """The order in which policies are tested, chosen on the fitted draws alone.
+
+    Attributes:
+        shifts: Those for Eve and for Bob, [policy, 2], from safe to bold.
+        should_pass: Whether the first policy should pass even with bad luck.
+    """
+
+    shifts: Array
+    should_pass: bool
+
+
+def line_up(policies: Policies, fitted: Trial, fresh: Trial, confidence: float) -> Line:
+    """It reads the size and the kind of the `fresh` trial, and none of its draws."""
     level, link = level_of_test(confidence), policies(0, 0).link
     limits = Means(link.max_leakage, limited_leakage=link.max_leakage, error=link.max_error)
-    lines = _COSTLY_LINES if fresh.is_costly else ((0.0, 1.0),)
     scale = fresh.size / fitted.size if fresh.is_searched else 1.0  # as few were searched to fit
     line = _line(policies, fitted, level, scale)
     if fresh.is_searched:
@@ -87,31 +91,47 @@ def certify(
     if fresh.num_decoded:
         start = max(start, _STEPS[0] // 2)  # or too few blocks would be sent for a close count
     if fresh.is_costly:
-        num_tested = fresh.num_decoded or fresh.size
-        line[:, 1] = _bobs_shift(policies, line[start, 0], fitted, num_tested, level)
+        line[:, 1] = _bobs_shift(policies, line[start, 0], fitted, fresh, level)
+    return Line(line[start:], should_pass)
+
+
+def certify(
+    policies: Policies, line: Line, fresh: Trial, confidence: float
+) -> Certificate | Failure:
+    """The boldest policy of the `line` that keeps the limits of its link on the `fresh` draws."""
+    level, link = level_of_test(confidence), policies(0, 0).link
+    limits = Means(link.max_leakage, limited_leakage=link.max_leakage, error=link.max_error)
+    lines = _COSTLY_LINES if fresh.is_costly else ((0.0, 1.0),)
     passed, lost = [], None
     for wider, share in lines:
         best = None
-        for eve_shift, bob_shift in line[start:]:
+        for eve_shift, bob_shift in line.shifts:
             sent = fresh(policy := policies(eve_shift, bob_shift + wider))
             if _p_value(sent, limits) > share * level:
                 break
             best = policy, sent
         passed += [best] if best else []
-        lost = sent.means.error if fresh.num_decoded and sent.means.error > link.max_error else None
+        lost = sent.counted_error if sent.counted_error > link.max_error else None
         if _p_value(sent, limits._replace(leakage=1.0, limited_leakage=1.0)) <= share * level:
             break  # it was not Bob who ended this line
     if not passed:
-        shifts = _shifts(policies, fitted, 0.8 * link.max_leakage, 0.8 * link.max_error)
-        return Failure(fitted(policies(*shifts)).size / fitted.size, should_pass, lost)
+        return Failure(lost)
     policy, sent = max(passed, key=lambda best: best[1].secrecy_rate.sum())
-    num_limits = len(limits) * len(lines) * len(line[start:])
+    num_limits = len(limits) * len(lines) * len(line.shifts)
     shared = (1 - _TEST_SHARE) * (1 - confidence) / num_limits
     highs = (
         min(upper_limit(mean, int(count), shared), limit)
         for mean, count, limit in zip(sent.means, sent.counts, limits, strict=True)
     )
     return Certificate(policy, sent, Means(*highs))
+
+
+def sendable_share(policies: Policies, fitted: Trial) -> float:
+    """About the share of the blocks that could be sent, with enough draws to certify that."""
+    link = policies(0, 0).link
+    max_error = _above_floor(fitted, 0.8, link.max_error)
+    shifts = _shifts(policies, fitted, 0.8 * link.max_leakage, max_error)
+    return fitted(policies(*shifts)).size / fitted.size
 
 
 def _safe_start(
@@ -140,18 +160,27 @@ def _safe_start(
 
 
 def _bobs_shift(
-    policies: Policies, eve_shift: float, fitted: Trial, num_tested: int, level: float
+    policies: Policies, eve_shift: float, fitted: Trial, fresh: Trial, level: float
 ) -> float:
-    """The one at which his predicted error lies a little under what the test could prove."""
-    policy = policies(eve_shift, 0)
+    """The shift at which Bob's predicted error lies a little under what the test could prove."""
+    policy, num_tested = policies(eve_shift, 0), fresh.num_decoded if fresh.is_proof else fresh.size
     count = num_tested * fitted(policy).size / fitted.size
-    aim = _COSTLY_AIM * provable_mean(policy.link.max_error, count, level)
+    provable = provable_mean(policy.link.max_error, count, level)
 
     def is_enough(shift: float) -> bool:
         sent = fitted(policies(0, shift))
-        return sent.error.sum() <= aim * sent.size
+        if not fresh.is_proof:
+            return sent.means.error <= _above_floor(fitted, _COSTLY_AIM, provable)
+        # A count can show fewer errors than the measured curves, which end at a sixth of the floor.
+        return sent.error.sum() <= max(_COSTLY_AIM * provable, fitted.error_floor / 4) * sent.size
 
     return _least_shift(is_enough, 0.0)
+
+
+def _above_floor(fitted: Trial, multiple: float, error: float) -> float:
+    """That `multiple` of an `error`, counted from the floor that no margin for Bob gets under."""
+    floor = fitted.error_floor
+    return floor + multiple * max(error - floor, 0.01 * floor)
 
 
 def rehearsal(policies: Policies, codes: Sequence[MeasuredCode], fitted: Summary) -> Trial:
@@ -208,6 +237,11 @@ def provable_mean(limit: float, count: float, level: float) -> float:
     return limit * max(1 - deviations * math.sqrt((1 - limit) / (limit * max(count, 1))), 0.05)
 
 
+def count_to_prove(mean: float, limit: float, level: float) -> float:
+    """About the samples with which `mean` is the `provable_mean`."""
+    return float(ndtri(level / math.e)) ** 2 * (1 - limit) * limit / (limit - mean) ** 2
+
+
 def least_count(limit: float, level: float) -> float:
     """With fewer samples than this, not even a mean of 0 passes."""
     return math.log(1 / level) / limit
@@ -251,7 +285,8 @@ def _line(policies: Policies, fitted: Trial, level: float, scale: float) -> Arra
     policy = policies(0, 0)
     link, count = policy.link, fitted(policy).size * scale
     leakage, error = (provable_mean(x, count, level) for x in (link.max_leakage, link.max_error))
-    knots = np.array([_shifts(policies, fitted, x * leakage, x * error) for x in _MULTIPLES])
+    aims = ((x * leakage, _above_floor(fitted, x, error)) for x in _MULTIPLES)
+    knots = np.array([_shifts(policies, fitted, *each) for each in aims])
     knots = np.maximum.accumulate(knots[::-1])[::-1]
     # Fresh draws reach beyond the fitted ones, so the line starts well on the safe side.
     safest = knots[0] + np.maximum(knots[0] - knots[2], [1.0, float(knots[0, 1] > 0)])

@@ -1,12 +1,14 @@
 """Counting the blocks that Bob's real receiver loses. Importing this loads Sionna.
 
 A code's measured curve is for one known SINR. On a grid, on subcarriers and on streams it only
-predicts his errors. So the prediction lines the policies up, and decoded blocks certify one.
+predicts his errors. So the prediction lines the policies up, and decoded blocks certify one. A
+limit too low for any count to prove is predicted, and what the count finds beyond that is added.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
@@ -20,12 +22,16 @@ from ..coding.modem import Modem
 from ..common.checks import Array
 from ..link import WiretapLink, num_symbols
 from ..transmission import Blocks
+from .certificate import upper_limit
 from .fit import BobsFit
 from .summary import Summary
-from .trial import Attacker, Trial
+from .trial import Attacker, Sent, Trial
 
-_LEAST_ERROR = 1e-3  # a lower limit would take millions of blocks
 _ERRORS, _LEAST_BLOCKS = 300, 2000  # those at the limit, and the transmitted blocks that hold them
+_MOST_BLOCKS, _LEAST_ERRORS = (
+    300_000,
+    30,
+)  # that are decoded, and that a proof has to be able to bear
 _MOST_SLOW_SYMBOLS = 2**22  # which take Sionna 2's decoder about a minute on a CPU
 _SPARE_BYTES, _MOST_BYTES = 2**27, 2**31  # of channels, kept in case few blocks are sent, or at all
 PROBE_ROWS = 800
@@ -33,9 +39,18 @@ _PROBE_SHIFTS = -0.4, 0.8  # of the log gain, which spans the edge at which Bob 
 _MOST_LOSS_DB = 10.0
 
 
-def blocks_to_count(link: WiretapLink) -> int:
-    """The transmitted blocks with which a certificate of `max_error` costs little throughput."""
-    return max(math.ceil(_ERRORS / link.max_error), _LEAST_BLOCKS)
+class Count(NamedTuple):
+    """How Bob's errors are counted.
+
+    Attributes:
+        num_kept: The most fresh draws that may be decoded; 0 if none is.
+        num_sent: The transmitted blocks to decode.
+        is_proof: Whether those are enough to certify `max_error`.
+    """
+
+    num_kept: int = 0
+    num_sent: int = 0
+    is_proof: bool = False
 
 
 def without_eves(blocks: Blocks[Array]) -> Blocks[Array]:
@@ -43,17 +58,27 @@ def without_eves(blocks: Blocks[Array]) -> Blocks[Array]:
     return blocks._replace(eves=blocks.eves[:, :0])
 
 
-def rows_to_keep(link: WiretapLink, sampler: Sampler, codes: CodeSet | None, num_fresh: int) -> int:
-    """The most fresh draws that may be decoded; 0 if Bob's error is to be predicted."""
-    is_flat = not sampler.grid and sampler.num_subcarriers * link.num_streams == 1
-    if not codes or is_flat or link.max_error < _LEAST_ERROR:
-        return 0
-    wanted = min(blocks_to_count(link), num_fresh)
-    is_slow = codes.decoder != "layered" and wanted * num_symbols(link) > _MOST_SLOW_SYMBOLS
-    if is_slow and not sampler.grid:
-        return 0
+def plan_count(link: WiretapLink, sampler: Sampler, codes: CodeSet | None, num_fresh: int) -> Count:
+    """A count of enough blocks to cost little throughput, as far as time and memory allow."""
+    if not codes or (not sampler.grid and sampler.num_subcarriers * link.num_streams == 1):
+        return Count()
     size = 8 * (sampler.num_elements + sampler.num_subcarriers) * link.num_bob_ant * link.num_tx_ant
-    return min(max(wanted, _SPARE_BYTES // size), _MOST_BYTES // size)
+    most = min(_MOST_BLOCKS, _MOST_BYTES // size)
+    if codes.decoder != "layered" and not sampler.grid:
+        most = min(most, _MOST_SLOW_SYMBOLS // num_symbols(link))
+    num_sent = min(max(math.ceil(_ERRORS / link.max_error), _LEAST_BLOCKS), most)
+    is_proof = most >= min(_LEAST_ERRORS / link.max_error, num_fresh)
+    return Count(max(num_sent, _SPARE_BYTES // size), num_sent, is_proof)
+
+
+def uncounted_caution(sent: Sent, link: WiretapLink) -> str:
+    """What a count that is no proof does show."""
+    count, lost = int(np.sum(sent.failed >= 0)), int(np.sum(sent.failed > 0))
+    return (
+        f"max_error = {link.max_error:g} is too low to be counted, so Bob's error is predicted, "
+        f"and corrected by a count. His receiver lost {lost} of {count} blocks, which shows only "
+        f"that his error is under {upper_limit(sent.counted_error, count, 0.01):.2g}"
+    )
 
 
 @dataclass(frozen=True)
@@ -66,11 +91,16 @@ class Receiver:
     codes: Sequence[MeasuredCode]
 
     def trial(
-        self, rows: Summary, blocks: Blocks[Array], attacker: Attacker | None = None
+        self,
+        rows: Summary,
+        blocks: Blocks[Array],
+        attacker: Attacker | None = None,
+        predicted_by: Sequence[MeasuredCode] = (),
     ) -> Trial:
-        """One on `rows`, of which the first have the channels `blocks`, and are decoded.
+        """A trial on `rows`, of which the first have the channels `blocks`, and are decoded.
 
-        Each is decoded once for each code and split, however many policies ask for it.
+        Each is decoded once for each code and split, however many policies ask for it. With the
+        codes that Bob's error is `predicted_by`, the count only corrects that prediction.
         """
         problem, sampler = self.fit.problem, self.sampler
         air = Air(
@@ -95,7 +125,8 @@ class Receiver:
                 verdicts[index, rows[part], splits[part]] = failed[: len(part)]
             return verdicts[index, rows, splits]
 
-        return Trial(rows, self.fit.gain_weight, self.codes, has_failed, len(blocks.bob), attacker)
+        count = has_failed, len(blocks.bob), attacker, not predicted_by
+        return Trial(rows, self.fit.gain_weight, predicted_by or self.codes, *count)
 
     def loss_db(self, rows: Summary, blocks: Blocks[Array]) -> float:
         """By how much Bob does worse than predicted, judged on these fitted draws.

@@ -54,6 +54,7 @@ class CalibratedDesign(BaseDesign):
             this many were independent, and the certificate is for these rows only.
         error_is_counted: Whether Bob's error was certified by decoding blocks with his real
             receiver. If not, it is predicted from his SINRs, and the confidence is for that.
+        cautions: Each warning that weakens the certificate, such as of a search that is too weak.
         reason: Why nothing is sent, if so.
 
     >>> import finsec_sionna as fs
@@ -85,6 +86,7 @@ class CalibratedDesign(BaseDesign):
     independent_rows: int | None = None
     error_is_counted: bool = False
     loss_interval: tuple[float, float] | None = None
+    cautions: tuple[str, ...] = ()
     _estimator: str = "perfect"
     _csi_delay: float = 0.0
     _is_for_a_grid: bool = False
@@ -200,7 +202,8 @@ class CalibratedDesign(BaseDesign):
                 f"This is for these rows only: only about {self.independent_rows} of them are "
                 "independent."
             )
-        return lines
+        cautions = [*self.cautions, *(self._findings.cautions if self._findings else [])]
+        return lines + [f"Caution: {caution}." for caution in dict.fromkeys(cautions)]
 
 
 @stored_as("CalibratedCodedDesign")
@@ -240,7 +243,7 @@ def certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> Ca
         leakage_interval=(leakage.low, leakage.high),
         leakage_high=result.highs.leakage,
         error=float(sent.error[known].mean()),
-        error_is_counted=trial.num_decoded > 0,
+        error_is_counted=trial.is_proof,
         error_high=result.highs.error,
         secrecy_bound=bound,
         secrecy_bound_high=result.highs.limited_leakage if is_proven else None,

@@ -94,7 +94,7 @@ class Fit(BobsFit):
     """With the law of Eve's SINR by the risk of the beams.
 
     A risk above all fitted ones shares the last cell. But a user's `expected_eve` has no bound, so
-    for that one more cell follows, which is not `is_covered` and in which Alice is silent.
+    Alice is silent if it lies above `max_exposure`, which is just beyond the fitted ones.
     """
 
     def __init__(self, problem: Problem, rows: Summary, exposure: Exposure) -> None:
@@ -105,11 +105,11 @@ class Fit(BobsFit):
         self.gain_weight = _gain_weight(rows) if adaptive else 0.0
         risk = log_risk(rows.exposure, rows.gain, self.gain_weight, NUMPY) * adaptive
         self.log_risk = _axis(risk, _RISK_NODES) if np.ptp(risk) > 1e-5 else CONSTANT
-        num_covered, beamformer = self.log_risk.size, problem.beamformer
-        if isinstance(beamformer, WithoutBeams) and beamformer.knows_eve and num_covered > 1:
-            low, high, _ = self.log_risk
-            self.log_risk = Axis(low, high + (high - low) / (num_covered - 1), num_covered + 1)
-        self.is_covered = np.arange(self.log_risk.size) < num_covered
+        self.max_exposure = np.inf
+        if isinstance(problem.beamformer, WithoutBeams) and problem.beamformer.knows_eve:
+            logs = np.log(np.maximum(rows.exposure, TINY))
+            span = logs.max() - _axis(logs, _RISK_NODES).low
+            self.max_exposure = float(np.exp(logs.max() + span / (2 * _RISK_NODES) + 1e-3))
         risk = np.maximum(risk, self.log_risk.low)
         self._shares = np.zeros((self.log_gain.size, self.log_risk.size))
         cell = self.log_gain.nearest(log_gain), self.log_risk.nearest(risk)
@@ -232,7 +232,7 @@ class Plan:
             rate = np.log1p(snr) / LN2
         if problem.is_coded:
             redundancy = rate - message if message else np.ceil(redundancy * n - 1e-9) / n
-        active = (rate > (0 if message else redundancy + 1e-9)) & fit.is_covered
+        active = rate > (0 if message else redundancy + 1e-9)
         nodes = axis.nodes
         # The threshold of each risk lies in its lowest cell with a secret to send.
         edges = np.maximum(nodes - (nodes[1] - nodes[0]) / 2, least)[:, None]
@@ -259,6 +259,7 @@ class Plan:
             log_risk=fit.log_risk,
             cells=np.stack(cells, -1).reshape(-1, len(cells)),
             beamformer=problem.beamformer,
+            max_exposure=fit.max_exposure,
         )
 
 

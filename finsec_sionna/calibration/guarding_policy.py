@@ -22,7 +22,7 @@ from ..design.allocation import Allocation, on_off
 from ..link import WiretapLink, message_rate, num_symbols
 from ..theory.decoding import LN2
 from ..theory.table import Axis, Constant
-from ..transmission import Beamformer, Blocks, PlaceForms, Precoding, beam_forms
+from ..transmission import Beamformer, Blocks, PlaceForms, Precoding, beam_forms, sinrs_at
 from .policy import TINY, FeaturePolicy, Memory, bobs_gain
 
 _PLACES_AT_A_TIME = 256
@@ -33,12 +33,16 @@ USUAL_SHIFT = 0.05  # for Eve, at which the choices are made, so that a line of 
 @stored_as("Guard")
 @dataclass(frozen=True, eq=False)
 class Guard:
-    """The guarded `places` [P, F, Me, M], and the calibration's grid of `splits`."""
+    """The guarded `places` [P, F, Me, M], and the calibration's grid of `splits`.
+
+    On a resource grid, `data_shares` [F] weigh the subcarriers by the data that they carry.
+    """
 
     link: WiretapLink
     places: Array
     scattering: float
     splits: Array
+    data_shares: Array | None = None
 
     def features(self, blocks: Blocks[Array], beams: Precoding) -> tuple[Array, Array]:
         """As for an `Exposure`."""
@@ -89,9 +93,16 @@ class Guard:
         for part in places:
             h = part.like(xp.double(beams.channel) if link.num_eve_ant > 1 else beams.channel, xp)
             each = PlaceForms(h, link.no_eve, xp).capacities(forms, splits)
-            peaks = xp.stack([xp.amax(capacities, -1) for capacities in each])
+            peaks = xp.stack([xp.amax(self._mean(capacities, xp), -1) for capacities in each])
             strongest.append(peaks[0] if xp.is_tracing() else peaks)
         return xp.cast(swap_last(xp.amax(xp.stack(strongest), 0), xp), like)
+
+    def _mean(self, capacities: Tensor, xp: ArrayOps) -> Tensor:
+        """Over the subcarriers of [..., F, B, P]."""
+        if self.data_shares is None:
+            return xp.sum(capacities, -3) / capacities.shape[-3]
+        shares = xp.cast(xp.constant(self.data_shares[:, None, None], capacities), capacities)
+        return xp.sum(capacities * shares, -3)
 
     @cached_property
     def _constants(self) -> list[Constant]:
@@ -99,9 +110,23 @@ class Guard:
         anchors, index = self.anchors, np.arange(len(self.splits))
         weights = np.array([np.interp(index, anchors, row) for row in np.eye(len(anchors))])
         identity = np.eye(self.link.num_tx_ant, dtype=np.float32).ravel()
-        places = self.places.astype(np.complex64 if self.link.num_eve_ant == 1 else complex)
+        places = self.places.astype(np.complex64 if self.places.shape[-2] == 1 else complex)
         parts = np.array_split(places, math.ceil(len(places) / _PLACES_AT_A_TIME))
         return [Constant(x) for x in (weights, identity, *parts)]
+
+
+@stored_as("Envelope")
+@dataclass(frozen=True, eq=False)
+class Envelope(Guard):
+    """Its only place is the listener of a zone's envelope: `places` is [1, F, M, M]."""
+
+    def _capacities(self, beams: Precoding, xp: ArrayOps) -> Tensor:
+        beams = beams.rearranged(lambda x: xp.double(x)[:, None])
+        like = xp.real(beams.channel[..., :1, 0, 0])
+        h = self._constants[-1].like(beams.channel, xp) + xp.zeros_like(beams.channel[..., :1, :1])
+        phi = xp.constant(np.array(self.anchor_splits)[:, None], like) + xp.zeros_like(like)
+        nats = xp.sum(xp.log1p(sinrs_at(h, beams, phi, self.link.no_eve, xp)), -1)
+        return self._mean(xp.transpose(nats, (2, 0, 1)), xp)
 
 
 @stored_as("Offers")

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..channels.search import before_the_search
+from ..channels.targets import before_the_search
 from ..common.checks import Array
 from ..transmission import Beamformer, Blocks, Matched
 from .counting import PROBE_ROWS

@@ -1,11 +1,13 @@
 """`layers.leakage_map`."""
 
+import math
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..backend import NUMPY
 from ..backend.active import xp
-from ..channels.search import Targets, before_the_search
+from ..channels.targets import Targets, before_the_search
 from ..common import checks as check
 from ..common.checks import Array
 from ..common.seeds import derive_seed
@@ -13,6 +15,8 @@ from ..design.base import BaseDesign
 from ..transmission import Blocks
 from .calibrate import Channel
 from .draws import draws_of
+
+_PLACES_AT_A_TIME = 256
 
 
 def leakage_map(
@@ -41,7 +45,7 @@ def leakage_map(
     >>> import numpy as np
     >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
     ...                    max_leakage=0.01)
-    >>> zone = EveZone(lambda metres: np.ones((1, 1, 4), complex) * 10 / metres[:, None], 1, 100)
+    >>> zone = EveZone(lambda metres: 10 * 1j ** np.arange(4) / metres[:, None], 1, 100)
     >>> leakage_map(optimize(link), WiretapChannel(link, None, zone), [[1], [100]]).round(1)
     array([0.3, 0. ])
     """
@@ -65,4 +69,6 @@ def leakage_map(
         return np.zeros(len(h))
     kinds, fading = np.asarray(codes, int), blocks.eves[:, 0]
     targets = Targets(link, zone, beams, fading, phi, kinds, design._modulations, sampler.grid)
-    return targets.select(on).leakages(h, redundancy[on])
+    parts = np.array_split(h, math.ceil(len(h) / _PLACES_AT_A_TIME))
+    sent = targets.select(on)
+    return np.concatenate([sent.leakages(x[None], redundancy[on]).mean(axis=0) for x in parts])

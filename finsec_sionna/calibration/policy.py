@@ -161,7 +161,10 @@ class FeaturePolicy:
 @stored_as("CalibratedPolicy")
 @dataclass(frozen=True, eq=False)
 class CalibratedPolicy(FeaturePolicy):
-    """`cells` has a row for each pair of nodes of both axes, and the columns of `Cells`."""
+    """`cells` has a row for each pair of nodes of both axes, and the columns of `Cells`.
+
+    Alice is silent if the exposure of her beams lies above `max_exposure`.
+    """
 
     link: WiretapLink
     num_subcarriers: int
@@ -171,6 +174,7 @@ class CalibratedPolicy(FeaturePolicy):
     log_risk: Axis
     cells: Array
     beamformer: Beamformer = field(default_factory=Matched)
+    max_exposure: float = math.inf
 
     def __post_init__(self) -> None:
         if self.beamformer is None:  # as formats up to 3 stored the paper's
@@ -180,7 +184,7 @@ class CalibratedPolicy(FeaturePolicy):
         self.check_subcarriers(beams.channel.shape[-3])
         gain = bobs_gain(self.link, beams, xp)
         risk = gain * 0
-        if self.log_risk.size > 1:
+        if self.log_risk.size > 1 or self.max_exposure < math.inf:
             exposure = self.exposure(*self.exposure.shares(beams, xp))
             risk = log_risk(exposure, xp.cast(gain, exposure), self.gain_weight, xp)
         return self.decide(gain, risk, xp)[:2]
@@ -198,6 +202,12 @@ class CalibratedPolicy(FeaturePolicy):
         )
         secrecy = rate + xp.log1p(snr_per_gain * gain) / LN2
         transmit = xp.logical_and(gain > threshold, secrecy > 0)
+        if self.max_exposure < math.inf:
+            most = log_risk(
+                xp.zeros_like(risk) + self.max_exposure, xp.cast(gain, risk), self.gain_weight, xp
+            )
+            transmit = xp.logical_and(transmit, risk <= most)
+            threshold = xp.where(risk <= most, threshold, xp.zeros_like(threshold) + math.inf)
         rates = secrecy * self.link.num_streams, redundancy * self.link.num_streams
         return on_off(xp, transmit, threshold, gain, phi, *rates), code, split
 

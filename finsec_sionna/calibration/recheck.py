@@ -36,7 +36,7 @@ def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | 
             )
         return
     if not isinstance(link, SinrLink):
-        warn_if_spoiled(first)
+        warn_if_spoiled(first, sampler.zone)
     if not sent:
         return
     leaking = "proven bound" if link.leakage_model == "proven" else "leakage"

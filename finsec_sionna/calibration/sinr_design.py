@@ -1,5 +1,7 @@
 """The result of a calibration on a user's SINRs."""
 
+import math
+import warnings
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -13,6 +15,7 @@ from ..common.records import stored_as
 from ..design.allocation import Allocation
 from ..transmission import WithoutBeams
 from .design import CalibratedCodedDesign, CalibratedDesign
+from .policy import CalibratedPolicy
 
 
 @stored_as("SinrDesign")
@@ -33,18 +36,29 @@ class SinrDesign(CalibratedDesign):
     ) -> Allocation:
         """What Alice does if she expects these SINRs, which broadcast and are as in `Sinrs`.
 
-        `expected_eve` is needed, and used, only if the calibration had it. The adaptive scheme is
-        silent if it lies above all that were fitted, unless those were all the same.
+        `expected_eve` is needed, and used, only if the calibration had it. Alice is silent if it
+        lies above all that were fitted.
         """
         bob, eve = check_values("expected_bob", expected_bob), np.ones(())
         if expected_eve is not None:
             eve = check_values("expected_eve", expected_eve)
+            self._warn_if_eve_is_ignored()
         elif self._knows_eve:
             raise check.InputError("expected_eve must be given, since the calibration had it")
         bob, eve = check.broadcast(expected_bob=bob, expected_eve=eve)
         estimate = as_estimate(bob, eve if self._knows_eve else np.ones(()), self._num_subcarriers)
         allocation, _ = self._policy.choose(self._beamformer(estimate, NUMPY), NUMPY)
         return Allocation(*map(np.asarray, allocation))
+
+    def _warn_if_eve_is_ignored(self) -> None:
+        policy = cast(CalibratedPolicy, self._policy)
+        # Up to format 4, a policy with a single risk did not keep the value that it was fitted for.
+        if not self._knows_eve or (policy.log_risk.size == 1 and policy.max_exposure == math.inf):
+            warnings.warn(
+                "this design ignores expected_eve, so a stronger Eve than in its calibration may "
+                "learn far more; calibrate anew, on Sinrs with expected_eve",
+                stacklevel=3,
+            )
 
     @property
     def _knows_eve(self) -> bool:

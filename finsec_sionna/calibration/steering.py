@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from ..backend import NUMPY
-from ..channels.search import Targets, before_the_search
+from ..channels.targets import Targets, before_the_search
 from ..channels.zone import EveZone
 from ..common.checks import Array
 from ..transmission import Beamformer, Blocks, Steering, hear
@@ -61,7 +61,7 @@ def steering_for_zone(problem: Problem, zone: EveZone, pilot: Blocks[Array]) -> 
     from the mean of all places, or from one in which the worst have half the weight.
     """
     link, blocks = problem.link, before_the_search(pilot.select(slice(_ZONE_ROWS)))
-    targets = partial(Targets.of, link, zone, blocks=blocks)
+    targets = partial(Targets.of, link, zone, blocks=blocks, grid=problem.grid)
     places = zone._sample[:: max(len(zone._sample) // 1024, 1)]
     places = np.broadcast_to(places, (len(places), problem.num_subcarriers, *places.shape[2:]))
     splits = problem.splits[:: max(len(problem.splits) // 4, 1)]

@@ -17,7 +17,7 @@ from .summary import Summary
 
 # Whether Bob fails on some draws, from the index of a code, their rows and the index of each split.
 Decoder = Callable[[int, Array, Array], Array]
-# Eve's SINRs [row, SINR] at her worst places, from each row's split and code, and their
+# Eve's SINRs [row, place, SINR] at her worst places, from each row's split and code, and their
 # modulations.
 Attacker = Callable[[Array, Array, Sequence[Modulation]], Array]
 
@@ -41,6 +41,7 @@ class Sent(NamedTuple):
         limited_leakage: What the link's leakage model limits: `leakage`, or the proven bound.
         worst_error: Bob's `error` at the upper end of a real code's measurement.
         has_error: 1 where those two are known, and 0 for a block that was left out of a count.
+        failed: 1 if Bob's real receiver lost the block, 0 if it did not, and −1 if it got none.
     """
 
     secrecy_rate: Array
@@ -49,6 +50,22 @@ class Sent(NamedTuple):
     error: Array
     worst_error: Array
     has_error: Array
+    failed: Array
+
+    @property
+    def counted_error(self) -> float:
+        """The share of the decoded blocks that Bob lost; 0 without any."""
+        return int(np.sum(self.failed > 0)) / max(int(np.sum(self.failed >= 0)), 1)
+
+    def with_shortfall(self) -> "Sent":
+        """With Bob's predicted errors raised by what the decoded blocks lost beyond them."""
+        is_decoded = self.failed >= 0
+
+        def raised(error: Array) -> Array:
+            shortfall = (self.failed - error)[is_decoded].sum() / max(is_decoded.sum(), 1)
+            return np.minimum(error + max(shortfall, 0), 1)
+
+        return self._replace(error=raised(self.error), worst_error=raised(self.worst_error))
 
     @property
     def size(self) -> int:
@@ -71,7 +88,8 @@ class Sent(NamedTuple):
 class Trial:
     """Runs policies that share a `gain_weight` on the same draws.
 
-    With a `decoder`, Bob's errors are counted on the first `num_decoded` draws, and not predicted.
+    With a `decoder`, Bob's errors are counted on the first `num_decoded` draws. If the count
+    `is_proof` it takes the place of the prediction, and else it only corrects the prediction.
     With an `attacker`, Eve's SINRs are searched for, and not read from the `rows`.
     """
 
@@ -83,9 +101,10 @@ class Trial:
         decoder: Decoder | None = None,
         num_decoded: int = 0,
         attacker: Attacker | None = None,
+        is_proof: bool = False,
     ) -> None:
         self._rows, self._codes, self.size = rows, codes, len(rows.gain)
-        self._decoder, self.num_decoded = decoder, num_decoded
+        self._decoder, self.num_decoded, self.is_proof = decoder, num_decoded, is_proof
         self._attacker, self._memory = attacker, Memory()
         self.is_searched, self.is_coded = attacker is not None, bool(codes)
         self.is_costly = bool(decoder or attacker)  # for each new code or split of a row
@@ -110,7 +129,13 @@ class Trial:
             parts.append(
                 np.array(self._sent(policy.link, index, rows, *choices, attacked, with_bound))
             )
-        return Sent(*np.hstack(parts))
+        sent = Sent(*np.hstack(parts))
+        return sent.with_shortfall() if self._decoder and not self.is_proof else sent
+
+    @property
+    def error_floor(self) -> float:
+        """The least error that the codes' measurements can show, at any SNR."""
+        return max((float(code._upper_limits()[-1]) for code in self._codes), default=0.0)
 
     def _sent(
         self,
@@ -133,20 +158,22 @@ class Trial:
         sinrs = Heard(bob, eves[..., None], his_dispersion, eves_dispersion)
         details = summary.eves.details
         if attacked is not None:
-            sinrs, details = Heard(bob, attacked[rows, None], his_dispersion), None
+            sinrs, details = Heard(bob, attacked[rows], his_dispersion), None
         verdict = judge(link, sinrs, secrecy, redundancy, modulation, NUMPY)
         limited = verdict.leakage
         if with_bound:
             each = sinrs.eves if details is None else details[rows, splits]
             limited = proven_bound(link, each, redundancy, modulation)
-        has_error = np.ones(len(rows), bool)
+        has_error, failed = np.ones(len(rows), bool), np.full(len(rows), -1.0)
+        if self._decoder:
+            decoded = rows < self.num_decoded
+            failed[decoded] = self._decoder(index, rows[decoded], splits[decoded])
         if code is None:
             error = worst_error = cast(Array, verdict.error)
-        elif self._decoder:
-            has_error, error = rows < self.num_decoded, np.zeros(len(rows))
-            error[has_error] = self._decoder(index, rows[has_error], splits[has_error])
-            worst_error = error
+        elif self.is_proof:
+            has_error = failed >= 0
+            error = worst_error = np.maximum(failed, 0)
         else:
             snr_db = 10 * np.log10(np.maximum(bob[:, 0], 1e-12))
             error, worst_error = code._error_on(link, snr_db), code._block_error_limit(snr_db)
-        return Sent(secrecy, verdict.leakage, limited, error, worst_error, has_error)
+        return Sent(secrecy, verdict.leakage, limited, error, worst_error, has_error, failed)

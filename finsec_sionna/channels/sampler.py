@@ -124,8 +124,9 @@ class Sampler:
         self, link: WiretapLink, beamformer: Beamformer, modulations: Sequence[Modulation] = (None,)
     ) -> Attack | None:
         """What a link model needs to put Eve at her worst place, if she picks one."""
-        zone = self.zone
-        return Attack(link, zone, beamformer, self.context, modulations) if zone else None
+        if not self.zone:
+            return None
+        return Attack(link, self.zone, beamformer, self.context, modulations, self.grid)
 
     def for_users(self, size: Size, are_sinrs: bool) -> Channels | Sinrs:
         """A draw in the public shapes. An Eve in a zone is at a random place."""

@@ -5,44 +5,23 @@ best ones, at the distances that have lately brought the most. After each round,
 block has found are tried for all others. The result is a lower limit on what Eve can do.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
-from ..backend import NUMPY
-from ..backend.protocol import Tensor
 from ..common.checks import Array
-from ..link import WiretapLink, num_symbols
-from ..theory.decoding import codeword_moments, spread
-from ..theory.modulation import Modulation, bits_per_symbol
-from ..transmission import (
-    Beamformer,
-    Beams,
-    Blocks,
-    Grid,
-    Heard,
-    PlaceForms,
-    Precoding,
-    beam_forms,
-    eves_modulation,
-    hear,
-    judge,
-    sinrs_at,
-)
+from .targets import Targets
 from .zone import EveZone
 
 FINAL_SHARE = 0.4  # of a calibration's places, for the search that has the last word
 _USUAL_PLACES, _USUAL_BLOCKS = 600_000, 7500  # of a whole calibration, whose searches share them
 _RANDOM_PLACES = 40_000  # of those; a larger `num_places` adds a thirtieth of itself
-_STARTS, _ROUNDS, _STEPS = 3, 6, 6  # the other starts are given up after a third of the rounds
 _LEAST_IN_A_STEP = 400  # places, since a ray tracer is slow on fewer
 _MOST_TRIES = 24  # for one block in one step
 _RADII = np.logspace(-5.25, -0.75, 10)  # as shares of the box
-_PLACES_AT_A_TIME, _ENTRIES_AT_A_TIME, _MOST_SHARED = 2048, 2**16, 2048
-_MOST_FORMS = 2**23  # entries of all blocks' covariances, up to which those are computed only once
+_PLACES_AT_A_TIME, _ENTRIES_AT_A_TIME, _MOST_SHARED = 2048, 2**20, 2048
+_AS_BAD = 1e-3  # in bits: a place whose threat may be higher by less is not looked at again
 
 
 class Places(NamedTuple):
@@ -54,153 +33,92 @@ class Places(NamedTuple):
     def select(self, index: Array | slice) -> "Places":
         return Places(self.coordinates[index], self.h[index])
 
-    def plus(self, other: "Places") -> "Places":
-        return Places(*map(np.concatenate, zip(self, other, strict=True)))
-
-    def distinct(self) -> "Places":
-        return self.select(np.unique(self.coordinates, axis=0, return_index=True)[1])
-
-
-def before_the_search(blocks: Blocks[Array]) -> Blocks[Array]:
-    """All that it needs of a zone's draws: Alice's estimate as `bob`, and the scattering."""
-    return Blocks(blocks.known, blocks.eves[:, :, : blocks.known.shape[1]])
+    @staticmethod
+    def distinct(*parts: "Places | None") -> "Places":
+        """Each place of the `parts` once."""
+        places = Places(*map(np.concatenate, zip(*filter(None, parts), strict=True)))
+        return places.select(np.unique(places.coordinates, axis=0, return_index=True)[1])
 
 
-@dataclass(frozen=True)
-class Targets:
-    """The blocks that Eve attacks.
+class Effort(NamedTuple):
+    """How hard a search tries.
 
     Attributes:
-        beams: For channels [B, F, Nb, M].
-        fading: Each block's draw of the scattering, [B, F, Me, M].
-        kinds: The index of each block's modulation.
-        grid: If given, each subcarrier counts as often as it carries data.
+        random, climbing: The places to draw at random, and those to draw while climbing.
+        starts: For each round, from how many of its best places a block climbs.
+        steps: The most in a round.
+        rounds_alone: In these first rounds, a block's places depend on no other block.
     """
 
-    link: WiretapLink
-    zone: EveZone
-    beams: Precoding
-    fading: Array
-    phi: Array
-    kinds: Array
-    modulations: Sequence[Modulation] = (None,)
-    grid: Grid | None = None
+    random: float
+    climbing: float
+    starts: tuple[int, ...] = (3, 3, 1, 1, 1, 1)
+    steps: int = 6
+    rounds_alone: int = 0
 
     @classmethod
-    def of(
-        cls, link: WiretapLink, zone: EveZone, beamformer: Beamformer, blocks: Blocks[Array]
-    ) -> "Targets":
-        """Of `blocks` `before_the_search`, at an even split and with the ideal code."""
-        beams, zeros = (
-            beamformer(blocks.bob.astype(np.complex64), NUMPY),
-            np.zeros(len(blocks.bob), int),
+    def usual(cls, zone: EveZone, share: float, num_blocks: int) -> Self:
+        """For this `share` of a calibration's places."""
+        usual = _USUAL_PLACES * max(len(zone.low) / 2, 1)
+        total = share * (
+            zone._places_to_search or max(num_blocks / share / _USUAL_BLOCKS, 1) * usual
         )
-        return cls(link, zone, beams, blocks.eves[:, 0], zeros + 0.5, zeros)
+        random = min(total / 2, share * (_RANDOM_PLACES + (zone.num_places or _USUAL_PLACES) / 30))
+        return cls(random, total - random)
 
-    def select(self, rows: Array | slice) -> "Targets":
-        mine = self.beams.rearranged(lambda x: x[rows]), self.fading[rows], self.phi[rows]
-        return Targets(self.link, self.zone, *mine, self.kinds[rows], self.modulations, self.grid)
+    @classmethod
+    def thorough(cls, num_places: float) -> Self:
+        """For a few blocks, each of which gets many more places than it usually does."""
+        return cls(num_places / 2, num_places / 2, (32, 32, 12, 4, 2, 1), 12)
 
-    def channels(self, h: Array) -> Array:
-        """Eve's, if she is at the place with the channel `h` in each block."""
-        return self.zone._scattered(h, self.fading)
+    def at_most(self, num_places: int) -> Self:
+        factor = min(max(num_places, 0) / (self.random + self.climbing), 1)
+        return self._replace(random=factor * self.random, climbing=factor * self.climbing)
 
-    def sinrs(self, h: Array) -> Array:
-        """Hers [B, K, SINR], for the channels `h` [B or 1, K, F, Me, M] of some places."""
-        eves = self.zone._scattered(h, self.fading[:, None]).astype(complex)
-        blocks, grid = Blocks(self.beams.channel, eves), self.grid
-        sinrs = np.asarray(hear(self.link, blocks, self.beams, self.phi, NUMPY).eves)
-        if not grid or not np.ptp(grid.is_data.sum(axis=0)):
-            return sinrs
-        by_subcarrier = sinrs.reshape(*eves.shape[:3], -1)
-        return by_subcarrier[:, :, grid.subcarriers[grid.data]].reshape(*eves.shape[:2], -1)
 
-    def leakages(self, h: Array, redundancy: Array) -> Array:
-        """The mean over these blocks, which are all sent, at each of the places `h`."""
-        totals = np.zeros(len(h))
-        for kind in np.unique(self.kinds):
-            mine, rate = self.select(self.kinds == kind), redundancy[self.kinds == kind, None]
-            size = max(_ENTRIES_AT_A_TIME // mine.fading.size, 1)
-            for start in range(0, len(h), size):
-                sinrs = mine.sinrs(h[None, start : start + size])
-                each = Heard(sinrs, sinrs[:, :, None])  # as if each place were a block of its own
-                verdict = judge(self.link, each, rate + 1, rate, self.modulations[kind], NUMPY)
-                totals[start : start + size] += verdict.leakage.sum(axis=0)
-        return totals / len(self.phi)
+class Goal(Protocol):
+    """What a search maximizes for each of its rows. `Targets` describes the methods."""
 
-    def threats(self, h: Array) -> Array:
-        """The redundancy that she calls for there: her capacity plus two standard deviations."""
-        link, threats = self.link, np.empty(len(h))
-        sinrs = sinrs_at(self.channels(h), self.beams, self.phi[:, None], link.no_eve, NUMPY)
-        for kind in np.unique(self.kinds):
-            mine = np.asarray(sinrs).reshape(len(h), -1)[self.kinds == kind]
-            hers = eves_modulation(self.modulations[kind], link.num_streams)
-            mean, variance = codeword_moments(mine, hers)
-            threats[self.kinds == kind] = mean + 2 * spread(variance, num_symbols(link))
-        return threats
-
-    def screen(
-        self, h: Array, reduce: Callable[[Array], Array], splits: Array | None = None
-    ) -> Array:
-        """Her rough capacities [B, K] at all places `h`, after `reduce` along the places.
-
-        With `splits`, they are for those in place of each block's own, on a last axis.
-        """
-        link, zone, results = self.link, self.zone, []
-        if zone.scattering:  # which acts as further antennas, on which the beams are fading·beams
-            more = zone._fading_level(h) * np.eye(link.num_eve_ant) + 0 * h[..., :1]
-            h = np.concatenate([np.sqrt(1 - zone.scattering) * h, more], -1)
-        h = h.astype(np.complex64 if link.num_eve_ant == 1 else complex)
-        places, kinds = PlaceForms(h, link.no_eve, NUMPY), self.modulations
-        hers = (eves_modulation(modulation, link.num_streams) for modulation in kinds)
-        points = np.array([2 ** bits_per_symbol(m) if m else np.inf for m in hers], np.float32)
-        size = max(_ENTRIES_AT_A_TIME // (len(h) * h.shape[1]), h.shape[-1] ** 2 // 8, 1)
-        fits = len(self.phi) * h.shape[1] * h.shape[-1] ** 2 <= _MOST_FORMS
-        phi, ceiling = self.phi[:, None].astype(h.real.dtype), points[self.kinds, None]
-        for start in range(0, len(phi), size):
-            rows = slice(start, start + size)
-            forms = [x[:, rows] for x in self._forms] if fits else self.select(rows)._forms
-            capacities = places.capacities(
-                forms,
-                [phi[rows]] if splits is None else splits.tolist(),
-                ceiling[rows] if np.isfinite(points).any() else None,
-            )
-            results.append(np.stack([reduce(np.asarray(each)) for each in capacities], -1))
-        return np.concatenate(results)[..., 0] if splits is None else np.concatenate(results)
-
-    @cached_property
-    def _forms(self) -> list[Tensor]:
-        def extended(columns: Tensor) -> Array:
-            x = np.asarray(columns, np.complex64)
-            return np.concatenate([x, self.fading @ x], -2) if self.zone.scattering else x
-
-        signal, noise = self.beams.beams(NUMPY)
-        beams = Beams(extended(signal), None if noise is None else extended(noise))
-        return beam_forms(beams, self.link.num_eve_ant, NUMPY)
+    @property
+    def zone(self) -> EveZone: ...
+    @property
+    def channel_shape(self) -> tuple[int, ...]: ...
+    def __len__(self) -> int: ...
+    def select(self, rows: Array) -> Self: ...
+    def threats(self, h: Array) -> Array: ...
+    def worst_of(self, h: Array) -> Array: ...
 
 
 class Search:
-    """One search. `num_evaluated` counts the places that it has asked the zone for.
+    """One search, which starts from the `known` places.
 
     Args:
-        advance: Is told of each share of the work that is done.
+        radius_gains: Those of an earlier search in the zone, to choose the first distances by.
+
+    Attributes:
+        num_evaluated: The places that it has asked the zone for.
+        radius_gains: What each distance of a climb has lately brought.
     """
 
     def __init__(
         self,
-        targets: Targets,
+        goal: Goal,
+        effort: Effort,
         rng: np.random.Generator,
-        advance: Callable[[float], None] = lambda share: None,
+        known: Places | None = None,
+        radius_gains: Array | None = None,
     ) -> None:
-        self._targets, self._zone, self._rng, self._advance = targets, targets.zone, rng, advance
-        shape = len(targets.phi), _STARTS
+        self._goal, self._zone, self._effort, self._rng = goal, goal.zone, effort, rng
+        shape = len(goal), effort.starts[0]
         self._threats = np.full(shape, -np.inf)
         self._best = Places(
             np.zeros((*shape, len(self._zone.low))),
-            np.zeros((*shape, *targets.fading.shape[1:]), np.complex64),
+            np.zeros((*shape, *goal.channel_shape), np.complex64),
         )
-        self._gains = np.ones(len(_RADII))  # what each radius has lately brought
+        self.radius_gains = np.ones(len(_RADII)) if radius_gains is None else radius_gains
         self.num_evaluated = 0
+        if known:
+            self._try_places(known)
 
     @property
     def worst(self) -> Places:
@@ -208,54 +126,45 @@ class Search:
         index = np.arange(len(self._threats)), self._threats.argmax(axis=1)
         return Places(self._best.coordinates[index], self._best.h[index])
 
-    def run(self, share: float) -> Places:
-        """Search with this `share` of a calibration's places. A map is searched whole."""
-        zone, size = self._zone, len(self._threats)
-        if zone._map is not None:
-            self.try_places(self.places_at(np.arange(len(zone._map))[:, None]))
-            self._advance(1)
-            return self.worst
-        usual = _USUAL_PLACES * max(len(zone.low) / 2, 1) * max(size / share / _USUAL_BLOCKS, 1)
-        total = share * (zone._places_to_search or usual)
-        random = min(total / 2, share * (_RANDOM_PLACES + (zone.num_places or _USUAL_PLACES) / 30))
-        parts = max(round(random / _PLACES_AT_A_TIME), _STARTS)
+    def run(self, advance: Callable[[float], None] = lambda share: None) -> Places:
+        """Each block's worst place. `advance` is told of each share of the work that is done."""
+        random, climbing, starts, most_steps, rounds_alone = self._effort
+        parts = min(max(round(random / _PLACES_AT_A_TIME), starts[0]), int(random))
+        rounds = len(starts)
         for number in range(parts):
-            places = self.places_at(zone._random_places(max(int(random / parts), 1), self._rng))
-            self.try_places(places, number % _STARTS)
-            self._advance(0.4 / parts)
-        steps = int(np.clip((total - random) / (_ROUNDS * _LEAST_IN_A_STEP), 1, _STEPS))
-        for number in range(_ROUNDS):
+            places = self._zone._random_places(int(random / parts), self._rng)
+            self._try_places(self._places_at(places), number % starts[0])
+            advance(0.4 / parts)
+        steps = int(np.clip(climbing / (rounds * _LEAST_IN_A_STEP), 1, most_steps))
+        for number, num_starts in enumerate(starts):
             before = self._threats.max(axis=1)
             for _ in range(steps):
-                self._climb(int((total - random) / (_ROUNDS * steps)), number < _ROUNDS // 3)
-            risen = np.argsort(before - self._threats.max(axis=1))[:_MOST_SHARED]
-            self.try_places(self.worst.select(risen).distinct(), number % _STARTS)
-            self._advance(0.6 / _ROUNDS)
+                gains = self._climb(int(climbing / (rounds * steps)), num_starts)
+                if number >= rounds_alone:
+                    self.radius_gains = self.radius_gains / self.radius_gains.sum() + gains
+            if number + 1 >= rounds_alone:
+                risen = np.argsort(before - self._threats.max(axis=1))[:_MOST_SHARED]
+                self._try_places(Places.distinct(self.worst.select(risen)), number % starts[0])
+            advance(0.6 / rounds)
         return self.worst
 
-    def places_at(self, coordinates: Array) -> Places:
+    def _places_at(self, coordinates: Array) -> Places:
         self.num_evaluated += len(coordinates)
-        h = self._zone._channels(coordinates)
-        return Places(coordinates, np.broadcast_to(h, (len(h), *self._best.h.shape[2:])))
+        return places_at(self._goal, coordinates)
 
-    def try_places(self, places: Places, start: int = 0) -> None:
+    def _try_places(self, places: Places, start: int = 0) -> None:
         """For all blocks. The worst of them may become each block's `start` of that number."""
-        size, rows = (
-            max(_PLACES_AT_A_TIME * 16 // places.h[0].size, 256),
-            np.arange(len(self._threats)),
-        )
-        for first in range(0, len(places.h), size):
-            part = places.select(slice(first, first + size))
-            picks = self._targets.screen(part.h, lambda capacities: capacities.argmax(axis=1))
-            self._offer(rows, 0 * rows + start, part.select(picks))
+        rows = np.arange(len(self._threats))
+        for part in _in_parts(places):
+            self._offer(rows, 0 * rows + start, part.select(self._goal.worst_of(part.h)))
 
-    def _climb(self, count: int, from_all_starts: bool) -> None:
-        """One step, in which about `count` places are drawn around the blocks' best ones."""
+    def _climb(self, count: int, num_starts: int) -> Array:
+        """Draw about `count` places around the blocks' best ones. Returns each radius's gain."""
         zone, rng, size = self._zone, self._rng, len(self._threats)
         rows = np.resize(rng.permutation(size), min(count, _MOST_TRIES * size))
-        starts = self._threats.argmax(axis=1)[rows]
-        starts = rng.integers(_STARTS, size=len(rows)) if from_all_starts else starts
-        chances = 0.3 / len(_RADII) + 0.7 * self._gains / self._gains.sum()
+        num_starts = min(num_starts, int(np.isfinite(self._threats[0]).sum()))
+        starts = np.argsort(-self._threats)[rows, rng.integers(num_starts, size=len(rows))]
+        chances = 0.3 / len(_RADII) + 0.7 * self.radius_gains / self.radius_gains.sum()
         scales = rng.choice(len(_RADII), len(rows), p=chances)
         moves = rng.normal(size=(len(rows), len(zone.low))) * _RADII[scales, None]
         # Some coordinates stay, so that a place on a face of the box can move along it.
@@ -263,24 +172,18 @@ class Search:
         moves *= (keys < 0.6) | (keys == keys.min(axis=1, keepdims=True))
         old = self._best.coordinates[rows, starts]
         new = np.clip(old + moves * (zone.high - zone.low), zone.low, zone.high)
-        useful, gains = (
-            np.flatnonzero(zone._are_allowed(new) & (new != old).any(axis=1)),
-            0 * keys[:, 0],
-        )
+        useful = np.flatnonzero(zone._are_allowed(new) & (new != old).any(axis=1))
+        gains = np.zeros(len(rows))
         for first in range(0, len(useful), 2 * _PLACES_AT_A_TIME):
             part = useful[first : first + 2 * _PLACES_AT_A_TIME]
-            gains[part] = self._offer(rows[part], starts[part], self.places_at(new[part]))
+            gains[part] = self._offer(rows[part], starts[part], self._places_at(new[part]))
         tries = np.bincount(scales, minlength=len(_RADII)) + 1
         latest = np.bincount(scales, np.minimum(gains, 1), len(_RADII)) / tries + 1e-12
-        self._gains = self._gains / self._gains.sum() + latest / latest.sum()
+        return latest / latest.sum()
 
     def _offer(self, rows: Array, starts: Array, places: Places) -> Array:
         """Each place replaces that start of its block, if it is worse. Returns by how much."""
-        size = max(16 * _ENTRIES_AT_A_TIME // (places.h[0].size * places.h.shape[-1]), 64)
-        parts = (slice(first, first + size) for first in range(0, len(rows), size))
-        threats = np.concatenate(
-            [self._targets.select(rows[i]).threats(places.h[i]) for i in parts]
-        )
+        threats = _threats(self._goal, rows, places.h)
         gains = np.maximum(threats - self._threats[rows, starts], 0)
         order = np.argsort(threats)  # so that the highest of several offers is written last
         order = order[gains[order] > 0]
@@ -288,3 +191,56 @@ class Search:
         self._threats[index] = threats[order]
         self._best.coordinates[index], self._best.h[index] = places.select(order)
         return gains
+
+
+def places_at(goal: Goal, coordinates: Array) -> Places:
+    """These places, with their channels on all subcarriers."""
+    h = goal.zone._channels(coordinates)
+    return Places(coordinates, np.broadcast_to(h, (len(h), *goal.channel_shape)))
+
+
+def whole_map(targets: Targets) -> Places:
+    """All places of a zone from samples, without a copy of their channels."""
+    h = targets.zone._sample
+    indices = np.arange(float(len(h)))[:, None]
+    return Places(indices, np.broadcast_to(h, (len(h), *targets.channel_shape)))
+
+
+def worst_among(targets: Targets, places: Places) -> Places:
+    """Each block's greatest threat of all these places."""
+    picks, highest = np.zeros(len(targets), int), np.full(len(targets), -np.inf)
+
+    def offer(rows: Array, indices: Array) -> None:
+        threats = _threats(targets, rows, places.h[indices])
+        order = np.argsort(threats)  # so that the highest of several offers is written last
+        order = order[threats[order] > highest[rows[order]]]
+        picks[rows[order]], highest[rows[order]] = indices[order], threats[order]
+
+    link, first = targets.link, 0
+    has_modes = targets.deviations and min(link.num_eve_ant, link.num_streams) > 1
+    for part in _in_parts(places):
+        offer(np.arange(len(targets)), first + targets.worst_of(part.h))
+        for rows, limits in targets.threat_limits(part.h) if has_modes else ():
+            blocks, rivals = np.nonzero(limits > highest[rows, None] + _AS_BAD)
+            if len(blocks):
+                offer(rows.start + blocks, first + rivals)
+        first += len(part.h)
+    return places.select(picks)
+
+
+def worst_by_each_ranking(targets: Targets, places: Places) -> Places:
+    """Each block's greatest threats [B, ranking, ...], of which one leaks most at any rate."""
+    each = [worst_among(ranking, places) for ranking in targets.rankings()]
+    return Places(*(np.stack(field, 1) for field in zip(*each, strict=True)))
+
+
+def _in_parts(places: Places) -> list[Places]:
+    size = max(_PLACES_AT_A_TIME * 16 // places.h[0].size, 256)
+    return [places.select(slice(first, first + size)) for first in range(0, len(places.h), size)]
+
+
+def _threats(goal: Goal, rows: Array, h: Array) -> Array:
+    """The threat of each channel in `h` to its row of the `goal`."""
+    size = max(_ENTRIES_AT_A_TIME // (h[0].size * h.shape[-1]), 64)
+    parts = (slice(first, first + size) for first in range(0, len(rows), size))
+    return np.concatenate([goal.select(rows[part]).threats(h[part]) for part in parts])

@@ -7,17 +7,47 @@ import numpy as np
 
 from ..common.checks import Array
 from ..transmission import Blocks
+from .zone import EveZone
 
 _LEAST_ROWS, _MOST_ROWS = 16, 2048
+_NORMALIZED = (
+    "{} were normalized one by one: each has the same power or peak. That removes the fading, and "
+    "a design for them can leak several times its limit. Scale all rows by one constant; in "
+    "Sionna, set normalize=False or normalize_channel=False"
+)
+_WITHOUT_PHASE = (
+    "{} have no phase between the antennas, as if only magnitudes or real parts were kept. Beams "
+    "and artificial noise work by that phase, so the figures are not those of the real channel; "
+    "give its complex values"
+)
 
 
-def warn_if_spoiled(blocks: Blocks[Array]) -> None:
-    for fault in find_spoilage(blocks):
+def warn_if_spoiled(blocks: Blocks[Array], zone: EveZone | None = None) -> list[str]:
+    """Returns the messages too."""
+    faults = find_spoilage(blocks, places=zone._sample if zone else None)
+    for fault in faults:
         warnings.warn(fault, stacklevel=1)
+    return faults
 
 
-def find_spoilage(blocks: Blocks[Array], is_scaled_later: bool = False) -> list[str]:
-    """A message for each fault."""
+def find_zone_spoilage(places: Array) -> list[str]:
+    """A message for each fault in the channels [K, F, Me, M] of a zone, however few they are."""
+    h = places[:: math.ceil(len(places) / _MOST_ROWS)].astype(complex)
+    if not (peak := np.abs(h).max()):
+        return []
+    h, name = _live_rows(h / peak), "the channels at the places of Eve's zone"
+    is_real = h.shape[-1] > 1 and not h.imag.any()
+    faults = [_WITHOUT_PHASE] * (
+        is_real or bool(_lacks_phase(np.repeat(h, 1 + _LEAST_ROWS // len(h), 0)))
+    )
+    faults += [_NORMALIZED] * bool(_is_normalized(h, by_one_entry=True))
+    return [fault.format(name) for fault in faults]
+
+
+def find_spoilage(
+    blocks: Blocks[Array], is_scaled_later: bool = False, places: Array | None = None
+) -> list[str]:
+    """A message for each fault. The channels at the `places` of a zone give Eve's power."""
     step, width = math.ceil(len(blocks.bob) / _MOST_ROWS), blocks.known.shape[1]
     blocks = blocks.map(lambda h: h[..., :width, :, :])  # on a grid, the first symbol
     bob, eves = (h[::step].astype(complex) for h in (blocks.bob, blocks.eves))
@@ -28,18 +58,9 @@ def find_spoilage(blocks: Blocks[Array], is_scaled_later: bool = False) -> list[
     both = np.hstack([h.reshape(len(h), -1) for h in named.values()])
     normalized = [name for name, h in named.items() if _is_normalized(h, by_one_entry=True)]
     if normalized or _is_normalized(both, by_one_entry=False):
-        faults.append(
-            f"the rows of {' and '.join(normalized or named)} were normalized one by one: "
-            "each has the same power or peak. That removes the fading, and a design for them can "
-            "leak several times its limit. Scale all rows by one constant; in Sionna, set "
-            "normalize=False or normalize_channel=False"
-        )
+        faults.append(_NORMALIZED.format(f"the rows of {' and '.join(normalized or named)}"))
     if real := [name for name, h in named.items() if _lacks_phase(h)]:
-        faults.append(
-            f"the rows of {' and '.join(real)} have no phase between the antennas, as if "
-            "only magnitudes or real parts were kept. Beams and artificial noise work by that "
-            "phase, so the figures are not those of the real channel; give its complex values"
-        )
+        faults.append(_WITHOUT_PHASE.format(f"the rows of {' and '.join(real)}"))
     for name, h in (("h_bob", blocks.bob), ("h_estimate", blocks.estimate)):
         if h is not None and _shares_an_antenna(h[::step].astype(complex), eves):
             faults.append(
@@ -48,6 +69,8 @@ def find_spoilage(blocks: Blocks[Array], is_scaled_later: bool = False) -> list[
                 "and leaks to any other; give Eve a channel of her own"
             )
             break
+    if places is not None:
+        named["h_eve"] = places[:: math.ceil(len(places) / _MOST_ROWS)].astype(complex) / peak
     powers = [np.mean(np.abs(h) ** 2) for h in named.values()]
     bob_db, eve_db = (10 * math.log10(x) + 20 * math.log10(peak) if x else 0.0 for x in powers)
     if not is_scaled_later and min(abs(bob_db), abs(eve_db)) > 20:

@@ -11,7 +11,7 @@ from ..backend.keras_objects import from_keras_config, is_known_to_keras
 from ..common.checks import Array, InputError
 from ..common.records import from_data, to_data
 from .resource_grid import describe_grid, rebuild_grid
-from .zone import EveZone
+from .zone import MOST_PLACES, EveZone
 
 # The arguments of a `WiretapChannel` that are no plain data.
 OBJECTS = ("bob_channel", "eve_channel", "source", "resource_grid", "estimator")
@@ -73,7 +73,9 @@ def rebuild(name: str, data: dict[str, Any] | str | None) -> Any:
         return EveZone.from_samples(from_data(data["h_places"]), data["scattering"])
     if data["kind"] == "zone":
         functions = {name: rebuild(name, x) for name, x in data["functions"].items()}
-        return EveZone(**functions, **data["numbers"])
+        count = data["numbers"]["num_places"]  # which had no upper limit in format 4
+        numbers = data["numbers"] | {"num_places": count and min(count, MOST_PLACES)}
+        return EveZone(**functions, **numbers)
     if data["kind"] == "keras":
         return from_keras_config(data["object"])
     (rx, tx), context = data["size"], xp.Context(data["precision"])

@@ -14,7 +14,7 @@ from ..link import WiretapLink
 from .samples import check_samples
 
 MOST_DIMENSIONS = 6
-_LEAST_PLACES = 200
+_LEAST_PLACES, MOST_PLACES = 200, 10**8  # which would take a quick function a quarter of an hour
 _MOST_ANTENNAS = {"num_tx_ant": 64, "num_eve_ant": 8}  # a search's work grows with their squares
 _ON_A_FACE = 0.1  # the share of each coordinate of random places: the worst are mostly on the edge
 _TRIES, _PROBE_PLACES, _SAMPLE_PLACES = 200_000, 8, 512
@@ -35,9 +35,9 @@ class EveZone:
         allowed: A function from places to booleans [K], which cuts a guard zone out of the box.
         scattering: The share of each place's power that is Rayleigh fading, or that the model gets
             wrong. One draw for each block serves all places, with entries that are all independent.
-        num_places: The most that one calibration, or one call of a link, may evaluate; at least
-            200. A calibration that starts again with more draws may take as many again. The default
-            suits a quick function: it is about 100 for each block.
+        num_places: The most that one calibration, or one call of a link, may evaluate; 200 to
+            1e8. A calibration that starts again with more draws may take as many again. The default
+            suits a quick function: a calibration takes 1 to 3 million.
 
     >>> import numpy as np
     >>> def at_angle(places):  # in degrees, seen from four antennas in a line
@@ -69,7 +69,7 @@ class EveZone:
         self.scattering = check.real("scattering", scattering, 0, 1)
         self.num_places = num_places
         if num_places is not None:
-            self.num_places = check.integer("num_places", num_places, _LEAST_PLACES)
+            self.num_places = check.integer("num_places", num_places, _LEAST_PLACES, MOST_PLACES)
         self._shape: tuple[int, ...] | None = None
         places = self._random_places(_PROBE_PLACES, np.random.default_rng(0))
         first, again = self._channels(places), self._channels(places)

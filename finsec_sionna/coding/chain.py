@@ -126,7 +126,7 @@ class CodedChain:
         link, beams = self._link, self._design._beamformer(blocks.known, xp).with_gains(xp)
         allocation, code = self._design._choose(beams, xp)
         on, _, phi, rate, redundancy = allocation
-        blocks = self._attack(blocks, phi, code) if self._attack else blocks
+        blocks = self._attack(blocks, phi, redundancy, code) if self._attack else blocks
         sinrs = hear(link, blocks, beams, phi, xp, grid=self._grid, is_linear=True)
         modulation = leakage = xp.zeros_like(phi)
         for qam in dict.fromkeys(modem.qam for modem in self._modems.values()):

@@ -15,8 +15,8 @@ from ..transmission import Blocks, Grid, Heard, Noise, Precoding, fused_with_sol
 from . import estimates
 from .allocation import Allocation, Policy
 
-# Puts Eve at her worst place in each block, from its power fraction and the index of its code.
-Attacking = Callable[[Blocks[Tensor], Tensor, Tensor], Blocks[Tensor]]
+# Puts Eve at her worst place in each block, from its power fraction, redundancy and code.
+Attacking = Callable[[Blocks[Tensor], Tensor, Tensor, Tensor], Blocks[Tensor]]
 
 
 class Outcome(NamedTuple):
@@ -84,7 +84,7 @@ def evaluate(
         beams = beams.with_gains(xp)
         allocation = xp.fused(partial(policy.allocate, xp=xp))(beams, noise)
         phi = allocation.power_fraction
-        blocks = attack(blocks, phi, 0 * phi) if attack else blocks
+        blocks = attack(blocks, phi, allocation.redundancy_rate, 0 * phi) if attack else blocks
         sinrs = hear(link, blocks, beams, phi, xp, noise, grid=grid, is_rayleigh=is_rayleigh)
         return xp.fused(partial(outcome_of, link, xp=xp))(allocation, sinrs)
 

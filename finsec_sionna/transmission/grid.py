@@ -57,6 +57,11 @@ class Grid:
         """That of each element."""
         return np.arange(self.is_data.size) % self.is_data.shape[1]
 
+    @property
+    def data_shares(self) -> Array:
+        """The share of the data elements that each subcarrier has."""
+        return self.is_data.sum(axis=0) / self.is_data.sum()
+
     def __post_init__(self) -> None:
         _ = self.data, self.subcarriers  # here, unseen by any compiler
 

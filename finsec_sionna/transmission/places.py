@@ -43,16 +43,12 @@ class PlaceForms:
         self._no = power * (1e-6 if antennas == 1 else 1e-13) + (no + 1e-30)  # above the rounding
 
     def capacities(
-        self,
-        beams: Sequence[Tensor],
-        splits: Sequence[Tensor | float],
-        ceiling: Tensor | None = None,
+        self, beams: Sequence[Tensor], splits: Sequence[Tensor | float]
     ) -> Iterator[Tensor]:
-        """For each split, a number or [B, 1], her mean capacity over the subcarriers: [B, P] nats.
+        """For each split, a number or [B, 1], Eve's capacities [F, B, P] in nats.
 
-        It is ln det(Σ + φ·signal) − ln det Σ, with Σ = (1 − φ)·jamming + noise. A `ceiling` [B, 1]
-        stands for the number of points of a constellation, at which her capacity levels off. Splits
-        [A, 1, 1, 1] give [A, B, P].
+        Each is ln det(Σ + φ·signal) − ln det Σ, with Σ = (1 − φ)·jamming + noise. Splits
+        [A, 1, 1, 1] give [A, F, B, P].
         """
         xp = self._xp
         own = [[xp.matmul(q, row[-1].re) for q in beams] for row in self._forms]
@@ -68,6 +64,4 @@ class PlaceForms:
             ratio = loud[0] / quiet[0]
             for above, below in zip(loud[1:], quiet[1:], strict=True):
                 ratio = ratio * (above / below)
-            if ceiling is not None:
-                ratio = ratio / (1 + ratio / ceiling)
-            yield xp.sum(xp.log(xp.maximum(ratio, 0.1)), -3) / ratio.shape[-3]
+            yield xp.log(xp.maximum(ratio, 0.1))

@@ -11,8 +11,9 @@ from sionna.phy import ofdm
 from support import EXAMPLES, array, assert_at_most, make_link, slow_on_torch
 
 from finsec_sionna import layers
+from finsec_sionna.calibration import counting
 from finsec_sionna.calibration.certificate import _p_value
-from finsec_sionna.calibration.counting import rows_to_keep
+from finsec_sionna.calibration.counting import plan_count
 from finsec_sionna.calibration.trial import Means, Sent
 from finsec_sionna.coding.code_set import CodeSet
 
@@ -66,7 +67,7 @@ def test_only_the_blocks_that_were_decoded_are_evidence_for_bobs_limit():
     """2 failures in 50 blocks prove nothing for 10%, however many more were sent."""
     zeros, decoded = np.zeros(5000), np.arange(5000) < 50
     failed = np.arange(5000) < 2
-    sent = Sent(zeros + 1, zeros, zeros, failed, failed, decoded)
+    sent = Sent(zeros + 1, zeros, zeros, failed, failed, decoded, failed - ~decoded * 1)
     assert _p_value(sent, Means(0.1, 0.1, 0.1)) >= stats.binom.cdf(2, 50, 0.1)
 
 
@@ -112,10 +113,12 @@ def test_a_receiver_that_decodes_nothing_gives_a_silent_design(options):
         ({}, "subcarriers", "layered", True),
         ({"num_bob_ant": 2, "num_streams": 2}, "flat", "layered", True),
         ({}, "subcarriers", "sionna", True),
-        ({"blocklength": 2400}, "subcarriers", "sionna", False),
-        ({"max_error": 1e-3}, "subcarriers", "sionna", False),
+        ({"blocklength": 2400}, "subcarriers", "sionna", True),
+        ({"blocklength": 2400, "max_error": 0.01}, "subcarriers", "sionna", False),
+        ({"max_error": 1e-3}, "subcarriers", "sionna", True),
         ({"max_error": 1e-3}, "grid", "sionna", True),
-        ({"max_error": 9e-4}, "grid", "layered", False),
+        ({"max_error": 9e-4}, "grid", "layered", True),
+        ({"max_error": 9e-5}, "grid", "layered", False),
     ],
 )
 def test_where_errors_are_counted(changes, where, decoder, is_counted):
@@ -123,4 +126,39 @@ def test_where_errors_are_counted(changes, where, decoder, is_counted):
     options = {"subcarriers": {"frequencies": [0, 1]}, "grid": {"resource_grid": make_grid()}}
     sampler = layers.WiretapChannel(link, **options.get(where, {}))._sampler
     codes = CodeSet.from_arguments("ldpc", None, link, sampler.context, decoder)
-    assert bool(rows_to_keep(link, sampler, codes, 10**6)) == is_counted
+    count = plan_count(link, sampler, codes, 10**6)
+    assert count.is_proof == is_counted
+    assert bool(count.num_sent) == (where != "flat" or link.num_streams > 1)
+
+
+class Bursty(layers.WiretapChannel):
+    """One block in twenty has four times the noise, which no shift of a curve explains."""
+
+    def propagate(self, x, h_bob, h_eve, no_bob=None, no_eve=None):
+        is_hit = np.random.default_rng(len(x)).random(x.shape[0]) < 0.05
+        return super().propagate(x, h_bob, h_eve, no_bob * (1 + 3 * is_hit), no_eve)
+
+
+@pytest.mark.slow
+@pytest.mark.torch
+def test_a_limit_too_low_to_count_is_corrected_by_a_count_and_marked(monkeypatch):
+    monkeypatch.setattr(counting, "_MOST_BLOCKS", 2500)
+    link = make_link(blocklength=32, max_leakage=0.1, max_error=0.005, snr_bob_db=18)
+    channel = Bursty(link, source=channel_of(link, correlated(0), [4])._given.source)
+    with pytest.warns(UserWarning, match="max_error = 0.005 is too low to be counted"):
+        design = calibrate(link, channel, "matched", num_blocks=30_000, **LAYERED)
+    assert (design.error_is_counted, len(design.cautions)) == (False, 1)
+    failures_within_limits(design, channel, 10_000)
+
+
+@pytest.mark.slow
+@pytest.mark.torch
+def test_few_draws_cost_a_real_code_little_and_too_few_trials_are_named():
+    link = make_link(num_tx_ant=2, snr_bob_db=18, blocklength=96, max_leakage=0.02, max_error=0.003)
+    channel = layers.WiretapChannel(link)
+    exact = layers.CodedLink(link, **LAYERED, progress=False).design.throughput
+    for count, share in ((7000, 0.85), (40_000, 0.92)):
+        design = calibrate(link, channel, "matched", num_blocks=count, **LAYERED)
+        assert design.throughput > share * exact
+    with pytest.raises(ValueError, match=r"larger num_trials, or use about \d+ draws, got 7000"):
+        calibrate(link, channel, "matched", num_blocks=7000, num_trials=2000, **LAYERED)

@@ -180,8 +180,10 @@ def test_a_zone_around_bob_leaves_no_secrecy():
 
 def test_a_short_search_asks_for_more_places_and_a_fine_map_gets_no_warning(recwarn):
     link, hall = in_the_hall(16, max_leakage=0.05), Hall(16)
-    design = calibrate(link, hall_channel(link, hall, 1500, num_places=1500), "matched")
-    assert "give EveZone a larger num_places" in str(design)
+    with pytest.warns(UserWarning, match="give EveZone a larger num_places"):
+        design = calibrate(link, hall_channel(link, hall, 1500, num_places=1500), "matched")
+    assert "give EveZone a larger num_places" in design.cautions[0] in str(design)
+    assert hall.calls - 1500 <= 1500
     fine = layers.EveZone.from_samples(at_angle(np.linspace(20, 70, 500)[:, None]))
     design = calibrate(QUICK, layers.WiretapChannel(QUICK, None, fine), "matched", num_blocks=600)
     assert (design.num_places, design.search_gap_db < 0.2) == (500, True)

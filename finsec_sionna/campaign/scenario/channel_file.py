@@ -12,7 +12,7 @@ from ...channels.catalog import ChannelSpec
 from ...channels.files import Reading, file_digest, read_channels
 from ...channels.independence import find_dependence, traits
 from ...channels.samples import FileRows, distinct_rows
-from ...channels.spoilage import find_spoilage
+from ...channels.spoilage import find_spoilage, find_zone_spoilage
 from ...common.checks import Array, InputError
 from ...common.progress import say
 from ...link import CHANNEL_SIZES, WiretapLink
@@ -64,7 +64,9 @@ def _load(
     if file_digest(path) != sha256:
         raise InputError(f"{path} has changed while this campaign ran")
     num_stored, blocks = len(blocks.bob), blocks.select(distinct_rows(blocks))
-    cautions += [f"in {path}, {fault}" for fault in find_spoilage(blocks, is_scaled_later=True)]
+    faults = find_spoilage(blocks, is_scaled_later=True)
+    faults += [] if places is None else find_zone_spoilage(places)
+    cautions += [f"in {path}, {fault}" for fault in faults]
     hers = ("h_eve", blocks.eves) if places is None else ("h_eve_places", places)
     bob, eve = _level(path, "h_bob", blocks.bob), _level(path, *hers)
     places = None if places is None else (places / eve).astype(np.complex64)

@@ -73,9 +73,11 @@ class Point:
         return self.link.blocklength / (symbols * self.channel.timing.step) if symbols else None
 
     @property
-    def summarized_subcarriers(self) -> int | None:
-        """As a calibration's budget takes them."""
-        return None if self.channel.num_ofdm_symbols else self.num_subcarriers
+    def most_calibration_blocks(self) -> int:
+        """The draws that fit in memory."""
+        summarized = None if self.channel.num_ofdm_symbols else self.num_subcarriers
+        searched = self.num_subcarriers if self.has_zone else None
+        return budget.most_blocks(self.link, summarized, self.code != "ideal", searched)
 
     @property
     def independent_rows(self) -> int | None:
@@ -200,10 +202,8 @@ class Point:
             )
         if self.calibration_blocks and self.confidence:
             budget.check_model(link, coded)
-            count, subcarriers = self.calibration_blocks, self.summarized_subcarriers
-            budget.check_blocks(
-                "calibration_blocks", count, link, self.confidence, subcarriers, coded
-            )
+            count, most = self.calibration_blocks, self.most_calibration_blocks
+            budget.check_blocks("calibration_blocks", count, link, self.confidence, most)
         if self.file and self.most_blocks < 1:
             raise InputError(
                 f"{self.channel.path} has {self.file.num_rows} distinct rows, but needs more than "

@@ -180,8 +180,7 @@ def _calibration_blocks(point: Point) -> int:
     """The default. Of a file it takes half, or more if the limits need it."""
     link, confidence = point.link, point.confidence or 0.99
     usual = budget.usual_blocks(link, confidence, point.channel.is_3gpp, point.has_zone)
-    coded, searched = point.code != "ideal", point.num_subcarriers if point.has_zone else None
-    usual = min(usual, budget.most_blocks(link, point.summarized_subcarriers, coded, searched))
+    usual = min(usual, point.most_calibration_blocks)
     if point.file:
         usual = min(usual, point.file.num_rows // 2)
     return max(usual, budget.least_blocks(link, confidence))
