@@ -208,7 +208,7 @@ def check_one_stream(link: WiretapLink) -> WiretapLink:
 
 def check_field(name: str, value: object) -> int | float | str | None:
     """Return the normal form of one field of `WiretapLink`, or raise."""
-    if value is None and name in _OPTIONAL:
+    if (value := check.plain(name, value)) is None and name in _OPTIONAL:
         return None
     if name in _COUNTS:
         return check.integer(name, value, *_COUNTS[name])

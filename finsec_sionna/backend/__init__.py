@@ -14,7 +14,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..common.checks import Array
+from ..common.checks import Array, on_host
 from . import numpy_ops
 from .protocol import ArrayOps, Backend
 
@@ -87,7 +87,6 @@ def load() -> Backend:
     return cast(Backend, importlib.import_module(f"{__name__}.{name}_ops"))
 
 
-def host_copy(values: Any) -> Array:
-    """A user's tensor or array as a NumPy array of our own. Only a tensor loads a framework."""
-    is_tensor = hasattr(values, "device") and not isinstance(values, np.ndarray | np.generic)
-    return np.array(load().to_numpy(values) if is_tensor else values)
+def host_copy(values: Any, name: str = "an array") -> Array:
+    """A user's tensor or array as a NumPy array of our own. An error calls it `name`."""
+    return np.array(on_host(name, values))

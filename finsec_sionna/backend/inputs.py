@@ -165,6 +165,7 @@ def _numeric(name: str, value: object) -> Tensor:
         return cast(Tensor, value)
     if isinstance(value, keras.Variable):
         return cast(Tensor, value.value)
+    check.refuse_masked(name, value)
     values = np.asarray(value)
     if xp.host_values(values) is not None and values.dtype.kind not in "biufc":
         raise check.InputError(f"{name} must be a tensor, an array or a number, got {value!r:.200}")

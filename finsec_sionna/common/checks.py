@@ -21,7 +21,7 @@ class InputError(ValueError):
 
 def real(name: str, value: object, low: float, high: float, hint: str = "") -> float:
     """Return `value` as a float in [low, high]."""
-    number = _plain(value)
+    number = plain(name, value)
     if isinstance(number, bool) or not isinstance(number, Real) or not low <= number <= high:  # type: ignore[operator]
         raise InputError(f"{name} must be a number {_span(low, high)}, got {number!r}{hint}")
     return float(number) + 0.0  # turns -0.0 into 0.0
@@ -29,7 +29,7 @@ def real(name: str, value: object, low: float, high: float, hint: str = "") -> f
 
 def integer(name: str, value: object, low: float, high: float = math.inf) -> int:
     """Return `value` as an int in [low, high]. A whole float such as 1e6 counts."""
-    number = _plain(value)
+    number = plain(name, value)
     whole = isinstance(number, Integral) or (isinstance(number, float) and number.is_integer())
     if isinstance(number, bool) or not whole or not low <= number <= high:
         raise InputError(f"{name} must be a whole number {_span(low, high)}, got {number!r}")
@@ -38,9 +38,9 @@ def integer(name: str, value: object, low: float, high: float = math.inf) -> int
 
 def flag(name: str, value: object) -> bool:
     """Return `value` as a bool."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value := plain(name, value), bool):
         raise InputError(f"{name} must be true or false, got {value!r}")
-    return bool(value)
+    return value
 
 
 def choice(name: str, value: object, options: Collection[str]) -> str:
@@ -68,6 +68,7 @@ def array(name: str, value: object, low: float = 0.0, high: float = math.inf) ->
 
 def real_array(name: str, value: object) -> Array:
     """Return `value` as a float64 array, refusing text and complex numbers."""
+    value = on_host(name, value)
     try:
         values = np.asarray(value)
     except ValueError as error:
@@ -93,8 +94,41 @@ def reject(name: str, values: Array, bad: Array, low: float, high: float) -> Non
         raise InputError(f"{name} must be a finite number {_span(low, high)}, got {first!r}")
 
 
-def _plain(value: object) -> Any:
-    return value.item() if isinstance(value, np.generic | np.ndarray) and not value.ndim else value
+def plain(name: str, value: object) -> Any:
+    """Return a scalar array or tensor as a Python number, and anything else as `on_host` does."""
+    x = on_host(name, value)
+    return x.item() if isinstance(x, np.generic | np.ndarray) and not x.ndim else x
+
+
+def on_host(name: str, value: Any) -> Any:
+    """Return `value` with a NumPy array for each tensor in it, on any device. Refuse a mask.
+
+    A tensor is known by its methods, so that no framework has to be loaded.
+    """
+    refuse_masked(name, value)
+    if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
+        return [on_host(name, entry) for entry in value]
+    if isinstance(value, int | float) or not hasattr(value, "numpy"):
+        return value
+    is_short = "bfloat16" in str(getattr(value, "dtype", ""))  # which NumPy lacks
+    try:
+        if hasattr(value, "detach"):  # PyTorch
+            return (value.float() if is_short else value).numpy(force=True)
+        return np.asarray(value.numpy(), np.float32 if is_short else None)
+    except (RuntimeError, TypeError) as error:
+        raise InputError(f"{name} must be a tensor whose values can be read ({error})") from error
+
+
+def refuse_masked(name: str, value: object) -> None:
+    """Raise for masked entries, since NumPy and the frameworks would use what the mask hides."""
+    if isinstance(value, list | tuple):
+        for entry in value:
+            refuse_masked(name, entry)
+    elif isinstance(value, np.ma.MaskedArray) and (count := np.ma.count_masked(value)):
+        raise InputError(
+            f"{name} must have no masked entries, got {count} of {value.size}; leave their rows "
+            "out of every array, or give them a value with .filled(value)"
+        )
 
 
 def _letters(word: str) -> str:

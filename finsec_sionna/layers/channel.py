@@ -118,6 +118,8 @@ class WiretapChannel(BaseLayer):
         """
         if isinstance(h_eve, EveZone):
             kwargs, h_eve = {**kwargs, "eve_channel": h_eve}, None  # type: ignore[assignment]
+        for name, rows in {"h_bob": h_bob, "h_eve": h_eve, "h_estimate": h_estimate}.items():
+            check.refuse_masked(name, rows)
         channel = cls(link, _samples=copies(h_bob, h_eve, h_estimate), **kwargs)
         warn_if_spoiled(cast(Blocks[Array], channel._sampler.samples))
         return channel

@@ -80,7 +80,7 @@ class SteeredBeamformer(BeamformerLayer):
 
 
 def _checked(covariance: Any) -> Array:
-    r = np.asarray(xp.to_numpy(covariance) if xp.is_tensor(covariance) else covariance)
+    r = np.asarray(check.on_host("eve_covariance", covariance))
     if r.dtype.kind not in "fciu" or r.ndim != 2 or not 0 < len(r) == r.shape[1]:
         raise check.InputError(
             f"eve_covariance must be numbers of shape [M, M], got {list(r.shape)} of {r.dtype}"

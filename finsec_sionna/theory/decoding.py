@@ -130,11 +130,10 @@ def check_modulation(num_bits_per_symbol: Modulation) -> Modulation:
     """Return a supported number of bits per symbol, or `None` for Gaussian input."""
     if num_bits_per_symbol is None or isinstance(num_bits_per_symbol, Shaped):
         return num_bits_per_symbol
-    if np.ndim(num_bits_per_symbol) or num_bits_per_symbol not in BITS_PER_SYMBOL:
-        raise check.InputError(
-            f"num_bits_per_symbol must be 2, 4, 6 or 8, got {num_bits_per_symbol!r}"
-        )
-    return int(num_bits_per_symbol)
+    bits = check.plain("num_bits_per_symbol", num_bits_per_symbol)
+    if np.ndim(bits) or bits not in BITS_PER_SYMBOL:
+        raise check.InputError(f"num_bits_per_symbol must be 2, 4, 6 or 8, got {bits!r}")
+    return int(bits)
 
 
 def check_blocklengths(blocklength: ArrayLike) -> Array:

@@ -137,6 +137,7 @@ def parse_scenario(data: Mapping[str, object]) -> Scenario:
             raise InputError(f"{table} must be one table, headed [{table}], got {entries!r}")
         entries = defaults | _known_keys(entries, tuple(defaults), f"in [{table}]")
         for name, value in entries.items():
+            value = check.on_host(name, value)
             value = value.tolist() if isinstance(value, np.ndarray) else value
             given[name] = list(value) if isinstance(value, list | tuple | range) else [value]
     left_out = [name for name, each in given.items() if each and each[0] is MISSING]
