@@ -18,7 +18,7 @@ from .theory.leakage import leakage_probability, redundancy_rate
 from .theory.secrecy_bound import secrecy_bound
 from .theory.secrecy_rate import secrecy_rate, secure_error_probability
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "Allocation",

@@ -19,7 +19,7 @@ from ..theory.modulation import Modulation
 from ..transmission import LINKS_NOISE, Beamformer, Precoding
 from .allocation import Allocation, Policy
 
-FORMAT_VERSION = 4  # of a design's file, which formats 1 and 2 did not have
+FORMAT_VERSION = 5  # of a design's file, which formats 1 and 2 did not have
 
 
 class BaseDesign:

@@ -16,7 +16,7 @@ from ..common import checks as check
 from ..common.records import from_data, to_data
 from ..link import link_data, link_from_data
 
-FORMAT_VERSION = 4  # of a layer's configuration, and so of `.keras` files
+FORMAT_VERSION = 5  # of a layer's configuration, and so of `.keras` files
 # The arguments that are complex, in whichever layer they occur.
 _COMPLEX = ("x", "y", "h", "h_bob", "h_eve", "h_estimate")
 

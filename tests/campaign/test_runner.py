@@ -156,6 +156,6 @@ def test_a_folder_that_is_not_ours_to_write_is_left_alone(stored, tmp_path):
 
 
 def test_a_newer_folder_is_refused(stored):
-    (stored / "campaign.json").write_text('{"format_version": 5}')
+    (stored / "campaign.json").write_text('{"format_version": 6}')
     with pytest.raises(ValueError, match="newer finsec-sionna"):
         load_results(stored)

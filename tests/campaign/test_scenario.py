@@ -80,7 +80,7 @@ def test_loose_typing_reads_the_same(load, old, new):
             "max_error = 1e-05",
         ),
         ('"Test"', '"a\\u001b[2J"', "control characters"),
-        ('title = "Test"', "format_version = 5", "format_version must be 1 to 4, got 5"),
+        ('title = "Test"', "format_version = 6", "format_version must be 1 to 5, got 6"),
         ("[0, 5]", str([i / 1000 for i in range(50_001)]), "at most 100,000 points, got 100,002"),
         ("# Größe", "#" * 1_000_000, "at most 1 MB"),
     ],

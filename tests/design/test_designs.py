@@ -73,7 +73,7 @@ def test_a_nan_in_a_design_is_an_error(design):
     [
         ("[link]", "no file of design.save"),
         ("[]", "no file of design.save"),
-        (json.dumps({"format_version": 5, "design": {}}), "got 5; a newer"),
+        (json.dumps({"format_version": 6, "design": {}}), "got 6; a newer"),
         (json.dumps({"format_version": 3, "design": {"kind": "Design"}}), "damaged"),
         (json.dumps({"format_version": 3, "design": 1}), "must hold a design"),
     ],

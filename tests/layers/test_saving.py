@@ -143,5 +143,5 @@ def test_a_config_is_strict_json_and_rebuilds_the_layer(make, setting):
 def test_what_cannot_be_stored_or_read_is_refused():
     with pytest.raises(ValueError, match="to be saved, eve_channel"):
         layers.WiretapChannel(LINK, eve_channel=lambda size: np.ones((size, 2, 4))).get_config()
-    with pytest.raises(ValueError, match=r"format_version.*got 5"):
-        layers.ANPrecoder.from_config(layers.ANPrecoder().get_config() | {"format_version": 5})
+    with pytest.raises(ValueError, match=r"format_version.*got 6"):
+        layers.ANPrecoder.from_config(layers.ANPrecoder().get_config() | {"format_version": 6})

@@ -21,7 +21,7 @@ from .keys import DEFAULTS, check_title, check_values
 from .point import FileFacts, Point
 from .toml_file import read_toml
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MAX_POINTS = 100_000
 _TOP_LEVEL = ("format_version", "title", *DEFAULTS)
 _FOR_CODES = {"num_iter": ("ldpc",), "decoder": ("ldpc",), "constellation": FAMILIES}

@@ -13,7 +13,7 @@ from ..scenario.point import FileFacts
 from ..scenario.sweep import Scenario, parse_scenario
 from .versions import versions
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MANIFEST = "campaign.json"
 
 
