@@ -1,6 +1,7 @@
 """Helpers that the tests share."""
 
 import inspect
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ from typer.testing import CliRunner
 
 import finsec_sionna as fs
 from finsec_sionna import backend, cli
+from finsec_sionna.common.records import sealed
 
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "tests" / "data"
@@ -122,6 +124,15 @@ def gradients(f, *tensors):
 
 def with_a_flipped_bit(data, place, bit=0):
     return data[:place] + bytes([data[place] ^ 1 << bit]) + data[place + 1 :]
+
+
+def as_format_4(folder, sionna="1.2.2"):
+    """Rewrite a result folder as version 0.4.0 would have left it on that Sionna."""
+    for path in folder.rglob("*.json"):
+        data = json.loads(path.read_text()) | {"format_version": 4}
+        data["versions"] = {"finsec-sionna": "0.4.0", "sionna-no-rt": sionna}
+        kept = {key: value for key, value in data.items() if key not in ("checksum", "name")}
+        path.write_text(json.dumps(sealed(kept)))
 
 
 def public_parameters(call):

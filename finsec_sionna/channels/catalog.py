@@ -154,6 +154,11 @@ class ChannelSpec:
         return self.num_subcarriers is not None
 
     @property
+    def is_moving_cdl(self) -> bool:
+        """On Sionna 2, versions before 0.5.0 gave such users any speed from 0 to `speed`."""
+        return self.model.startswith("cdl") and bool(self.speed)
+
+    @property
     def identity(self) -> dict[str, object]:
         """The keys, but not the unset ones that an earlier format did not have."""
         keys = {k: v for k, v in vars(self).items() if v or k not in (*_LAYOUT_KEYS, *TIME_KEYS)}

@@ -129,6 +129,7 @@ def _model(geometry: Geometry) -> Callable[[], Paths]:
             station,
             "downlink",
             min_speed=speed,
+            max_speed=speed,  # which Sionna 2 would leave at 0
             **pinned,
         )
     else:

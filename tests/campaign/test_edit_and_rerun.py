@@ -10,11 +10,12 @@ from types import SimpleNamespace
 import numpy as np
 import oracles
 import pytest
-from support import DATA, finsec, make_link
+from support import DATA, as_format_4, finsec, make_link
 
 from finsec_sionna.campaign import load_results, run_scenario
 from finsec_sionna.campaign.running import jobs, runner
 from finsec_sionna.campaign.store.folder import Folder
+from finsec_sionna.channels import tr38901
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*other package versions")
 
@@ -173,6 +174,22 @@ def test_draws_of_another_tr_38901_are_shown_but_not_mixed(sionna, is_redone, tm
         pytest.warns(UserWarning, match="v19.2") if is_redone else nullcontext(),
     ):
         assert folder.tallies()[0].finished != is_redone
+
+
+@pytest.mark.parametrize(("sionna", "redone"), [("2.2.0", 1), ("1.2.2", 0)])
+def test_only_moving_cdl_points_of_sionna_2_are_redone(sionna, redone, tmp_path, work, monkeypatch):
+    monkeypatch.setattr(tr38901, "_SCALE_ROWS", 1)
+    channel = {"model": ["cdl-c", "tdl-a"], "num_subcarriers": 4, "speed": [0, 9]}
+    data = scenario(channel=channel | {"csi_delay": 1e-3}, design="rayleigh", num_blocks=9)
+    rows = run(data, tmp_path)
+    as_format_4(tmp_path, sionna)
+    work()
+    for read in (load_results, lambda out: run(data, out)):
+        with pytest.warns(UserWarning, match="half of speed") if redone else nullcontext():
+            assert read(tmp_path) == rows
+    assert work() == (redone, redone)
+    assert len(list(tmp_path.glob("*/*.unused"))) == 2 * redone
+    assert (run(data, tmp_path), work()) == (rows, (0, 0))
 
 
 @pytest.mark.slow

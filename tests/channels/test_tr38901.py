@@ -2,8 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.special import j0
+from support import array, assert_mean
 
 from finsec_sionna.channels import tr38901
+from finsec_sionna.channels.timing import Timing
 
 # Means over 8000 rows on Sionna 1.2.2 of: log10 of the delay spread, log10 of the power, and the
 # correlation of neighbouring antennas. By TR 38.901 v19.2, UMa has -6.743, 0.106 and 0.674.
@@ -43,3 +46,24 @@ def test_a_drop_of_users_does_not_depend_on_earlier_ones(monkeypatch):
     monkeypatch.setattr(tr38901, "_MAX_CHUNK_ROWS", 20)
     first, _, again = (chunk("umi", number, antennas=3)[0] for number in (0, 1, 0))
     np.testing.assert_array_equal(first, again)
+
+
+@pytest.mark.parametrize("model", ["cdl-c", "umi", pytest.param("uma", marks=pytest.mark.slow)])
+def test_every_user_moves_at_the_stated_speed(model, monkeypatch):
+    generator, speeds = tr38901.tr38901.ChannelCoefficientsGenerator, []
+
+    def spy(self, count, rate, k_factor, rays, topology, *more, call=generator.__call__, **named):
+        speeds.extend(np.linalg.norm(array(topology.velocities), axis=-1).ravel())
+        return call(self, count, rate, k_factor, rays, topology, *more, **named)
+
+    monkeypatch.setattr(generator, "__call__", spy)
+    monkeypatch.setattr(tr38901, "_MAX_CHUNK_ROWS", 5)
+    tr38901._model.__wrapped__(tr38901.Geometry(model, 3.5e9, 3e-7, 2, 1, 1, 10.0, Timing(2e-3)))()
+    assert speeds == pytest.approx([10] * 10, rel=1e-5)
+
+
+def test_a_tdl_channel_ages_as_jakes_model_says_for_the_stated_speed():
+    geometry = tr38901.Geometry("tdl-a", 3.5e9, 3e-7, 2, 1, 1, 10.0, Timing(2e-3))
+    gains = tr38901._chunk.__wrapped__(geometry, ("test", 0), 0)[0]
+    products = (gains[..., 0] * gains[..., -1].conj()).real.sum(-1).mean(axis=(1, 2, 3))
+    assert_mean(products, j0(2 * np.pi * 10 * 3.5e9 / 299_792_458 * 2e-3))

@@ -27,6 +27,7 @@ from .batches import Batch, StoredDesign, Tally, summed
 from .manifest import FORMAT_VERSION, MANIFEST, Manifest, Unreadable
 
 _Record = TypeVar("_Record", Batch, StoredDesign)
+_BEFORE_CDL_SPEEDS = ("0.1.", "0.2.", "0.3.", "0.4.")
 _PLOT = re.compile(r"results(-\d+)?\.(png|pdf)")
 
 
@@ -83,18 +84,14 @@ class Folder:
         return kept
 
     def store_design(self, point: Point, design: StoredDesign) -> None:
-        """One that is there could not be used, and is kept under another name."""
-        path = self.path / f"designs/{point.design_name}.json"
-        if path.exists():
-            path.replace(path.with_suffix(".unused"))
-        write_atomically(path, _encoded(design, point))
+        self._store(f"designs/{point.design_name}.json", design, point)
 
     def design(self, point: Point) -> StoredDesign | None:
         stored = self._read(f"designs/{point.design_name}.json", StoredDesign, point)
         return stored if stored and stored.digest == digest([stored.design, stored.scale]) else None
 
     def store_batch(self, point: Point, design: StoredDesign, number: int, batch: Batch) -> None:
-        self.write(_batch_name(point, design, number), _encoded(batch, point))
+        self._store(_batch_name(point, design, number), batch, point)
 
     def batch(self, point: Point, design: StoredDesign, number: int) -> Batch | None:
         """A stored batch that was simulated with this design."""
@@ -137,6 +134,12 @@ class Folder:
                 numbers.setdefault(point.batches_name, []).append(index)
         return numbers
 
+    def _store(self, name: str, record: _Record, point: Point) -> None:
+        """A record that is there could not be used, and is kept under another name."""
+        if (path := self.path / name).exists():
+            path.replace(path.with_suffix(".unused"))
+        self.write(name, _encoded(record, point))
+
     def _read(self, name: str, kind: type[_Record], point: Point) -> _Record | None:
         """A record that is damaged or of another channel counts as missing, and is made again."""
         if not (found := _decoded(self.path / name, kind)):
@@ -145,9 +148,19 @@ class Folder:
         # Formats before 4 left it to the manifest to notice that a channel file had changed.
         if (file or self._manifest.was_lost) and file != _file_behind(kind, point):
             return None
-        # Until it is run again, a folder of format 2 shows what it showed then.
+        ours = _version_on_sionna_2(record.versions)
+        # Until it is run again, an earlier folder shows what it showed then.
+        if point.channel.is_moving_cdl and ours.startswith(_BEFORE_CDL_SPEEDS):
+            warnings.warn(
+                f"{self.path} has results of version {ours} on Sionna 2, whose CDL users moved at "
+                "half of speed on average. Those are wrong, and a run of the scenario simulates "
+                "them again",
+                stacklevel=1,
+            )
+            if self._manifest.format_version >= 5:
+                return None
         is_run_again = self._manifest.format_version >= 3
-        if is_run_again and point.channel.model in RESPECIFIED_MODELS and _is_v19(record.versions):
+        if is_run_again and point.channel.model in RESPECIFIED_MODELS and ours == "0.2.0":
             warnings.warn(
                 f"{self.path} was begun with {point.channel.model!r} of TR 38.901 v19.2, which is "
                 "now v16.1 on every Sionna; those results are kept, but not used",
@@ -204,9 +217,10 @@ def _manifest_of(path: Path, scenario: Scenario) -> Manifest:
         return Manifest(scenario=scenario.as_data(), was_lost=was_lost)
 
 
-def _is_v19(versions: dict[str, str]) -> bool:
+def _version_on_sionna_2(versions: dict[str, str]) -> str:
+    """The version of this package that made a record, or "" if it ran on another Sionna."""
     sionna = versions.get("sionna-no-rt") or versions.get("sionna", "")
-    return versions.get("finsec-sionna") == "0.2.0" and sionna.startswith("2.")
+    return versions.get("finsec-sionna", "") if sionna.startswith("2.") else ""
 
 
 def _batch_name(point: Point, design: StoredDesign, number: int) -> str:
