@@ -158,6 +158,39 @@ def test_a_damaged_design_is_made_again_and_its_batches_serve_on(tmp_path, work)
     assert (run(scenario(num_blocks=500), tmp_path), work()) == (rows, (1, 0))
 
 
+def swap(first, second):
+    contents = first.read_bytes(), second.read_bytes()
+    second.write_bytes(contents[0])
+    first.write_bytes(contents[1])
+
+
+@pytest.mark.parametrize("is_old", [False, True])
+def test_the_design_of_another_channel_is_not_used(is_old, tmp_path, work):
+    data = scenario(channel={"correlation": [0.1, 0.9]}, calibration_blocks=1000, num_blocks=500)
+    rows = run(data, tmp_path)
+    if is_old:
+        as_format_4(tmp_path)
+    swap(*tmp_path.glob("designs/*"))
+    work()
+    assert (run(data, tmp_path), work()) == (rows, (2, 0))
+
+
+def test_an_old_design_of_another_link_is_noticed_without_any_batch(tmp_path):
+    rows = run(data := scenario([0, 5], num_blocks=500), tmp_path)
+    as_format_4(tmp_path)
+    swap(*tmp_path.glob("designs/*"))
+    shutil.rmtree(tmp_path / "pieces")
+    assert run(data, tmp_path) == rows
+
+
+def test_the_batch_of_another_point_with_the_same_design_is_not_used(tmp_path, work):
+    data = scenario(channel={"correlation": [0.1, 0.9]}, design="rayleigh", num_blocks=500)
+    rows = run(data, tmp_path)
+    swap(*tmp_path.glob("pieces/*"))
+    work()
+    assert (run(data, tmp_path), work()) == (rows, (0, 2))
+
+
 @pytest.mark.parametrize(("sionna", "is_redone"), [("2.2.0", True), ("1.2.2", False)])
 def test_draws_of_another_tr_38901_are_shown_but_not_mixed(sionna, is_redone, tmp_path):
     """A folder of format 1 is dressed up as one of "uma" by version 0.2.0."""

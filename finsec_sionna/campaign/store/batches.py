@@ -9,6 +9,7 @@ from typing import Self
 
 from pydantic import BaseModel, ConfigDict
 
+from ...common.records import from_data
 from ...theory.intervals import mean_interval, weighted_interval
 from ..scenario.point import Point
 
@@ -82,6 +83,17 @@ class StoredDesign(_Record):
 
     def __hash__(self) -> int:
         return hash(self.digest)
+
+    def fits(self, point: Point) -> bool:
+        """Whether all that the design says of its origin is true of this point."""
+        wanted = {
+            "link": point.link,
+            "scheme": point.scheme,
+            "confidence": point.confidence,
+            "num_blocks": point.calibration_blocks,
+            "_origin": point.family,
+        }
+        return all(from_data(self.design.get(name)) == x for name, x in wanted.items())
 
 
 class Batch(_Record):

@@ -11,6 +11,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Self, TypeVar
@@ -134,17 +135,44 @@ class Folder:
                 numbers.setdefault(point.batches_name, []).append(index)
         return numbers
 
+    def _may_be_of(self, point: Point, design: StoredDesign) -> bool:
+        """Whether a design without a name fits the point, and no batch shows it to be another's."""
+        if not design.fits(point):
+            return False
+        # A calibrated design serves several points only if they differ in Eve's decoding.
+        names = {replace(point, decode_eve=x).batches_name for x in (None, False, True)}
+        mark, used = design.digest[:8], self._designs_used
+        mine = {each for name in names for each in used.get(name, ())}
+        if (first := self._numbered_batch(point, 0)) and first.design:
+            mine.add(first.design[:8])
+        if point.design == "calibrated" and any(mark in used[x] for x in used.keys() - names):
+            return mine == {mark}
+        return mark in mine or not mine
+
+    @cached_property
+    def _designs_used(self) -> dict[str, set[str]]:
+        """For each `batches_name` in the folder, the digests in the names of those batches."""
+        used: dict[str, set[str]] = {}
+        for path in self.path.glob("pieces/*-*-*-*.json"):
+            *_, name, mark = path.stem.split("-")
+            used.setdefault(name, set()).add(mark)
+        return used
+
     def _store(self, name: str, record: _Record, point: Point) -> None:
         """A record that is there could not be used, and is kept under another name."""
         if (path := self.path / name).exists():
             path.replace(path.with_suffix(".unused"))
-        self.write(name, _encoded(record, point))
+        self.write(name, _encoded(name, record, point))
 
     def _read(self, name: str, kind: type[_Record], point: Point) -> _Record | None:
-        """A record that is damaged or of another channel counts as missing, and is made again."""
+        """A record that is damaged, misplaced or of another channel counts as missing."""
         if not (found := _decoded(self.path / name, kind)):
             return None
-        record, file = found
+        record, file, own_name = found
+        if own_name not in (name, None):  # formats before 5 have none
+            return None
+        if not own_name and isinstance(record, StoredDesign) and not self._may_be_of(point, record):
+            return None
         # Formats before 4 left it to the manifest to notice that a channel file had changed.
         if (file or self._manifest.was_lost) and file != _file_behind(kind, point):
             return None
@@ -176,18 +204,19 @@ def _file_behind(kind: type[_Record], point: Point) -> str | None:
     return point.file.sha256 if point.file and is_read else None
 
 
-def _encoded(record: _Record, point: Point) -> bytes:
+def _encoded(name: str, record: _Record, point: Point) -> bytes:
+    """The record holds the `name` of its file, which ties it to its point."""
     origin = {"format_version": FORMAT_VERSION, "file": _file_behind(type(record), point)}
-    data = sealed(origin | record.model_dump(mode="json"))
+    data = sealed(origin | {"name": name} | record.model_dump(mode="json"))
     return json.dumps(data, separators=(",", ":")).encode()
 
 
-def _decoded(path: Path, kind: type[_Record]) -> tuple[_Record, str | None] | None:
-    """The record and its `_file_behind`, unless it is missing or damaged."""
+def _decoded(path: Path, kind: type[_Record]) -> tuple[_Record, str | None, str | None] | None:
+    """The record, its `_file_behind` and the name that it was stored under, if it is sound."""
     try:
         data = json.loads(path.read_bytes())
         is_sound = isinstance(data, dict) and is_intact(data)
-        return (kind.model_validate(data), data.get("file")) if is_sound else None
+        return (kind.model_validate(data), data.get("file"), data.get("name")) if is_sound else None
     except (FileNotFoundError, IsADirectoryError, ValueError):
         return None
 
