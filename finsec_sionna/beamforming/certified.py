@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, Self
 from .. import backend
 from ..backend.protocol import ArrayOps, Context, Tensor
 from ..common.checks import Array, InputError
-from ..common.records import stored_as
+from ..common.records import parse_json, stored_as
 from ..link import WiretapLink
 from ..transmission import Beamformer, Precoding
 
@@ -103,7 +103,7 @@ class CertifiedBeamformer(Beamformer):
         function: Any = self.source
         with xp.outside_graph():
             if isinstance(function, str):
-                function = from_keras_config(json.loads(function))
+                function = from_keras_config(parse_json(function))
             if self.weights:
                 function(context.complex(self.probe))  # which builds it
                 function.set_weights(self.weights)

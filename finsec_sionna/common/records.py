@@ -6,6 +6,7 @@ else is ever rebuilt, and no pickle is read.
 
 import base64
 import io
+import json
 import math
 import zlib
 from collections.abc import Callable
@@ -20,6 +21,8 @@ from .seeds import digest
 _Class = TypeVar("_Class", bound=type)
 _CLASSES: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
+_MOST_LEVELS = 100  # far more than any format has, and far less than Python can recurse into
+_TOO_DEEP = f"lists and tables must be nested at most {_MOST_LEVELS} deep, got more"
 
 
 def stored_as(name: str) -> Callable[[_Class], _Class]:
@@ -30,6 +33,25 @@ def stored_as(name: str) -> Callable[[_Class], _Class]:
         return kind
 
     return register
+
+
+def parse_json(text: str | bytes) -> Any:
+    """The data of a JSON file. Whatever is wrong with the text raises a `ValueError`."""
+    try:
+        return check_depth(json.loads(text))
+    except RecursionError:
+        raise InputError(_TOO_DEEP) from None
+
+
+def check_depth(data: Any) -> Any:
+    """Return the `data` of a file, unless walking or printing it could exhaust the stack."""
+    level: list[Any] = [[data]]
+    for _ in range(_MOST_LEVELS + 1):
+        parts = (x.values() if isinstance(x, dict) else x for x in level)
+        level = [x for part in parts for x in part if isinstance(x, dict | list)]
+    if level:
+        raise InputError(_TOO_DEEP)
+    return data
 
 
 def sealed(data: dict[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ import numpy as np
 from ..backend.protocol import ArrayOps, Tensor
 from ..common.checks import InputError
 from ..common.files import write_atomically
-from ..common.records import from_data, is_intact, sealed, to_data
+from ..common.records import from_data, is_intact, parse_json, sealed, to_data
 from ..link import WiretapLink, check_same_kind
 from ..theory.intervals import Estimate
 from ..theory.modulation import Modulation
@@ -172,7 +172,7 @@ def load_design(path: str | os.PathLike[str]) -> Any:
     True
     """
     try:
-        data = json.loads(Path(path).expanduser().read_bytes())
+        data = parse_json(Path(path).expanduser().read_bytes())
         version, stored = data["format_version"], data["design"]
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is damaged, or no file of design.save ({error!r:.200})") from None

@@ -13,7 +13,7 @@ from ..backend.keras_objects import from_keras_config
 from ..backend.keras_private import Layer, SharedWeight, is_model_input
 from ..backend.protocol import P, R
 from ..common import checks as check
-from ..common.records import from_data, to_data
+from ..common.records import check_depth, from_data, to_data
 from ..link import link_data, link_from_data
 
 FORMAT_VERSION = 5  # of a layer's configuration, and so of `.keras` files
@@ -65,7 +65,7 @@ class BaseLayer(xp.LayerMixin, Layer):  # type: ignore[name-defined]
 
     @classmethod
     def from_config(cls, config: Mapping[str, Any]) -> Self:
-        stored = dict(config)
+        stored = check_depth(dict(config))
         version = stored.pop("format_version", None)
         if version not in range(1, FORMAT_VERSION + 1):
             raise check.InputError(

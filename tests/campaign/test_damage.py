@@ -109,3 +109,36 @@ def test_a_write_error_names_the_file_and_no_other(parent, tmp_path):
     (tmp_path / "file").touch()
     with pytest.raises(OSError, match=r": '[^']*design\.json'$"):
         fs.optimize(LINK).save(tmp_path / parent / "design.json")
+
+
+def nested(depth):
+    return '{"format_version": 3, "design": ' + "[" * depth + "]" * depth + "}"
+
+
+@pytest.mark.parametrize("depth", [600, 100_000])
+def test_a_deeply_nested_design_or_scenario_is_refused(depth, tmp_path):
+    (path := tmp_path / "deep").write_text(nested(depth))
+    with pytest.raises(ValueError, match=r"deep is damaged.*nested at most 100"):
+        fs.load_design(path)
+    for text in ("title = " + "[" * depth + "]" * depth, "title" + ".a" * 1200 + " = 1"):
+        path.write_text(text)
+        with pytest.raises(ValueError, match="deep: "):
+            run(None, path)
+
+
+@pytest.mark.filterwarnings("ignore:.*written anew")
+def test_deeply_nested_files_in_a_folder_are_made_again(out):
+    rows = load_results(out)
+    for pattern in ("designs/*", "pieces/*", "campaign.json"):
+        next(out.glob(pattern)).write_text(nested(100_000))
+        assert run(out) == rows
+
+
+def test_a_deeply_nested_layer_or_cache_entry_is_not_read(tmp_path):
+    from finsec_sionna import layers
+    from finsec_sionna.coding import cache
+
+    with pytest.raises(ValueError, match="nested at most 100"):
+        layers.ANPrecoder.from_config(json.loads(nested(600)))
+    (path := tmp_path / "deep").write_text(nested(100_000))
+    assert cache._read(path, {}) is None

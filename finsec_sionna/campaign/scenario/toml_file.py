@@ -7,6 +7,7 @@ import unicodedata
 from pathlib import Path
 
 from ...common.checks import InputError
+from ...common.records import check_depth
 
 MAX_BYTES = 1_000_000
 COMMA_HINT = "write decimals with a point (0.01), thousands without a mark, and lists as [1, 2]"
@@ -47,6 +48,7 @@ def read_toml(path: Path) -> dict[str, object]:
         tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(_explain(text, str(error))) from None
+    check_depth(tables)
     _refuse_ambiguous_numbers(text)
     return tables
 

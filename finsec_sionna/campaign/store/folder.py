@@ -20,7 +20,7 @@ from ...channels.catalog import RESPECIFIED_MODELS
 from ...common.checks import InputError
 from ...common.files import write_atomically
 from ...common.locks import held
-from ...common.records import is_intact, sealed
+from ...common.records import is_intact, parse_json, sealed
 from ...common.seeds import digest
 from ..scenario.point import Point
 from ..scenario.sweep import Scenario
@@ -214,7 +214,7 @@ def _encoded(name: str, record: _Record, point: Point) -> bytes:
 def _decoded(path: Path, kind: type[_Record]) -> tuple[_Record, str | None, str | None] | None:
     """The record, its `_file_behind` and the name that it was stored under, if it is sound."""
     try:
-        data = json.loads(path.read_bytes())
+        data = parse_json(path.read_bytes())
         is_sound = isinstance(data, dict) and is_intact(data)
         return (kind.model_validate(data), data.get("file"), data.get("name")) if is_sound else None
     except (FileNotFoundError, IsADirectoryError, ValueError):

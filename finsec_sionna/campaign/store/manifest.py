@@ -1,6 +1,5 @@
 """`campaign.json`, which says what a result folder holds."""
 
-import json
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -8,7 +7,7 @@ from typing import Any, Self
 from pydantic import BaseModel
 
 from ...common.checks import InputError
-from ...common.records import is_intact
+from ...common.records import is_intact, parse_json
 from ..scenario.point import FileFacts
 from ..scenario.sweep import Scenario, parse_scenario
 from .versions import versions
@@ -45,7 +44,7 @@ class Manifest(BaseModel):
     def read(cls, folder: Path) -> Self:
         path = folder / MANIFEST
         try:
-            data = json.loads(path.read_bytes())
+            data = parse_json(path.read_bytes())
             version = data["format_version"]
             if version <= FORMAT_VERSION:
                 return cls._checked(data)
