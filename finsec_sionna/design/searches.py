@@ -6,6 +6,7 @@ step of the scan does it take the loss to fall, or the throughput to have a sing
 
 import bisect
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cache
@@ -33,6 +34,7 @@ def optimize_blocklength(
 
     It is for independent Rayleigh fading, as `optimize` is. On another channel, `calibrate` a few
     blocklengths. Picking the best of m certificates multiplies 1 − `confidence` by up to m.
+    The search covers 20 to 1e6, and warns if its result lies at an end of that range.
 
     Args:
         link: One with `num_secret_bits`. Its own blocklength is not used.
@@ -55,19 +57,22 @@ def optimize_blocklength(
 
     design_at = cache(lambda length: optimize(link_at(length), scheme))
     if max_loss is None:
-        return _most_throughput(link_at, design_at)
+        return _warn_at_an_end(_most_throughput(link_at, design_at), "blocklength", BLOCKLENGTHS)
     limit, doublings = _check_limit(max_loss), _LENGTHS[::_STEPS_TO_DOUBLE]
-    short, enough = _first_to_keep(limit, doublings, link_at, design_at, "blocklength")
+    scope = f"blocklength from {_LENGTHS[0]} to {_LENGTHS[-1]}"
+    short, enough = _first_to_keep(limit, doublings, link_at, design_at, "blocklength", scope)
     between = range(short, enough + 1)
     num_too_short = bisect.bisect(between, False, key=lambda n: design_at(n).loss <= limit)
-    return design_at(between[num_too_short])
+    return _warn_at_an_end(design_at(between[num_too_short]), "blocklength", BLOCKLENGTHS[:1])
 
 
 def optimize_power(link: WiretapLink, max_loss: float, scheme: str = "adaptive") -> Design:
     """The design with the least transmit power that keeps `max_loss`, to within 0.001 dB.
 
-    Power moves Bob's and Eve's SNRs together, as far as both stay within −30 to 60 dB. It is for
-    independent Rayleigh fading, as `optimize` is.
+    Power moves Bob's and Eve's SNRs together, over Bob's range of −30 to 60 dB. Where Eve's SNR
+    leaves that range, she is taken to be at −30 dB or noiseless. That overstates her, so the design
+    is safe, but less power may do. A warning says so, as it does if Bob needs no more than −30 dB.
+    The search is for independent Rayleigh fading, as `optimize` is.
 
     Args:
         link: One with `num_secret_bits`.
@@ -86,27 +91,49 @@ def optimize_power(link: WiretapLink, max_loss: float, scheme: str = "adaptive")
     (6.4, 0.001)
     """
     _check_message(link)
-    limit, snrs = _check_limit(max_loss), {"snr_bob_db": link.snr_bob_db}
-    if link.no_eve:
-        snrs["snr_eve_db"] = link.snr_eve_db
+    limit = _check_limit(max_loss)
+    lowest, highest = (end - link.snr_bob_db for end in SNRS_DB)
+    eves_lowest, eves_highest = (end - link.snr_eve_db for end in SNRS_DB)
 
     def link_at(gain_db: float) -> WiretapLink:
-        moved = {name: float(np.clip(x + gain_db, *SNRS_DB)) for name, x in snrs.items()}
-        return replace(link, **moved)  # type: ignore[arg-type]
+        bob, eve = np.clip(gain_db + np.array([link.snr_bob_db, link.snr_eve_db]), *SNRS_DB)
+        return replace(link, snr_bob_db=bob, snr_eve_db=math.inf if gain_db > eves_highest else eve)
 
     design_at = cache(lambda gain_db: optimize(link_at(gain_db), scheme))
-    lowest, highest = SNRS_DB[0] - min(snrs.values()), SNRS_DB[1] - max(snrs.values())
-    steps = [*np.arange(lowest, highest, _STEP_DB).tolist(), highest]
-    weak, enough = _first_to_keep(limit, steps, link_at, design_at, "snr_bob_db")
-    if weak == enough:
-        return design_at(enough)
+    # The loss may jump up where Eve turns noiseless, so that power is a step of its own.
+    jump = min(max(eves_highest, lowest), highest)
+    steps = sorted({*np.arange(lowest, highest - 1, _STEP_DB).tolist(), jump, highest})
+    scope = f"snr_bob_db from {SNRS_DB[0]} to {SNRS_DB[1]}"
+    if link.no_eve and not eves_lowest <= lowest <= highest <= eves_highest:
+        scope += ", with an Eve below that range taken at its end, and above it as noiseless"
+    weak, enough = _first_to_keep(limit, steps, link_at, design_at, "snr_bob_db", scope)
 
     def excess(gain_db: float) -> float:
         return math.log(max(design_at(gain_db).loss, 1e-300) / limit)
 
-    found = brentq(excess, weak, enough, xtol=_TOLERANCE_DB)
+    found = enough if weak == enough else brentq(excess, weak, enough, xtol=_TOLERANCE_DB)
     nearby = found, min(found + 2 * _TOLERANCE_DB, enough), enough
-    return design_at(next(gain_db for gain_db in nearby if excess(gain_db) <= 0))
+    least = next(gain_db for gain_db in nearby if excess(gain_db) <= 0)
+    if link.no_eve and not eves_lowest <= least <= eves_highest:
+        warnings.warn(
+            f"at this power snr_eve_db is {link.snr_eve_db + least:.4g}, outside its range of "
+            f"{SNRS_DB[0]} to {SNRS_DB[1]}, so the design is for {link_at(least).snr_eve_db:g}; "
+            "that overstates Eve and is safe, but less power may do",
+            stacklevel=2,
+        )
+    return _warn_at_an_end(design_at(least), "snr_bob_db", SNRS_DB[:1])
+
+
+def _warn_at_an_end(design: Design, field: str, ends: Sequence[float]) -> Design:
+    """Return the design that a search found, with a warning if the range is what stopped it."""
+    value = getattr(design.link, field)
+    if not design.reason and any(math.isclose(value, end) for end in ends):
+        warnings.warn(
+            f"the search stopped at {field} = {value:.7g}, where its range ends; the optimum may "
+            "lie beyond",
+            stacklevel=3,
+        )
+    return design
 
 
 def _first_to_keep(
@@ -115,19 +142,23 @@ def _first_to_keep(
     link_at: Callable[[_Value], WiretapLink],
     design_at: Callable[[_Value], Design],
     field: str,
+    scope: str,
 ) -> tuple[_Value, _Value]:
     """The two `values` between which the loss first meets the limit, or twice the first one."""
     for index, value in enumerate(values):
         if 1 - _most_delivered(link_at(value)) <= limit and design_at(value).loss <= limit:
             return values[max(index - 1, 0)], value
     best = min(map(design_at, reversed(values)), key=lambda design: design.loss)
+    searched = f". The search covered the range of {scope}"
     if best.reason:
-        raise check.InputError(f"max_loss = {limit:g} cannot be reached, because {best.reason}")
+        raise check.InputError(
+            f"max_loss = {limit:g} cannot be reached, because {best.reason}{searched}"
+        )
     split_hint = ", and may be without a fixed power_fraction" if best.link.power_fraction else ""
     raise check.InputError(
         f"max_loss = {limit:g} cannot be reached: the least loss is {best.loss:.4g}, at {field} = "
         f"{getattr(best.link, field):.7g}; it is lower with snr_bob_db further above snr_eve_db, "
-        f"with more antennas at Alice or with a higher max_leakage{split_hint}"
+        f"with more antennas at Alice or with a higher max_leakage{split_hint}{searched}"
     )
 
 

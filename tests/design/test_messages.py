@@ -144,6 +144,30 @@ def test_the_least_power_keeps_the_loss_and_a_little_less_does_not(link):
     assert design.loss <= 1e-3 < fs.optimize(replace(link, **less)).loss
 
 
+@pytest.mark.parametrize(("bob", "eve", "taken"), [(30, -30, -30), (0, 55, math.inf)])
+def test_the_search_for_power_goes_on_where_eves_range_ends(bob, eve, taken):
+    link = make_link(snr_bob_db=bob, snr_eve_db=eve, num_secret_bits=64)
+    with pytest.warns(UserWarning, match="snr_eve_db is .* outside its range"):
+        design = fs.optimize_power(link, 0.01, "nonadaptive")
+    assert design.link.snr_eve_db == taken
+    less = replace(design.link, snr_bob_db=design.link.snr_bob_db - 1e-3)
+    assert design.loss <= 0.01 < fs.optimize(less, "nonadaptive").loss
+
+
+def test_a_search_says_when_its_own_range_stops_it():
+    easy = make_link(snr_bob_db=40, snr_eve_db=-30, num_secret_bits=8)
+    for max_loss in (None, 0.1):
+        with pytest.warns(UserWarning, match="stopped at blocklength = 20,"):
+            fs.optimize_blocklength(easy, max_loss, "nonadaptive")
+    with pytest.warns(UserWarning, match="stopped at blocklength = 1000000,"):
+        fs.optimize_blocklength(replace(easy, num_secret_bits=15_000_000), None, "nonadaptive")
+    slow = replace(easy, num_tx_ant=64, snr_bob_db=-30, blocklength=10**6)
+    with pytest.warns(UserWarning, match="stopped at snr_bob_db = -30,"):
+        fs.optimize_power(slow, 0.1, "nonadaptive")
+    with pytest.raises(ValueError, match=r"range of snr_bob_db from -30 to 60.*noiseless"):
+        fs.optimize_power(replace(ONE_ANTENNA, snr_bob_db=0, snr_eve_db=20), 1e-3)
+
+
 def test_a_loss_that_cannot_be_reached_is_an_error_with_the_best_that_can():
     floor = loss_at_split(replace(ONE_ANTENNA, snr_bob_db=60, snr_eve_db=40), 1.0)
     with pytest.raises(ValueError, match=f"least loss is {floor:.4g}, at snr_bob_db = 60"):
