@@ -239,6 +239,64 @@ def test_a_stored_folder_and_its_rows_through_pandas_give_one_plot(name, tmp_pat
     assert (folder / "results-2.pdf").read_text() == "my copy"
 
 
+def curves(figure):
+    lines = [line for line in figure.axes[0].lines if line.get_linestyle() != "None"]
+    return sorted(list(line.get_xdata()) for line in lines)
+
+
+@pytest.mark.parametrize("lengths", [[100, 200], [300, 400]])
+@pytest.mark.parametrize(
+    ("key", "value", "names"),
+    [
+        ("num_secret_bits", 64, ["no fixed message", "64 secret bits"]),
+        ("power_fraction", 1.0, ["best φ", "φ = 1"]),
+        ("num_ofdm_symbols", 14, ["no grid", "14 OFDM symbols"]),
+        ("eve_guard_deg", 20.0, ["no zone", "Eve 20° or more from Bob"]),
+    ],
+)
+def test_a_run_that_leaves_a_key_unset_has_its_own_curve(key, value, names, lengths):
+    rows = rows_of(scenario(blocklength=[100, 200]))
+    rows += rows_of(scenario(blocklength=lengths), **{key: value})
+    (figure,) = result_figures(rows, y="throughput_predicted")
+    assert (curves(figure), legend(figure)) == ([[100, 200], lengths], names)
+    assert words(figure).count(names[1]) == 1  # and not in the heading too
+
+
+@pytest.mark.parametrize(("title", "name"), [("", "run = 2"), ("again", "title = again")])
+def test_two_runs_of_one_scenario_with_other_results_are_two_curves(title, name):
+    loaded = scenario(blocklength=[100, 200])
+    rows = rows_of(loaded) + rows_of(loaded, throughput=0.5, title=title)
+    (figure,) = result_figures(rows, y="throughput_predicted")
+    assert (curves(figure), legend(figure)[1]) == ([[100, 200]] * 2, name)
+
+
+@pytest.mark.parametrize(
+    "there_and_back",
+    [
+        lambda frame: frame.to_dict("records"),
+        lambda frame: frame.convert_dtypes().to_dict("records"),
+        lambda frame: [dict(row) for _, row in frame.convert_dtypes().iterrows()],
+        lambda frame: [{k: frame[k][i] for k in frame} for i in frame.index],
+        lambda frame: pandas.read_csv(io.StringIO(frame.to_csv())).to_dict("records"),
+    ],
+)
+def test_rows_through_pandas_give_the_same_plot_and_table(there_and_back, capsys):
+    rows = rows_of(scenario({"model": ["rayleigh", "tdl-a"]}, blocklength=[48, 96]), title="2024")
+    rows[0]["precision_met"] = False
+    back = there_and_back(pandas.DataFrame(rows))
+    assert words(*result_figures(back, y="leakage")) == words(*result_figures(rows, y="leakage"))
+    assert printed(capsys, None, back) == printed(capsys, None, rows)
+
+
+@pytest.mark.parametrize("size", ["page", "column"])
+def test_dollar_signs_stay_text_in_every_panel(size):
+    bad, (row,) = "a$_$", rows_of(scenario())
+    rows = [row | {"path": path, bad: 1.0, "title": bad} for path in (bad, "b")]
+    (figure,) = result_figures(rows, size=size, y=["leakage", bad])
+    figure.draw_without_rendering()
+    assert figure.axes[-1].get_xticklabels()[0].get_text() == bad
+
+
 def test_points_that_send_nothing_are_plotted():
     silent = [row for row in load_results(STORED) if row["threshold"] == math.inf]
     (figure,) = result_figures(silent)

@@ -83,6 +83,16 @@ _PLAINER = {
 }
 # How a result was obtained, rather than what it is about. Some follow from other fields.
 _METHOD = ("design", "calibration_blocks", "sampling", "max_blocks", "relative_precision", "seed")
+# The keys that a scenario may leave unset, and what a row without each is then called.
+_OPTIONAL = {
+    "power_fraction": "best φ",
+    "num_secret_bits": "no fixed message",
+    "num_ofdm_symbols": "no grid",
+    "eve_guard_deg": "no zone",
+    "relative_precision": "no target precision",
+} | {
+    key: f"no {key}" for key in ("h_bob", "h_eve", "h_estimate", "h_eve_places", "axes", "eve_axes")
+}
 _GOES_WITHOUT_SAYING = {"num_eves": 1, "csi_error": 0, "correlation": 0, "leakage_model": "exact"}
 _GOES_WITHOUT_SAYING |= {"beamformer": "matched", "num_bob_ant": 1, "num_streams": 1}
 _GOES_WITHOUT_SAYING |= {"decoder": "sionna", "constellation": "qam", "speed": 0, "csi_delay": 0}
@@ -98,18 +108,30 @@ def values_of(rows: list[Row], name: str) -> list[Any]:
 
 
 def swept_fields(rows: list[Row]) -> list[str]:
-    """Those with the most values first. One of the method counts if it tells more rows apart."""
+    """Those with the most values first. One of the method counts if it tells more rows apart.
+
+    Rows of several runs may also differ in a key that one left unset, or in nothing but the run.
+    """
 
     def count(names: list[str]) -> int:
-        return len({tuple(row[name] for name in names) for row in rows})
+        return len({tuple(row.get(name) for name in names) for row in rows})
 
-    varying = [name for name in FIELDS if len(values_of(rows, name)) > 1]
+    varying = [k for k in FIELDS if len(values_of(rows, k)) > 1 or _is_partly_unset(rows, k)]
     following = [*["blocklength", "cyclic_prefix_length"] * has_grid(rows), *_METHOD]
     swept = [name for name in varying if name not in following]
-    for name in following:
-        if name in varying and count([*swept, name]) > count(swept):
+    for name in [*(name for name in following if name in varying), "title", "run"]:
+        if count([*swept, name]) > count(swept):
             swept.append(name)
     return sorted(swept, key=lambda name: -len(values_of(rows, name)))
+
+
+def _is_partly_unset(rows: list[Row], name: str) -> bool:
+    """Whether some rows set an optional key, and others that have a use for it do not."""
+    if name not in _OPTIONAL:
+        return False
+    is_of_model = name in DEFAULTS["channel"]
+    kinds = {(is_of_model and row["model"], row[name] is None) for row in rows}
+    return len(kinds) > len({model for model, _ in kinds})
 
 
 def has_grid(rows: list[Row]) -> bool:
@@ -132,13 +154,18 @@ def fixed_settings(rows: list[Row], width: int) -> str:
     for name in dict.fromkeys([*DEFAULTS["channel"], *FIELDS]):
         values = values_of(rows, name)
         is_told = name not in (*_METHOD, "confidence", "decode_eve") and len(values) == 1
-        if is_told and values[0] != _GOES_WITHOUT_SAYING.get(name):
+        if (
+            is_told
+            and not _is_partly_unset(rows, name)
+            and values[0] != _GOES_WITHOUT_SAYING.get(name)
+        ):
             phrases.append(_phrase(name, values[0]).replace(" ", "\0"))
     return textwrap.fill(", ".join(phrases), width, break_on_hyphens=False).replace("\0", " ")
 
 
 def describe(row: Row, names: list[str]) -> str:
-    return ", ".join(_phrase(k, row[k]) for k in names if row[k] is not None) or "the others"
+    phrases = (_OPTIONAL.get(k) if row[k] is None else _phrase(k, row[k]) for k in names)
+    return ", ".join(filter(None, phrases)) or "the others"
 
 
 def _phrase(name: str, value: Any) -> str:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from ...common.checks import InputError
 from ..store.folder import Folder
-from .rows import Row, load_results, rows_so_far
+from .labels import FIELDS
+from .rows import Row, load_results, restored, rows_so_far
 
 if TYPE_CHECKING:
     from .plots import PaperFigure
@@ -29,7 +30,7 @@ def result_figures(
 
     Args:
         results: A result folder, for its finished points, or any rows that `run_scenario` or
-            `load_results` returned.
+            `load_results` returned, also of several runs or by way of pandas.
         x: The swept field for the x axis; by default the numeric one with the most values.
         title: In place of the scenario's; "" for none.
         size: "page" is 7 inches wide, and "column" 3.5 with the panels below each other.
@@ -57,9 +58,17 @@ def result_figures(
         raise InputError(
             f"results must hold finished rows, as `load_results` gives, got {rows!r:.80}"
         )
-    # On the way through pandas, None becomes NaN.
-    rows = [{k: v if v == v else None for k, v in row.items()} for row in rows]
-    return figures(rows, x, y, title, size, bare)
+    unset = dict.fromkeys([*FIELDS, "title", *(name for row in rows for name in row)])
+    return figures(_with_runs(restored(unset | row for row in rows)), x, y, title, size, bare)
+
+
+def _with_runs(rows: list[Row]) -> list[Row]:
+    """Where rows have the same settings and other results, a column "run" tells them apart."""
+    results: dict[tuple[object, ...], dict[str, int]] = {}
+    for row in rows:
+        seen = results.setdefault(tuple(row[name] for name in FIELDS), {})
+        row["run"] = str(seen.setdefault(f"{row['throughput']:.10g}", len(seen) + 1))
+    return rows
 
 
 def plot_results(

@@ -112,7 +112,7 @@ def _figure(
     panels = list(np.ravel(body.subplots(down, across, sharex=True)))
     if len(panels) > len(names):
         panels.pop().remove()
-    xs = _x_axis(panels[0], x, rows)
+    xs = _x_axis(panels, x, rows)
     styles, entries = _styles(rows, fields)
     for axes, name in zip(panels, names, strict=True):
         _y_axis(axes, name, x, rows)
@@ -177,7 +177,7 @@ def _legend(figure: Figure, entries: dict[str, Style], notes: list[str]) -> Lege
         title="\n".join(textwrap.fill(note, room) for note in notes),
         title_fontsize=6.5,
     )
-    for text in legend.get_texts():
+    for text in [*legend.get_texts(), legend.get_title()]:
         text.set_parse_math(False)
     return legend
 
@@ -242,12 +242,13 @@ def _shifts(axes: Axes, xs: Array, low: Array, high: Array) -> Array:
     return shifts
 
 
-def _x_axis(axes: Axes, name: str, rows: list[Row]) -> Array:
+def _x_axis(panels: list[Axes], name: str, rows: list[Row]) -> Array:
     """Set the scale and the range, and return where each row goes."""
-    values = sorted(labels.values_of(rows, name))
+    axes, values = panels[0], sorted(labels.values_of(rows, name))
     if name not in labels.NUMERIC or math.inf in values:
         ticks = [textwrap.fill(labels.value_text(value), 12) for value in values]
-        axes.set_xticks(range(len(values)), ticks, parse_math=False)
+        for panel in panels:  # which share the texts of their ticks, but not how those are read
+            panel.set_xticks(range(len(values)), ticks, parse_math=False)
         axes.set_xlim(-0.5, len(values) - 0.5)
         return np.array([values.index(row[name]) for row in rows], float)
     xs = np.array([row[name] for row in rows]) / labels.UNITS.get(name, 1)
@@ -291,7 +292,7 @@ def _y_axis(axes: Axes, name: str, x: str, rows: list[Row]) -> None:
         axes.set_ylim(-0.04 * max(tops), 1.1 * max(tops))
     if name == "secret_bits_per_second":
         axes.yaxis.set_major_formatter(EngFormatter())
-    axes.set_ylabel(labels.MEASURED.get(name, name))
+    axes.set_ylabel(labels.MEASURED.get(name, name), parse_math=False)
     axes.grid(alpha=0.3)
 
 

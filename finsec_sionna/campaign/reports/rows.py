@@ -5,16 +5,18 @@ import io
 import itertools
 import math
 import os
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
 from ...channels.catalog import TIME_KEYS, ZONE_KEYS
-from ...common.checks import InputError
+from ...common.checks import InputError, plain
 from ..scenario.point import Point
 from ..store.batches import Batch, Tally
 from ..store.folder import Folder
 
 Row = dict[str, Any]
+_COUNTS = ("num_", "blocklength", "max_blocks", "calibration_blocks", "seed", "cyclic_prefix")
 
 
 def load_results(folder: str | os.PathLike[str], *, partial: bool = False) -> list[Row]:
@@ -42,6 +44,20 @@ def load_results(folder: str | os.PathLike[str], *, partial: bool = False) -> li
             "to complete it, or pass partial=True"
         )
     return rows
+
+
+def restored(rows: Iterable[Row]) -> list[Row]:
+    """Rows as `load_results` gives them, from rows that may have gone through pandas."""
+    return [{name: _restored(name, value) for name, value in row.items()} for row in rows]
+
+
+def _restored(name: str, value: object) -> object:
+    value = plain(name, value)
+    if value is None or (value == value) is not True:  # NaN, or pandas.NA
+        return "" if name == "title" else None
+    if isinstance(value, float) and value.is_integer() and str(name).startswith(_COUNTS):
+        return int(value)
+    return str(value) if name in ("title", "path") else value
 
 
 def rows_so_far(folder: Folder) -> list[Row]:

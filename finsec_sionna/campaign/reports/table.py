@@ -18,7 +18,7 @@ from ...link import link_data
 from ...theory.gain_law import gain_law
 from ..scenario.point import AT_THE_WORST_PLACE
 from . import labels
-from .rows import Row
+from .rows import Row, restored
 
 _MAX_ROWS, _WIDTH = 200, 100
 _HEADERS = {
@@ -79,7 +79,8 @@ def print_design(design: Design) -> None:
 
 def print_results(rows: list[Row]) -> None:
     """At most 100 columns wide. Swept fields that do not fit head a section each."""
-    fields = sorted(labels.swept_fields(rows), key=labels.FIELDS.index) or ["scheme"]
+    rows = restored(rows)
+    fields = sorted(labels.swept_fields(rows), key=[*labels.FIELDS, "title"].index) or ["scheme"]
     shown = rows[:_MAX_ROWS]
     promises = labels.values_of(shown, "promise")
     columns = {name: [labels.value_text(row[name]) for row in shown] for name in fields}
