@@ -262,6 +262,12 @@ def test_a_run_that_leaves_a_key_unset_has_its_own_curve(key, value, names, leng
     assert words(figure).count(names[1]) == 1  # and not in the heading too
 
 
+def test_runs_with_other_designs_are_not_joined_end_to_end():
+    rows = rows_of(scenario(blocklength=[100, 200]))
+    rows += rows_of(scenario(simulation={"design": "calibrated"}, blocklength=[300, 400]))
+    assert curves(*result_figures(rows, y="throughput_predicted")) == [[100, 200], [300, 400]]
+
+
 @pytest.mark.parametrize(("title", "name"), [("", "run = 2"), ("again", "title = again")])
 def test_two_runs_of_one_scenario_with_other_results_are_two_curves(title, name):
     loaded = scenario(blocklength=[100, 200])

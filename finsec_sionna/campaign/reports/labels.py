@@ -83,6 +83,7 @@ _PLAINER = {
 }
 # How a result was obtained, rather than what it is about. Some follow from other fields.
 _METHOD = ("design", "calibration_blocks", "sampling", "max_blocks", "relative_precision", "seed")
+_PICK_THE_DESIGN = ["model", "correlation", "csi_error", "beamformer", "num_streams"]
 # The keys that a scenario may leave unset, and what a row without each is then called.
 _OPTIONAL = {
     "power_fraction": "best φ",
@@ -118,6 +119,8 @@ def swept_fields(rows: list[Row]) -> list[str]:
 
     varying = [k for k in FIELDS if len(values_of(rows, k)) > 1 or _is_partly_unset(rows, k)]
     following = [*["blocklength", "cyclic_prefix_length"] * has_grid(rows), *_METHOD]
+    if count([*_PICK_THE_DESIGN, "design"]) > count(_PICK_THE_DESIGN):
+        following.remove("design")  # since it was chosen, and is no default
     swept = [name for name in varying if name not in following]
     for name in [*(name for name in following if name in varying), "title", "run"]:
         if count([*swept, name]) > count(swept):

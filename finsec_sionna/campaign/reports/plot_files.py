@@ -53,7 +53,8 @@ def result_figures(
         results = load_results(results, partial=True)
     rows = list(results)
     if not rows or not all(
-        isinstance(r, dict) and isinstance(r.get("throughput"), Real) for r in rows
+        isinstance(r, dict) and isinstance(r.get("throughput"), Real) and "promise" in r
+        for r in rows
     ):
         raise InputError(
             f"results must hold finished rows, as `load_results` gives, got {rows!r:.80}"
