@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.active import xp
 from ..backend.protocol import TensorLike
 from ..common import checks as check
 from ..common.checks import Array

@@ -1,5 +1,7 @@
 """A scenario's 3GPP model is one channel, on either back end and in any process."""
 
+import inspect
+
 import numpy as np
 import pytest
 from scipy.special import j0
@@ -52,9 +54,10 @@ def test_a_drop_of_users_does_not_depend_on_earlier_ones(monkeypatch):
 def test_every_user_moves_at_the_stated_speed(model, monkeypatch):
     generator, speeds = tr38901.tr38901.ChannelCoefficientsGenerator, []
 
-    def spy(self, count, rate, k_factor, rays, topology, *more, call=generator.__call__, **named):
+    def spy(*given, call=generator.__call__, **named):
+        topology = inspect.signature(call).bind(*given, **named).arguments["topology"]
         speeds.extend(np.linalg.norm(array(topology.velocities), axis=-1).ravel())
-        return call(self, count, rate, k_factor, rays, topology, *more, **named)
+        return call(*given, **named)
 
     monkeypatch.setattr(generator, "__call__", spy)
     monkeypatch.setattr(tr38901, "_MAX_CHUNK_ROWS", 5)
