@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backend import NUMPY
+from ..backend import NUMPY, host_copy
 from ..coding.design import WithCodes
 from ..common.checks import Array, InputError
 from ..common.records import stored_as
@@ -122,7 +122,7 @@ class CalibratedDesign(BaseDesign):
 
         The gain alone would not do: the rates also depend on where the beam points.
         """
-        h, nb, m = np.asarray(h_estimate), self.link.num_bob_ant, self.link.num_tx_ant
+        h, nb, m = host_copy(h_estimate, "h_estimate"), self.link.num_bob_ant, self.link.num_tx_ant
         if h.ndim not in (3, 4) or h.shape[-2:] != (nb, m) or h.dtype.kind not in "cfiu":
             raise InputError(
                 f"h_estimate must hold channels [B, Nb, M] or [B, F, Nb, M] with Nb = {nb} and "

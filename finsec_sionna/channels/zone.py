@@ -86,7 +86,7 @@ class EveZone:
         She may then be at those K places and nowhere between them, and a place is its index.
         `calibrate` warns if they lie too far apart to stand for an area.
         """
-        h = check_samples("h_places", backend.host_copy(h_places))
+        h = check_samples("h_places", backend.host_copy(h_places, "h_places"))
         if h.ndim not in (3, 4):
             raise InputError(
                 f"h_places must have shape [K, Me, M] or [K, F, Me, M], got {list(h.shape)}"
@@ -134,7 +134,7 @@ class EveZone:
     def _channels(self, places: Array) -> Array:
         """At `places` [K, D], without scattering: [K, F or 1, Me, M]."""
         try:
-            h = backend.host_copy(self.channel_at(places.copy()))
+            h = backend.host_copy(self.channel_at(places.copy()), "its result")
         except Exception as error:
             raise InputError(
                 f"channel_at cannot be used: on places of shape {list(places.shape)} it raised "
@@ -169,7 +169,7 @@ class EveZone:
     def _are_allowed(self, places: Array) -> Array:
         if self.allowed is None or not len(places):
             return np.ones(len(places), bool)
-        verdicts = np.asarray(self.allowed(places.copy()))
+        verdicts = backend.host_copy(self.allowed(places.copy()), "the result of allowed")
         if verdicts.dtype != bool or verdicts.shape not in ((len(places),), (len(places), 1)):
             raise InputError(
                 f"allowed must give one boolean for each of K = {len(places)} places, got shape "

@@ -224,7 +224,7 @@ def test_too_few_draws_is_an_error_whose_number_is_enough():
     with pytest.raises(ValueError, match=r"max_leakage = 1e-09 .* holds at most"):
         calibrate(replace(LINK, max_leakage=1e-9), channel)
     weak = replace(LINK, snr_bob_db=0)
-    with pytest.raises(ValueError, match=r"too few draws: only .*% of the blocks.*needs about"):
+    with pytest.raises(ValueError, match=r"too few draws: .*% of the blocks.*needs about"):
         calibrate(weak, layers.WiretapChannel(weak), num_blocks=2000)
 
 
