@@ -13,7 +13,8 @@ from ..link import SinrLink, WiretapLink
 from .models import warn_of_timing
 from .resource_grid import check_estimator, check_grid, frequencies_of, read_grid, timing_of
 from .sampler import Sampler, Samples
-from .shapes import without_eve
+from .samples import measured_copy
+from .shapes import Channels, without_eve
 from .sinr_sources import SinrFunction, stored_sinrs
 from .sinrs import Sinrs
 from .sources import ChannelSource, IndependentSource, JointSource, Sampling, Source
@@ -87,8 +88,9 @@ class ChannelArguments:
 
 
 def copies(*given: Any) -> tuple[Array, ...]:
-    """Of those of a user's tensors or arrays that are not `None`."""
-    return tuple(host_copy(values) for values in given if values is not None)
+    """Copies of a user's `h_bob`, `h_eve` and `h_estimate`, without any that is `None`."""
+    named = zip(Channels._fields, given, strict=True)
+    return tuple(measured_copy(name, values) for name, values in named if values is not None)
 
 
 def _check_frequencies(frequencies: Any) -> Array:

@@ -2,10 +2,11 @@
 
 import hashlib
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backend import host_copy
 from ..common.checks import Array, InputError
 from ..transmission import Blocks
 
@@ -15,6 +16,24 @@ class FileRows(NamedTuple):
 
     blocks: Blocks[Array]
     places: Array | None = None
+
+
+def measured_copy(name: str, given: Any) -> Array:
+    """A copy of a user's tensor or array, of which no entry may be masked."""
+    if _has_masked_entries(given):
+        raise InputError(
+            f"{name} must have no masked entries, since what lies under a mask is no measurement, "
+            "got a mask that hides some; leave those rows out of every array"
+        )
+    try:
+        return host_copy(given)
+    except ValueError as error:
+        raise InputError(f"{name} must have rows of one length, got {given!r:.80}") from error
+
+
+def _has_masked_entries(given: Any) -> bool:
+    is_list = isinstance(given, list | tuple)
+    return any(map(_has_masked_entries, given)) if is_list else np.ma.is_masked(given)
 
 
 def check_samples(name: str, values: Array) -> Array:

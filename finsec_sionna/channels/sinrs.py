@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..backend import host_copy
 from ..backend.arithmetic import power
 from ..backend.protocol import ArrayOps, Tensor, TensorLike
 from ..common import checks as check
 from ..common.checks import Array, InputError
 from ..theory.decoding import MAX_SINR, effective_sinr
 from ..transmission import MIN_NO_BOB, Blocks
+from .samples import measured_copy
 
 
 class Sinrs(NamedTuple):
@@ -58,10 +58,7 @@ def checked(given: Any) -> Sinrs:
 
 def check_values(name: str, given: Any) -> Array:
     """SINRs of any shape. Only Eve's may be infinite."""
-    try:
-        values = host_copy(given)
-    except ValueError as error:
-        raise InputError(f"{name} must have rows of one length, got {given!r:.80}") from error
+    values = measured_copy(name, given)
     if values.dtype.kind == "c":
         raise InputError(
             f"{name} must hold real SINRs, got dtype {values.dtype}; an SINR is a ratio of powers, "
@@ -78,6 +75,22 @@ def check_values(name: str, given: Any) -> Array:
             row = np.argwhere(np.atleast_1d(is_bad))[0, 0]
             raise InputError(f"{name} {rule}, got {values[is_bad][0]:g} in row {row}{hint}")
     return values
+
+
+def with_blocks_first(sinrs: Sinrs, blocklength: int) -> Sinrs:
+    """Stored SINRs in which a MATLAB row [1, B] has become [B]. A table [F, B] is refused.
+
+    Either shows by a last axis that is the longer one, and that no codeword could be spread over.
+    """
+    shape = list(np.shape(sinrs.bob))
+    if len(shape) != 2 or shape[0] >= shape[1] or blocklength % shape[1] == 0:
+        return sinrs
+    if shape[0] == 1:
+        return sinrs._replace(bob=np.ravel(sinrs.bob))
+    raise InputError(
+        "sinrs.bob must have shape [B] or [B, F], with a row for each block and an F that divides "
+        f"blocklength = {blocklength}, got {shape}; if the blocks are its columns, transpose it"
+    )
 
 
 def as_blocks(sinrs: Sinrs, num_eves: int) -> Blocks[Array]:
@@ -98,7 +111,7 @@ def as_blocks(sinrs: Sinrs, num_eves: int) -> Blocks[Array]:
     eves = np.minimum(eve, MAX_SINR).reshape(rows, num_eves, -1)
     expected_bob = effective_sinr(bob) if sinrs.expected_bob is None else sinrs.expected_bob
     expected_eve = 1.0 if sinrs.expected_eve is None else sinrs.expected_eve
-    estimate = as_estimate(np.asarray(expected_bob), np.asarray(expected_eve), bob.shape[1])
+    estimate = as_estimate(np.ravel(expected_bob), np.ravel(expected_eve), bob.shape[1])
     return Blocks(np.sqrt(bob)[..., None, None], np.sqrt(eves)[..., None, None], estimate)
 
 
@@ -122,7 +135,10 @@ def to_sinrs(blocks: Blocks[Tensor], is_wideband: bool, knows_eve: bool, xp: Arr
 
 
 def _check_shape(name: str, values: Array, wanted: list[int], meaning: str) -> None:
-    if list(values.shape) != wanted:
+    """Axes of length 1 do not count, since MATLAB gives every vector a second axis."""
+    found, needed = ([n for n in shape if n != 1] for shape in (values.shape, wanted))
+    if found != needed:
         raise InputError(
             f"sinrs.{name} must have shape {wanted}, which is {meaning}, got {list(values.shape)}"
+            + "; transpose it" * (sorted(found) == sorted(needed))
         )

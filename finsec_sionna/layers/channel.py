@@ -14,7 +14,7 @@ from ..channels import storage
 from ..channels.arguments import SOURCES, ChannelArguments, copies
 from ..channels.sampler import Sampler
 from ..channels.shapes import Channels
-from ..channels.sinrs import Sinrs, checked
+from ..channels.sinrs import Sinrs, checked, with_blocks_first
 from ..channels.sources import ChannelSource, JointSource, Sampling
 from ..channels.spoilage import warn_if_spoiled
 from ..channels.zone import EveZone
@@ -141,7 +141,7 @@ class WiretapChannel(BaseLayer):
             raise check.InputError(f"from_sinrs takes no {name}: the SINRs have to include it")
         if callable(sinrs):
             return cls(link, source=sinrs, _has_sinrs=True, **kwargs)
-        stored = cast(tuple[Array, ...], tuple(checked(sinrs)))
+        stored = cast(tuple[Array, ...], tuple(with_blocks_first(checked(sinrs), link.blocklength)))
         return cls(link, _samples=stored, _has_sinrs=True, **kwargs)
 
     @property

@@ -292,3 +292,36 @@ def test_what_has_no_meaning_for_sinrs_is_refused_by_name():
         for call in calls:
             with pytest.raises(ValueError, match=message):
                 call()
+
+
+@pytest.mark.parametrize("field", Sinrs._fields)
+def test_a_mask_is_refused_by_name_unless_it_hides_nothing(field):
+    gaps = np.ma.masked_equal([1.0, 0, 1, 1, 1], 0)
+    for values in (gaps, list(gaps)):
+        sinrs = Sinrs(*[ONES] * 4)._replace(**{field: values})
+        for given_as in (sinrs, lambda size, sinrs=sinrs: sinrs):
+            with pytest.raises(ValueError, match=f"sinrs.{field} must have no masked"):
+                from_sinrs(LINK, given_as)
+    from_sinrs(LINK, sinrs._replace(**{field: np.ma.masked_equal(ONES, 0)}))
+    if "expected" in field:
+        design = calibrate(from_sinrs(LINK, rayleigh()), num_blocks=1000)
+        with pytest.raises(ValueError, match=f"{field} must have no masked"):
+            design.allocate(**{"expected_bob": 1, field: gaps})
+
+
+@pytest.mark.parametrize("shapes", ["rrrr", "cccc", "rcvr", "crcv", "vrrc"])
+def test_matlabs_rows_and_columns_are_vectors(shapes):
+    values = np.arange(1.0, 101) * np.arange(1, 5)[:, None]
+    forms = {"r": (1, -1), "c": (-1, 1), "v": (-1,)}
+    sinrs = Sinrs(*(x.reshape(forms[form]) for x, form in zip(values, shapes, strict=True)))
+    drawn = np.array([array(x).reshape(50) for x in from_sinrs(LINK, sinrs).draw(50)])
+    np.testing.assert_allclose(drawn, drawn[0] * np.arange(1, 5)[:, None], rtol=1e-5)
+    assert np.ptp(drawn[0]) > 50
+
+
+def test_a_table_whose_blocks_are_its_columns_is_refused_by_name():
+    table = np.ones((100, 4))
+    with pytest.raises(ValueError, match=r"sinrs.bob must.*got \[4, 100\].*transpose"):
+        from_sinrs(LINK, Sinrs(table.T, table.T))
+    with pytest.raises(ValueError, match=r"sinrs.eve must.*got \[4, 100\]; transpose"):
+        from_sinrs(LINK, Sinrs(table, table.T))

@@ -210,3 +210,11 @@ def test_a_source_that_cannot_serve_the_trial_still_runs():
             LINK, channel=layers.WiretapChannel(LINK, lambda n: h[:n]), design=design
         )
     assert array(model(10).leakage).shape == (10,)
+
+
+@pytest.mark.parametrize("field", ["h_bob", "h_eve", "h_estimate"])
+def test_masked_channels_are_refused_by_name(field):
+    rows = dict.fromkeys(["h_bob", "h_eve", "h_estimate"], rayleigh(np.random.default_rng(0), 9))
+    rows[field] = np.ma.masked_where(rows[field].real > 0, rows[field])
+    with pytest.raises(ValueError, match=f"{field} must have no masked"):
+        samples(*rows.values())
