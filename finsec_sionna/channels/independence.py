@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
+from scipy.spatial import KDTree
 
 from ..common.checks import Array
 from ..transmission import Blocks
@@ -17,13 +18,24 @@ from ..transmission import Blocks
 _NEGLIGIBLE = 0.05  # an autocorrelation, or a sum of them, that adds a tenth to a mean's variance
 # In standard deviations. Independent rows reach the first about once in 100,000 sets.
 _ALARM, _THIN_ENOUGH = 7, 4
+_KEPT_ENTRIES = 4  # of a row, which show whether it is quantized
+# The median change in the logarithm from one gap between levels to the next. Unrounded values give
+# ln 3, and steps of 3 dB at most 0.35.
+_EVEN_GAPS = 0.5
 
 
 class Traits(NamedTuple):
-    """What is kept of one receiver's rows: a number that tells them apart, and [row, feature]."""
+    """What is kept of one receiver's rows.
+
+    Attributes:
+        fingerprints: A number that tells the rows apart.
+        features: [row, feature].
+        entries: As from `some_entries`.
+    """
 
     fingerprints: Array
     features: Array
+    entries: Array
 
 
 class Dependence(NamedTuple):
@@ -40,7 +52,47 @@ def sinr_traits(blocks: Blocks[Array]) -> tuple[Traits, Traits]:
     """Likewise. One receiver's SINR may well take few values, so only a whole row can repeat."""
     bob, eve = traits(blocks.map(lambda root: np.log1p(np.abs(root))))
     both = bob.fingerprints + math.pi * eve.fingerprints
-    return bob._replace(fingerprints=both), eve._replace(fingerprints=both)
+    entries = np.hstack([bob.entries, eve.entries])
+    return Traits(both, bob.features, entries), Traits(both, eve.features, entries)
+
+
+def some_entries(h: Array) -> Array:
+    """A few entries from all over each row, as real numbers [row, column]."""
+    size = math.prod(h.shape[1:])
+    places = np.linspace(0, size - 1, min(size, _KEPT_ENTRIES)).astype(int)
+    picked = h[:, *np.unravel_index(places, h.shape[1:])]
+    return np.hstack([picked.real, picked.imag][: 1 + np.iscomplexobj(h)]).astype(np.float32)
+
+
+def original_rows(fingerprints: Array, entries: Array) -> Array:
+    """The indices of the rows that are no copies of earlier ones, in their order.
+
+    Quantized rows also repeat by chance. Only a run of them that is too long for that is a copy.
+    """
+    _, first, keys, counts = np.unique(fingerprints, True, True, True)
+    if len(first) < len(keys) and _repeat_by_chance(entries[first], counts):
+        length, chance = 1, np.sum((counts / len(keys)) ** 2)  # that two runs are the same
+        while chance * len(keys) ** 2 > 1e-3 and length < len(keys):
+            _, first, keys = np.unique(keys * len(keys) + np.roll(keys, -length), True, True)
+            length, chance = 2 * length, chance**2
+    return np.sort(first)
+
+
+def _repeat_by_chance(entries: Array, counts: Array) -> bool:
+    """Whether distinct rows with these `entries`, which came `counts` times, are merely quantized.
+
+    Each column then has levels that are evenly spaced or that many rows share. And chance gives
+    more rows that lie within one level of another than it gives repeats of rows that lie alone.
+    """
+    ranks = np.empty(entries.shape)
+    for index, column in enumerate(entries.T):
+        levels, ranks[:, index] = np.unique(column, return_inverse=True)
+        changes = np.abs(np.diff(np.log(np.diff(levels))))
+        is_even = len(changes) > 3 and np.median(changes) < _EVEN_GAPS
+        if not is_even and 2 * len(levels) > len(column):
+            return False
+    is_alone = np.isinf(KDTree(ranks).query(ranks, [2], p=np.inf, distance_upper_bound=1.5)[0][:, 0])
+    return bool(np.sum(counts[is_alone] - 1) < np.sum(~is_alone))
 
 
 def find_dependence(
@@ -56,9 +108,9 @@ def find_dependence(
     """
     found = []
     for name, parts in zip(("Bob's", "Eve's"), zip(*batches, strict=True), strict=True):
-        fingerprints, features = map(np.concatenate, zip(*parts, strict=True))
-        live = fingerprints[fingerprints != 0]  # a ray tracer finds no path to many places
-        count, distinct = len(fingerprints), len(np.unique(live))
+        fingerprints, features, entries = map(np.concatenate, zip(*parts, strict=True))
+        live = np.flatnonzero(fingerprints)  # a ray tracer finds no path to many places
+        count, distinct = len(fingerprints), len(original_rows(fingerprints[live], entries[live]))
         if 1 < distinct < 0.9 * len(live):  # a single channel is fixed on purpose
             message = (
                 f"{name} {noun} repeats itself: about {distinct} of {len(live)} draws are "
@@ -91,7 +143,7 @@ def _traits(h: Array) -> Traits:
     directions = [*np.eye(m)[[0, m // 2, -1]], *rng.normal(size=(3, m, 2)) @ [1, 1j] / m**0.5]
     shares = (np.abs(h[:, rng.integers(h.shape[1])] @ u) ** 2 / power for u in directions)
     features = np.stack([np.log(power), *shares], axis=1).astype(np.float16)
-    return Traits(np.einsum("rfm,fm->r", h, probe).real, features)
+    return Traits(np.einsum("rfm,fm->r", h, probe).real, features, some_entries(h))
 
 
 def _thinning_step(features: Array) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from ..backend import host_copy
 from ..common.checks import Array, InputError
 from ..transmission import Blocks
+from .independence import original_rows, some_entries
 
 
 class FileRows(NamedTuple):
@@ -58,15 +59,18 @@ def distinct_rows(blocks: Blocks[Array]) -> Array:
     """The index of each distinct row, once, in their order: a copy is no further evidence.
 
     Rows in which Bob has no channel at all, as a ray tracer gives many, do not count as copies.
+    Nor do quantized rows that repeat by chance: how often each comes is part of their law.
     """
-    first: dict[bytes | int, int] = {}
-    for index, (bob, eves) in enumerate(zip(blocks.bob, blocks.eves, strict=True)):
-        digest = hashlib.blake2b(bob.tobytes() + eves.tobytes(), digest_size=16).digest()
-        first.setdefault(digest if bob.any() else index, index)
+    is_live = blocks.bob.any(axis=(1, 2, 3))
+    live = np.flatnonzero(is_live)
+    rows = (blocks.bob[index].tobytes() + blocks.eves[index].tobytes() for index in live)
+    digests = np.array([hashlib.blake2b(row, digest_size=16).digest() for row in rows])
+    entries = np.hstack([some_entries(blocks.bob), some_entries(blocks.eves)])[live]
+    first = np.union1d(live[original_rows(digests, entries)], np.flatnonzero(~is_live))
     if len(first) < len(blocks.bob):
         warnings.warn(
             f"{len(blocks.bob) - len(first)} of {len(blocks.bob)} rows of the channel are copies "
             "of others, and are left out",
             stacklevel=3,
         )
-    return np.fromiter(first.values(), np.intp)
+    return first

@@ -17,6 +17,8 @@ from support import DATA, SCHEMES, array, assert_at_most, make_link, slow, slow_
 import finsec_sionna as fs
 from finsec_sionna import campaign, layers
 from finsec_sionna.backend.active import xp
+from finsec_sionna.channels.independence import find_dependence, sinr_traits
+from finsec_sionna.channels.sinrs import as_blocks
 from finsec_sionna.layers import Sinrs
 
 LINK = fs.WiretapLink.for_sinrs(blocklength=32, max_leakage=0.1, max_error=0.2)
@@ -325,3 +327,42 @@ def test_a_table_whose_blocks_are_its_columns_is_refused_by_name():
         from_sinrs(LINK, Sinrs(table.T, table.T))
     with pytest.raises(ValueError, match=r"sinrs.eve must.*got \[4, 100\]; transpose"):
         from_sinrs(LINK, Sinrs(table, table.T))
+
+
+def in_steps(sinrs, step_db=1.0):
+    return 10 ** (np.round(10 * np.log10(sinrs) / step_db) * step_db / 10)
+
+
+def independent_rows(bob, eve):
+    found = find_dependence([sinr_traits(as_blocks(Sinrs(bob, eve), 1))])
+    return found and found.independent_rows
+
+
+@pytest.mark.parametrize("count", [300, 20_000])
+@pytest.mark.parametrize(
+    "logged",
+    [
+        lambda bob, eve: (in_steps(bob), in_steps(eve)),
+        lambda bob, eve: (in_steps(bob, 0.1), in_steps(eve, 0.1)),
+        lambda bob, eve: (in_steps(bob, 3).clip(1, 100), in_steps(eve, 3).clip(0.1, 100)),
+        lambda bob, eve: (np.round(bob), np.round(eve)),
+        lambda bob, eve: (0 * bob + 100, in_steps(eve)),
+        lambda bob, eve: (in_steps(bob), in_steps(bob / 7)),
+        lambda bob, eve: (in_steps(np.outer(x, [1, 1.2, 2])) for x in (bob, eve)),
+    ],
+    ids=["1 dB", "0.1 dB", "clipped", "linear", "fixed Bob", "tied to Bob", "subcarriers"],
+)
+def test_rounded_sinrs_that_repeat_by_chance_are_independent(logged, count):
+    assert independent_rows(*logged(*rayleigh()(count)[:2])) is None
+
+
+def test_copies_and_drift_are_found_whether_or_not_sinrs_are_rounded():
+    rng, exact = np.random.default_rng(1), np.array(rayleigh()(8000)[:2])
+    rounded, picks = in_steps(exact), rng.integers(500, size=8000)
+    assert independent_rows(*np.tile(rounded[:, :500], 16)) == 500
+    assert independent_rows(*rounded[:, np.arange(10_000) % 8000]) == pytest.approx(8000, abs=8)
+    assert independent_rows(*exact[:, picks]) == 500
+    assert independent_rows(np.ones(8000), exact[1, picks]) == 500
+    assert independent_rows(*(in_steps(x)[picks] for x in rayleigh(4)(500)[:2])) == 500
+    shadowing = np.repeat(10 ** rng.normal(0, 0.6, (2, 40)), 200, axis=1)
+    assert independent_rows(*in_steps(exact * shadowing)) < 100

@@ -218,3 +218,15 @@ def test_masked_channels_are_refused_by_name(field):
     rows[field] = np.ma.masked_where(rows[field].real > 0, rows[field])
     with pytest.raises(ValueError, match=f"{field} must have no masked"):
         samples(*rows.values())
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("scale", [2, 40], ids=["4 bits", "8 bits"])
+def test_quantized_channels_of_one_antenna_keep_their_rows_and_lose_their_copies(scale):
+    rng, link = np.random.default_rng(0), make_link(num_tx_ant=1, max_leakage=0.05)
+    rows = np.round(scale * oracles.complex_normal(rng, 2, 20_000, 1, 1)) / scale
+    design = calibrate(samples(*rows, link=link), link)
+    assert (design.num_blocks, design.independent_rows) == (20_000, None)
+    rows = rows[:, rows[0, :, 0, 0] != 0][:, :4000]
+    with pytest.warns(UserWarning, match="8000 of 12000 rows of the channel are copies"):
+        assert calibrate(samples(*np.tile(rows, (1, 3, 1, 1)), link=link), link).num_blocks == 4000
