@@ -11,7 +11,7 @@ import numpy as np
 from ..backend.active import xp
 from ..channels.independence import Traits, find_dependence, sinr_traits, traits
 from ..channels.sampler import NumberedRows, Sampler
-from ..channels.samples import distinct_rows
+from ..channels.samples import distinct_rows, step_for_a_look
 from ..channels.spoilage import warn_if_spoiled
 from ..common.checks import Array
 from ..common.seeds import derive_seed
@@ -44,6 +44,8 @@ class Draws:
         link, source = self.link, self.sampler.source
         antennas = link.num_bob_ant + link.num_eves * link.num_eve_ant
         entries = antennas * link.num_tx_ant * self.sampler.num_elements
+        if isinstance(link, SinrLink) and isinstance(source, NumberedRows):
+            entries *= 8  # a stored SINR of 4 bytes becomes a complex root and an estimate
         size = min(_ENTRIES_AT_A_TIME // entries, _ROWS_AT_A_TIME // (10 if source.is_slow else 1))
         size = math.ceil(max(size, 1) / source.batch) * source.batch
 
@@ -83,9 +85,16 @@ class InspectedDraws:
         self._by_order = source.batch == 1 or source.is_data_set
         self.rows: Array | None = None
         self._has_sinrs = isinstance(link, SinrLink)
+        self._traits_of = sinr_traits if self._has_sinrs else traits
         if stored := sampler.samples:
             self.rows = np.arange(len(stored.bob)) if self._has_sinrs else distinct_rows(stored)
-            self._watch(stored.select(self.rows))
+            if self._has_sinrs:
+                stored = stored._replace(estimate=None)  # which is repeated on all subcarriers
+            else:
+                warn_if_spoiled(stored.select(self.rows[:: step_for_a_look(stored, len(self.rows))]))
+            parts = min(1 + 8 * (stored.bob.size + stored.eves.size) // _ENTRIES_AT_A_TIME, len(self.rows))
+            for rows in np.array_split(self.rows, parts):
+                self._traits.append(self._traits_of(stored.select(rows)))
             self._spacing, self._is_watching = len(stored.bob) / len(self.rows), False
 
     def take(self, count: int, seed: int) -> Draws:
@@ -102,9 +111,7 @@ class InspectedDraws:
         return found.independent_rows if found else None
 
     def _watch(self, batch: Blocks[Array]) -> None:
-        if self._is_watching and self._has_sinrs:
-            self._traits.append(sinr_traits(batch))
-        elif self._is_watching:
-            if not self._traits:
+        if self._is_watching:
+            if not self._traits and not self._has_sinrs:
                 warn_if_spoiled(batch)
-            self._traits.append(traits(batch))
+            self._traits.append(self._traits_of(batch))

@@ -22,6 +22,7 @@ from ..transmission import Beamformer, Blocks, Grid, eves_modulation, hear
 from .policy import TINY, Exposure, Features, bobs_gain, usual_split
 
 _PILOT_BYTES = 2**27  # of the draws that wait for Eve's covariance to be estimated from them
+_ONE_ANTENNA_ROWS = 2000  # there is no covariance then, and only a count's probe needs the draws
 _WORKING_BYTES = 2**23  # small enough for the processor's cache
 _MOST_JAMMING = 1e4  # which keeps a noiseless Eve's exposure finite
 _LEAST_GROUPS = 48  # into which the proof on a grid sorts the SINRs
@@ -101,18 +102,27 @@ def first_rows(
     for batch in batches:
         pilot.append(batch)
         size += sum(h.nbytes for h in batch if h is not None)
-        if size > _PILOT_BYTES:
+        has_enough = batch.bob.shape[-1] == 1 and len(pilot) * len(batch.bob) >= _ONE_ANTENNA_ROWS
+        if size > _PILOT_BYTES or has_enough:
             break
     starts = np.cumsum([0, *(len(batch.bob) for batch in pilot)])
-    parts = [b.select(is_fitted[i : i + len(b.bob)]) for b, i in zip(pilot, starts, strict=False)]
-    return Blocks.joined(parts), itertools.chain(pilot, batches)
+    count = int(is_fitted[: starts[-1]].sum())
+    rows = pilot[0].map(lambda h: np.empty((count, *h.shape[1:]), h.dtype))
+    for batch, start in zip(pilot, starts, strict=False):  # a join would hold them all twice
+        mine, done = is_fitted[start : start + len(batch.bob)], is_fitted[:start].sum()
+        for whole, part in zip(rows, batch.select(mine), strict=True):
+            if part is not None:
+                whole[done : done + len(part)] = part
+    released = (pilot.pop(0) for _ in range(len(pilot)))  # each is freed once it has been used
+    return rows, itertools.chain(released, batches)
 
 
 def eve_covariance(eves: Array) -> tuple[Array, float]:
     """Her transmit covariance with a mean diagonal of 1, and the mean power of her entries."""
     m = eves.shape[-1]
-    rows = eves.reshape(-1, m).astype(complex)
-    total = rows.conj().T @ rows
+    rows, total = eves.reshape(-1, m), np.zeros((m, m), complex)
+    for part in np.array_split(rows, 1 + 16 * rows.size // _WORKING_BYTES):
+        total += part.astype(complex).conj().T @ part
     trace = float(np.trace(total).real)
     return (total * (m / trace), trace / rows.size) if trace else (np.eye(m, dtype=complex), 0.0)
 
@@ -173,10 +183,10 @@ def _summarize(
     if link.leakage_model == "proven" and eves.shape[-1] > 1:
         details = np.minimum(eves, MAX_SINR).astype(np.float32)
         hers = replace(hers, details=_rounded_up(details) if grid else details)
-    return Summary(
-        gain=np.asarray(bobs_gain(link, beams, NUMPY)),
-        exposure=exposures,
-        beam_power=beam_power,
+    return Summary(  # of copies, since a view would keep all subcarriers alive
+        gain=np.array(bobs_gain(link, beams, NUMPY)),
+        exposure=np.array(exposures),
+        beam_power=np.array(beam_power),
         bob=(_bitwise_codewords if is_coded else _codewords)(bob[:, :, None], modulations),
         eves=hers,
         modulations=modulations,

@@ -1,6 +1,7 @@
 """Stored channels, such as measured or ray-traced ones."""
 
 import hashlib
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -53,6 +54,12 @@ def check_samples(name: str, values: Array) -> Array:
             f"{bad[0]}; leave those rows out of every array"
         )
     return values
+
+
+def step_for_a_look(blocks: Blocks[Array], count: int) -> int:
+    """How far to thin `count` rows like these to look for spoilage, which copies them often."""
+    entries = blocks.bob[0].size + blocks.eves[0].size
+    return math.ceil(count / np.clip(2**19 // entries, 128, 2048))
 
 
 def distinct_rows(blocks: Blocks[Array]) -> Array:

@@ -17,6 +17,8 @@ from ..theory.decoding import MAX_SINR, effective_sinr
 from ..transmission import MIN_NO_BOB, Blocks
 from .samples import measured_copy
 
+_ENTRIES_AT_A_TIME = 2**18
+
 
 class Sinrs(NamedTuple):
     """The linear SINRs of B independent blocks, as arrays or tensors, for `from_sinrs`.
@@ -57,14 +59,16 @@ def checked(given: Any) -> Sinrs:
 
 
 def check_values(name: str, given: Any) -> Array:
-    """SINRs of any shape. Only Eve's may be infinite."""
+    """SINRs of any shape, in single or double precision. Only Eve's may be infinite."""
     values = measured_copy(name, given)
     if values.dtype.kind == "c":
         raise InputError(
             f"{name} must hold real SINRs, got dtype {values.dtype}; an SINR is a ratio of powers, "
             "so take abs(h) ** 2 of a channel"
         )
-    values = check.real_array(name, values)
+    if values.dtype.kind != "f" or values.itemsize > 8:
+        values = check.real_array(name, values)
+    values = values.astype(np.promote_types(values.dtype, np.float32), copy=False)
     rules = [
         (np.isnan(values), "must not be NaN", ""),
         (values < 0, "must be at least 0", "; are they in dB? Pass 10 ** (sinr_db / 10)"),
@@ -109,14 +113,18 @@ def as_blocks(sinrs: Sinrs, num_eves: int) -> Blocks[Array]:
             _check_shape(name, values, [rows], f"one SINR for each block, {whose}")
     bob = np.minimum(bob, 1 / MIN_NO_BOB).reshape(rows, -1)
     eves = np.minimum(eve, MAX_SINR).reshape(rows, num_eves, -1)
-    expected_bob = effective_sinr(bob) if sinrs.expected_bob is None else sinrs.expected_bob
+    if (expected_bob := sinrs.expected_bob) is None:
+        parts = np.array_split(bob, min(1 + bob.size // _ENTRIES_AT_A_TIME, rows))
+        expected_bob = np.concatenate([effective_sinr(part.astype(float)) for part in parts])
     expected_eve = 1.0 if sinrs.expected_eve is None else sinrs.expected_eve
     estimate = as_estimate(np.ravel(expected_bob), np.ravel(expected_eve), bob.shape[1])
-    return Blocks(np.sqrt(bob)[..., None, None], np.sqrt(eves)[..., None, None], estimate)
+    bob, eves = (np.sqrt(x, out=x)[..., None, None] for x in (bob, eves))
+    return Blocks(bob, eves, estimate)
 
 
 def as_estimate(expected_bob: Array, expected_eve: Array, num_subcarriers: int) -> Array:
     """[..., F, 1, 2]. A block that Alice knows will leak is silenced as one without a Bob is."""
+    expected_bob, expected_eve = expected_bob.astype(float), expected_eve.astype(float)
     is_hopeless = expected_eve >= MAX_SINR
     both = (
         np.minimum(expected_bob, 1 / MIN_NO_BOB) * ~is_hopeless,

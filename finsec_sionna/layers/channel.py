@@ -13,6 +13,7 @@ from ..backend.protocol import Size, Tensor, TensorLike
 from ..channels import storage
 from ..channels.arguments import SOURCES, ChannelArguments, copies
 from ..channels.sampler import Sampler
+from ..channels.samples import step_for_a_look
 from ..channels.shapes import Channels
 from ..channels.sinrs import Sinrs, checked, with_blocks_first
 from ..channels.sources import ChannelSource, JointSource, Sampling
@@ -121,7 +122,8 @@ class WiretapChannel(BaseLayer):
         for name, rows in {"h_bob": h_bob, "h_eve": h_eve, "h_estimate": h_estimate}.items():
             check.refuse_masked(name, rows)
         channel = cls(link, _samples=copies(h_bob, h_eve, h_estimate), **kwargs)
-        warn_if_spoiled(cast(Blocks[Array], channel._sampler.samples))
+        rows = cast(Blocks[Array], channel._sampler.samples)
+        warn_if_spoiled(rows.select(slice(None, None, step_for_a_look(rows, len(rows.bob)))))
         return channel
 
     @classmethod
