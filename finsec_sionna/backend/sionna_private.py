@@ -30,6 +30,18 @@ def rates_for(model: Any, times: Array) -> Array | None:
     return np.append(1, np.arange(1, len(times)) / times[1:])
 
 
+def swapped_speeds(model: Any) -> tuple[float, float] | None:
+    """The `min_speed` and a lower `max_speed` of a CDL that is `model` or a part of it.
+
+    Only Sionna 2's CDL, which is a PyTorch module, accepts such a pair.
+    """
+    for part in model.modules() if hasattr(model, "modules") else ():
+        draws_speeds = getattr(part, "_ut_velocity", False) is None
+        if draws_speeds and part._max_speed < part._min_speed:
+            return float(part._min_speed), float(part._max_speed)
+    return None
+
+
 def mend_gradient(linear_interpolator: Any) -> None:
     """Sionna 2 divides 0 by 0 where it has a single pilot to go by, so its gradient is NaN.
 

@@ -11,7 +11,7 @@ import numpy as np
 from ..backend.active import xp
 from ..channels.independence import Traits, find_dependence, sinr_traits, traits
 from ..channels.sampler import NumberedRows, Sampler
-from ..channels.samples import distinct_rows, step_for_a_look
+from ..channels.samples import distinct_rows, warn_of_spoiled_rows
 from ..channels.spoilage import warn_if_spoiled
 from ..common.checks import Array
 from ..common.seeds import derive_seed
@@ -91,8 +91,10 @@ class InspectedDraws:
             if self._has_sinrs:
                 stored = stored._replace(estimate=None)  # which is repeated on all subcarriers
             else:
-                warn_if_spoiled(stored.select(self.rows[:: step_for_a_look(stored, len(self.rows))]))
-            parts = min(1 + 8 * (stored.bob.size + stored.eves.size) // _ENTRIES_AT_A_TIME, len(self.rows))
+                warn_of_spoiled_rows(stored, self.rows)
+            parts = min(
+                1 + 8 * (stored.bob.size + stored.eves.size) // _ENTRIES_AT_A_TIME, len(self.rows)
+            )
             for rows in np.array_split(self.rows, parts):
                 self._traits.append(self._traits_of(stored.select(rows)))
             self._spacing, self._is_watching = len(stored.bob) / len(self.rows), False

@@ -111,7 +111,7 @@ def first_rows(
     for batch, start in zip(pilot, starts, strict=False):  # a join would hold them all twice
         mine, done = is_fitted[start : start + len(batch.bob)], is_fitted[:start].sum()
         for whole, part in zip(rows, batch.select(mine), strict=True):
-            if part is not None:
+            if whole is not None and part is not None:
                 whole[done : done + len(part)] = part
     released = (pilot.pop(0) for _ in range(len(pilot)))  # each is freed once it has been used
     return rows, itertools.chain(released, batches)

@@ -1,5 +1,6 @@
 """From the arguments of a `WiretapChannel` to its `Sampler`. Importing this loads Sionna."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -10,7 +11,8 @@ from ..backend.protocol import Context
 from ..common import checks as check
 from ..common.checks import Array
 from ..link import SinrLink, WiretapLink
-from .models import warn_of_timing
+from .estimators import BobsEstimator
+from .models import moves_in_vain, timing_cautions
 from .resource_grid import check_estimator, check_grid, frequencies_of, read_grid, timing_of
 from .sampler import Sampler, Samples
 from .samples import measured_copy
@@ -18,7 +20,7 @@ from .shapes import Channels, without_eve
 from .sinr_sources import SinrFunction, stored_sinrs
 from .sinrs import Sinrs
 from .sources import ChannelSource, IndependentSource, JointSource, Sampling, Source
-from .timing import check_delay
+from .timing import check_delay, unused_movement
 from .zone import EveZone
 
 SOURCES = ("bob_channel", "eve_channel", "source")
@@ -72,8 +74,21 @@ class ChannelArguments:
             source = IndependentSource(link, self.bob_channel, eve, sampling, context)
         if zone:
             zone._check_fit(link, source.num_subcarriers or 1)
+        cautions = tuple(
+            message
+            for name in SOURCES
+            for message in timing_cautions(
+                name, getattr(self, name), sampling.timing, link, context
+            )
+        )
         return Sampler(
-            source, self.csi_error, context, grid=grid, csi_delay=self.csi_delay, zone=zone
+            source,
+            self.csi_error,
+            context,
+            grid=grid,
+            csi_delay=self.csi_delay,
+            zone=zone,
+            cautions=cautions,
         )
 
     def _sinr_source(self, link: SinrLink, context: Context) -> Source:
@@ -81,10 +96,17 @@ class ChannelArguments:
             return stored_sinrs(link, Sinrs(*self._samples), context)
         return SinrFunction(link, cast(ChannelSource, self.source), context)
 
-    def warn_of_timing(self, link: WiretapLink, context: Context) -> None:
-        timing = timing_of(self.resource_grid, self.csi_delay)
+    def warn(self, sampler: Sampler) -> None:
+        """Warn of the sampler's cautions, of a speed without effect and of a failing estimator."""
+        timing, grid = timing_of(self.resource_grid, self.csi_delay), sampler.grid
+        messages: list[str | None] = [*sampler.cautions]
         for name in SOURCES:
-            warn_of_timing(name, getattr(self, name), timing, link, context)
+            if moves_in_vain(getattr(self, name), timing, sampler.context):
+                messages.append(unused_movement(name))
+        if grid and isinstance(grid.estimator, BobsEstimator):
+            messages.append(grid.estimator.fault(grid.pilots.values, grid.is_data))
+        for message in filter(None, messages):
+            warnings.warn(message, stacklevel=3)
 
 
 def copies(*given: Any) -> tuple[Array, ...]:

@@ -15,16 +15,20 @@ from ..theory.table import Constant
 
 _SMOOTHING_HZ = 90e3  # to either side, which is well within the coherence bandwidth of a city
 _PROBE_ELEMENTS = 2**19
+_MOST_MISSED = 0.05  # of the power of a constant channel without noise
 
 
 class SmoothingInterpolator(ofdm.BaseChannelInterpolator):
     """Sionna's linear interpolation, and then the mean over neighbouring subcarriers.
 
     A matched beam leaves Bob a channel that is real, positive and nearly flat, which suits a mean.
+    Streams that share pilot elements, as 5G's do, are first told apart by a mean over the length of
+    their orthogonal cover code.
     """
 
     def __init__(self, grid: ofdm.ResourceGrid) -> None:
-        super().__init__()
+        where = {"precision": grid.precision, "device": grid.device} if xp.NAME == "torch" else {}
+        super().__init__(**where)
         self._linear = _linear_interpolator(grid)
         self._reach = max(round(_SMOOTHING_HZ / grid.subcarrier_spacing), 1)
         index = np.arange(grid.num_effective_subcarriers)
@@ -35,8 +39,14 @@ class SmoothingInterpolator(ofdm.BaseChannelInterpolator):
         has_pilot = np.zeros(grid.pilot_pattern.mask.shape, bool)
         has_pilot[xp.to_numpy(grid.pilot_pattern.mask) > 0] = pilots.ravel() != 0
         self._variance_left = 1 / np.maximum(counts * has_pilot.any(axis=-2).mean(), 1)
+        self._covers = _cover_groups(pilots[0] != 0)
 
     def __call__(self, h_hat: Tensor, err_var: Tensor) -> tuple[Tensor, Tensor]:
+        if len(self._covers) > 1:
+            *lead, streams, count = xp.shape(h_hat)
+            flat = xp.reshape(h_hat, (*lead, streams * count))
+            first, *others = (xp.permute(flat, index, -1) for index in self._covers)
+            h_hat = xp.reshape(sum(others, first) / len(self._covers), (*lead, streams, count))
         h_hat, err_var = self._linear(h_hat, err_var)
         size, edge = h_hat.shape[-1], [xp.zeros_like(h_hat[..., :1])] * self._reach
         padded = xp.concat([*edge, h_hat, *edge], -1)
@@ -94,6 +104,36 @@ class BobsEstimator:
         shape = -1, antennas, self._link.num_streams, elements
         return [xp.transpose(xp.reshape(x, shape), (0, 3, 1, 2)) for x in (h_hat, err_var)]
 
+    def fault(self, pilots: Array, is_data: Array) -> str | None:
+        """A message if the estimate of a constant channel from `pilots` [T·F, S] is far off.
+
+        The pilots come without noise. An estimate may be too small, as an MMSE estimate is.
+        """
+        link, rng = self._link, np.random.default_rng(0)
+        h = rng.normal(size=(8, 1, link.num_bob_ant, link.num_streams, 2)) @ [1, 1j] / 2**0.5
+        h = np.abs(h) if link.num_bob_ant == 1 else h  # as behind a matched beam
+        with xp.outside_graph(), self._context.seeded(0):
+            y = self._context.complex(np.sum(h * pilots[:, None], axis=-1))
+            h_hat = xp.to_numpy(self._estimate(y)[0])[:, is_data.ravel()]
+        power = np.mean(np.abs(h) ** 2)
+        shrinkage = np.clip(np.mean(h_hat * h.conj()).real / power, 1e-3, 1)
+        if np.mean(np.abs(h_hat / shrinkage - h) ** 2) <= _MOST_MISSED * power:
+            return None
+        cause = (
+            "Unless it is still to be trained, it may expect another grid's pilots: make it from "
+            "this very resource_grid, since Sionna 2 draws new pilots for each"
+        )
+        if np.count_nonzero(pilots, axis=1).max() > 1:
+            cause = (
+                "The streams of resource_grid share pilot elements: give an estimator that tells "
+                "them apart and is made from this very grid, such as PUSCHLSChannelEstimator"
+            )
+        return (
+            f"estimator ({self.name}) misses a constant channel without noise by "
+            f"{np.mean(np.abs(h_hat - h) ** 2) / power:.0%} of its power, so a design for it will "
+            f"carry little. {cause}"
+        )
+
     def _measure_noise_gain(self) -> Array:
         elements, no = self._shape[0] * self._shape[1], self._link.no_bob
         shape = np.clip(_PROBE_ELEMENTS // elements, 8, 512), elements, self._link.num_bob_ant
@@ -104,6 +144,20 @@ class BobsEstimator:
         if not np.isfinite(gain).all():
             raise InputError("h_hat must be finite, got NaN or infinity")
         return gain.sum(axis=-1)
+
+
+def _cover_groups(is_sent: Array) -> Array:
+    """For each of the pilots [S, P], the flat indices [n, S·P] of its group of n neighbours.
+
+    Here n is the most streams that share an element, and a group holds pilots of one stream.
+    """
+    n = is_sent.sum(axis=0).max()
+    groups = np.tile(np.arange(is_sent.size), (n, 1))
+    for stream, row in enumerate(is_sent):
+        own = stream * len(row) + np.flatnonzero(row)
+        starts = np.minimum(np.arange(len(own)) // n * n, len(own) - n)
+        groups[:, own] = own[np.maximum(starts + np.arange(n)[:, None], 0)]
+    return groups
 
 
 def _linear_interpolator(grid: ofdm.ResourceGrid) -> ofdm.LinearInterpolator:

@@ -60,7 +60,7 @@ def some_entries(h: Array) -> Array:
     """A few entries from all over each row, as real numbers [row, column]."""
     size = math.prod(h.shape[1:])
     places = np.linspace(0, size - 1, min(size, _KEPT_ENTRIES)).astype(int)
-    picked = h[:, *np.unravel_index(places, h.shape[1:])]
+    picked = np.stack([h[:, *np.unravel_index(i, h.shape[1:])] for i in places.tolist()], 1)
     return np.hstack([picked.real, picked.imag][: 1 + np.iscomplexobj(h)]).astype(np.float32)
 
 
@@ -91,7 +91,9 @@ def _repeat_by_chance(entries: Array, counts: Array) -> bool:
         is_even = len(changes) > 3 and np.median(changes) < _EVEN_GAPS
         if not is_even and 2 * len(levels) > len(column):
             return False
-    is_alone = np.isinf(KDTree(ranks).query(ranks, [2], p=np.inf, distance_upper_bound=1.5)[0][:, 0])
+    is_alone = np.isinf(
+        KDTree(ranks).query(ranks, [2], p=np.inf, distance_upper_bound=1.5)[0][:, 0]
+    )
     return bool(np.sum(counts[is_alone] - 1) < np.sum(~is_alone))
 
 

@@ -2,7 +2,6 @@
 
 import atexit
 import math
-import warnings
 import weakref
 from collections.abc import Callable
 from contextlib import suppress
@@ -15,14 +14,14 @@ from sionna.phy.channel.tr38901 import SystemLevelChannel
 
 from ..backend.active import xp
 from ..backend.protocol import Context, Size, Tensor
-from ..backend.sionna_private import rates_for, reset_topology
+from ..backend.sionna_private import rates_for, reset_topology, swapped_speeds
 from ..common.checks import Array, InputError
 from ..link import WiretapLink
-from .timing import Timing, has_moved, interference_cautions, unused_movement
+from .timing import Timing, has_moved, interference_cautions
 
 _ROWS_AT_A_TIME = 2000  # a clustered model's rays take far more memory than its result
 _DATA_SETS: weakref.WeakSet[CIRDataset] = weakref.WeakSet()  # that have been read
-_ROWS_FOR_A_LOOK = 16
+_ROWS_FOR_A_LOOK = 64
 
 Paths = tuple[Tensor, Tensor]  # gains and delays
 
@@ -112,24 +111,37 @@ def needs_time(timing: Timing, reason: str) -> str:
     )
 
 
-def warn_of_timing(
+def timing_cautions(
     name: str, model: object, timing: Timing, link: WiretapLink, context: Context
-) -> None:
-    """Warn if a model moves to no effect, or if it mixes the subcarriers of a grid."""
-    if not isinstance(model, ChannelModel) or (timing.delay and not timing.spacing):
-        return
-    # A user's model may serve only the sizes that it is used with.
+) -> list[str]:
+    """Messages if a model is slower than it was told to be, or mixes the subcarriers of a grid."""
     messages = []
-    with suppress(Exception), xp.outside_graph(), context.seeded(0):
-        step = timing.step if timing.spacing else 0.01
-        a, tau = map(xp.to_numpy, _call(model, _ROWS_FOR_A_LOOK, 2, 1 / step, context))
-        if timing.spacing:
-            tau = tau if tau.ndim == 5 else tau[:, :, None, None]
-            messages = interference_cautions(name, a, tau, timing, link)
-        elif has_moved(a):
-            messages = [unused_movement(name)]
-    for message in messages:
-        warnings.warn(message, stacklevel=4)
+    is_aged = timing.delay and name != "eve_channel"
+    if (timing.spacing or is_aged) and (speeds := swapped_speeds(model)):
+        messages.append(
+            f"max_speed of {name} should be at least its min_speed, {speeds[0]:g} m/s, got "
+            f"{speeds[1]:g}. Sionna 2's CDL draws each speed between the two, and max_speed is 0 "
+            "unless it is given, so neither limit is sure to hold at min_speed; give both"
+        )
+    if timing.spacing and (drawn := _look(model, timing.step, context)):
+        messages += interference_cautions(name, *drawn, timing, link)
+    return messages
+
+
+def moves_in_vain(model: object, timing: Timing, context: Context) -> bool:
+    """Whether a model moves although a block sees only one instant of it."""
+    drawn = None if timing.spacing or timing.delay else _look(model, 0.01, context)
+    return drawn is not None and has_moved(drawn[0])
+
+
+def _look(model: object, step: float, context: Context) -> tuple[Array, Array] | None:
+    """A few rows of a `ChannelModel` at two time steps, with delays that broadcast to the gains."""
+    if isinstance(model, ChannelModel):
+        # A user's model may serve only the sizes that it is used with.
+        with suppress(Exception), xp.outside_graph(), context.seeded(0):
+            a, tau = map(xp.to_numpy, _call(model, _ROWS_FOR_A_LOOK, 2, 1 / step, context))
+            return a, tau if tau.ndim == 5 else tau[:, :, None, None]
+    return None
 
 
 def _call(

@@ -82,6 +82,8 @@ class Sampler:
         csi_delay: The one that the source was made with.
         propagate: That of a user's subclass of `WiretapChannel`.
         zone: With one, `eves` hold each block's scattering, until a search puts her at a place.
+        cautions: A message for each thing that the draws leave out or get wrong, and that
+            therefore weakens a certificate.
     """
 
     source: Source
@@ -92,6 +94,7 @@ class Sampler:
     csi_delay: float = 0.0
     propagate: Callable[..., tuple[Tensor, Tensor]] | None = None
     zone: EveZone | None = None
+    cautions: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if self.csi_error and self.source.has_estimate:

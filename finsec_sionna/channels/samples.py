@@ -11,6 +11,7 @@ from ..backend import host_copy
 from ..common.checks import Array, InputError
 from ..transmission import Blocks
 from .independence import original_rows, some_entries
+from .spoilage import warn_if_spoiled
 
 
 class FileRows(NamedTuple):
@@ -56,10 +57,11 @@ def check_samples(name: str, values: Array) -> Array:
     return values
 
 
-def step_for_a_look(blocks: Blocks[Array], count: int) -> int:
-    """How far to thin `count` rows like these to look for spoilage, which copies them often."""
-    entries = blocks.bob[0].size + blocks.eves[0].size
-    return math.ceil(count / np.clip(2**19 // entries, 128, 2048))
+def warn_of_spoiled_rows(blocks: Blocks[Array], rows: Array | None = None) -> None:
+    """`warn_if_spoiled` on a part of these `rows` or of all, since it copies them several times."""
+    rows = np.arange(len(blocks.bob)) if rows is None else rows
+    wanted = np.clip(2**19 // (blocks.bob[0].size + blocks.eves[0].size), 128, 2048)
+    warn_if_spoiled(blocks.select(rows[:: math.ceil(len(rows) / wanted)]))
 
 
 def distinct_rows(blocks: Blocks[Array]) -> Array:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..common.checks import Array, real
-from ..link import WiretapLink
+from ..link import WiretapLink, num_symbols
 
-# Interference between subcarriers is worth a warning from either share on: the second is of
-# Bob's noise.
-_OF_THE_SIGNAL, _OF_THE_NOISE = 0.01, 0.25
+_OF_THE_SIGNAL = 0.01  # interference between subcarriers that is worth a warning at any noise
+# Of x·√(2n·ln(1/ε)). Up to it, Bob lost at most about 1.4 times as much with the true waveform.
+_MOST_SHIFT = 0.55
 
 
 @dataclass(frozen=True)
@@ -72,29 +72,52 @@ def interference_cautions(
     A path that turns by the angle θ in a symbol spills θ²/12 of its power. One that comes later
     than the prefix, by a share u of a symbol, spills 1 − (1 − u)².
 
+    A design leaves Bob no margin at any SNR. Interference that adds a share x to his noise moves a
+    codeword of n symbols by about x·√n standard deviations, which multiplies an error rate ε by up
+    to exp(x·√(2n·ln(1/ε))). It reaches him through the matched beam, or from all sides as the
+    artificial noise does. Strong blocks weigh more, since those are sent.
+
     Args:
-        gains: [..., path, time step], of the symbols of the block.
-        delays: In a shape that broadcasts to [..., path].
+        gains: [..., transmit antenna, path, time step], of the symbols of the block.
+        delays: In a shape that broadcasts to those without their time steps.
     """
-    powers = np.abs(gains[..., 0].astype(complex)) ** 2
+    a = gains[..., 0].astype(complex)
+    powers = np.abs(a) ** 2
     if not timing.spacing or not powers.any():
         return []
-    turns = np.abs(gains[..., 1:2] - gains[..., :1]).astype(float) ** 2
+    turns = gains[..., :2][..., -1] - a
     first = np.where(powers > 0, delays, delays.max()).min(axis=-1, keepdims=True)
     late = np.clip((delays - first - timing.prefix) * timing.spacing, 0, 1)
     spilled = {
         "Doppler shift": (
-            turns.sum() / (timing.step * timing.spacing) ** 2 / 12,
+            turns / (timing.step * timing.spacing * 12**0.5),
             "a wider subcarrier spacing",
         ),
-        "delay spread": ((powers * (1 - (1 - late) ** 2)).sum(), "a longer cyclic prefix"),
+        "delay spread": (a * np.sqrt(1 - (1 - late) ** 2), "a longer cyclic prefix"),
     }
-    snr = link.num_tx_ant * powers.sum(axis=-1).mean() / link.no_bob
-    most = _OF_THE_SIGNAL if name == "eve_channel" else min(_OF_THE_SIGNAL, _OF_THE_NOISE / snr)
-    return [
-        f"the {cause} of {name} is too large for the subcarriers to stay apart: about "
-        f"{100 * share:.2g}% of the power would spill into others. That is not modelled, so "
-        f"neither limit is sure to hold; use {remedy}"
-        for cause, (total, remedy) in spilled.items()
-        if (share := total / powers.sum()) > most
-    ]
+    h, strengths = a.sum(axis=-1, keepdims=True), powers.sum(axis=(-2, -1))
+    beam = h.conj() / np.maximum(np.linalg.norm(h, axis=-2, keepdims=True), 1e-300)
+
+    def heard(paths: Array) -> tuple[float, float]:
+        """The mean power of `paths` from all sides, and through the beam."""
+        both = (np.abs(paths) ** 2).mean(axis=-2), np.abs((paths * beam).sum(axis=-2)) ** 2
+        all_sides, beamed = (np.average(x.sum(axis=-1), weights=strengths) for x in both)
+        return all_sides, beamed
+
+    # Where Bob has moved since Alice's look, some of her artificial noise is part of his noise.
+    age = np.mean(timing.times[-timing.num_symbols :] ** 2) / timing.step**2
+    split = link.power_fraction or 1.0  # a design that is free to do so drops it for a fast Bob
+    noise = link.no_bob + (1 - split) * min(age * heard(turns)[0], heard(a)[0])
+    harmless = _MOST_SHIFT / math.sqrt(2 * num_symbols(link) * math.log(1 / link.max_error))
+    messages = []
+    for cause, (paths, remedy) in spilled.items():
+        share, added = np.sum(np.abs(paths) ** 2) / powers.sum(), max(heard(paths)) / noise
+        hurts_bob = name != "eve_channel" and bool(added > harmless)
+        if share > _OF_THE_SIGNAL or hurts_bob:
+            effect = f", and add {added:.1%} to Bob's noise, where {harmless:.1%} is harmless"
+            messages.append(
+                f"the {cause} of {name} is too large for the subcarriers to stay apart: about "
+                f"{100 * share:.2g}% of the power would spill into others{effect * hurts_bob}. "
+                f"That is not modelled, so neither limit is sure to hold; use {remedy}"
+            )
+    return messages

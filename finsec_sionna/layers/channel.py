@@ -13,11 +13,10 @@ from ..backend.protocol import Size, Tensor, TensorLike
 from ..channels import storage
 from ..channels.arguments import SOURCES, ChannelArguments, copies
 from ..channels.sampler import Sampler
-from ..channels.samples import step_for_a_look
+from ..channels.samples import warn_of_spoiled_rows
 from ..channels.shapes import Channels
 from ..channels.sinrs import Sinrs, checked, with_blocks_first
 from ..channels.sources import ChannelSource, JointSource, Sampling
-from ..channels.spoilage import warn_if_spoiled
 from ..channels.zone import EveZone
 from ..common import checks as check
 from ..common.checks import Array
@@ -54,6 +53,7 @@ class WiretapChannel(BaseLayer):
         estimator: Bob's, on a grid. "ls" is Sionna's `LSChannelEstimator` with linear
             interpolation. "smoothed", the default, also averages over the subcarriers within 90 kHz
             to either side, and at least one. "perfect" knows the channel. Or any Sionna estimator.
+            It is tried here on a constant channel, with a warning if it misses that.
 
     Call arguments:
         batch_size: The number of fading blocks B.
@@ -97,7 +97,7 @@ class WiretapChannel(BaseLayer):
             _samples,
         )
         self._sampler = self._given.sampler(link, self._context)
-        self._given.warn_of_timing(link, self._context)
+        self._given.warn(self._sampler)
         self._track_weights({name: getattr(self._given, name) for name in (*SOURCES, "estimator")})
 
     @classmethod
@@ -122,8 +122,7 @@ class WiretapChannel(BaseLayer):
         for name, rows in {"h_bob": h_bob, "h_eve": h_eve, "h_estimate": h_estimate}.items():
             check.refuse_masked(name, rows)
         channel = cls(link, _samples=copies(h_bob, h_eve, h_estimate), **kwargs)
-        rows = cast(Blocks[Array], channel._sampler.samples)
-        warn_if_spoiled(rows.select(slice(None, None, step_for_a_look(rows, len(rows.bob)))))
+        warn_of_spoiled_rows(cast(Blocks[Array], channel._sampler.samples))
         return channel
 
     @classmethod
@@ -220,6 +219,9 @@ class WiretapChannel(BaseLayer):
                     stacklevel=3,
                 )
         sampler = self._sampler if link == self._link else self._given.sampler(link, self._context)
+        for message in sampler.cautions:
+            if message not in self._sampler.cautions:  # which is for another link's noise or limit
+                warnings.warn(message, stacklevel=3)
         if isinstance(link, SinrLink):
             return sampler
         # A subclass has the last word.

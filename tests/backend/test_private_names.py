@@ -26,6 +26,12 @@ def urban_model():
     return tr38901.UMi(3.5e9, "low", array, array, "downlink")
 
 
+def clustered_model():
+    tr38901 = phy.channel.tr38901
+    array = tr38901.PanelArray(1, 1, "single", "V", "omni", 3.5e9)
+    return tr38901.CDL("C", 1e-7, 3.5e9, array, array, "downlink")
+
+
 def interpolator():
     pilots = {"pilot_pattern": "kronecker", "pilot_ofdm_symbol_indices": [0]}
     return phy.ofdm.LinearInterpolator(phy.ofdm.ResourceGrid(2, 2, 1e4, **pilots).pilot_pattern)
@@ -49,6 +55,7 @@ USES = {
     "sionna_private.py": [
         ("_ind_rate_matching", lambda: phy.fec.polar.Polar5GEncoder(20, 64), None),
         ("_scenario._requested_los", urban_model, "torch"),
+        *((x, clustered_model, "torch") for x in ("_min_speed", "_max_speed", "_ut_velocity")),
         *((f"_x_{end}_{axis}", interpolator, "torch") for end in "01" for axis in ("time", "freq")),
     ],
     "tensorflow_ops.py": [

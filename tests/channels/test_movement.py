@@ -1,5 +1,8 @@
 """Old knowledge, and channels that change over a resource grid."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import oracles
 import pytest
@@ -64,7 +67,9 @@ def three_gpp(name):
     if name == "tdl":
         return tdl(20.0)
     if name == "cdl":
-        return tr38901.CDL("C", 300e-9, CARRIER, user, station, "downlink", min_speed=20.0)
+        return tr38901.CDL(
+            "C", 300e-9, CARRIER, user, station, "downlink", min_speed=20.0, max_speed=20.0
+        )
     model = getattr(tr38901, name)(CARRIER, "low", user, station, "downlink", False, False)
     speeds = {"min_ut_velocity": 20.0, "max_ut_velocity": 20.0}
     model.set_topology(*sionna.gen_single_sector_topology(4, 1, name.lower(), **speeds))
@@ -217,3 +222,52 @@ def test_a_users_graph_draws_without_a_word_from_autograph(caplog):
     grid = make_grid()
     h_bob = xp.tf.function(moving_channel(link_on(grid), grid).draw)(2).h_bob
     assert (h_bob.shape, caplog.text) == ((2, 3, 12, 1, 4), "")
+
+
+class Echo(sionna.ChannelModel):
+    """A direct path, and one from the same side with 1% of its power, `late` after the prefix."""
+
+    def __init__(self, late, m):
+        super().__init__()
+        self.delays, self.m = np.array([0, 2 / 12 + late]) / 30e3, m
+
+    def __call__(self, batch_size, num_time_steps, sampling_frequency):
+        a = np.ones((batch_size, 1, 1, 1, self.m, 2, num_time_steps)) * [[1], [0.1]]
+        return CONTEXT.complex(a), CONTEXT.real(np.tile(self.delays, (batch_size, 1, 1, 1)))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_small_spill_is_judged_against_bobs_noise_behind_the_beam():
+    grid, spilled = make_grid(), 0.01 * (1 - 0.95**2)
+    one, eight = (link_on(grid, num_tx_ant=m, snr_bob_db=10, max_error=0.02) for m in (1, 8))
+    quiet = layers.WiretapChannel(one, Echo(0.05, 1), resource_grid=grid)
+    assert quiet._sampler.cautions == ()
+    with pytest.warns(UserWarning, match=f"add {8 * 10 * spilled:.1%} to Bob's noise.*prefix"):
+        assert layers.WiretapChannel(eight, Echo(0.05, 8), resource_grid=grid)._sampler.cautions
+    with pytest.warns(UserWarning, match="snr_bob_db|prefix") as seen:
+        louder = quiet._sampler_for(replace(one, snr_bob_db=20))
+    assert f"add {100 * spilled:.1%}" in str(seen[-1].message) == louder.cautions[0]
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_a_doppler_shift_is_harmless_only_beside_artificial_noise_that_is_sure_to_be_sent():
+    grid = make_grid(14, pilots=(3, 10))
+    link = link_on(grid, snr_bob_db=25, max_error=0.02)
+    layers.WiretapChannel(replace(link, power_fraction=0.5), tdl(30.0), resource_grid=grid)
+    with pytest.warns(UserWarning, match="Doppler shift.*Bob's noise"):
+        layers.WiretapChannel(link, tdl(30.0), resource_grid=grid)
+
+
+@pytest.mark.torch
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("has_grid", [False, True])
+def test_a_cdl_that_is_slower_than_its_min_speed_gets_a_warning(has_grid):
+    grid = make_grid()
+    options = {"resource_grid": grid} if has_grid else {"csi_delay": 1e-3}
+    arrays = [tr38901.PanelArray(1, n, "single", "V", "omni", CARRIER) for n in (1, 4)]
+    cdl = partial(tr38901.CDL, "C", 30e-9, CARRIER, *arrays, "downlink", min_speed=5.0)
+    for model in (cdl(), Wrapped(cdl())):
+        with pytest.warns(UserWarning, match="max_speed of bob_channel.*5 m/s, got 0"):
+            assert layers.WiretapChannel(link_on(grid), model, **options)._sampler.cautions
+    for model in (cdl(max_speed=5.0), cdl(ut_velocity=[5.0, 0, 0]), tdl(5.0)):
+        layers.WiretapChannel(link_on(grid), model, **options)

@@ -5,6 +5,7 @@ from functools import cache
 import keras
 import numpy as np
 import pytest
+from grids import make_grid
 from sionna.phy import config
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.fec.ldpc import LDPC5GEncoder
@@ -133,6 +134,7 @@ CASES = {
         5,
     ),
     "WiretapChannel": (noisy_channel, 5),
+    "WiretapChannel-grid": (lambda: layers.WiretapChannel(LINK, resource_grid=make_grid()), 5),
     "WiretapChannel-samples": (sampled_channel, 5),
     "WiretapDecoder": (
         lambda: layers.WiretapDecoder(layers.WiretapEncoder(6, 4)),

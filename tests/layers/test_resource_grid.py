@@ -9,7 +9,7 @@ import oracles
 import pytest
 from fading import CODES
 from grids import link_on, make_grid, moving_channel, on_data
-from sionna.phy import config, ofdm
+from sionna.phy import config, nr, ofdm
 from sionna.phy.mimo import StreamManagement
 from support import array, assert_at_most, gradients, slow, slow_on_torch
 
@@ -229,3 +229,34 @@ def test_a_link_on_a_grid_is_saved_copied_and_compiled(options, tmp_path):
     for out in outcomes[2:]:
         np.testing.assert_array_equal(array(out.sinr_bob), array(outcomes[0].sinr_bob))
     assert outcomes[1].throughput.mean == pytest.approx(design.throughput, rel=0.15)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("streams", [2, 3, 4])
+def test_the_default_estimator_tells_apart_the_streams_that_share_5gs_pilots(streams):
+    pusch = nr.PUSCHConfig(num_antenna_ports=4, num_layers=streams, precoding="codebook")
+    pusch.carrier.n_size_grid, pusch.dmrs.dmrs_port_set = 1, list(range(streams))
+    pattern, context = nr.PUSCHPilotPattern(pusch), xp.Context("single")
+    grid = make_grid(14, streams=streams, pilot_pattern=pattern)
+    link = link_on(grid, num_bob_ant=streams)
+    h = oracles.complex_normal(np.random.default_rng(0), streams, streams)
+    no_data = context.complex(np.zeros((1, 1, streams, link.blocklength)))
+    y = np.einsum("rs,bxstf->bxrtf", h, array(ofdm.ResourceGridMapper(grid)(no_data)))
+    estimator = layers.WiretapChannel(link, resource_grid=grid).estimator
+    h_hat = array(estimator(context.complex(y), context.real(0.1))[0])[0, 0, :, 0]
+    np.testing.assert_allclose(h_hat - h[..., None, None], 0, atol=1e-5)
+    with pytest.warns(UserWarning, match=r"estimator \(ls\) misses.*share pilot elements"):
+        layers.WiretapChannel(link, resource_grid=grid, estimator="ls")
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_an_estimator_for_other_pilots_gets_a_warning_and_one_that_shrinks_does_not():
+    grid = make_grid()
+    mask, pilots = array(grid.pilot_pattern.mask), array(grid.pilot_pattern.pilots)
+    twin = make_grid(pilot_pattern=ofdm.PilotPattern(mask, pilots[..., ::-1].copy()))
+    right, wrong = (ofdm.LSChannelEstimator(each, "lin") for each in (grid, twin))
+    with pytest.warns(UserWarning, match="another grid's pilots"):
+        layers.WiretapChannel(link_on(grid), resource_grid=grid, estimator=wrong)
+    layers.WiretapChannel(
+        link_on(grid), resource_grid=grid, estimator=lambda y, no: right(0.3 * y, no)
+    )
