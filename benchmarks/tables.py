@@ -129,6 +129,33 @@ def zones():
     show(["eve_guard_deg", "beamformer"], link, channel, beamformer=BEAMS, num_blocks=4000)
 
 
+def rooms():
+    sys.path.append(str(Path(__file__).parents[1] / "tests"))
+    from oracles import complex_normal
+    from rooms import Room, envelope_allows, worst_leakages
+
+    for *sizes, snr_eve_db in (
+        (8, 6, 3.5, 2, -5),
+        (8, 12, 3.5, 2, -5),
+        (4, 12, 3.5, 2, -5),
+        (8, 6, 28, 3, 5),
+        (8, 12, 28, 3, 5),
+        (32, 30, 3.5, 2, -5),
+    ):
+        room, m = Room(*sizes), sizes[0]
+        changes = {"num_tx_ant": m, "snr_bob_db": 20, "snr_eve_db": snr_eve_db, "blocklength": 1000}
+        link, zone = fs.WiretapLink(**LINK | changes), layers.EveZone(room, *room.box, room.allowed)
+        design = layers.calibrate(link, layers.WiretapChannel(link, None, zone), progress=False)
+        h_bob = complex_normal(np.random.default_rng(0), 3000, 1, m)
+        allowed, found = (
+            envelope_allows(link, h_bob, room),
+            worst_leakages(design, h_bob[:300], room),
+        )
+        method = "envelope" if "envelope" in str(design) else "search"
+        figures = f"{design.throughput:.2f} of {allowed:.2f}, {found.mean() / 0.01:.2f}δ"
+        print(f"{sizes}, Eve at {snr_eve_db} dB: {method}, {figures}", flush=True)
+
+
 def rare_leakage():
     for link in (
         {"num_tx_ant": 1},
@@ -143,7 +170,8 @@ def rare_leakage():
 
 
 if __name__ == "__main__":
-    tables = {f.__name__: f for f in (calibration, steering, streams, coding, zones, rare_leakage)}
+    all_tables = calibration, steering, streams, coding, zones, rooms, rare_leakage
+    tables = {f.__name__: f for f in all_tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", nargs="?", choices=tables, help="all of them by default")
     chosen = parser.parse_args().table

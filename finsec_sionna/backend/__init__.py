@@ -14,7 +14,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from ..common.checks import Array, on_host
+from ..common.checks import Array, InputError, on_host
 from . import numpy_ops
 from .protocol import ArrayOps, Backend
 
@@ -89,4 +89,8 @@ def load() -> Backend:
 
 def host_copy(values: Any, name: str = "an array") -> Array:
     """A user's tensor or array as a NumPy array of our own. An error calls it `name`."""
-    return np.array(on_host(name, values))
+    values = on_host(name, values)
+    try:
+        return np.array(values)
+    except ValueError as error:
+        raise InputError(f"{name} must have rows of one length, got {values!r:.80}") from error

@@ -21,6 +21,7 @@ from .design import CalibratedDesign
 from .draws import InspectedDraws
 from .run import calibrate_draws
 
+_MOST_TRIES = 3
 # So that a link model need not try a design on the very channel that certified it.
 CALIBRATED_ON: weakref.WeakKeyDictionary[object, Callable[[], object]] = weakref.WeakKeyDictionary()
 
@@ -60,7 +61,7 @@ def calibrate(
     such places, fits the design against them, and certifies it against a new search.
 
     With a real code on a resource grid, on subcarriers or on streams, Bob's errors are counted by
-    decoding fresh blocks. The design's `error_is_counted` tells whether they were.
+    decoding fresh blocks. The design's `error_is_counted` tells whether the count was enough.
 
     Args:
         link: The link to design for.
@@ -147,17 +148,20 @@ def calibrate(
             num_trials=num_trials,
             most_draws=most if num_blocks is None and num_stored is None else 0,
         )
-        # Not the draws that the same number would give as `config.seed`.
-        stream = derive_seed(["calibrate", seed])
-        design, needed = calibrate_draws(draws.take(count, stream), request)
-        independent_rows = draws.independent_rows()
-        if needed and needed <= request.most_draws:  # new ones, which owe nothing to that choice
-            more = draws.take(needed, derive_seed(["calibrate again", seed]))
-            design, needed = calibrate_draws(more, replace(request, most_draws=0))
+        # A try that asks for more draws has tested nothing, so the next keeps the whole level.
+        for number in range(1, _MOST_TRIES + 1):
+            request = request if number < _MOST_TRIES else replace(request, most_draws=0)
+            # Not the draws of an earlier try, nor those that the seed would give as `config.seed`.
+            stream = derive_seed([*["calibrate"] * number, seed])
+            design, needed = calibrate_draws(draws.take(count, stream), request)
             independent_rows = draws.independent_rows()
+            if not needed or needed > request.most_draws:
+                break
+            count = needed
     if needed:
         raise check.InputError(f"too few draws: {design.reason} from {name}")
-    design = replace(design, independent_rows=independent_rows)
+    cautions = *sampler.cautions, *draws.faults, *design.cautions
+    design = replace(design, independent_rows=independent_rows, cautions=cautions)
     CALIBRATED_ON[design] = weakref.ref(channel)
     return design
 

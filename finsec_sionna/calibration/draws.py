@@ -11,7 +11,7 @@ import numpy as np
 from ..backend.active import xp
 from ..channels.independence import Traits, find_dependence, sinr_traits, traits
 from ..channels.sampler import NumberedRows, Sampler
-from ..channels.samples import distinct_rows, warn_of_spoiled_rows
+from ..channels.samples import distinct_rows
 from ..channels.spoilage import warn_if_spoiled
 from ..common.checks import Array
 from ..common.seeds import derive_seed
@@ -84,6 +84,7 @@ class InspectedDraws:
         # A topology's places come round again by design, each time with new fading.
         self._by_order = source.batch == 1 or source.is_data_set
         self.rows: Array | None = None
+        self.faults: list[str] = []
         self._has_sinrs = isinstance(link, SinrLink)
         self._traits_of = sinr_traits if self._has_sinrs else traits
         if stored := sampler.samples:
@@ -91,7 +92,7 @@ class InspectedDraws:
             if self._has_sinrs:
                 stored = stored._replace(estimate=None)  # which is repeated on all subcarriers
             else:
-                warn_of_spoiled_rows(stored, self.rows)
+                self.faults = warn_if_spoiled(stored, sampler.zone, self.rows)
             parts = min(
                 1 + 8 * (stored.bob.size + stored.eves.size) // _ENTRIES_AT_A_TIME, len(self.rows)
             )
@@ -115,5 +116,5 @@ class InspectedDraws:
     def _watch(self, batch: Blocks[Array]) -> None:
         if self._is_watching:
             if not self._traits and not self._has_sinrs:
-                warn_if_spoiled(batch)
+                self.faults = warn_if_spoiled(batch, self._sampler.zone)
             self._traits.append(self._traits_of(batch))

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 from ..common.records import stored_as
 
-_MUCH_DB, _COARSE_DB = 1.5, 0.5  # gaps, for a search and for a map
-_WIDE_MARGIN_DB = 0.3
+MUCH_DB, _COARSE_DB = 1.5, 0.5  # gaps, for a search and for a map
+_WIDE_MARGIN_DB = 0.5
 
 
 @stored_as("Findings")
@@ -39,7 +39,7 @@ class Findings(NamedTuple):
             f"the search of the zone is too weak to be trusted: a thorough one beat it by "
             f"{self.margin_db:.1f} dB, and it beat the guarded places by {self.gap_db:.1f} dB. The "
             "design allows for both, but worse places may hide; give EveZone a larger num_places"
-        ] * (self.margin_db > _WIDE_MARGIN_DB or self.gap_db > _MUCH_DB)
+        ] * (self.margin_db > _WIDE_MARGIN_DB or self.gap_db > MUCH_DB)
 
     def in_words(self) -> list[str]:
         """Lines for a design's summary."""

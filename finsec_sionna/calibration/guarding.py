@@ -36,7 +36,7 @@ from ..design.allocation import Allocation
 from ..theory.decoding import effective_sinr
 from ..theory.modulation import Modulation
 from ..transmission import Blocks
-from .findings import Findings
+from .findings import MUCH_DB, Findings
 from .guarded_fit import GuardedFit
 from .guarding_policy import Envelope, Guard
 from .problem import Problem
@@ -146,7 +146,8 @@ class Guarding:
         # Rare misses count by their mean. If most blocks are missed, a stronger search finds more.
         self.margin = float(max(np.quantile(missed, 0.75), missed.mean()) + np.median(missed))
         peaks = peaks + gaps[:, None] + self.margin
-        if np.median(missed) > _WORTH_AN_ENVELOPE:
+        typical, widest = np.median(missed), np.quantile(gaps, 0.99) * _TO_DB
+        if typical > _WORTH_AN_ENVELOPE or (typical > _COVERED and widest > MUCH_DB):
             risks, peaks = self._try_envelope(targets, checked, risks, peaks)
             is_useful = _likely_splits(checked, risks)[1]
         sinrs = np.exp(np.minimum(peaks, 69)).astype(np.float32)

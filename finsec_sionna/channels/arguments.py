@@ -15,11 +15,11 @@ from .estimators import BobsEstimator
 from .models import moves_in_vain, timing_cautions
 from .resource_grid import check_estimator, check_grid, frequencies_of, read_grid, timing_of
 from .sampler import Sampler, Samples
-from .samples import measured_copy
 from .shapes import Channels, without_eve
 from .sinr_sources import SinrFunction, stored_sinrs
 from .sinrs import Sinrs
 from .sources import ChannelSource, IndependentSource, JointSource, Sampling, Source
+from .spoilage import find_zone_spoilage
 from .timing import check_delay, unused_movement
 from .zone import EveZone
 
@@ -81,6 +81,7 @@ class ChannelArguments:
                 name, getattr(self, name), sampling.timing, link, context
             )
         )
+        cautions += tuple(find_zone_spoilage(zone._sample)) if zone else ()
         return Sampler(
             source,
             self.csi_error,
@@ -112,11 +113,11 @@ class ChannelArguments:
 def copies(*given: Any) -> tuple[Array, ...]:
     """Copies of a user's `h_bob`, `h_eve` and `h_estimate`, without any that is `None`."""
     named = zip(Channels._fields, given, strict=True)
-    return tuple(measured_copy(name, values) for name, values in named if values is not None)
+    return tuple(host_copy(values, name) for name, values in named if values is not None)
 
 
 def _check_frequencies(frequencies: Any) -> Array:
-    values = check.real_array("frequencies", host_copy(frequencies))
+    values = check.real_array("frequencies", host_copy(frequencies, "frequencies"))
     if values.ndim != 1 or not values.size:
         raise check.InputError(f"frequencies must have shape [F], got {list(values.shape)}")
     return check.array("frequencies", values, -1e12, 1e12)

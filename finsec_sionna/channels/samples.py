@@ -1,17 +1,14 @@
 """Stored channels, such as measured or ray-traced ones."""
 
 import hashlib
-import math
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..backend import host_copy
 from ..common.checks import Array, InputError
 from ..transmission import Blocks
 from .independence import original_rows, some_entries
-from .spoilage import warn_if_spoiled
 
 
 class FileRows(NamedTuple):
@@ -19,24 +16,6 @@ class FileRows(NamedTuple):
 
     blocks: Blocks[Array]
     places: Array | None = None
-
-
-def measured_copy(name: str, given: Any) -> Array:
-    """A copy of a user's tensor or array, of which no entry may be masked."""
-    if _has_masked_entries(given):
-        raise InputError(
-            f"{name} must have no masked entries, since what lies under a mask is no measurement, "
-            "got a mask that hides some; leave those rows out of every array"
-        )
-    try:
-        return host_copy(given)
-    except ValueError as error:
-        raise InputError(f"{name} must have rows of one length, got {given!r:.80}") from error
-
-
-def _has_masked_entries(given: Any) -> bool:
-    is_list = isinstance(given, list | tuple)
-    return any(map(_has_masked_entries, given)) if is_list else np.ma.is_masked(given)
 
 
 def check_samples(name: str, values: Array) -> Array:
@@ -55,13 +34,6 @@ def check_samples(name: str, values: Array) -> Array:
             f"{bad[0]}; leave those rows out of every array"
         )
     return values
-
-
-def warn_of_spoiled_rows(blocks: Blocks[Array], rows: Array | None = None) -> None:
-    """`warn_if_spoiled` on a part of these `rows` or of all, since it copies them several times."""
-    rows = np.arange(len(blocks.bob)) if rows is None else rows
-    wanted = np.clip(2**19 // (blocks.bob[0].size + blocks.eves[0].size), 128, 2048)
-    warn_if_spoiled(blocks.select(rows[:: math.ceil(len(rows) / wanted)]))
 
 
 def distinct_rows(blocks: Blocks[Array]) -> Array:

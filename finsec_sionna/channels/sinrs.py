@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..backend import host_copy
 from ..backend.arithmetic import power
 from ..backend.protocol import ArrayOps, Tensor, TensorLike
 from ..common import checks as check
 from ..common.checks import Array, InputError
 from ..theory.decoding import MAX_SINR, effective_sinr
 from ..transmission import MIN_NO_BOB, Blocks
-from .samples import measured_copy
 
 _ENTRIES_AT_A_TIME = 2**18
 
@@ -60,7 +60,7 @@ def checked(given: Any) -> Sinrs:
 
 def check_values(name: str, given: Any) -> Array:
     """SINRs of any shape, in single or double precision. Only Eve's may be infinite."""
-    values = measured_copy(name, given)
+    values = host_copy(given, name)
     if values.dtype.kind == "c":
         raise InputError(
             f"{name} must hold real SINRs, got dtype {values.dtype}; an SINR is a ratio of powers, "

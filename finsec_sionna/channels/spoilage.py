@@ -10,6 +10,7 @@ from ..transmission import Blocks
 from .zone import EveZone
 
 _LEAST_ROWS, _MOST_ROWS = 16, 2048
+_MOST_ENTRIES = 2**19  # that are looked at, since they are copied several times
 _NORMALIZED = (
     "{} were normalized one by one: each has the same power or peak. That removes the fading, and "
     "a design for them can leak several times its limit. Scale all rows by one constant; in "
@@ -22,8 +23,13 @@ _WITHOUT_PHASE = (
 )
 
 
-def warn_if_spoiled(blocks: Blocks[Array], zone: EveZone | None = None) -> list[str]:
-    """Returns the messages too."""
+def warn_if_spoiled(
+    blocks: Blocks[Array], zone: EveZone | None, rows: Array | None = None
+) -> list[str]:
+    """Warn of each fault in these `rows` or in all, and return the messages."""
+    rows = np.arange(len(blocks.bob)) if rows is None else rows
+    wanted = np.clip(_MOST_ENTRIES // (blocks.bob[0].size + blocks.eves[0].size), 128, _MOST_ROWS)
+    blocks = blocks.select(rows[:: math.ceil(len(rows) / wanted)])
     faults = find_spoilage(blocks, places=zone._sample if zone else None)
     for fault in faults:
         warnings.warn(fault, stacklevel=1)

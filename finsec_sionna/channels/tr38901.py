@@ -77,12 +77,14 @@ def draw_rows(
     return with_old_estimate(from_receivers(link, xp.concat(parts, 0)), spec.timing)
 
 
-def cautions(spec: ChannelSpec, link: WiretapLink, stream: tuple[str, int]) -> list[str]:
+def cautions(
+    spec: ChannelSpec, link: WiretapLink, stream: tuple[str, int], scale: float
+) -> list[str]:
     """On interference between the subcarriers of a grid, judged on the first rows of a `stream`."""
     if not spec.num_ofdm_symbols:
         return []
     a, tau = _chunk(Geometry.of(spec, link), stream, 0)
-    symbols, name = a[..., -spec.num_ofdm_symbols :], f"model = {spec.model!r}"
+    symbols, name = scale * a[..., -spec.num_ofdm_symbols :], f"model = {spec.model!r}"
     return interference_cautions(name, symbols, tau[:, :, None, None], spec.timing, link)
 
 

@@ -13,10 +13,10 @@ from ..backend.protocol import Size, Tensor, TensorLike
 from ..channels import storage
 from ..channels.arguments import SOURCES, ChannelArguments, copies
 from ..channels.sampler import Sampler
-from ..channels.samples import warn_of_spoiled_rows
 from ..channels.shapes import Channels
 from ..channels.sinrs import Sinrs, checked, with_blocks_first
 from ..channels.sources import ChannelSource, JointSource, Sampling
+from ..channels.spoilage import warn_if_spoiled
 from ..channels.zone import EveZone
 from ..common import checks as check
 from ..common.checks import Array
@@ -122,7 +122,7 @@ class WiretapChannel(BaseLayer):
         for name, rows in {"h_bob": h_bob, "h_eve": h_eve, "h_estimate": h_estimate}.items():
             check.refuse_masked(name, rows)
         channel = cls(link, _samples=copies(h_bob, h_eve, h_estimate), **kwargs)
-        warn_of_spoiled_rows(cast(Blocks[Array], channel._sampler.samples))
+        warn_if_spoiled(cast(Blocks[Array], channel._sampler.samples), channel._sampler.zone)
         return channel
 
     @classmethod

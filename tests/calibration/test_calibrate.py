@@ -14,6 +14,7 @@ from support import SCHEMES, array, assert_at_most, make_link, slow_once
 
 import finsec_sionna as fs
 from finsec_sionna import layers
+from finsec_sionna.calibration import budget, run
 from finsec_sionna.calibration.certificate import p_value, upper_limit
 from finsec_sionna.theory.bob import gains_above
 
@@ -226,6 +227,16 @@ def test_too_few_draws_is_an_error_whose_number_is_enough():
     weak = replace(LINK, snr_bob_db=0)
     with pytest.raises(ValueError, match=r"too few draws: .*% of the blocks.*needs about"):
         calibrate(weak, layers.WiretapChannel(weak), num_blocks=2000)
+
+
+def test_a_calibration_that_needs_more_draws_tests_only_once(monkeypatch):
+    """A second test at the same level would double the chance of a wrong certificate."""
+    tested, certify = [], run.certify
+    monkeypatch.setattr(run, "certify", lambda *given: tested.append(1) or certify(*given))
+    rarely = replace(LINK, snr_bob_db=0)
+    monkeypatch.setattr(budget, "usual_blocks", lambda *given: 2000)
+    design = calibrate(rarely, layers.WiretapChannel(rarely))
+    assert (design.num_blocks > 2000, design.throughput > 0, len(tested)) == (True, True, 1)
 
 
 @pytest.mark.parametrize("scheme", SCHEMES)

@@ -132,11 +132,11 @@ def test_where_errors_are_counted(changes, where, decoder, is_counted):
 
 
 class Bursty(layers.WiretapChannel):
-    """One block in twenty has four times the noise, which no shift of a curve explains."""
+    """One block in twenty has twice the noise, which no shift of a curve explains."""
 
     def propagate(self, x, h_bob, h_eve, no_bob=None, no_eve=None):
         is_hit = np.random.default_rng(len(x)).random(x.shape[0]) < 0.05
-        return super().propagate(x, h_bob, h_eve, no_bob * (1 + 3 * is_hit), no_eve)
+        return super().propagate(x, h_bob, h_eve, no_bob * (1 + is_hit), no_eve)
 
 
 @pytest.mark.slow

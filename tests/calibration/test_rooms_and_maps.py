@@ -33,7 +33,7 @@ def test_a_room_keeps_the_limit_against_a_strong_attacker(m, rays, ghz, dimensio
     assert worst_leakages(design, h_bob[:200], room).mean() <= 0.01
     # At this length, about 2.5 standard deviations for Eve and as many for Bob cost 0.24 bit.
     assert design.throughput >= 0.95 * (envelope_allows(link, h_bob, room) - 0.24)
-    assert rays < 12 or not design.cautions
+    assert not design.cautions
 
 
 @pytest.mark.parametrize(("options", "scattering"), [({}, 0.02), (CODES, 0.0)])

@@ -91,6 +91,19 @@ def test_alice_is_silent_if_she_expects_more_of_eve_than_the_calibration_saw(num
     assert "nothing of Eve's SINR" in repr(calibrate(from_sinrs(link, Sinrs(bob, eve, eve))))
 
 
+@pytest.mark.parametrize("scheme", SCHEMES)
+@pytest.mark.parametrize("values", [[1.0], [0.5, 1.0]])
+def test_no_scheme_sends_to_a_stronger_eve_even_if_she_was_always_the_same(scheme, values):
+    rng = np.random.default_rng(0)
+    bob, eve = rng.exponential([[300], [1]], (2, 4000))
+    design = calibrate(from_sinrs(LINK, Sinrs(bob, eve, None, rng.choice(values, 4000))), scheme)
+    assert design.allocate(1000, [0.2, 1, 1.1, 20]).transmit.tolist() == [1, 1, 0, 0]
+    stronger = from_sinrs(LINK, Sinrs(bob, 20 * eve, None, np.full(4000, 20.0)))
+    assert layers.SecureLink(LINK, channel=stronger, design=design)(100).throughput.mean == 0
+    with pytest.warns(UserWarning, match="ignores expected_eve"):
+        calibrate(from_sinrs(LINK, Sinrs(bob, eve)), scheme).allocate(1000, 20)
+
+
 def test_an_interval_ends_at_the_rate_of_the_message():
     link, (bob, eve, *_) = replace(LINK, num_secret_bits=32), rayleigh()(4000)
     design = calibrate(from_sinrs(link, Sinrs(bob + 1000, eve)), **CODES)

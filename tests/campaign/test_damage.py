@@ -72,7 +72,7 @@ def test_a_lost_manifest_strands_nothing(out, content, monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:.*written anew")
-@pytest.mark.parametrize("version", [3, 4])
+@pytest.mark.parametrize("version", [3, 4, 5])
 def test_a_released_folder_opens_and_is_mended(version, tmp_path, monkeypatch):
     folder = shutil.copytree(DATA / f"format-{version}", tmp_path / "copy")
     rows = load_results(folder / "results")

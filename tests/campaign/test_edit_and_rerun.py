@@ -110,7 +110,7 @@ def test_no_batch_of_one_channel_file_is_reused_for_another(tmp_path):
     assert apart["leakage"] < 0.1 < 0.5 < together["leakage"]
 
 
-@pytest.mark.parametrize("version", [1, 2, 3, 4])
+@pytest.mark.parametrize("version", [1, 2, 3, 4, 5])
 def test_a_released_folder_grows_and_goes_back(version, tmp_path, work, monkeypatch):
     monkeypatch.chdir(shutil.copytree(DATA / f"format-{version}", tmp_path / "copy"))
     out, data = tmp_path / "copy" / "results", tomllib.loads(Path("scenario.toml").read_text())

@@ -91,7 +91,7 @@ def test_the_link_models_of_format_1_open_with_their_channel_and_their_design():
 
 
 @pytest.mark.parametrize("name", ["calibrated", "calibrated-polar"])
-@pytest.mark.parametrize("folder", ["format-2", "format-3", "format-4"])
+@pytest.mark.parametrize("folder", ["format-2", "format-3", "format-4", "format-5"])
 def test_a_calibrated_link_opens_with_its_samples_and_its_certificate(folder, name):
     model = keras.saving.load_model(DATA / folder / f"{name}.keras")
     design, out = model.design, model(1000)

@@ -28,7 +28,8 @@ def make_design(point: Point, file_rows: FileRows | None, progress: bool) -> Sto
     if family := point.family:
         codes = CodeSet(family, link, context)
     stream = "calibration", point.seed
-    for caution in cautions(point.channel, link, stream):
+    spills = cautions(point.channel, link, stream, scale)
+    for caution in spills:
         warnings.warn(caution, stacklevel=1)
     design: BaseDesign
     if point.calibration_blocks and point.confidence:
@@ -44,7 +45,8 @@ def make_design(point: Point, file_rows: FileRows | None, progress: bool) -> Sto
         )
         draws = Draws(link, sampler, point.calibration_blocks, seed)
         design, needed = calibrate_draws(draws, request)
-        design = replace(design, independent_rows=point.independent_rows)
+        marks = *spills, *design.cautions
+        design = replace(design, independent_rows=point.independent_rows, cautions=marks)
         if needed:  # which must not end a sweep whose other points are sound
             warnings.warn(
                 f"at snr_bob_db = {link.snr_bob_db:g}, nothing is sent for want of draws: "
