@@ -10,7 +10,7 @@ import finsec_sionna as fs
 from finsec_sionna import backend
 from finsec_sionna.campaign import result_figures
 from finsec_sionna.campaign.scenario.sweep import load_scenario
-from finsec_sionna.channels.catalog import MODELS
+from finsec_sionna.channels.named.catalog import MODELS
 
 
 def flags(**changes):

@@ -6,11 +6,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from ..channels.zone import EveZone
 from ..coding.code_set import CodeSet
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..transmission import Beamformer, Blocks
+from ..zones.zone import EveZone
 from .certificate import expected_throughput, rehearsal
 from .counting import Count, Receiver
 from .draws import Draws

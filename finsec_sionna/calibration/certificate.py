@@ -24,9 +24,9 @@ from scipy.special import bdtr, ndtri, rel_entr
 
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
+from ..design.calibrated_policy import FeaturePolicy
 from ..theory.numerics import bisect
 from .fit import Policies
-from .policy import FeaturePolicy
 from .summary import Summary
 from .trial import Means, Sent, Trial
 

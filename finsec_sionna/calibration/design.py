@@ -13,13 +13,13 @@ from ..common.checks import Array, InputError
 from ..common.records import stored_as
 from ..design.allocation import Allocation
 from ..design.base import BaseDesign
+from ..design.calibrated_policy import FeaturePolicy
 from ..link import WiretapLink, fixed_split
 from ..theory.intervals import Estimate, estimate
 from ..transmission import Beamformer, Blocks, Grid
+from ..zones.findings import Findings
 from .budget import split_grid
 from .certificate import Certificate
-from .findings import Findings
-from .policy import FeaturePolicy
 from .summary import summarize
 from .trial import Sent, Trial
 

@@ -9,10 +9,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backend.active import xp
-from ..channels.independence import Traits, find_dependence, sinr_traits, traits
-from ..channels.sampler import NumberedRows, Sampler
-from ..channels.samples import distinct_rows
-from ..channels.spoilage import warn_if_spoiled
+from ..channels.inspection.copies import distinct_rows
+from ..channels.inspection.independence import Traits, find_dependence, sinr_traits, traits
+from ..channels.inspection.spoilage import warn_if_spoiled
+from ..channels.sampler import Sampler
+from ..channels.sources.stored import NumberedRows
 from ..common.checks import Array
 from ..common.seeds import derive_seed
 from ..link import SinrLink, WiretapLink

@@ -12,12 +12,19 @@ from ..backend import NUMPY
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..design.base import refuse_nan
+from ..design.calibrated_policy import (
+    TINY,
+    CalibratedPolicy,
+    Cells,
+    Exposure,
+    FeaturePolicy,
+    log_risk,
+)
 from ..link import num_symbols
 from ..theory.decoding import LN2
 from ..theory.table import CONSTANT, Axis
 from ..transmission import WithoutBeams
 from .choices import BobsLaw, Choices, coded_choices, ideal_choices
-from .policy import TINY, CalibratedPolicy, Cells, Exposure, FeaturePolicy, log_risk
 from .problem import Problem, rate_at
 from .quantiles import upper_tail
 from .summary import Summary

@@ -11,8 +11,8 @@ from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..theory.decoding import LN2
 from ..theory.table import Axis
+from ..zones.policy import USUAL_SHIFT, Guard, GuardingPolicy, Offers
 from .fit import BobsFit, Policies, useful_rows
-from .guarding_policy import USUAL_SHIFT, Guard, GuardingPolicy, Offers
 from .problem import Problem
 from .quantiles import upper_tail
 from .summary import Summary

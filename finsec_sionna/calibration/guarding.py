@@ -17,8 +17,15 @@ from typing import cast
 import numpy as np
 
 from ..backend import NUMPY
-from ..channels.envelope import Ellipsoid, envelope_sinrs
-from ..channels.search import (
+from ..common.checks import Array
+from ..design.allocation import Allocation
+from ..theory.decoding import effective_sinr
+from ..theory.modulation import Modulation
+from ..transmission import Blocks
+from ..zones.envelope import Ellipsoid, envelope_sinrs
+from ..zones.findings import MUCH_DB, Findings
+from ..zones.policy import Envelope, Guard
+from ..zones.search import (
     FINAL_SHARE,
     Effort,
     Goal,
@@ -29,16 +36,9 @@ from ..channels.search import (
     worst_among,
     worst_by_each_ranking,
 )
-from ..channels.targets import Targets
-from ..channels.zone import EveZone
-from ..common.checks import Array
-from ..design.allocation import Allocation
-from ..theory.decoding import effective_sinr
-from ..theory.modulation import Modulation
-from ..transmission import Blocks
-from .findings import MUCH_DB, Findings
+from ..zones.targets import Targets
+from ..zones.zone import EveZone
 from .guarded_fit import GuardedFit
-from .guarding_policy import Envelope, Guard
 from .problem import Problem
 from .summary import Codewords, Summary
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..channels.targets import before_the_search
 from ..common.checks import Array
+from ..design.calibrated_policy import Exposure
 from ..transmission import Beamformer, Blocks, Matched
+from ..zones.targets import before_the_search
 from .counting import PROBE_ROWS
-from .policy import Exposure
 from .problem import Problem
 from .steering import choose_steering, steering_for_zone
 from .summary import Summary, first_rows, fit_exposure, summarize

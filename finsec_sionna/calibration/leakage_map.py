@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from ..backend import NUMPY
 from ..backend.active import xp
-from ..channels.targets import Targets, before_the_search
 from ..common import checks as check
 from ..common.checks import Array
 from ..common.seeds import derive_seed
 from ..design.base import BaseDesign
 from ..transmission import Blocks
+from ..zones.targets import Targets, before_the_search
 from .calibrate import Channel
 from .draws import draws_of
 

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtr
 
-from ..channels.zone import EveZone
 from ..common.checks import Array
 from ..link import WiretapLink, message_rate, num_symbols
 from ..theory.decoding import LN2, margin, moments
@@ -14,6 +13,7 @@ from ..theory.modulation import Modulation
 from ..theory.numerics import bisect
 from ..theory.secrecy_bound import bound_at
 from ..transmission import Beamformer, Grid, Matched, eves_modulation
+from ..zones.zone import EveZone
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import warnings
 import numpy as np
 
 from ..backend.active import xp
+from ..channels.inspection.spoilage import warn_if_spoiled
 from ..channels.sampler import Sampler
-from ..channels.spoilage import warn_if_spoiled
 from ..common.seeds import derive_seed
 from ..link import SinrLink, WiretapLink
 from .certificate import p_value

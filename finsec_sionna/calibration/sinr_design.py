@@ -13,9 +13,9 @@ from ..channels.sinrs import as_estimate, check_values
 from ..common import checks as check
 from ..common.records import stored_as
 from ..design.allocation import Allocation
+from ..design.calibrated_policy import CalibratedPolicy
 from ..transmission import WithoutBeams
 from .design import CalibratedCodedDesign, CalibratedDesign
-from .policy import CalibratedPolicy
 
 
 @stored_as("SinrDesign")

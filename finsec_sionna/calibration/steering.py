@@ -6,12 +6,12 @@ from functools import partial
 import numpy as np
 
 from ..backend import NUMPY
-from ..channels.targets import Targets, before_the_search
-from ..channels.zone import EveZone
 from ..common.checks import Array
+from ..design.calibrated_policy import Exposure
 from ..transmission import Beamformer, Blocks, Steering, hear
+from ..zones.targets import Targets, before_the_search
+from ..zones.zone import EveZone
 from .fit import Fit
-from .policy import Exposure
 from .problem import Problem
 from .summary import eve_covariance, summarize
 

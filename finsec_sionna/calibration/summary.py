@@ -12,6 +12,7 @@ from scipy.sparse import csr_array
 from ..backend import NUMPY
 from ..beamforming.certified import CertifiedBeamformer
 from ..common.checks import Array
+from ..design.calibrated_policy import TINY, Exposure, Features, bobs_gain, usual_split
 from ..link import WiretapLink, num_symbols
 from ..theory.bitwise import bitwise_curve
 from ..theory.decoding import MAX_SINR, codeword_moments, effective_sinr, moments
@@ -19,7 +20,6 @@ from ..theory.modulation import Modulation
 from ..theory.qam import tabulated
 from ..theory.table import Axis
 from ..transmission import Beamformer, Blocks, Grid, eves_modulation, hear
-from .policy import TINY, Exposure, Features, bobs_gain, usual_split
 
 _PILOT_BYTES = 2**27  # of the draws that wait for Eve's covariance to be estimated from them
 _ONE_ANTENNA_ROWS = 2000  # there is no covariance then, and only a count's probe needs the draws

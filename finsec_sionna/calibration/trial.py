@@ -9,10 +9,10 @@ from ..backend import NUMPY
 from ..coding.measured_code import MeasuredCode
 from ..common.checks import Array
 from ..design.allocation import Allocation
+from ..design.calibrated_policy import FeaturePolicy, Memory, log_risk
 from ..link import WiretapLink
 from ..theory.modulation import Modulation
 from ..transmission import Heard, judge, proven_bound
-from .policy import FeaturePolicy, Memory, log_risk
 from .summary import Summary
 
 # Whether Bob fails on some draws, from the index of a code, their rows and the index of each split.

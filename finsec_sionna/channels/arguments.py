@@ -11,17 +11,18 @@ from ..backend.protocol import Context
 from ..common import checks as check
 from ..common.checks import Array
 from ..link import SinrLink, WiretapLink
-from .estimators import BobsEstimator
-from .models import moves_in_vain, timing_cautions
-from .resource_grid import check_estimator, check_grid, frequencies_of, read_grid, timing_of
-from .sampler import Sampler, Samples
+from ..zones.zone import EveZone
+from .grids.estimators import BobsEstimator
+from .grids.resource_grid import check_estimator, check_grid, frequencies_of, read_grid, timing_of
+from .grids.timing import check_delay, unused_movement
+from .inspection.spoilage import find_zone_spoilage
+from .sampler import Sampler
 from .shapes import Channels, without_eve
-from .sinr_sources import SinrFunction, stored_sinrs
 from .sinrs import Sinrs
-from .sources import ChannelSource, IndependentSource, JointSource, Sampling, Source
-from .spoilage import find_zone_spoilage
-from .timing import check_delay, unused_movement
-from .zone import EveZone
+from .sources.channels import ChannelSource, IndependentSource, JointSource, Sampling, Source
+from .sources.models import moves_in_vain, timing_cautions
+from .sources.sinrs import SinrFunction, stored_sinrs
+from .sources.stored import Samples
 
 SOURCES = ("bob_channel", "eve_channel", "source")
 

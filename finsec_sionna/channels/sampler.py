@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self, cast
 
 from ..backend.active import xp
 from ..backend.protocol import Context, Size, Tensor
@@ -11,66 +10,13 @@ from ..common import checks as check
 from ..common.checks import Array
 from ..link import WiretapLink, check_spread
 from ..theory.modulation import Modulation
-from ..theory.table import Constant
-from ..transmission import Beamformer, Blocks, Grid
-from .attack import Attack, at_random_places, draw_fading
-from .samples import check_samples
-from .shapes import Channels, repeated, to_blocks, to_channels
+from ..transmission import Beamformer, Blocks, Grid, repeated
+from ..zones.attack import Attack, at_random_places, draw_fading
+from ..zones.zone import EveZone
+from .shapes import Channels, to_channels
 from .sinrs import Sinrs, to_sinrs
-from .sources import Sampling, Source
-from .zone import EveZone
-
-
-class Samples(Source):
-    """Stored `rows`, which are picked at random."""
-
-    def __init__(self, rows: Blocks[Array], num_subcarriers: int | None, context: Context) -> None:
-        self.rows, self.num_subcarriers, self._context = rows, num_subcarriers, context
-        self.has_estimate, self._constants = rows.estimate is not None, rows.map(Constant)
-
-    @classmethod
-    def of_channels(
-        cls, link: WiretapLink, arrays: Sequence[Array], sampling: Sampling, context: Context
-    ) -> Self:
-        """From a user's `h_bob`, `h_eve` and perhaps `h_estimate`."""
-        sampling.refuse_delay("a channel from samples", arrays)
-        for name, values in zip(Channels._fields, arrays, strict=False):
-            check_samples(name, values)
-        rows = to_blocks(link, arrays, grid=sampling.grid)
-        subcarriers = arrays[0].shape[1] if arrays[0].ndim == 4 else None
-        return cls(rows, sampling.grid.is_data.shape[1] if sampling.grid else subcarriers, context)
-
-    def __call__(self, size: Size) -> Blocks[Tensor]:
-        index, like = self._context.integers(len(self.rows.bob), [size]), self._context.complex(0.0)
-        return self._constants.map(lambda h: xp.take(h.like(like, xp), index))
-
-
-class NumberedRows(Source):
-    """The rows that `read` gives by their numbers, each once and in order."""
-
-    def __init__(
-        self,
-        read: Callable[[range], Blocks[Tensor]],
-        num_subcarriers: int | None,
-        first: int = 0,
-        is_slow: bool = False,
-    ) -> None:
-        self._read, self._next = read, first
-        self.num_subcarriers, self.is_slow = num_subcarriers, is_slow
-
-    @classmethod
-    def of(cls, stored: Blocks[Array], order: Array, context: Context) -> Self:
-        """The `stored` rows with the indices in `order`."""
-
-        def read(numbers: range) -> Blocks[Tensor]:
-            return stored.select(order[numbers.start : numbers.stop]).map(context.complex)
-
-        return cls(read, stored.bob.shape[1])
-
-    def __call__(self, size: Size) -> Blocks[Tensor]:
-        numbers = range(self._next, self._next + cast(int, size))
-        self._next = numbers.stop
-        return self._read(numbers)
+from .sources.channels import Source
+from .sources.stored import Samples
 
 
 @dataclass(frozen=True, eq=False)

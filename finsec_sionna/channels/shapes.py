@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import backend
-from ..backend.protocol import ArrayOps, T, Tensor
+from ..backend.protocol import T, Tensor
 from ..common.checks import Array, InputError
 from ..link import WiretapLink
 from ..transmission import Blocks, Grid
-from .timing import Timing
+from .grids.timing import Timing
 
 
 class Channels(NamedTuple):
@@ -80,11 +80,6 @@ def with_elements(h: T) -> T:
     """[B, ..., T, F, rx, M] to [B, ..., T·F, rx, M]."""
     *lead, symbols, subcarriers, rx, m = h.shape[1:]
     return _reshaped(h, (-1, *lead, symbols * subcarriers, rx, m))
-
-
-def repeated(h: T, width: int, xp: ArrayOps) -> T:
-    """The first `width` matrices of each block, which start again where they run out."""
-    return h if h.shape[-3] == width else xp.permute(h, np.arange(width) % h.shape[-3], -3)
 
 
 def with_old_estimate(blocks: Blocks[T], timing: Timing) -> Blocks[T]:

@@ -8,15 +8,15 @@ from sionna.phy import channel as sionna
 
 from ..backend.active import xp
 from ..backend.keras_objects import from_keras_config, is_known_to_keras
-from ..common.checks import Array, InputError
+from ..common.checks import InputError
 from ..common.records import from_data, to_data
-from .resource_grid import describe_grid, rebuild_grid
-from .zone import MOST_PLACES, EveZone
+from ..zones.zone import MOST_PLACES, EveZone
+from .grids.resource_grid import describe_grid, rebuild_grid
+from .sources.channels import CORRELATIONS, correlation_matrices
 
 # The arguments of a `WiretapChannel` that are no plain data.
 OBJECTS = ("bob_channel", "eve_channel", "source", "resource_grid", "estimator")
 _STORED_AS_THEY_ARE = {"estimator": "given by its name, ", "channel_at": "", "allowed": ""}
-_CORRELATIONS = {"KroneckerModel": ("r_tx", "r_rx"), "PerColumnModel": ("r_rx",)}
 
 
 def describe(name: str, source: Any) -> dict[str, Any] | str | None:
@@ -82,17 +82,10 @@ def rebuild(name: str, data: dict[str, Any] | str | None) -> Any:
     if data["kind"] == "RayleighBlockFading":
         return sionna.RayleighBlockFading(data.get("num_rx", 1), rx, 1, tx, **context.block_options)
     model = None
-    if data.get("correlation") in _CORRELATIONS:
+    if data.get("correlation") in CORRELATIONS:
         matrices = {
             field: context.complex(np.array(re) + 1j * np.array(im))
             for field, (re, im) in data["matrices"].items()
         }
         model = getattr(sionna, data["correlation"])(**matrices, **context.block_options)
     return sionna.GenerateFlatFadingChannel(tx, rx, model, **context.block_options)
-
-
-def correlation_matrices(source: object) -> dict[str, Array]:
-    """Those of a Sionna flat channel, by their names."""
-    model = getattr(source, "spatial_corr", None)
-    found = {f: getattr(model, f) for f in _CORRELATIONS.get(type(model).__name__, ())}
-    return {field: xp.to_numpy(r) for field, r in found.items() if r is not None}

@@ -137,3 +137,21 @@ def _letters(word: str) -> str:
 
 def _span(low: float, high: float) -> str:
     return f"of at least {low:.10g}" if high == math.inf else f"from {low:.10g} to {high:.10g}"
+
+
+def check_samples(name: str, values: Array) -> Array:
+    """`values`, if they are rows of finite complex numbers."""
+    if values.dtype.kind != "c":
+        raise InputError(
+            f"{name} must hold complex numbers, got dtype {values.dtype}; magnitudes or real parts "
+            "alone do not give a beam"
+        )
+    if not values.size or not values.ndim:
+        raise InputError(f"{name} must have at least one row, got shape {list(values.shape)}")
+    bad = np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
+    if len(bad):
+        raise InputError(
+            f"{name} must be finite, got NaN or infinity in {len(bad)} rows, the first at index "
+            f"{bad[0]}; leave those rows out of every array"
+        )
+    return values

@@ -17,12 +17,12 @@ from ..calibration.design import CalibratedDesign
 from ..calibration.leakage_map import leakage_map
 from ..channels.shapes import Channels
 from ..channels.sinrs import Sinrs
-from ..channels.zone import EveZone
 from ..coding.chain import CodedOutcome
 from ..design.allocation import Allocation
 from ..design.base import load_design
 from ..design.outcome import Outcome
 from ..transmission import Beams
+from ..zones.zone import EveZone
 from .channel import WiretapChannel
 from .coded_link import CodedLink
 from .decoding_success import DecodingSuccess

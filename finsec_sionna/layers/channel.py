@@ -12,16 +12,16 @@ from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
 from ..channels import storage
 from ..channels.arguments import SOURCES, ChannelArguments, copies
+from ..channels.inspection.spoilage import warn_if_spoiled
 from ..channels.sampler import Sampler
 from ..channels.shapes import Channels
 from ..channels.sinrs import Sinrs, checked, with_blocks_first
-from ..channels.sources import ChannelSource, JointSource, Sampling
-from ..channels.spoilage import warn_if_spoiled
-from ..channels.zone import EveZone
+from ..channels.sources.channels import ChannelSource, JointSource, Sampling
 from ..common import checks as check
 from ..common.checks import Array
 from ..link import CHANNEL_SIZES, SinrLink, WiretapLink, check_link, check_same_kind
 from ..transmission import Blocks, receive
+from ..zones.zone import EveZone
 from .base import BaseLayer, saveable, traceable
 
 

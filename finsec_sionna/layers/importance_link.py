@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from ..backend.active import xp
 from ..backend.inputs import check_batch_size
 from ..backend.protocol import Size, Tensor
-from ..channels.importance import Proposal
+from ..channels.importance.proposal import Proposal
 from ..common import checks as check
 from ..design import estimates
 from ..design.allocation import Allocation, mean_gain

@@ -9,7 +9,7 @@ from sionna.phy.ofdm import ResourceGrid
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
-from ..channels.resource_grid import check_grid, describe_grid, rebuild_grid
+from ..channels.grids.resource_grid import check_grid, describe_grid, rebuild_grid
 from ..common.checks import InputError, integer
 from ..design.base import BaseDesign
 from ..link import MAX_BOB_ANTENNAS, WiretapLink

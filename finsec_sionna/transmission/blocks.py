@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple
 
 import numpy as np
 
-from ..backend.protocol import T
+from ..backend.protocol import ArrayOps, T
 from ..common.checks import Array
 
 
@@ -43,3 +43,8 @@ class Blocks(NamedTuple, Generic[T]):
             None if field[0] is None else np.concatenate(field)
             for field in zip(*parts, strict=True)
         )
+
+
+def repeated(h: T, width: int, xp: ArrayOps) -> T:
+    """The first `width` matrices of each block, which start again where they run out."""
+    return h if h.shape[-3] == width else xp.permute(h, np.arange(width) % h.shape[-3], -3)

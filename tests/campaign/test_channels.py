@@ -12,8 +12,8 @@ from support import DATA, array, assert_mean, make_link
 from finsec_sionna.campaign import load_results, result_figures, run_scenario
 from finsec_sionna.campaign.running import runner
 from finsec_sionna.campaign.scenario.sweep import load_scenario
-from finsec_sionna.channels import tr38901
-from finsec_sionna.channels.named import named_sampler
+from finsec_sionna.channels.named import tr38901
+from finsec_sionna.channels.named.draws import named_sampler
 
 
 def scenario(channel, link=(), **simulation):

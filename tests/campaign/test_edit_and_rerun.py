@@ -15,7 +15,7 @@ from support import DATA, as_format_4, finsec, make_link
 from finsec_sionna.campaign import load_results, run_scenario
 from finsec_sionna.campaign.running import jobs, runner
 from finsec_sionna.campaign.store.folder import Folder
-from finsec_sionna.channels import tr38901
+from finsec_sionna.channels.named import tr38901
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*other package versions")
 

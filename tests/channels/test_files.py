@@ -12,10 +12,10 @@ from hypothesis import strategies as st
 from scipy import io
 from support import make_link, python, with_a_flipped_bit
 
-from finsec_sionna.channels import files
-from finsec_sionna.channels.catalog import ChannelSpec
-from finsec_sionna.channels.file_axes import AXES
-from finsec_sionna.channels.files import file_digest, read_channels
+from finsec_sionna.channels.named import files
+from finsec_sionna.channels.named.catalog import ChannelSpec
+from finsec_sionna.channels.named.file_axes import AXES
+from finsec_sionna.channels.named.files import file_digest, read_channels
 from finsec_sionna.channels.shapes import to_blocks
 from finsec_sionna.common.checks import InputError
 

@@ -15,8 +15,8 @@ from support import array, make_link
 
 import finsec_sionna as fs
 from finsec_sionna import layers
-from finsec_sionna.channels.independence import find_dependence, traits
-from finsec_sionna.channels.spoilage import find_spoilage
+from finsec_sionna.channels.inspection.independence import find_dependence, traits
+from finsec_sionna.channels.inspection.spoilage import find_spoilage
 from finsec_sionna.transmission import Blocks
 
 LINK = make_link(max_leakage=0.05)

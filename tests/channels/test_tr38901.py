@@ -7,8 +7,8 @@ import pytest
 from scipy.special import j0
 from support import array, assert_mean
 
-from finsec_sionna.channels import tr38901
-from finsec_sionna.channels.timing import Timing
+from finsec_sionna.channels.grids.timing import Timing
+from finsec_sionna.channels.named import tr38901
 
 # Means over 8000 rows on Sionna 1.2.2 of: log10 of the delay spread, log10 of the power, and the
 # correlation of neighbouring antennas. By TR 38.901 v19.2, UMa has -6.743, 0.106 and 0.674.

@@ -11,16 +11,10 @@ from support import array, assert_mean, make_link
 import finsec_sionna as fs
 from finsec_sionna import campaign, layers
 from finsec_sionna.backend import NUMPY
-from finsec_sionna.channels.envelope import Ellipsoid, envelope_sinrs
-from finsec_sionna.channels.search import (
-    Effort,
-    Search,
-    whole_map,
-    worst_among,
-    worst_by_each_ranking,
-)
-from finsec_sionna.channels.targets import Targets
 from finsec_sionna.transmission import Matched, Steering
+from finsec_sionna.zones.envelope import Ellipsoid, envelope_sinrs
+from finsec_sionna.zones.search import Effort, Search, whole_map, worst_among, worst_by_each_ranking
+from finsec_sionna.zones.targets import Targets
 
 
 def at_angle(degrees, m=4):

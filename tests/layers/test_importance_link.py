@@ -11,7 +11,7 @@ from support import LEVEL, SCHEMES, array, assert_mean, make_link
 import finsec_sionna as fs
 from finsec_sionna import backend
 from finsec_sionna.backend import NUMPY
-from finsec_sionna.channels import reflections
+from finsec_sionna.channels.importance import reflections
 from finsec_sionna.layers.importance_link import ImportanceLink
 from finsec_sionna.theory import eve
 from finsec_sionna.theory.intervals import weighted_interval

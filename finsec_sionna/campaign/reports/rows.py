@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
-from ...channels.catalog import TIME_KEYS, ZONE_KEYS
+from ...channels.named.catalog import TIME_KEYS, ZONE_KEYS
 from ...common.checks import InputError, plain
 from ..scenario.point import Point
 from ..store.batches import Batch, Tally

@@ -9,9 +9,9 @@ from ...backend.active import xp
 from ...calibration.candidates import Request
 from ...calibration.draws import Draws
 from ...calibration.run import calibrate_draws
-from ...channels.named import named_sampler
-from ...channels.samples import FileRows
-from ...channels.tr38901 import cautions, unit_power_scale
+from ...channels.named.draws import named_sampler
+from ...channels.named.files import FileRows
+from ...channels.named.tr38901 import cautions, unit_power_scale
 from ...coding.code_set import CodeSet
 from ...common.records import to_data
 from ...common.seeds import digest

@@ -4,7 +4,7 @@ import threading
 from dataclasses import dataclass
 
 from ...backend.startup import load_quietly
-from ...channels.samples import FileRows
+from ...channels.named.files import FileRows
 from ..scenario.point import Point
 from ..store.batches import Batch, StoredDesign
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ...backend.devices import visible_gpus
-from ...channels.samples import FileRows
-from ...channels.timing import unused_movement
+from ...channels.grids.timing import unused_movement
+from ...channels.named.files import FileRows
 from ...common.progress import progress_bar, say
 from ..cluster import executors
 from ..reports.plot_files import result_figures, write_plots

@@ -7,9 +7,9 @@ from typing import Any
 
 from ...backend.active import xp
 from ...backend.devices import device_name
-from ...channels.named import named_sampler
+from ...channels.named.draws import named_sampler
+from ...channels.named.files import FileRows
 from ...channels.sampler import Sampler
-from ...channels.samples import FileRows
 from ...coding.chain import CodedChain
 from ...coding.code_set import CodeSet
 from ...common.records import from_data

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from ...channels.catalog import ChannelSpec
-from ...channels.files import Reading, file_digest, read_channels
-from ...channels.independence import find_dependence, traits
-from ...channels.samples import FileRows, distinct_rows
-from ...channels.spoilage import find_spoilage, find_zone_spoilage
+from ...channels.inspection.copies import distinct_rows
+from ...channels.inspection.independence import find_dependence, traits
+from ...channels.inspection.spoilage import find_spoilage, find_zone_spoilage
+from ...channels.named.catalog import ChannelSpec
+from ...channels.named.files import FileRows, Reading, file_digest, read_channels
 from ...common.checks import Array, InputError
 from ...common.progress import say
 from ...link import CHANNEL_SIZES, WiretapLink

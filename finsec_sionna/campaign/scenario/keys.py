@@ -6,7 +6,7 @@ import unicodedata
 from collections import Counter
 from dataclasses import fields
 
-from ...channels.catalog import AXES_KEYS, MODELS, ChannelSpec, check_key
+from ...channels.named.catalog import AXES_KEYS, MODELS, ChannelSpec, check_key
 from ...coding.menu import CONSTELLATIONS, DECODERS, FAMILIES, check_iterations
 from ...common import checks as check
 from ...common.checks import InputError

@@ -3,12 +3,12 @@
 from dataclasses import dataclass, field
 
 from ...calibration import budget
-from ...channels.catalog import ChannelSpec
-from ...channels.zone import check_link_for_zone
+from ...channels.named.catalog import ChannelSpec
 from ...coding.menu import Family, measurement_trials, menu
 from ...common.checks import InputError
 from ...common.seeds import derive_seed, digest
 from ...link import WiretapLink, check_spread, link_identity
+from ...zones.zone import check_link_for_zone
 
 MEMORY_BYTES = 2**28  # for the tensors of one batch
 AT_THE_WORST_PLACE = ", at the worst place found"  # in the promise of a point with a zone

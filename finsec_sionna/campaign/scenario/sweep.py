@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ...calibration import budget
-from ...channels.catalog import ChannelSpec
+from ...channels.named.catalog import ChannelSpec
 from ...coding.menu import DEFAULT_ITERATIONS, FAMILIES
 from ...common import checks as check
 from ...common.checks import InputError

@@ -16,7 +16,7 @@ from functools import cached_property, partial
 from pathlib import Path
 from typing import Self, TypeVar
 
-from ...channels.catalog import RESPECIFIED_MODELS
+from ...channels.named.catalog import RESPECIFIED_MODELS
 from ...common.checks import InputError
 from ...common.files import write_atomically
 from ...common.locks import held

@@ -5,9 +5,9 @@ import warnings
 
 import numpy as np
 
-from ..common.checks import Array
-from ..transmission import Blocks
-from .zone import EveZone
+from ...common.checks import Array
+from ...transmission import Blocks
+from ...zones.zone import EveZone
 
 _LEAST_ROWS, _MOST_ROWS = 16, 2048
 _MOST_ENTRIES = 2**19  # that are looked at, since they are copied several times

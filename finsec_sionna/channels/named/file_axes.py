@@ -6,7 +6,7 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from ..common.checks import Array, InputError, choice
+from ...common.checks import Array, InputError, choice
 
 AXES = ("rows", "eves", "subcarriers", "rx_ant", "tx_ant")  # in the usual order
 HOW_TO_NAME = (

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 
 from .. import backend
 from ..common import checks as check
-from ..common.checks import Array, InputError
+from ..common.checks import Array, InputError, check_samples
 from ..link import WiretapLink
-from .samples import check_samples
 
 MOST_DIMENSIONS = 6
 _LEAST_PLACES, MOST_PLACES = 200, 10**8  # which would take a quick function a quarter of an hour

@@ -10,21 +10,21 @@ import keras
 import numpy as np
 from sionna.phy import channel as sionna
 
-from ..backend.active import xp
-from ..backend.inputs import Inputs
-from ..backend.protocol import Context, Size, Tensor
-from ..common.checks import Array, InputError
-from ..link import WiretapLink
-from ..transmission import Blocks, Grid
+from ...backend.active import xp
+from ...backend.inputs import Inputs
+from ...backend.protocol import Context, Size, Tensor
+from ...common.checks import Array, InputError
+from ...link import WiretapLink
+from ...transmission import Blocks, Grid
+from ..grids.timing import STILL, Timing
+from ..shapes import from_receivers, shared_antennas, to_blocks, with_elements, with_old_estimate
 from .models import ModelReader, at_any_size, needs_time
-from .shapes import from_receivers, shared_antennas, to_blocks, with_elements, with_old_estimate
-from .storage import correlation_matrices
-from .timing import STILL, Timing
 
 # A Sionna channel, a Keras layer or a function of the batch size.
 ChannelSource: TypeAlias = Callable[..., Any]
 # Single-precision normals have no tail beyond about 1e-7, which would bias a smaller leakage.
 _LEAST_LEAKAGE_IN_SINGLE = 1e-4
+CORRELATIONS = {"KroneckerModel": ("r_tx", "r_rx"), "PerColumnModel": ("r_rx",)}
 _WRAPPERS = (
     sionna.OFDMChannel,
     sionna.GenerateOFDMChannel,
@@ -335,3 +335,10 @@ def _check_subcarrier_count(name: str, found: int | None, wanted: int | None) ->
             f"{name} must have the {wanted or 1} subcarriers of frequencies or bob_channel, "
             f"got {found}"
         )
+
+
+def correlation_matrices(source: object) -> dict[str, Array]:
+    """The correlation matrices of a Sionna flat channel, by their names."""
+    model = getattr(source, "spatial_corr", None)
+    found = {f: getattr(model, f) for f in CORRELATIONS.get(type(model).__name__, ())}
+    return {field: xp.to_numpy(r) for field, r in found.items() if r is not None}

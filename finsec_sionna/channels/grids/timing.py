@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..common.checks import Array, real
-from ..link import WiretapLink, num_symbols
+from ...common.checks import Array, real
+from ...link import WiretapLink, num_symbols
 
 _OF_THE_SIGNAL = 0.01  # interference between subcarriers that is worth a warning at any noise
 # Of x·√(2n·ln(1/ε)). Up to it, Bob lost at most about 1.4 times as much with the true waveform.

@@ -14,16 +14,16 @@ from typing import Self, cast
 import numpy as np
 from sionna.phy.channel import gen_single_sector_topology, tr38901
 
-from ..backend.active import xp
-from ..backend.protocol import Tensor
-from ..common.checks import Array
-from ..common.seeds import derive_seed
-from ..link import WiretapLink
-from ..transmission import Blocks
+from ...backend.active import xp
+from ...backend.protocol import Tensor
+from ...common.checks import Array
+from ...common.seeds import derive_seed
+from ...link import WiretapLink
+from ...transmission import Blocks
+from ..grids.timing import STILL, Timing, interference_cautions
+from ..shapes import from_receivers, shared_antennas, with_old_estimate
+from ..sources.models import frequency_response, paths
 from .catalog import ChannelSpec
-from .models import frequency_response, paths
-from .shapes import from_receivers, shared_antennas, with_old_estimate
-from .timing import STILL, Timing, interference_cautions
 
 _MAX_CHUNK_ROWS = 500
 _CHUNK_ENTRIES = 4000  # antenna pairs in a chunk: Sionna holds some 500 rays for each

@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from ..backend.active import xp
-from ..backend.protocol import Context, Size, Tensor
-from ..common.checks import Array, InputError
-from ..link import WiretapLink
-from ..transmission import Blocks
+from ...backend.active import xp
+from ...backend.protocol import Context, Size, Tensor
+from ...common.checks import Array, InputError
+from ...link import WiretapLink
+from ...transmission import Blocks
+from ..sinrs import Sinrs, as_blocks, checked
+from .channels import ChannelSource, Source, of_batch_size, trying
 from .models import at_any_size
-from .sampler import Samples
-from .sinrs import Sinrs, as_blocks, checked
-from .sources import ChannelSource, Source, of_batch_size, trying
+from .stored import Samples
 
 _TRIAL_ROWS = 5  # unlike the usual numbers of Eves or subcarriers, so that swapped axes show
 

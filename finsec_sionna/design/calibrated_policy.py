@@ -15,11 +15,11 @@ from ..backend.arithmetic import mean_last, power
 from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array, InputError
 from ..common.records import stored_as
-from ..design.allocation import Allocation, on_off
 from ..link import WiretapLink, fixed_split
 from ..theory.decoding import LN2
 from ..theory.table import Axis, Constant
 from ..transmission import Beamformer, Blocks, Covariance, Matched, Noise, Precoding, effective_gain
+from .allocation import Allocation, on_off
 
 TINY = 1e-30
 Memory = dict[object, Any]

@@ -1,19 +1,17 @@
 """Sionna's `ResourceGrid`: checking it, storing it, and reading what a block needs of it."""
 
-from functools import lru_cache
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from sionna.phy.ofdm import PilotPattern, ResourceGrid
 
-from ..backend.active import xp
-from ..backend.protocol import Context
-from ..common.checks import Array, InputError, choice
-from ..common.records import from_data, to_data
-from ..link import ESTIMATORS, WiretapLink
-from ..theory.table import Constant
-from ..transmission import Grid
-from .catalog import ChannelSpec
+from ...backend.active import xp
+from ...backend.protocol import Context
+from ...common.checks import Array, InputError, choice
+from ...common.records import from_data, to_data
+from ...link import ESTIMATORS, WiretapLink
+from ...theory.table import Constant
+from ...transmission import Grid
 from .estimators import BobsEstimator
 from .timing import Timing
 
@@ -87,26 +85,6 @@ def read_grid(grid: ResourceGrid, estimator: Any, link: WiretapLink, context: Co
             return Grid(is_data, Constant(pilots))
         own = rebuild_grid(describe_grid(grid), **context.block_options)
         return Grid(is_data, Constant(pilots), BobsEstimator(estimator, own, link, context))
-
-
-@lru_cache(maxsize=4)
-def named_grid(spec: ChannelSpec, link: WiretapLink) -> Grid:
-    """A scenario's. Each symbol of pilots lies in the middle of an equal share of the block."""
-    symbols, pilots = cast(int, spec.num_ofdm_symbols), cast(int, spec.num_pilot_symbols)
-    context = xp.Context("single")
-    with context.seeded(0):  # Sionna 2 draws the pilots
-        grid = ResourceGrid(
-            symbols,
-            spec.num_subcarriers,
-            spec.subcarrier_spacing,
-            num_streams_per_tx=link.num_streams,
-            cyclic_prefix_length=spec.cyclic_prefix_length,
-            pilot_pattern="kronecker",
-            pilot_ofdm_symbol_indices=[
-                (2 * i + 1) * symbols // (2 * pilots) for i in range(pilots)
-            ],
-        )
-    return read_grid(grid, spec.estimator, link, context)
 
 
 def _pattern(grid: ResourceGrid) -> list[Array]:

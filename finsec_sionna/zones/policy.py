@@ -19,11 +19,11 @@ from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array
 from ..common.records import stored_as
 from ..design.allocation import Allocation, on_off
+from ..design.calibrated_policy import TINY, FeaturePolicy, Memory, bobs_gain
 from ..link import WiretapLink, message_rate, num_symbols
 from ..theory.decoding import LN2
 from ..theory.table import Axis, Constant
 from ..transmission import Beamformer, Blocks, PlaceForms, Precoding, beam_forms, sinrs_at
-from .policy import TINY, FeaturePolicy, Memory, bobs_gain
 
 _PLACES_AT_A_TIME = 256
 _SPLIT_STEPS = 11  # between the splits at which the places are looked at; others are interpolated

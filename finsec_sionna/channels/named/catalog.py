@@ -4,10 +4,10 @@ import math
 import unicodedata
 from dataclasses import dataclass, replace
 
-from ..common import checks as check
-from ..link import ESTIMATORS
+from ...common import checks as check
+from ...link import ESTIMATORS
+from ..grids.timing import Timing, check_delay
 from .file_axes import check_axes
-from .timing import Timing, check_delay
 
 AXES_KEYS = ("axes", "eve_axes")
 # They name a file's variables and their axes. `None` means the usual ones.

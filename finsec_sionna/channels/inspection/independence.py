@@ -12,8 +12,8 @@ import numpy as np
 from scipy import fft
 from scipy.spatial import KDTree
 
-from ..common.checks import Array
-from ..transmission import Blocks
+from ...common.checks import Array
+from ...transmission import Blocks
 
 _NEGLIGIBLE = 0.05  # an autocorrelation, or a sum of them, that adds a tenth to a mean's variance
 # In standard deviations. Independent rows reach the first about once in 100,000 sets.

@@ -1,39 +1,13 @@
-"""Stored channels, such as measured or ray-traced ones."""
+"""Finding the stored rows that are copies of others."""
 
 import hashlib
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 
-from ..common.checks import Array, InputError
-from ..transmission import Blocks
+from ...common.checks import Array
+from ...transmission import Blocks
 from .independence import original_rows, some_entries
-
-
-class FileRows(NamedTuple):
-    """Rows of a scenario's channel file. With Eve's `places` [K, F, Me, M], hers are zeros."""
-
-    blocks: Blocks[Array]
-    places: Array | None = None
-
-
-def check_samples(name: str, values: Array) -> Array:
-    """`values`, if they are rows of finite complex numbers."""
-    if values.dtype.kind != "c":
-        raise InputError(
-            f"{name} must hold complex numbers, got dtype {values.dtype}; magnitudes or real parts "
-            "alone do not give a beam"
-        )
-    if not values.size or not values.ndim:
-        raise InputError(f"{name} must have at least one row, got shape {list(values.shape)}")
-    bad = np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(axis=1))
-    if len(bad):
-        raise InputError(
-            f"{name} must be finite, got NaN or infinity in {len(bad)} rows, the first at index "
-            f"{bad[0]}; leave those rows out of every array"
-        )
-    return values
 
 
 def distinct_rows(blocks: Blocks[Array]) -> Array:

@@ -12,12 +12,12 @@ import numpy as np
 from sionna.phy.channel import ChannelModel, CIRDataset, RayleighBlockFading
 from sionna.phy.channel.tr38901 import SystemLevelChannel
 
-from ..backend.active import xp
-from ..backend.protocol import Context, Size, Tensor
-from ..backend.sionna_private import rates_for, reset_topology, swapped_speeds
-from ..common.checks import Array, InputError
-from ..link import WiretapLink
-from .timing import Timing, has_moved, interference_cautions
+from ...backend.active import xp
+from ...backend.protocol import Context, Size, Tensor
+from ...backend.sionna_private import rates_for, reset_topology, swapped_speeds
+from ...common.checks import Array, InputError
+from ...link import WiretapLink
+from ..grids.timing import Timing, has_moved, interference_cautions
 
 _ROWS_AT_A_TIME = 2000  # a clustered model's rays take far more memory than its result
 _DATA_SETS: weakref.WeakSet[CIRDataset] = weakref.WeakSet()  # that have been read

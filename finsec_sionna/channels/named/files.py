@@ -9,16 +9,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..common.checks import Array, InputError
-from ..link import WiretapLink
-from ..transmission import Blocks
+from ...common.checks import Array, InputError, check_samples
+from ...link import WiretapLink
+from ...transmission import Blocks
 from .catalog import ChannelSpec
 from .file_axes import HOW_TO_NAME, Lengths, advice, arrange, spelled
 from .file_formats import Archive, Header, open_archive
-from .samples import check_samples
 
 MAX_ARRAY_BYTES = 500_000_000  # the channel arrays together, uncompressed
 MAX_FILE_BYTES = 2_000_000_000  # a file may hold other arrays too, which are not loaded
+
+
+class FileRows(NamedTuple):
+    """Rows of a scenario's channel file. With Eve's `places` [K, F, Me, M], hers are zeros."""
+
+    blocks: Blocks[Array]
+    places: Array | None = None
 
 
 class Reading(NamedTuple):

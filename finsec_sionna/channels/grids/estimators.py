@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from sionna.phy import ofdm
 
-from ..backend.active import xp
-from ..backend.arithmetic import swap_last
-from ..backend.protocol import ArrayOps, Context, Tensor
-from ..backend.sionna_private import mend_gradient
-from ..common.checks import Array, InputError
-from ..link import WiretapLink
-from ..theory.table import Constant
+from ...backend.active import xp
+from ...backend.arithmetic import swap_last
+from ...backend.protocol import ArrayOps, Context, Tensor
+from ...backend.sionna_private import mend_gradient
+from ...common.checks import Array, InputError
+from ...link import WiretapLink
+from ...theory.table import Constant
 
 _SMOOTHING_HZ = 90e3  # to either side, which is well within the coherence bandwidth of a city
 _PROBE_ELEMENTS = 2**19

@@ -16,16 +16,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, softmax
 
-from ..backend import NUMPY
-from ..backend.arithmetic import power
-from ..backend.protocol import ArrayOps, Context, Size, T, Tensor
-from ..common.checks import Array, InputError
-from ..design.rayleigh import RayleighPolicy
-from ..link import WiretapLink
-from ..theory.bob import gains_above
-from ..theory.decoding import margin, moments
-from ..theory.intervals import MAX_WEIGHT
-from ..theory.table import CONSTANT, Axis
+from ...backend import NUMPY
+from ...backend.arithmetic import power
+from ...backend.protocol import ArrayOps, Context, Size, T, Tensor
+from ...common.checks import Array, InputError
+from ...design.rayleigh import RayleighPolicy
+from ...link import WiretapLink
+from ...theory.bob import gains_above
+from ...theory.decoding import margin, moments
+from ...theory.intervals import MAX_WEIGHT
+from ...theory.table import CONSTANT, Axis
 from .reflections import assemble, chain_sizes, residual_noise
 
 _PARTS, _PLAIN, _WIDE = MAX_WEIGHT, 1, 2  # of the mixture

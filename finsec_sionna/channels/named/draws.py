@@ -6,21 +6,23 @@ from typing import cast
 
 import numpy as np
 from scipy.linalg import toeplitz
+from sionna.phy.ofdm import ResourceGrid
 
-from ..backend.active import xp
-from ..backend.arithmetic import times
-from ..backend.protocol import Size, Tensor
-from ..common.checks import Array
-from ..link import WiretapLink
-from ..theory.numerics import hermitian_root
-from ..transmission import Blocks
+from ...backend.active import xp
+from ...backend.arithmetic import times
+from ...backend.protocol import Size, Tensor
+from ...common.checks import Array
+from ...link import WiretapLink
+from ...theory.numerics import hermitian_root
+from ...transmission import Blocks, Grid
+from ...zones.zone import EveZone
+from ..grids.resource_grid import read_grid
+from ..sampler import Sampler
+from ..sources.channels import IndependentSource, Sampling, Source
+from ..sources.stored import NumberedRows
 from .catalog import ChannelSpec
-from .resource_grid import named_grid
-from .sampler import NumberedRows, Sampler
-from .samples import FileRows
-from .sources import IndependentSource, Sampling, Source
+from .files import FileRows
 from .tr38901 import draw_rows
-from .zone import EveZone
 
 _ANGLES = 100_000  # that a search may try, which is plenty for one dimension
 
@@ -49,7 +51,7 @@ def named_sampler(
         source = NumberedRows(read, spec.num_subcarriers, first_row, is_slow=True)
     else:
         source = _flat_fading(spec, link)
-    grid = named_grid(spec, link) if spec.num_ofdm_symbols else None
+    grid = _named_grid(spec, link) if spec.num_ofdm_symbols else None
     return Sampler(source, spec.csi_error, context, True, grid, spec.timing.delay, zone=zone)
 
 
@@ -116,3 +118,23 @@ def _correlation_root(correlation: float, num_tx_ant: int) -> Array:
 
 
 _flat_fading = lru_cache(maxsize=4)(FlatFading)
+
+
+@lru_cache(maxsize=4)
+def _named_grid(spec: ChannelSpec, link: WiretapLink) -> Grid:
+    """Each symbol of pilots lies in the middle of an equal share of the block."""
+    symbols, pilots = cast(int, spec.num_ofdm_symbols), cast(int, spec.num_pilot_symbols)
+    context = xp.Context("single")
+    with context.seeded(0):  # Sionna 2 draws the pilots
+        grid = ResourceGrid(
+            symbols,
+            spec.num_subcarriers,
+            spec.subcarrier_spacing,
+            num_streams_per_tx=link.num_streams,
+            cyclic_prefix_length=spec.cyclic_prefix_length,
+            pilot_pattern="kronecker",
+            pilot_ofdm_symbol_indices=[
+                (2 * i + 1) * symbols // (2 * pilots) for i in range(pilots)
+            ],
+        )
+    return read_grid(grid, spec.estimator, link, context)

@@ -11,10 +11,10 @@ from itertools import takewhile
 
 import numpy as np
 
-from ..backend.arithmetic import power, swap_last
-from ..backend.protocol import ArrayOps, T
-from ..link import WiretapLink
-from ..theory.eve import noise_per_dimension
+from ...backend.arithmetic import power, swap_last
+from ...backend.protocol import ArrayOps, T
+from ...link import WiretapLink
+from ...theory.eve import noise_per_dimension
 
 
 def chain_sizes(link: WiretapLink) -> list[int]:

@@ -11,7 +11,7 @@ from typing import BinaryIO, NamedTuple, Protocol
 import numpy as np
 from scipy import io
 
-from ..common.checks import Array, InputError
+from ...common.checks import Array, InputError
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _MATLAB_TYPES: dict[str, np.dtype] = {"double": np.dtype("c16"), "single": np.dtype("c8")}

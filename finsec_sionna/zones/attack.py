@@ -12,9 +12,8 @@ from ..backend.protocol import Context, Size, Tensor
 from ..common.checks import Array
 from ..link import WiretapLink
 from ..theory.modulation import Modulation
-from ..transmission import Beamformer, Blocks, Grid
+from ..transmission import Beamformer, Blocks, Grid, repeated
 from .search import FINAL_SHARE, Effort, Places, Search, whole_map, worst_by_each_ranking
-from .shapes import repeated
 from .targets import Targets
 from .zone import EveZone
 

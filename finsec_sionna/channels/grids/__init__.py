@@ -1,0 +1,1 @@
+"""Resource grids: their pilots, Bob's estimator, and the times at which a channel is read."""

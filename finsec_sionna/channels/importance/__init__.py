@@ -1,0 +1,1 @@
+"""Importance sampling of Eve's channel on Rayleigh fading."""

@@ -1,0 +1,1 @@
+"""The channels that a scenario can name: Sionna's models, and files."""

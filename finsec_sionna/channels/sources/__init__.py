@@ -1,0 +1,1 @@
+"""Where draws come from: Sionna's channels, functions, stored rows and SINRs."""
