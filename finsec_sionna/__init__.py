@@ -5,8 +5,8 @@ public namespaces are `finsec_sionna.layers`, `finsec_sionna.paper` and `finsec_
 """
 
 from .beamforming import certified as _certified  # noqa: F401, so that `load_design` knows it
-from .calibration import design as _design  # noqa: F401, likewise
-from .calibration import sinr_design as _sinr_design  # noqa: F401, likewise
+from .calibration.result import design as _design  # noqa: F401, likewise
+from .calibration.result import sinr_design as _sinr_design  # noqa: F401, likewise
 from .design.allocation import Allocation
 from .design.base import load_design
 from .design.optimize import Design, optimize

@@ -1,6 +1,6 @@
 """Designing from draws of any channel: fit on one half, and certify on the other.
 
-`run` takes four steps, each with a file of its own. `draws` gives the channels. `summary` reduces
-each to two features and its SINRs. `fit` finds what Alice should do in each cell of those features.
-`certificate` backs that off until fresh draws prove the limits.
+`run` reads from top to bottom: draw, fit, order the candidates, test, make the design. `fitting`
+finds what Alice should do, `testing` backs that off until fresh draws prove the limits, and
+`result` holds the design that comes of it.
 """

@@ -2,31 +2,18 @@
 
 import math
 
-import numpy as np
-from scipy.special import expit
-
-from ..common.checks import Array, InputError, integer
-from ..link import WiretapLink, fixed_split
+from ..common.checks import InputError, integer
+from ..link import WiretapLink, num_symbols
 from ..theory.modulation import BITS_PER_SYMBOL
-from .certificate import least_count, level_of_test
-from .summary import bytes_per_row
+from .fitting.metric import metric_for
+from .fitting.problem import split_grid
+from .testing.certificate import level_of_test
+from .testing.fixed_sequence import least_count
 
 _MAX_BYTES = 2**31
 # Draws for each expected leak or error: for channels that are quick to draw, and for slow ones.
 _GENEROUS, _SPARING = 1000, 200
 _FOR_A_ZONE = 60
-
-
-def split_grid(link: WiretapLink, coded: bool) -> Array:
-    """The power fractions to choose from, exact in single precision.
-
-    With a real code they also tune Bob's SNR to the few rates there are, and so lie closer.
-    """
-    if fixed := fixed_split(link):
-        single = float(np.float32(fixed))  # which near 1 changes the power of the noise
-        return np.array([single if abs(single - fixed) > 1e-3 * (1 - fixed) else fixed])
-    log_odds = np.linspace(4, -4.8, 45 if coded else 23)
-    return np.append(1, expit(log_odds).astype(np.float32))
 
 
 def check_model(link: WiretapLink, coded: bool) -> None:
@@ -43,13 +30,13 @@ def check_model(link: WiretapLink, coded: bool) -> None:
 
 
 def least_blocks(link: WiretapLink, confidence: float) -> int:
-    """Half of them certify, and have to bear a few leaks or errors."""
+    """The fewest draws. Half of them certify, and have to bear a few leaks or errors."""
     count = least_count(_tightest(link)[1], level_of_test(confidence))
     return round_up(max(4 * count, 200))
 
 
 def usual_blocks(link: WiretapLink, confidence: float, slow: bool, has_zone: bool = False) -> int:
-    """Enough that the certificate costs a few percent of the throughput."""
+    """Enough draws that the certificate costs a few percent of the throughput."""
     usual = min(max((_SPARING if slow else _GENEROUS) / _tightest(link)[1], 10_000), 2e6)
     if has_zone:  # whose searches take far longer than the draws
         usual = max(_FOR_A_ZONE / _tightest(link)[1], 6000)
@@ -59,12 +46,15 @@ def usual_blocks(link: WiretapLink, confidence: float, slow: bool, has_zone: boo
 def most_blocks(
     link: WiretapLink, num_subcarriers: int | None, coded: bool, zone_subcarriers: int | None = None
 ) -> int:
-    """Those that fit in memory. `num_subcarriers` is `None` on a grid.
+    """The draws that fit in memory. `num_subcarriers` is `None` on a grid.
 
     A search on `zone_subcarriers` keeps each block's estimate, beams, scattering and best places.
     """
     splits, modulations = len(split_grid(link, coded)), len(BITS_PER_SYMBOL) if coded else 1
-    size = bytes_per_row(link, num_subcarriers, splits, modulations)
+    sinrs = num_subcarriers * link.num_streams if num_subcarriers else num_symbols(link)
+    details = link.num_eves * metric_for(link).num_details(sinrs, is_grid=not num_subcarriers)
+    # A row of a `Summary`, and what is kept to test it for independence.
+    size = 4 * splits * (2 if sinrs == 1 else 2 * modulations * (1 + link.num_eves) + details) + 56
     if zone_subcarriers:
         rows = 4 * link.num_bob_ant + 6 * link.num_eve_ant
         size = max(size, 8 * zone_subcarriers * link.num_tx_ant * rows + 2000)
@@ -101,7 +91,7 @@ def check_blocks(name: str, count: int, link: WiretapLink, confidence: float, mo
 
 
 def round_up(count: float) -> int:
-    """To two digits."""
+    """The count, rounded up to two digits."""
     unit = 10 ** max(math.floor(math.log10(count)) - 1, 0)
     return int(math.ceil(count / unit - 1e-9) * unit)
 

@@ -7,19 +7,18 @@ from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
 
 from ..backend.active import xp
-from ..beamforming.certified import certifiable
 from ..channels.sampler import Sampler
 from ..coding.code_set import Codes, CodeSet
 from ..coding.menu import refuse_options
 from ..common import checks as check
 from ..common.seeds import derive_seed
-from ..link import BEAMFORMERS, SCHEMES, SinrLink, WiretapLink, check_link
-from ..transmission import Beamformer, WithoutBeams
+from ..link import SCHEMES, WiretapLink, check_link
 from . import budget
-from .candidates import Request
-from .design import CalibratedDesign
-from .draws import InspectedDraws
-from .run import calibrate_draws
+from .fitting.plan import Menu
+from .knowledge import knowledge_for
+from .result.design import CalibratedDesign
+from .run import Request, calibrate_draws
+from .sampling import InspectedDraws
 
 _MOST_TRIES = 3
 # So that a link model need not try a design on the very channel that certified it.
@@ -106,16 +105,14 @@ def calibrate(
     sampler.check_blocklength(link)
     budget.check_model(link, coded)
 
-    draws = InspectedDraws(sampler, link)
+    alice = knowledge_for(link)
+    draws = InspectedDraws(sampler, link, alice.row)
     num_stored = None if draws.rows is None else len(draws.rows)
     usual = budget.usual_blocks(link, confidence, sampler.source.is_slow, sampler.zone is not None)
     most = budget.most_blocks(
         link, subcarriers, coded, sampler.num_subcarriers if sampler.zone else None
     )
-    stored = (
-        "the stored SINRs" if isinstance(link, SinrLink) else "the distinct rows of the samples"
-    )
-    name, count = budget.chosen_blocks(num_blocks, num_stored, stored, usual, most)
+    name, count = budget.chosen_blocks(num_blocks, num_stored, alice.stored_rows, usual, most)
     budget.check_blocks(name, count, link, confidence, most)
 
     if sampler.source.is_data_set:
@@ -132,7 +129,8 @@ def calibrate(
             code_set = CodeSet.from_arguments(
                 codes, num_iter, link, sampler.context, decoder, constellation
             )
-            code_set.trials(num_trials)  # which refuses before any draw is made
+            trials = code_set.trials(num_trials)  # which refuses before any draw is made
+            num_trials = None if num_trials is None else trials
         else:
             refuse_options("the ideal code", num_iter, decoder, constellation)
             if num_trials is not None:
@@ -143,9 +141,8 @@ def calibrate(
             confidence=confidence,
             seed=seed,
             progress=progress,
-            codes=code_set,
-            beamformer=_checked_beamformer(beamformer, link, sampler),
-            num_trials=num_trials,
+            menu=Menu(code_set, num_trials, progress),
+            beamformer=alice.beamformer(beamformer, link, sampler),
             most_draws=most if num_blocks is None and num_stored is None else 0,
         )
         # A try that asks for more draws has tested nothing, so the next keeps the whole level.
@@ -160,20 +157,7 @@ def calibrate(
             count = needed
     if needed:
         raise check.InputError(f"too few draws: {design.reason} from {name}")
-    cautions = *sampler.cautions, *draws.faults, *design.cautions
+    cautions = *draws.faults, *design.cautions
     design = replace(design, independent_rows=independent_rows, cautions=cautions)
     CALIBRATED_ON[design] = weakref.ref(channel)
     return design
-
-
-def _checked_beamformer(given: Any, link: WiretapLink, sampler: Sampler) -> Beamformer | str:
-    if isinstance(link, SinrLink):
-        if given != "matched":
-            raise check.InputError(
-                f"a channel from SINRs takes no beamformer, got {given!r:.80}; use it where you "
-                "compute the SINRs"
-            )
-        return WithoutBeams(sampler.source.knows_eve)
-    if isinstance(given, str):
-        return check.choice("beamformer", given, BEAMFORMERS)
-    return certifiable(given, link, sampler.source.num_subcarriers, sampler.context)

@@ -1,6 +1,7 @@
 """`layers.leakage_map`."""
 
 import math
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,10 +12,10 @@ from ..common import checks as check
 from ..common.checks import Array
 from ..common.seeds import derive_seed
 from ..design.base import BaseDesign
-from ..transmission import Blocks
+from ..transmission import Blocks, joined
 from ..zones.targets import Targets, before_the_search
 from .calibrate import Channel
-from .draws import draws_of
+from .sampling import draws_of
 
 _PLACES_AT_A_TIME = 256
 
@@ -61,13 +62,13 @@ def leakage_map(
     stream = derive_seed(["map", check.integer("seed", seed, 0, 2**63 - 1)])
     draws = draws_of(sampler, link, check.integer("num_blocks", num_blocks, 1), stream)
     with xp.outside_graph(), draws.batches() as batches:
-        blocks = Blocks.joined([before_the_search(batch) for batch in batches])
+        blocks = joined([before_the_search(cast(Blocks[Array], batch)) for batch in batches])
     beams = design._policy_for(link).beamformer(blocks.bob, NUMPY)
     allocation, codes = design._choose(beams, NUMPY)
     on, _, phi, _, redundancy = map(np.asarray, allocation)
     if not on.any():
         return np.zeros(len(h))
-    kinds, fading = np.asarray(codes, int), blocks.eves[:, 0]
+    kinds, fading = np.asarray(codes, int), cast(Array, blocks.scattering)
     targets = Targets(link, zone, beams, fading, phi, kinds, design._modulations, sampler.grid)
     parts = np.array_split(h, math.ceil(len(h) / _PLACES_AT_A_TIME))
     sent = targets.select(on)

@@ -9,10 +9,17 @@ from ..backend.active import xp
 from ..channels.inspection.spoilage import warn_if_spoiled
 from ..channels.sampler import Sampler
 from ..common.seeds import derive_seed
-from ..link import SinrLink, WiretapLink
-from .certificate import p_value
-from .design import CalibratedDesign
-from .draws import draws_of
+from ..link import WiretapLink
+from ..transmission import Grid
+from .fitting.halves import Batches
+from .fitting.metric import metric_for
+from .fitting.objective import objective_for
+from .fitting.problem import Problem, split_grid
+from .fitting.summary import summarize
+from .result.design import CalibratedDesign
+from .sampling import draws_of
+from .testing.fixed_sequence import p_value
+from .testing.trial import Sent, Trial
 
 _LEVEL = 1e-4  # of a false alarm
 _EVENTS = 40  # the leaks or errors that the draws would hold at the limit
@@ -28,20 +35,18 @@ def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | 
     try:
         with xp.outside_graph(), draws.batches() as batches:
             first = next(batches)
-            sent = design and design._sent_on(itertools.chain([first], batches), sampler.grid)
+            sent = design and _sent_by(design, itertools.chain([first], batches), sampler.grid)
     except Exception as error:  # a source may serve only the batch sizes that its user asks for
         if design:
             warnings.warn(
                 f"design could not be tried on this channel: {error!r:.200}", stacklevel=4
             )
         return
-    if not isinstance(link, SinrLink):
-        warn_if_spoiled(first, sampler.zone)
+    warn_if_spoiled(first, sampler.zone)
     if not sent:
         return
-    leaking = "proven bound" if link.leakage_model == "proven" else "leakage"
     for what, values, name in (
-        (leaking, sent.limited_leakage, "max_leakage"),
+        (metric_for(link).name, sent.metric, "max_leakage"),
         ("error probability of Bob", sent.error, "max_error"),
     ):
         limit = getattr(link, name)
@@ -52,3 +57,23 @@ def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | 
                 f"{values.mean() / limit:.3g} times {name}; calibrate it on this channel",
                 stacklevel=4,
             )
+
+
+def _sent_by(design: CalibratedDesign, batches: Batches, grid: Grid | None) -> Sent:
+    """What the design is predicted to achieve on these draws."""
+    link, policy = design.link, design._policy
+    codes = [code._worse_by(design._loss_db) for code in getattr(design, "codes", ())]
+    problem = Problem(
+        link=link,
+        scheme=design.scheme,
+        objective=objective_for(link),
+        metric=metric_for(link),
+        num_subcarriers=policy.num_subcarriers,
+        grid=grid,
+        splits=split_grid(link, bool(codes)),
+        modulations=list(dict.fromkeys(code.modulation for code in codes)) or [None],
+        max_leakage=link.max_leakage,
+        max_error=link.max_error,
+    )
+    (rows,) = summarize(problem, batches, policy.predictor, [policy.beamformer])
+    return Trial(rows, policy.gain_weight, codes, problem.metric)(policy)

@@ -10,8 +10,8 @@ from ..common import checks as check
 from ..common.checks import Array
 from ..link import WiretapLink, check_spread
 from ..theory.modulation import Modulation
-from ..transmission import Beamformer, Blocks, Grid, repeated
-from ..zones.attack import Attack, at_random_places, draw_fading
+from ..transmission import AnyBlocks, Beamformer, Blocks, Grid, SinrBlocks, repeated
+from ..zones.attack import Attack, at_random_places, before_her_choice
 from ..zones.zone import EveZone
 from .shapes import Channels, to_channels
 from .sinrs import Sinrs, to_sinrs
@@ -27,7 +27,7 @@ class Sampler:
         is_seeded: Whether it runs under a hashed seed only, which has no neighbours to avoid.
         csi_delay: The one that the source was made with.
         propagate: That of a user's subclass of `WiretapChannel`.
-        zone: With one, `eves` hold each block's scattering, until a search puts her at a place.
+        zone: With one, the blocks have no Eve until a search puts her at a place.
         cautions: A message for each thing that the draws leave out or get wrong, and that
             therefore weakens a certificate.
     """
@@ -49,7 +49,7 @@ class Sampler:
             )
 
     @property
-    def samples(self) -> Blocks[Array] | None:
+    def samples(self) -> AnyBlocks[Array] | None:
         return self.source.rows if isinstance(self.source, Samples) else None
 
     @property
@@ -77,25 +77,26 @@ class Sampler:
             return None
         return Attack(link, self.zone, beamformer, self.context, modulations, self.grid)
 
-    def for_users(self, size: Size, are_sinrs: bool) -> Channels | Sinrs:
+    def for_users(self, size: Size) -> Channels | Sinrs:
         """A draw in the public shapes. An Eve in a zone is at a random place."""
         blocks, is_wideband = self(size), self.source.num_subcarriers is not None
-        if are_sinrs:
-            return to_sinrs(blocks, is_wideband, self.source.knows_eve, xp)
+        if isinstance(blocks, SinrBlocks):
+            return to_sinrs(blocks, is_wideband, self.source.knows_eve)
         blocks = at_random_places(self.zone, blocks, self.context) if self.zone else blocks
         return to_channels(blocks, is_wideband, self.grid)
 
-    def __call__(self, size: Size) -> Blocks[Tensor]:
+    def __call__(self, size: Size) -> AnyBlocks[Tensor]:
         if not self.is_seeded:
             self.context.decorrelate()
         blocks, error = self.source(size), self.csi_error
-        if self.zone:
-            fading = draw_fading(self.zone, size, self.context)
-            blocks = blocks._replace(eves=repeated(fading, self.num_elements, xp))
+        if isinstance(blocks, SinrBlocks):  # which already include all that follows
+            return blocks
         if self.grid:  # Alice knows the first symbol's channel, unless the source says otherwise
             known = repeated(blocks.known, self.num_subcarriers, xp)
             bob, eves = (repeated(h, self.num_elements, xp) for h in (blocks.bob, blocks.eves))
             blocks = Blocks(bob, eves, known)
+        if self.zone:
+            blocks = before_her_choice(self.zone, blocks, self.num_subcarriers, self.context)
         if not error:
             return blocks
         noise = self.context.complex_normal(xp.shape(blocks.known))

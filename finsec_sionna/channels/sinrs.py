@@ -1,21 +1,15 @@
-"""A user's SINRs: their checks, and their form as `Blocks`.
-
-An SINR is kept as its root, which is the channel that gives it to a single antenna at a noise
-variance of 1. So a real code can be sent through it. In place of Alice's estimate stand the roots
-of the two SINRs that she expects.
-"""
+"""A user's SINRs: their checks, and their form as `SinrBlocks`."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..backend import host_copy
-from ..backend.arithmetic import power
-from ..backend.protocol import ArrayOps, Tensor, TensorLike
+from ..backend.protocol import Tensor, TensorLike
 from ..common import checks as check
 from ..common.checks import Array, InputError
 from ..theory.decoding import MAX_SINR, effective_sinr
-from ..transmission import MIN_NO_BOB, Blocks
+from ..transmission import MIN_NO_BOB, SinrBlocks
 
 _ENTRIES_AT_A_TIME = 2**18
 
@@ -97,7 +91,7 @@ def with_blocks_first(sinrs: Sinrs, blocklength: int) -> Sinrs:
     )
 
 
-def as_blocks(sinrs: Sinrs, num_eves: int) -> Blocks[Array]:
+def as_blocks(sinrs: Sinrs, num_eves: int) -> SinrBlocks[Array]:
     """From `checked` SINRs, after a check of their shapes."""
     bob, eve = np.asarray(sinrs.bob), np.asarray(sinrs.eve)
     if bob.ndim not in (1, 2) or not bob.size:
@@ -117,29 +111,22 @@ def as_blocks(sinrs: Sinrs, num_eves: int) -> Blocks[Array]:
         parts = np.array_split(bob, min(1 + bob.size // _ENTRIES_AT_A_TIME, rows))
         expected_bob = np.concatenate([effective_sinr(part.astype(float)) for part in parts])
     expected_eve = 1.0 if sinrs.expected_eve is None else sinrs.expected_eve
-    estimate = as_estimate(np.ravel(expected_bob), np.ravel(expected_eve), bob.shape[1])
-    bob, eves = (np.sqrt(x, out=x)[..., None, None] for x in (bob, eves))
-    return Blocks(bob, eves, estimate)
+    return SinrBlocks(bob, eves, expectations(np.ravel(expected_bob), np.ravel(expected_eve)))
 
 
-def as_estimate(expected_bob: Array, expected_eve: Array, num_subcarriers: int) -> Array:
-    """[..., F, 1, 2]. A block that Alice knows will leak is silenced as one without a Bob is."""
+def expectations(expected_bob: Array, expected_eve: Array) -> Array:
+    """Both as [..., 2]. A block that Alice knows will leak is silenced as one without a Bob is."""
     expected_bob, expected_eve = expected_bob.astype(float), expected_eve.astype(float)
     is_hopeless = expected_eve >= MAX_SINR
-    both = (
-        np.minimum(expected_bob, 1 / MIN_NO_BOB) * ~is_hopeless,
-        np.where(is_hopeless, 1, expected_eve),
-    )
-    roots = np.sqrt(np.stack(np.broadcast_arrays(*both), -1))
-    return np.broadcast_to(roots[..., None, None, :], (*roots.shape[:-1], num_subcarriers, 1, 2))
+    bob = np.minimum(expected_bob, 1 / MIN_NO_BOB) * ~is_hopeless
+    return np.stack(np.broadcast_arrays(bob, np.where(is_hopeless, 1, expected_eve)), -1)
 
 
-def to_sinrs(blocks: Blocks[Tensor], is_wideband: bool, knows_eve: bool, xp: ArrayOps) -> Sinrs:
+def to_sinrs(blocks: SinrBlocks[Tensor], is_wideband: bool, knows_eve: bool) -> Sinrs:
     """The public shapes."""
-    bob, eves, expected = (power(x, xp)[..., 0, :] for x in (blocks.bob, blocks.eves, blocks.known))
-    bob, eves = (x[..., 0] if is_wideband else x[..., 0, 0] for x in (bob, eves))
+    bob, eves = (x if is_wideband else x[..., 0] for x in (blocks.bob, blocks.eves))
     eve = eves[:, 0] if eves.shape[1] == 1 else eves
-    return Sinrs(bob, eve, expected[:, 0, 0], expected[:, 0, 1] if knows_eve else None)
+    return Sinrs(bob, eve, blocks.expected[:, 0], blocks.expected[:, 1] if knows_eve else None)
 
 
 def _check_shape(name: str, values: Array, wanted: list[int], meaning: str) -> None:

@@ -1,25 +1,26 @@
 """Secret bits through the hash, a channel code, QAM, the precoder and the channel, and back."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from ..backend.active import xp
-from ..backend.arithmetic import max_last
 from ..backend.protocol import Context, Tensor
 from ..channels.sampler import Sampler
 from ..design import estimates
 from ..design.allocation import Allocation
+from ..design.outcome import transmit
 from ..theory.decoding import effective_sinr
 from ..theory.intervals import Estimate
 from ..theory.modulation import bits_per_symbol
-from ..transmission import Blocks, hear, judge
-from .air import Air
+from ..transmission import AnyBlocks, hear, judge
 from .code_set import CodeSet
 from .design import WithCodes
 from .hash import seeded_hash
 from .modem import Modem
+from .symbol_channel import SymbolChannel
 
 
 class CodedOutcome(NamedTuple):
@@ -95,7 +96,9 @@ class CodedChain:
         self._seed, self._num_receivers = seed, 2 if decode_eve else 1
         link, beamformer, self._grid = design.link, design._beamformer, sampler.grid
         self._attack = sampler.attack(link, beamformer, design._modulations)
-        self._air = Air(link, beamformer, context, decode_eve, self._grid, sampler.propagate)
+        self._channel = SymbolChannel(
+            link, beamformer, context, decode_eve, self._grid, sampler.propagate
+        )
         self._modems = {i: codes.modem(i, code) for i, code in design._used_codes().items()}
         if is_brief:
             self._modems = {i: modem.for_few_blocks() for i, modem in self._modems.items()}
@@ -106,39 +109,43 @@ class CodedChain:
             for i, modem in self._modems.items()
         }
         # One graph of each serves all codes.
-        self._assess, self._through_air = xp.compiled(self._assessed), xp.compiled(self._air)
+        self._assess, self._through_channel = (
+            xp.compiled(self._assessed),
+            xp.compiled(self._channel),
+        )
 
-    def __call__(self, blocks: Blocks[Tensor]) -> CodedOutcome:
+    def __call__(self, blocks: AnyBlocks[Tensor]) -> CodedOutcome:
         blocks = blocks.map(xp.stop_gradient)
-        outcome, code, h_eve = self._assess(blocks)
+        outcome, code, h_bob, h_eve = self._assess(blocks)
         on, _, phi, _, _ = outcome.allocation
-        arguments = blocks.bob, h_eve, blocks.known, phi, xp.cast(outcome.num_secret_bits, phi)
+        arguments = h_bob, h_eve, blocks.known, phi, xp.cast(outcome.num_secret_bits, phi)
         errors = xp.stack([xp.zeros_like(phi)] * self._num_receivers, 1)
         for index, send in self._senders.items():
             selected = xp.logical_and(on, _equals(code, index))
-            size = self._air.rows_at_a_time(self._modems[index], blocks.bob.shape[1])
+            size = self._channel.rows_at_a_time(self._modems[index], blocks.bob.shape[1])
             errors = xp.update_rows(errors, selected, send, arguments, size)
         eve = xp.integer(errors[:, 1]) if self._num_receivers > 1 else None
         return outcome._replace(bit_errors_bob=xp.integer(errors[:, 0]), bit_errors_eve=eve)
 
-    def _assessed(self, blocks: Blocks[Tensor]) -> tuple[CodedOutcome, Tensor, Tensor]:
-        """All of the outcome that needs no symbols, each block's code, and its strongest Eve."""
-        link, beams = self._link, self._design._beamformer(blocks.known, xp).with_gains(xp)
-        allocation, code = self._design._choose(beams, xp)
+    def _assessed(self, blocks: AnyBlocks[Tensor]) -> tuple[CodedOutcome, Tensor, Tensor, Tensor]:
+        """The outcome without errors, each block's code, and Bob's and the best Eve's channel."""
+        link, design = self._link, self._design
+        listen = partial(hear, link, xp=xp, grid=self._grid, is_linear=True)
+        choose, beams = partial(design._choose, xp=xp), design._beamformer(blocks.known, xp)
+        allocation, code, blocks, sinrs = transmit(choose, self._attack, listen, blocks, beams, xp)
         on, _, phi, rate, redundancy = allocation
-        blocks = self._attack(blocks, phi, redundancy, code) if self._attack else blocks
-        sinrs = hear(link, blocks, beams, phi, xp, grid=self._grid, is_linear=True)
         modulation = leakage = xp.zeros_like(phi)
         for qam in dict.fromkeys(modem.qam for modem in self._modems.values()):
             indices = [index for index, modem in self._modems.items() if modem.qam == qam]
             mine = xp.cast(on, phi) * sum(xp.cast(_equals(code, i), phi) for i in indices)
             modulation = modulation + mine * bits_per_symbol(qam)
             leakage = leakage + mine * judge(link, sinrs, rate, redundancy, qam, xp).leakage
-        sinr_eves, h_eve = effective_sinr(sinrs.eves, xp), blocks.eves[:, 0]
+        h_bob, h_eves = blocks.channels(xp)
+        h_eve, (sinr_bob, sinr_eve) = h_eves[:, 0], sinrs.effective(xp)
         if link.num_eves > 1:
-            best = xp.cast(xp.argmax(sinr_eves, 1), phi)[:, None]
+            best = xp.cast(xp.argmax(effective_sinr(sinrs.eves, xp), 1), phi)[:, None]
             mask = xp.cast(_equals(best, xp.constant(np.arange(link.num_eves), phi)), phi)
-            h_eve = xp.sum(xp.scale(blocks.eves, mask[:, :, None, None, None]), 1)
+            h_eve = xp.sum(xp.scale(h_eves, mask[:, :, None, None, None]), 1)
         secret_bits = xp.integer(rate * link.blocklength + 0.5)
         outcome = CodedOutcome(
             allocation=allocation,
@@ -147,10 +154,10 @@ class CodedChain:
             bit_errors_bob=0 * secret_bits,
             bit_errors_eve=None,
             leakage=leakage,
-            sinr_bob=effective_sinr(sinrs.bob, xp),
-            sinr_eve=max_last(sinr_eves, xp),
+            sinr_bob=sinr_bob,
+            sinr_eve=sinr_eve,
         )
-        return outcome, code, h_eve
+        return outcome, code, h_bob, h_eve
 
     def _sender(self, modem: Modem) -> Callable[..., Tensor]:
         """A function from the blocks of one code to each receiver's wrong secret bits."""
@@ -165,7 +172,7 @@ class CodedChain:
             # The proof averages over matrices, so each block needs its own.
             matrix = context.bits([size, k]) if self._link.leakage_model == "proven" else None
             x, flips = modem.modulate(mix(word, boundary, matrix))
-            x_hat, no_eff = self._through_air(x, h_bob, h_eve, h_estimate, phi)
+            x_hat, no_eff = self._through_channel(x, h_bob, h_eve, h_estimate, phi)
             decoded = modem.demodulate(x_hat, no_eff, xp.concat([flips] * count, 0))
             recovered = mix(xp.reshape(decoded, (count, size, k)), boundary, matrix)
             wrong = mix.secret_mask(word, boundary) * (recovered - word) ** 2

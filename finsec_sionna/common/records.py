@@ -21,15 +21,19 @@ from .seeds import digest
 _Class = TypeVar("_Class", bound=type)
 _CLASSES: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
+_KEYS: dict[type, dict[str, str]] = {}
 _MOST_LEVELS = 100  # far more than any format has, and far less than Python can recurse into
 _TOO_DEEP = f"lists and tables must be nested at most {_MOST_LEVELS} deep, got more"
 
 
-def stored_as(name: str) -> Callable[[_Class], _Class]:
-    """Let a dataclass or a named tuple be stored under `name`, wherever it lives."""
+def stored_as(name: str, **keys: str) -> Callable[[_Class], _Class]:
+    """Let a dataclass or a named tuple be stored under `name`, wherever it lives.
+
+    `keys` gives the stored name of each field that has been renamed since.
+    """
 
     def register(kind: _Class) -> _Class:
-        _CLASSES[name], _NAMES[kind] = kind, name
+        _CLASSES[name], _NAMES[kind], _KEYS[kind] = kind, name, keys
         return kind
 
     return register
@@ -74,7 +78,8 @@ def to_data(value: Any) -> object:
     if type(value) in _NAMES:
         getattr(value, "check_storable", lambda: None)()  # which may know a better reason
         names = [f.name for f in fields(value)] if is_dataclass(value) else value._fields
-        return {"kind": _NAMES[type(value)], **{n: to_data(getattr(value, n)) for n in names}}
+        data = {_KEYS[type(value)].get(n, n): to_data(getattr(value, n)) for n in names}
+        return {"kind": _NAMES[type(value)], **data}
     if isinstance(value, tuple | list):
         return [to_data(entry) for entry in value]
     if isinstance(value, float):
@@ -104,4 +109,6 @@ def _rebuild(data: object) -> object:
         return np.load(file, allow_pickle=False)
     if "float" in data:
         return float(data["float"])
-    return _CLASSES[data["kind"]](**{k: _rebuild(v) for k, v in data.items() if k != "kind"})
+    kind = _CLASSES[data["kind"]]
+    names: dict[str, str] = {key: name for name, key in _KEYS[kind].items()}
+    return kind(**{names.get(k, str(k)): _rebuild(v) for k, v in data.items() if k != "kind"})

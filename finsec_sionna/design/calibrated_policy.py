@@ -1,6 +1,7 @@
 """A calibrated policy: a table of what Alice does, by two features of her beams.
 
-One is Bob's gain. The other is the risk: the SINR that she expects Eve to have.
+One feature is Bob's gain. The other is Eve's *predicted SINR*: what Alice expects Eve to get under
+these beams, up to a constant. Calibration learns how the true SINRs go with both.
 """
 
 import math
@@ -18,7 +19,15 @@ from ..common.records import stored_as
 from ..link import WiretapLink, fixed_split
 from ..theory.decoding import LN2
 from ..theory.table import Axis, Constant
-from ..transmission import Beamformer, Blocks, Covariance, Matched, Noise, Precoding, effective_gain
+from ..transmission import (
+    AnyBlocks,
+    Beamformer,
+    Covariance,
+    Matched,
+    Noise,
+    Precoding,
+    effective_gain,
+)
 from .allocation import Allocation, on_off
 
 TINY = 1e-30
@@ -31,14 +40,29 @@ def usual_split(link: WiretapLink) -> float:
 
 
 def bobs_gain(link: WiretapLink, beams: Precoding, xp: ArrayOps) -> Tensor:
-    """The first feature."""
+    """The flat gain that would give Bob the capacity that Alice expects of these beams."""
     return effective_gain(beams, usual_split(link), link.no_bob, xp)
+
+
+def worth(spare: T, payoff: T, xp: ArrayOps) -> T:
+    """The score by which choices are ranked: their `payoff`, if they leave a `spare` rate above 0.
+
+    Any other choice scores its shortfall, so that the nearest miss ranks first among those.
+    """
+    return xp.where(spare > 0, payoff, spare)
+
+
+class Predictor(Protocol):
+    """What predicts Eve's SINR from the beams."""
+
+    def features(self, blocks: AnyBlocks[Array], beams: Precoding) -> tuple[Array, Array]:
+        """Eve's predicted SINR, and the power that she gets of the beams over the expected one."""
 
 
 @stored_as("Exposure")
 @dataclass(frozen=True, eq=False)
-class Exposure:
-    """Eve's mean signal over her mean interference, up to a constant.
+class EvePredictor:
+    """Predicts Eve's SINR as her mean signal over her mean interference, up to a constant.
 
     Attributes:
         covariance: Her transmit covariance R, with a mean diagonal of 1.
@@ -49,13 +73,13 @@ class Exposure:
     jamming: float = 0.0
 
     def __call__(self, signal: T, noise: T) -> T:
-        """From the `shares`."""
+        """The predicted SINR, from the `shares`."""
         return signal / (1 + self.jamming * noise)
 
-    def features(self, blocks: Blocks[Array], beams: Precoding) -> tuple[Array, Array]:
+    def features(self, blocks: AnyBlocks[Array], beams: Precoding) -> tuple[Array, Array]:
         signal, noise = map(np.asarray, self.shares(beams, NUMPY))
         signal, rows = np.maximum(signal, TINY), np.asarray(beams.signal_rows(NUMPY))
-        first_symbol = blocks.eves[:, :, : rows.shape[1]]
+        first_symbol = blocks.channels(NUMPY)[1][:, :, : rows.shape[1]]
         on_beams = power(NUMPY.matmul_adjoint(first_symbol, rows[:, None]), NUMPY).sum(axis=-1)
         return self(signal, noise), on_beams.mean(axis=(1, 2, 3)) / signal
 
@@ -70,17 +94,17 @@ class Exposure:
         return Covariance(self.covariance)
 
 
-def log_risk(exposure: T, gain: T, gain_weight: float, xp: ArrayOps) -> T:
-    """The second feature: the SINR that Eve is expected to have, up to a constant, in logs.
+def log_prediction(predicted: T, gain: T, gain_weight: float, xp: ArrayOps) -> T:
+    """The log of Eve's predicted SINR, times Bob's gain to the power `gain_weight`.
 
-    `gain_weight` is 0 unless her channel is tied to Bob's.
+    That weight is 0 unless her channel is tied to his.
     """
-    risk = xp.log(xp.maximum(exposure, TINY))
-    return risk + gain_weight * xp.log(xp.maximum(gain, TINY)) if gain_weight else risk
+    log_eve = xp.log(xp.maximum(predicted, TINY))
+    return log_eve + gain_weight * xp.log(xp.maximum(gain, TINY)) if gain_weight else log_eve
 
 
 class Cells(NamedTuple):
-    """Arrays [gain, risk]. The secrecy rate is `rate` + log₂(1 + `snr_per_gain`·gain).
+    """Arrays [gain, prediction]. The secrecy rate is `rate` + log₂(1 + `snr_per_gain`·gain).
 
     Rates are those of one stream.
 
@@ -98,20 +122,13 @@ class Cells(NamedTuple):
     snr_per_gain: Array
 
 
-class Features(Protocol):
-    """What a policy reads off the beams, beside Bob's gain."""
-
-    def features(self, blocks: Blocks[Array], beams: Precoding) -> tuple[Array, Array]:
-        """The `exposure` and the `beam_power` of a `Summary`."""
-
-
 class FeaturePolicy:
-    """A policy that goes by Bob's gain and by a risk. It is for one link, at its own SNRs."""
+    """A policy that goes by Bob's gain and Eve's predicted SINR, at one link's own SNRs."""
 
     link: WiretapLink
     num_subcarriers: int
     beamformer: Beamformer
-    exposure: Features
+    predictor: Predictor
     gain_weight: float
 
     def allocate(self, beams: Precoding, noise: Noise, xp: ArrayOps) -> Allocation:
@@ -135,7 +152,7 @@ class FeaturePolicy:
         raise NotImplementedError
 
     def decide(
-        self, gain: T, risk: T, xp: ArrayOps, memory: Memory | None = None
+        self, gain: T, log_eve: T, xp: ArrayOps, memory: Memory | None = None
     ) -> tuple[Allocation, T, T]:
         """The allocation, the index of the code and that of the split, from the two features.
 
@@ -158,23 +175,25 @@ class FeaturePolicy:
         raise NotImplementedError
 
 
-@stored_as("CalibratedPolicy")
+@stored_as(
+    "CalibratedPolicy", predictor="exposure", log_eve="log_risk", max_predicted="max_exposure"
+)
 @dataclass(frozen=True, eq=False)
 class CalibratedPolicy(FeaturePolicy):
     """`cells` has a row for each pair of nodes of both axes, and the columns of `Cells`.
 
-    Alice is silent if the exposure of her beams lies above `max_exposure`.
+    Alice is silent if Eve's predicted SINR lies above `max_predicted`.
     """
 
     link: WiretapLink
     num_subcarriers: int
-    exposure: Exposure
+    predictor: EvePredictor
     gain_weight: float
     log_gain: Axis
-    log_risk: Axis
+    log_eve: Axis
     cells: Array
     beamformer: Beamformer = field(default_factory=Matched)
-    max_exposure: float = math.inf
+    max_predicted: float = math.inf
 
     def __post_init__(self) -> None:
         if self.beamformer is None:  # as formats up to 3 stored the paper's
@@ -183,31 +202,34 @@ class CalibratedPolicy(FeaturePolicy):
     def choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
         self.check_subcarriers(beams.channel.shape[-3])
         gain = bobs_gain(self.link, beams, xp)
-        risk = gain * 0
-        if self.log_risk.size > 1 or self.max_exposure < math.inf:
-            exposure = self.exposure(*self.exposure.shares(beams, xp))
-            risk = log_risk(exposure, xp.cast(gain, exposure), self.gain_weight, xp)
-        return self.decide(gain, risk, xp)[:2]
+        log_eve = gain * 0
+        if self.log_eve.size > 1 or self.max_predicted < math.inf:
+            predicted = self.predictor(*self.predictor.shares(beams, xp))
+            log_eve = log_prediction(predicted, xp.cast(gain, predicted), self.gain_weight, xp)
+        return self.decide(gain, log_eve, xp)[:2]
 
     def decide(
-        self, gain: T, risk: T, xp: ArrayOps, memory: Memory | None = None
+        self, gain: T, log_eve: T, xp: ArrayOps, memory: Memory | None = None
     ) -> tuple[Allocation, T, T]:
         xp.prepare(self, "_table")
-        row = self.log_gain.nearest(xp.log(xp.maximum(gain, TINY)), xp) * self.log_risk.size
+        row = self.log_gain.nearest(xp.log(xp.maximum(gain, TINY)), xp) * self.log_eve.size
         rows = xp.barrier(
-            xp.take(self._table.like(gain, xp), row + self.log_risk.nearest(risk, xp))
+            xp.take(self._table.like(gain, xp), row + self.log_eve.nearest(log_eve, xp))
         )
         split, code, threshold, phi, redundancy, rate, snr_per_gain = (
             rows[..., i] for i in range(len(Cells._fields))
         )
         secrecy = rate + xp.log1p(snr_per_gain * gain) / LN2
         transmit = xp.logical_and(gain > threshold, secrecy > 0)
-        if self.max_exposure < math.inf:
-            most = log_risk(
-                xp.zeros_like(risk) + self.max_exposure, xp.cast(gain, risk), self.gain_weight, xp
+        if self.max_predicted < math.inf:
+            most = log_prediction(
+                xp.zeros_like(log_eve) + self.max_predicted,
+                xp.cast(gain, log_eve),
+                self.gain_weight,
+                xp,
             )
-            transmit = xp.logical_and(transmit, risk <= most)
-            threshold = xp.where(risk <= most, threshold, xp.zeros_like(threshold) + math.inf)
+            transmit = xp.logical_and(transmit, log_eve <= most)
+            threshold = xp.where(log_eve <= most, threshold, xp.zeros_like(threshold) + math.inf)
         rates = secrecy * self.link.num_streams, redundancy * self.link.num_streams
         return on_off(xp, transmit, threshold, gain, phi, *rates), code, split
 

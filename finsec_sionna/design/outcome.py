@@ -4,19 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
-from ..backend.arithmetic import max_last
 from ..backend.protocol import ArrayOps, Tensor
 from ..link import WiretapLink
-from ..theory.decoding import effective_sinr
 from ..theory.intervals import Estimate
-from ..transmission import Blocks, Grid, Heard, Noise, Precoding, fused_with_solver, hear, judge
+from ..transmission import (
+    AnyBlocks,
+    Blocks,
+    Grid,
+    Heard,
+    Noise,
+    Precoding,
+    fused_with_solver,
+    hear,
+    judge,
+)
 from . import estimates
 from .allocation import Allocation, Policy
 
-# Puts Eve at her worst place in each block, from its power fraction, redundancy and code.
-Attacking = Callable[[Blocks[Tensor], Tensor, Tensor, Tensor], Blocks[Tensor]]
+# Puts Eve at her worst place in each block, for its allocation and the index of its code.
+Attacking = Callable[[Any, Allocation, Tensor], Blocks[Tensor]]
 
 
 class Outcome(NamedTuple):
@@ -65,10 +73,39 @@ class Outcome(NamedTuple):
         return estimates.describe(self)
 
 
+class Transmission(NamedTuple):
+    """A batch of blocks up to the receivers' SINRs. `blocks` have Eve at her place."""
+
+    allocation: Allocation
+    code: Tensor
+    blocks: AnyBlocks[Tensor]
+    sinrs: Heard[Tensor]
+
+
+def transmit(
+    choose: Callable[[Precoding], tuple[Allocation, Tensor]],
+    attack: Attacking | None,
+    listen: Callable[[AnyBlocks[Tensor], Precoding, Tensor], Heard[Tensor]],
+    blocks: AnyBlocks[Tensor],
+    beams: Precoding,
+    xp: ArrayOps,
+) -> Transmission:
+    """The steps of every link: Alice chooses, Eve picks her place, and the receivers listen.
+
+    Args:
+        choose: Gives the allocation and the index of each block's code.
+        listen: `hear`, from the blocks, the beams and the power fraction.
+    """
+    beams = beams.with_gains(xp)
+    allocation, code = choose(beams)
+    blocks = attack(blocks, allocation, code) if attack else blocks
+    return Transmission(allocation, code, blocks, listen(blocks, beams, allocation.power_fraction))
+
+
 def evaluate(
     link: WiretapLink,
     policy: Policy,
-    blocks: Blocks[Tensor],
+    blocks: AnyBlocks[Tensor],
     noise: Noise,
     xp: ArrayOps,
     grid: Grid | None = None,
@@ -80,18 +117,19 @@ def evaluate(
     `is_rayleigh` vouches that the entries of the channels are independent and CN(0, 1).
     """
 
-    def run(blocks: Blocks[Tensor], beams: Precoding, noise: Noise) -> tuple[Outcome, Tensor]:
-        beams = beams.with_gains(xp)
-        allocation = xp.fused(partial(policy.allocate, xp=xp))(beams, noise)
-        phi = allocation.power_fraction
-        blocks = attack(blocks, phi, allocation.redundancy_rate, 0 * phi) if attack else blocks
-        sinrs = hear(link, blocks, beams, phi, xp, noise, grid=grid, is_rayleigh=is_rayleigh)
-        return xp.fused(partial(outcome_of, link, xp=xp))(allocation, sinrs)
+    def run(blocks: AnyBlocks[Tensor], beams: Precoding, noise: Noise) -> tuple[Outcome, Tensor]:
+        def choose(beams: Precoding) -> tuple[Allocation, Tensor]:
+            allocation = xp.fused(partial(policy.allocate, xp=xp))(beams, noise)
+            return allocation, 0 * allocation.power_fraction
+
+        listen = partial(hear, link, xp=xp, noise=noise, grid=grid, is_rayleigh=is_rayleigh)
+        sent = transmit(choose, attack, listen, blocks, beams, xp)
+        return xp.fused(partial(outcome_of, link, xp=xp))(sent.allocation, sent.sinrs)
 
     beams = policy.beamformer(blocks.known, xp)
     if grid or attack:  # a user's estimator may not run under XLA, and a search does not
         return run(blocks, beams, noise)
-    return fused_with_solver(run, blocks.eves, beams, xp)(blocks, beams, noise)
+    return fused_with_solver(run, blocks.channels(xp)[1], beams, xp)(blocks, beams, noise)
 
 
 def outcome_of(
@@ -99,6 +137,6 @@ def outcome_of(
 ) -> tuple[Outcome, Tensor]:
     """What `evaluate` returns, from the SINRs."""
     verdict = judge(link, sinrs, allocation.secrecy_rate, allocation.redundancy_rate, None, xp)
-    bob, eve = effective_sinr(sinrs.bob, xp), max_last(effective_sinr(sinrs.eves, xp), xp)
-    outcome = Outcome(allocation, bob, eve, cast(Tensor, verdict.success), verdict.leakage)
+    success = cast(Tensor, verdict.success)
+    outcome = Outcome(allocation, *sinrs.effective(xp), success, verdict.leakage)
     return outcome, cast(Tensor, verdict.error)

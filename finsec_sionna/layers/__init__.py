@@ -13,8 +13,8 @@ from .. import backend as _backend
 _backend.load()  # before anything imports Keras
 
 from ..calibration.calibrate import calibrate
-from ..calibration.design import CalibratedDesign
 from ..calibration.leakage_map import leakage_map
+from ..calibration.result.design import CalibratedDesign
 from ..channels.shapes import Channels
 from ..channels.sinrs import Sinrs
 from ..coding.chain import CodedOutcome

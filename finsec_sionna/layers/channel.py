@@ -163,9 +163,7 @@ class WiretapChannel(BaseLayer):
 
         An Eve in a zone is at a random place here, since no design is known that she could attack.
         """
-        return self._sampler.for_users(
-            check_batch_size(batch_size), isinstance(self._link, SinrLink)
-        )
+        return self._sampler.for_users(check_batch_size(batch_size))
 
     @traceable
     def propagate(

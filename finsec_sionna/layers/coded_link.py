@@ -5,7 +5,7 @@ from typing import Any, Self, cast
 
 from ..backend.active import xp
 from ..backend.protocol import Size
-from ..calibration.design import CalibratedCodedDesign
+from ..calibration.result.design import CalibratedCodedDesign
 from ..coding.chain import CodedChain, CodedOutcome
 from ..coding.code_set import Codes, CodeSet
 from ..coding.design import CodedDesign, WithCodes, optimize_coded

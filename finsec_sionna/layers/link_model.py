@@ -4,18 +4,17 @@ import warnings
 from collections.abc import Mapping
 from typing import Any, Self, cast
 
-from ..backend.active import xp
 from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
 from ..calibration.calibrate import CALIBRATED_ON
-from ..calibration.design import CalibratedDesign
 from ..calibration.recheck import try_channel
+from ..calibration.result.design import CalibratedDesign
 from ..common import checks as check
 from ..design.allocation import Policy
 from ..design.base import BaseDesign
 from ..design.rayleigh import RayleighPolicy
 from ..link import SCHEMES, WiretapLink, check_link
-from ..transmission import Blocks, Noise
+from ..transmission import AnyBlocks, Noise
 from .base import BaseLayer
 from .channel import WiretapChannel
 
@@ -98,9 +97,9 @@ class LinkModel(Designed):
     def from_config(cls, config: Mapping[str, Any]) -> Self:
         return super().from_config({**config, "_is_loading": True})
 
-    def _draw(self, batch_size: Size) -> Blocks[Tensor]:
+    def _draw(self, batch_size: Size) -> AnyBlocks[Tensor]:
         """Blocks in this layer's precision."""
-        return self._sampler(check_batch_size(batch_size)).map(self._context.complex)
+        return self._sampler(check_batch_size(batch_size)).placed(self._context)
 
     def _place(self, precision: str, device: object) -> None:
         super()._place(precision, device)
@@ -111,10 +110,10 @@ class LinkModel(Designed):
 
 
 def optional_noise(
-    inputs: Inputs, like: Tensor, no_bob: TensorLike | None, no_eve: TensorLike | None
+    inputs: Inputs, batch: list[Size], no_bob: TensorLike | None, no_eve: TensorLike | None
 ) -> Noise:
-    """The noise variances, checked against channels `like` [..., F, Nb, M]. `None` stays `None`."""
-    inputs.batch = xp.shape(like)[:-3]
+    """The noise variances, checked against the `batch` axes. `None` stays `None`."""
+    inputs.batch = batch
     return Noise(
         None if no_bob is None else inputs.per_block("no_bob", no_bob),
         None if no_eve is None else inputs.per_block("no_eve", no_eve),

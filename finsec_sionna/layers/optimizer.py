@@ -66,7 +66,7 @@ class SecrecyOptimizer(Designed):
             )
         h = h if len(h.shape) == 4 else h[..., None, :, :]
         beams = self._policy.beamformer(h, xp)
-        noise = optional_noise(inputs, h, no_bob, no_eve)
+        noise = optional_noise(inputs, xp.shape(h)[:-3], no_bob, no_eve)
         allocation = xp.fused(partial(self._policy.allocate, xp=xp))(beams, noise)
         remember_beams(allocation.power_fraction, self._policy.beamformer)
         return allocation

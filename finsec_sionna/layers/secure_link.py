@@ -62,7 +62,7 @@ class SecureLink(LinkModel):
         self, batch_size: Size, no_bob: TensorLike | None = None, no_eve: TensorLike | None = None
     ) -> Outcome:
         blocks = self._draw(batch_size)
-        noise = optional_noise(Inputs(self._context), blocks.bob, no_bob, no_eve)
+        noise = optional_noise(Inputs(self._context), xp.shape(blocks.bob)[:1], no_bob, no_eve)
         link, policy, sampler = self._link, self._policy, self._sampler
         if sampler.zone and no_eve is not None:
             raise InputError(

@@ -11,7 +11,7 @@ Other packages import from here only. Which short cut or solver serves a link is
 
 # ruff: noqa: F401
 from .beamformers import Beamformer, Matched, Steering, WithoutBeams
-from .blocks import Blocks, repeated
+from .blocks import AnyBlocks, Blocks, SinrBlocks, joined, repeated
 from .grid import Grid
 from .places import PlaceForms, beam_forms
 from .precoding import Beams, Covariance, Precoding, from_beams

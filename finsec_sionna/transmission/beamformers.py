@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..backend.arithmetic import inverse_root, power, squared_norm, times
+from ..backend.arithmetic import inverse_root, squared_norm, times
 from ..backend.protocol import ArrayOps, Tensor
 from ..common.checks import Array
 from ..common.records import stored_as
@@ -163,7 +163,7 @@ class Steering(_OnEigenbeams):
 @stored_as("WithoutBeams")
 @dataclass(frozen=True)
 class WithoutBeams(Beamformer):
-    """For a user's SINRs, whose estimate holds the roots of what Alice expects of Bob and Eve.
+    """Stands in where a user gives the SINRs. It takes what Alice expects of them, [..., F, 2].
 
     Unless she `knows_eve`, she expects the same of Eve in every block.
     """
@@ -171,9 +171,10 @@ class WithoutBeams(Beamformer):
     knows_eve: bool
 
     def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
-        ones = xp.ones_like(h_estimate[..., :1])
-        known = h_estimate if self.knows_eve else xp.concat([h_estimate[..., :1], ones], -1)
-        return Expectations(ones, power(known, xp))
+        expected = h_estimate[..., None, :]
+        ones = xp.ones_like(expected[..., :1])
+        known = expected if self.knows_eve else xp.concat([expected[..., :1], ones], -1)
+        return Expectations(xp.complex(ones, 0 * ones), known)
 
     @property
     def in_words(self) -> None:

@@ -77,7 +77,7 @@ class Grid:
         """Likewise for the pilots too."""
         return beams.rearranged(lambda x: xp.permute(x, self.subcarriers, -3))
 
-    def told_noise(
+    def assumed_noise_variance(
         self, arrival: Arrival[Tensor], phi: Tensor | float, no: Tensor | float, xp: ArrayOps
     ) -> Tensor:
         """The mean power [...] of the thermal and artificial noise on Bob's data elements."""
@@ -111,8 +111,10 @@ class Grid:
         no = no if isinstance(no, float) else xp.double(no)
         weights = adjoint(guess, xp)
         if beams.num_streams > 1:
-            told = self.told_noise(arrival, 0.5, 0.0, xp)[..., None] + no
-            weights = linear_filter(Arrival(guess, None), xp.zeros_like(told) + 0.5, told, xp)[0]
+            assumed = self.assumed_noise_variance(arrival, 0.5, 0.0, xp)[..., None] + no
+            weights = linear_filter(
+                Arrival(guess, None), xp.zeros_like(assumed) + 0.5, assumed, xp
+            )[0]
         expected, actual = xp.matmul(weights, guess), xp.matmul(weights, true)
         signal = xp.maximum(diagonal(expected * xp.conj(actual), xp), 0.0)
         other_streams = sum_last(power(expected, xp), xp) - diagonal(

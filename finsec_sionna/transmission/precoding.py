@@ -139,7 +139,7 @@ class FactoredBeams(NamedTuple):
         """h·signal, [..., R, S]."""
         return xp.matmul_adjoint(xp.cast(h, self.rows), self.rows)
 
-    def as_papers(self, h: Tensor, xp: ArrayOps) -> tuple[Tensor, Tensor]:
+    def equivalent_channel(self, h: Tensor, xp: ArrayOps) -> tuple[Tensor, Tensor]:
         """The `h` and `h_bob` under which the paper's precoder gives `h` what one stream does."""
         virtual = self._virtual(h, xp)
         return virtual, xp.constant(np.ones((1,) * len(virtual.shape)), virtual)
@@ -273,7 +273,7 @@ class DirectBeam(NamedTuple):
             return self
         return DirectBeam(self.channel, gains_of_modes(self.channel, xp))
 
-    def as_papers(self, h: Tensor, xp: ArrayOps) -> tuple[Tensor, Tensor]:
+    def equivalent_channel(self, h: Tensor, xp: ArrayOps) -> tuple[Tensor, Tensor]:
         return h, self.channel
 
     def shares(self, covariance: Covariance, xp: ArrayOps) -> tuple[Tensor, Tensor]:

@@ -6,11 +6,11 @@ from typing import Generic, NamedTuple
 import numpy as np
 
 from ..backend import NUMPY
-from ..backend.arithmetic import power, squared_norm, sum_last
+from ..backend.arithmetic import max_last, squared_norm, sum_last
 from ..backend.protocol import ArrayOps, P, R, T, Tensor
 from ..link import WiretapLink
 from ..theory.decoding import MAX_SINR, effective_sinr, spread_unbounded
-from .blocks import Blocks
+from .blocks import AnyBlocks, SinrBlocks
 from .grid import Grid
 from .mmse import is_weak_on_rayleigh_fading, mmse
 from .precoding import DirectBeam, Expectations, FactoredBeams, Precoding
@@ -47,10 +47,14 @@ class Heard(NamedTuple, Generic[T]):
     bob_dispersion: T | None = None
     eves_dispersion: T | None = None
 
+    def effective(self, xp: ArrayOps) -> tuple[T, T]:
+        """The one SINR [...] with the capacity of Bob's, and that of the strongest Eve's."""
+        return effective_sinr(self.bob, xp), max_last(effective_sinr(self.eves, xp), xp)
+
 
 def hear(
     link: WiretapLink,
-    blocks: Blocks[Tensor],
+    blocks: AnyBlocks[Tensor],
     beams: Precoding,
     phi: Tensor,
     xp: ArrayOps,
@@ -71,9 +75,9 @@ def hear(
         is_linear: Whether Bob has a linear MMSE filter, to which the other streams are noise.
         is_rayleigh: Vouches that the entries of the channels are independent and CN(0, 1).
     """
-    if isinstance(beams, Expectations):  # the user has done this step, and the blocks hold roots
-        bob, eves = (power(h[..., 0, 0], xp) for h in (blocks.bob, blocks.eves))
-        return Heard(phi[..., None] * bob, spread_unbounded(phi[..., None, None] * eves, xp))
+    if isinstance(blocks, SinrBlocks):  # the user has done this step
+        eves = spread_unbounded(phi[..., None, None] * blocks.eves, xp)
+        return Heard(phi[..., None] * blocks.bob, eves)
     no = link.no_bob if noise.bob is None else xp.maximum(noise.bob, MIN_NO_BOB)[..., None]
     h_eves = blocks.eves
     if grid:
@@ -109,7 +113,7 @@ def sinrs_at(
     """The SINRs [..., S] of one receiver with the channel h [..., R, M], as in `hear`."""
     if isinstance(beams, FactoredBeams) and beams.num_streams > 1:
         return (linear_sinrs if is_linear else modes)(beams.arrival(h, xp), phi, no, xp)
-    return (phi * mmse(*beams.as_papers(h, xp), phi, no, xp, is_weak).response)[..., None]
+    return (phi * mmse(*beams.equivalent_channel(h, xp), phi, no, xp, is_weak).response)[..., None]
 
 
 def eves_sinrs(

@@ -57,7 +57,7 @@ def equalize(
     if isinstance(beams, FactoredBeams) and beams.num_streams > 1:
         weights, gain, sinr = linear_filter(beams.arrival(h, xp), phi, no, xp)
     else:
-        solution = mmse(*beams.as_papers(h, xp), phi, no, xp)
+        solution = mmse(*beams.equivalent_channel(h, xp), phi, no, xp)
         weights, response = solution.make_filter()[..., None, :], solution.response[..., None]
         gain, sinr = safe_sqrt(phi, xp)[..., None] * response, phi[..., None] * response
     gain = gain * math.sqrt(signal_share or 1)

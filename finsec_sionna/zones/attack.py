@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from ..backend import NUMPY
 from ..backend.active import xp
 from ..backend.arithmetic import times
-from ..backend.protocol import Context, Size, Tensor
+from ..backend.protocol import Context, Tensor
 from ..common.checks import Array
+from ..design.allocation import Allocation
 from ..link import WiretapLink
 from ..theory.modulation import Modulation
 from ..transmission import Beamformer, Blocks, Grid, repeated
@@ -30,14 +32,14 @@ class Attack:
     grid: Grid | None
 
     def __call__(
-        self, blocks: Blocks[Tensor], phi: Tensor, redundancy: Tensor, code: Tensor
+        self, blocks: Blocks[Tensor], allocation: Allocation, code: Tensor
     ) -> Blocks[Tensor]:
-        """`blocks`, whose `eves` hold only the scattering, with Eve at each one's worst place.
+        """`blocks` with Eve at each one's worst place.
 
         The search takes one tensor, since that is what can leave a graph.
         """
-        known, size = blocks.known, xp.shape(phi)[0]
-        fading = blocks.eves[:, 0, : known.shape[1]]
+        _, _, phi, _, redundancy = allocation
+        known, fading, size = blocks.known, cast(Tensor, blocks.scattering), xp.shape(phi)[0]
         seeds = self.context.integers(2**24, [size])
         numbers = xp.stack([xp.cast(x, phi) for x in (phi, redundancy, code, seeds)], -1)
         flat = [xp.reshape(h, (size, int(np.prod(h.shape[1:])))) for h in (known, fading)]
@@ -53,7 +55,7 @@ class Attack:
             return xp.cast(xp.from_numpy(self._worst(h_known, h_fading, numbers.real)), packed)
 
         h = xp.eagerly("the search of an EveZone", search, packed, known, xp.shape(fading))
-        return blocks._replace(eves=repeated(h, blocks.eves.shape[2], xp)[:, None])
+        return _with_eve(blocks, h)
 
     def _worst(self, known: Array, fading: Array, numbers: Array) -> Array:
         """Eve's channels at the places where each block leaks most at its own redundancy."""
@@ -76,16 +78,26 @@ class Attack:
         return h
 
 
-def draw_fading(zone: EveZone, size: Size, context: Context) -> Tensor:
-    """Each block's scattering, [B, 1, F or 1, Me, M]."""
-    fading, root = context.complex_normal([size, 1, *zone._sample_shape]), zone._fading_root
-    return fading if root is None else times(fading, xp.constant(root + 0j, fading), xp)
+def before_her_choice(
+    zone: EveZone, blocks: Blocks[Tensor], num_subcarriers: int, context: Context
+) -> Blocks[Tensor]:
+    """`blocks` without their Eve, and with a draw of the zone's scattering."""
+    fading = context.complex_normal([xp.shape(blocks.bob)[0], *zone._sample_shape])
+    if (root := zone._fading_root) is not None:
+        fading = times(fading, xp.constant(root + 0j, fading), xp)
+    scattering = repeated(fading, num_subcarriers, xp)
+    return blocks._replace(eves=blocks.eves[:, :0], scattering=scattering)
 
 
 def at_random_places(zone: EveZone, blocks: Blocks[Tensor], context: Context) -> Blocks[Tensor]:
-    """`blocks`, whose `eves` hold only the scattering, with an Eve who does not search."""
-    sample, fading = zone._sample, blocks.eves
-    index = context.integers(len(sample), xp.shape(fading)[:2])
+    """`blocks` with an Eve who does not search."""
+    sample, fading = zone._sample, cast(Tensor, blocks.scattering)
+    index = context.integers(len(sample), xp.shape(fading)[:1])
     parts = zone._scattered(sample, np.zeros(1)), zone._fading_level(sample)
     h, level = (xp.take(xp.constant(x.astype(complex), fading), index) for x in parts)
-    return blocks._replace(eves=repeated(h, fading.shape[2], xp) + level * fading)
+    return _with_eve(blocks, h + level * fading)
+
+
+def _with_eve(blocks: Blocks[Tensor], h: Tensor) -> Blocks[Tensor]:
+    """Eve's channel `h` [B, F, Me, M] stays the same over the symbols of a grid."""
+    return Blocks(blocks.bob, repeated(h, blocks.bob.shape[1], xp)[:, None], blocks.estimate)

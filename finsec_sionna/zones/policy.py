@@ -1,9 +1,9 @@
 """A policy against an Eve who picks her place: it hides each secret at the worst of some places.
 
-For each block and split, the risk is her SINR at the strongest of the guarded places. Each choice
-of a split and a rate then has its own redundancy, and Alice takes the one with the most throughput.
-For a fixed message she takes the code that Bob is likeliest to decode, or with the ideal code the
-split that leaves him the most rate to spare.
+For each block and split, Eve's predicted SINR is that at the strongest of the guarded places. Each
+choice of a split and a rate then has its own redundancy, and Alice takes the one with the most
+throughput. For a fixed message she takes the code that Bob is likeliest to decode, or with the
+ideal code the split that leaves him the most rate to spare.
 """
 
 import math
@@ -19,11 +19,11 @@ from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array
 from ..common.records import stored_as
 from ..design.allocation import Allocation, on_off
-from ..design.calibrated_policy import TINY, FeaturePolicy, Memory, bobs_gain
+from ..design.calibrated_policy import TINY, FeaturePolicy, Memory, bobs_gain, worth
 from ..link import WiretapLink, message_rate, num_symbols
 from ..theory.decoding import LN2
 from ..theory.table import Axis, Constant
-from ..transmission import Beamformer, Blocks, PlaceForms, Precoding, beam_forms, sinrs_at
+from ..transmission import AnyBlocks, Beamformer, PlaceForms, Precoding, beam_forms, sinrs_at
 
 _PLACES_AT_A_TIME = 256
 _SPLIT_STEPS = 11  # between the splits at which the places are looked at; others are interpolated
@@ -32,7 +32,7 @@ USUAL_SHIFT = 0.05  # for Eve, at which the choices are made, so that a line of 
 
 @stored_as("Guard")
 @dataclass(frozen=True, eq=False)
-class Guard:
+class WorstPlaces:
     """The guarded `places` [P, F, Me, M], and the calibration's grid of `splits`.
 
     On a resource grid, `data_shares` [F] weigh the subcarriers by the data that they carry.
@@ -44,11 +44,11 @@ class Guard:
     splits: Array
     data_shares: Array | None = None
 
-    def features(self, blocks: Blocks[Array], beams: Precoding) -> tuple[Array, Array]:
-        """As for an `Exposure`."""
-        return np.exp(self.risks(beams, NUMPY)), np.ones(len(blocks.bob))
+    def features(self, blocks: AnyBlocks[Array], beams: Precoding) -> tuple[Array, Array]:
+        """As for any `Predictor`."""
+        return np.exp(self.log_predicted(beams, NUMPY)), np.ones(len(blocks.bob))
 
-    def risks(self, beams: Precoding, xp: ArrayOps) -> Tensor:
+    def log_predicted(self, beams: Precoding, xp: ArrayOps) -> Tensor:
         """The log SINR [..., split] that the mean powers give her at the strongest place."""
         xp.prepare(self, "_constants")
         xp.prepare(self, "anchor_splits")
@@ -117,8 +117,8 @@ class Guard:
 
 @stored_as("Envelope")
 @dataclass(frozen=True, eq=False)
-class Envelope(Guard):
-    """Its only place is the listener of a zone's envelope: `places` is [1, F, M, M]."""
+class Envelope(WorstPlaces):
+    """Predicts the SINR of the listener of a zone's envelope, so `places` is [1, F, M, M]."""
 
     def _capacities(self, beams: Precoding, xp: ArrayOps) -> Tensor:
         beams = beams.rearranged(lambda x: xp.double(x)[:, None])
@@ -130,7 +130,7 @@ class Envelope(Guard):
 
 
 @stored_as("Offers")
-class Offers(NamedTuple):
+class RateOptions(NamedTuple):
     """What Alice may send. Rates are those of one stream.
 
     Attributes:
@@ -147,14 +147,14 @@ class Offers(NamedTuple):
     success: Array
 
 
-@stored_as("GuardingPolicy")
+@stored_as("GuardingPolicy", predictor="exposure", log_eve="log_risk", options="offers")
 @dataclass(frozen=True, eq=False)
 class GuardingPolicy(FeaturePolicy):
-    """`exposure` gives the risks.
+    """The rule by which each block picks among the `options`.
 
     Attributes:
-        margins: By how much the log SNR of the redundancy exceeds the risk: [modulation, split,
-            risk].
+        margins: By how much the log SNR of the redundancy exceeds the predicted one: [modulation,
+            split, prediction].
         eve_shift: Comes on top of that.
         fixed_need: The log SNR of the non-adaptive scheme's redundancy, before the shift. A block
             that needs more is silent.
@@ -164,11 +164,11 @@ class GuardingPolicy(FeaturePolicy):
     link: WiretapLink
     num_subcarriers: int
     beamformer: Beamformer
-    exposure: Guard
+    predictor: WorstPlaces
     log_gain: Axis
-    log_risk: Axis
+    log_eve: Axis
     margins: Array
-    offers: Offers
+    options: RateOptions
     is_coded: bool
     eve_shift: float = 0.0
     fixed_need: float | None = None
@@ -178,20 +178,20 @@ class GuardingPolicy(FeaturePolicy):
     def choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
         self.check_subcarriers(beams.channel.shape[-3])
         gain = bobs_gain(self.link, beams, xp)
-        return self.decide(gain, xp.cast(self.exposure.risks(beams, xp), gain), xp)[:2]
+        return self.decide(gain, xp.cast(self.predictor.log_predicted(beams, xp), gain), xp)[:2]
 
     def decide(
-        self, gain: T, risk: T, xp: ArrayOps, memory: Memory | None = None
+        self, gain: T, log_eve: T, xp: ArrayOps, memory: Memory | None = None
     ) -> tuple[Allocation, T, T]:
-        """For a `risk` [..., split]."""
+        """For Eve's predicted log SINRs [..., split]."""
         if memory is None or self._replans:
-            offer = self._best_offer(gain, risk, xp)
+            option = self._best_option(gain, log_eve, xp)
         else:
-            key = id(self.offers), self.log_gain
-            if key not in memory:  # the offers are kept too, or others could get their `id`
-                memory[key] = self._best_offer(gain, risk, xp), self.offers
-            offer, _ = memory[key]
-        split, code, phi, rate, success, needed = offer
+            key = id(self.options), self.log_gain
+            if key not in memory:  # the options are kept too, or others could get their `id`
+                memory[key] = self._best_option(gain, log_eve, xp), self.options
+            option, _ = memory[key]
+        split, code, phi, rate, success, needed = option
         transmit = success > 0
         if self.fixed_need is not None:
             transmit = xp.logical_and(transmit, needed <= self.fixed_need)
@@ -207,23 +207,22 @@ class GuardingPolicy(FeaturePolicy):
         settings = phi, secrecy * streams, redundancy * streams
         return on_off(xp, transmit, threshold, gain, *settings), code, split
 
-    def _best_offer(self, gain: T, risk: T, xp: ArrayOps) -> list[T]:
-        """Its split, code and φ, and its `options`. Without a secret, it is the nearest miss."""
-        rates, success, needed = self.options(gain, risk, xp)
+    def _best_option(self, gain: T, log_eve: T, xp: ArrayOps) -> list[T]:
+        """The best option's split, code and φ, and what `weigh` gives for it."""
+        rates, success, needed = self.weigh(gain, log_eve, xp)
         shift = self.eve_shift if self._replans else USUAL_SHIFT
-        worth = self.spare(rates, xp.permute(self.redundancy(needed, shift, xp), self.pairs, -1))
-        if not self.link.num_secret_bits:
-            worth = xp.where(worth > 0, worth * success, worth)
-        elif self.is_coded:
-            worth = xp.where(worth > 0, success, worth)
-        worth = worth - 1e3 * xp.cast(success <= 0, worth)
-        best = xp.to_index(xp.argmax(worth, len(worth.shape) - 1), 0, len(self.pairs) - 1)
+        spare = self.spare(rates, xp.permute(self.redundancy(needed, shift, xp), self.pairs, -1))
+        payoff = spare * success
+        if self.link.num_secret_bits:
+            payoff = success if self.is_coded else spare
+        score = worth(spare, payoff, xp) - 1e3 * xp.cast(success <= 0, spare)
+        best = xp.to_index(xp.argmax(score, len(score.shape) - 1), 0, len(self.pairs) - 1)
         picked = xp.take(self._tables[-1].like(gain, xp), best)
         split, code, phi, choice, pair = (picked[..., i] for i in range(5))
         entries = (rates, choice), (success, choice), (needed, pair)
         return [split, code, phi, *(_entry(values, index, xp) for values, index in entries)]
 
-    def options(self, gain: T, risk: T, xp: ArrayOps) -> tuple[T, T, T]:
+    def weigh(self, gain: T, log_eve: T, xp: ArrayOps) -> tuple[T, T, T]:
         """The rates and Bob's success [..., choice], and the log SNR that each redundancy needs.
 
         The last is [..., pair], for each pair of a modulation and a split.
@@ -236,15 +235,15 @@ class GuardingPolicy(FeaturePolicy):
         if self._follows_gain:
             rates = rates + xp.log1p(xp.take(snr_per_gain, node) * gain[..., None]) / LN2
         success = xp.take(success, node) * xp.cast(gain > self.least_threshold, gain)[..., None]
-        risk = xp.concat([risk] * len(self.margins), -1)
-        position = self.log_risk.position(risk, xp)
-        below = xp.clip(xp.floor(position), 0.0, self.log_risk.size - 2.0)
+        log_eve = xp.concat([log_eve] * len(self.margins), -1)
+        position = self.log_eve.position(log_eve, xp)
+        below = xp.clip(xp.floor(position), 0.0, self.log_eve.size - 2.0)
         index = xp.to_index(below + starts, 0, self.margins.size - 2)
         low, high = xp.take(margins, index), xp.take(margins, index + 1)
-        return rates, success, risk + low + (high - low) * (position - below)
+        return rates, success, log_eve + low + (high - low) * (position - below)
 
     def redundancy(self, log_snr: T, shift: float, xp: ArrayOps) -> T:
-        """A real code's is a whole number of bits."""
+        """The rate for this log SNR and shift; with a real code, in whole bits."""
         rate, n = (
             xp.log1p(xp.exp(xp.clip(log_snr + shift, -80.0, 80.0))) / LN2,
             num_symbols(self.link),
@@ -254,8 +253,8 @@ class GuardingPolicy(FeaturePolicy):
     def spare(self, rate: T, redundancy: T) -> T:
         """The rate that is left beside the redundancy and any fixed message.
 
-        A real code's is a whole number of bits, so half a bit keeps rounding from turning 0
-        negative.
+        With a real code it is a whole number of bits, so half a bit keeps rounding from turning
+        0 negative.
         """
         bits = (self.link.num_secret_bits or 0) - 0.5 * self._replans
         return rate - redundancy - bits / num_symbols(self.link)
@@ -267,35 +266,35 @@ class GuardingPolicy(FeaturePolicy):
 
     @property
     def used_codes(self) -> list[int]:
-        return sorted(set(self.offers.code[self.offers.success.any(axis=0)].tolist()))
+        return sorted(set(self.options.code[self.options.success.any(axis=0)].tolist()))
 
     @cached_property
     def least_threshold(self) -> float:
         """The lower edge of the lowest cell of gains in which Bob could be sent anything."""
         nodes = self.log_gain.nodes
-        usable = nodes[self.offers.success.any(axis=1)]
+        usable = nodes[self.options.success.any(axis=1)]
         return math.exp(usable[0] - (nodes[1] - nodes[0]) / 2) if len(usable) else math.inf
 
     @property
     def top_rate(self) -> float:
         gain = 10 * math.exp(self.log_gain.high)
-        rates = self.offers.rate + np.log2(1 + self.offers.snr_per_gain * gain)
+        rates = self.options.rate + np.log2(1 + self.options.snr_per_gain * gain)
         return message_rate(self.link) or float(rates.max()) * self.link.num_streams
 
     @cached_property
     def pairs(self) -> Array:
-        """That of each choice."""
-        return self.offers.modulation * self.margins.shape[1] + self.offers.split
+        """The index of each choice's pair of a modulation and a split."""
+        return self.options.modulation * self.margins.shape[1] + self.options.split
 
     @cached_property
     def _follows_gain(self) -> bool:
-        return bool(self.offers.snr_per_gain.any())
+        return bool(self.options.snr_per_gain.any())
 
     @cached_property
     def _tables(self) -> list[Constant]:
-        split, _, code, *by_gain = self.offers
-        choices = split, code, self.exposure.splits[split], np.arange(len(split)), self.pairs
-        starts = np.arange(0.0, self.margins.size, self.log_risk.size)
+        split, _, code, *by_gain = self.options
+        choices = split, code, self.predictor.splits[split], np.arange(len(split)), self.pairs
+        starts = np.arange(0.0, self.margins.size, self.log_eve.size)
         return [Constant(x) for x in (*by_gain, self.margins.ravel(), starts, np.stack(choices, 1))]
 
 

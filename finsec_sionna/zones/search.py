@@ -6,17 +6,19 @@ block has found are tried for all others. The result is a lower limit on what Ev
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, Protocol, Self
+from typing import NamedTuple, Protocol, Self, cast
 
 import numpy as np
 
 from ..common.checks import Array
+from ..theory.decoding import effective_sinr
 from .targets import Targets
 from .zone import EveZone
 
 FINAL_SHARE = 0.4  # of a calibration's places, for the search that has the last word
 _USUAL_PLACES, _USUAL_BLOCKS = 600_000, 7500  # of a whole calibration, whose searches share them
 _RANDOM_PLACES = 40_000  # of those; a larger `num_places` adds a thirtieth of itself
+_THOROUGH_PLACES, _SAMPLE_PLACES = 300_000, 20_000  # the first is for each of three coordinates
 _LEAST_IN_A_STEP = 400  # places, since a ray tracer is slow on fewer
 _MOST_TRIES = 24  # for one block in one step
 _RADII = np.logspace(-5.25, -0.75, 10)  # as shares of the box
@@ -25,7 +27,7 @@ _AS_BAD = 1e-3  # in bits: a place whose threat may be higher by less is not loo
 
 
 class Places(NamedTuple):
-    """Their coordinates [K, D], and Eve's channels there without scattering, [K, F, Me, M]."""
+    """Coordinates [K, D], and Eve's channels there without scattering, [K, F, Me, M]."""
 
     coordinates: Array
     h: Array
@@ -58,7 +60,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def usual(cls, zone: EveZone, share: float, num_blocks: int) -> Self:
-        """For this `share` of a calibration's places."""
+        """The effort for this `share` of a calibration's places."""
         usual = _USUAL_PLACES * max(len(zone.low) / 2, 1)
         total = share * (
             zone._places_to_search or max(num_blocks / share / _USUAL_BLOCKS, 1) * usual
@@ -68,7 +70,7 @@ class Effort(NamedTuple):
 
     @classmethod
     def thorough(cls, num_places: float) -> Self:
-        """For a few blocks, each of which gets many more places than it usually does."""
+        """The effort for a few blocks, each of which gets many more places than usual."""
         return cls(num_places / 2, num_places / 2, (32, 32, 12, 4, 2, 1), 12)
 
     def at_most(self, num_places: int) -> Self:
@@ -153,7 +155,7 @@ class Search:
         return places_at(self._goal, coordinates)
 
     def _try_places(self, places: Places, start: int = 0) -> None:
-        """For all blocks. The worst of them may become each block's `start` of that number."""
+        """Try them for all blocks. The worst may become each block's `start` of that number."""
         rows = np.arange(len(self._threats))
         for part in _in_parts(places):
             self._offer(rows, 0 * rows + start, part.select(self._goal.worst_of(part.h)))
@@ -193,8 +195,52 @@ class Search:
         return gains
 
 
+class Searcher:
+    """Runs the searches of one calibration, within the `num_places` of its zone.
+
+    Args:
+        advance: Is told of each share of the calibration's places that is done.
+    """
+
+    def __init__(self, zone: EveZone, seed: int, advance: Callable[[float], None]) -> None:
+        self.zone, self.rng, self._advance = zone, np.random.default_rng([seed, 2]), advance
+        self.num_places, self._radius_gains = 0, cast(Array | None, None)
+
+    def search(self, goal: Goal, effort: Effort, share: float, known: Places | None) -> Places:
+        """Each row's worst place. The search counts as this `share` of the progress."""
+        if most := self.zone._places_to_search:
+            effort = effort.at_most(most - self.num_places)
+        search = Search(goal, effort, self.rng, known, self._radius_gains)
+        worst = search.run(lambda done: self._advance(share * done))
+        self.num_places += search.num_evaluated
+        self._radius_gains = search.radius_gains
+        return worst
+
+    def usual(
+        self, targets: Targets, share: float, known: Places | None, rounds_alone: int = 0
+    ) -> Places:
+        """Each block's worst place, with this `share` of the places. A map is searched whole."""
+        if self.zone._map is not None:
+            self._advance(share)
+            return worst_among(targets, whole_map(targets))
+        effort = Effort.usual(self.zone, share, len(targets))._replace(rounds_alone=rounds_alone)
+        return self.search(targets, effort, share, known)
+
+    def sample(self, goal: Goal) -> Places:
+        """Random places, enough to show the mean of the zone."""
+        count = min(_SAMPLE_PLACES, (self.zone.num_places or _SAMPLE_PLACES * 50) // 50)
+        places = places_at(goal, self.zone._random_places(count, self.rng))
+        self.num_places += len(places.h)
+        return places
+
+    def thorough_effort(self, share: float) -> Effort:
+        """The effort of a thorough search, which may take this `share` of a user's `num_places`."""
+        usual = _THOROUGH_PLACES * min(len(self.zone.low), 3)
+        return Effort.thorough(min(usual, share * (self.zone._places_to_search or np.inf)))
+
+
 def places_at(goal: Goal, coordinates: Array) -> Places:
-    """These places, with their channels on all subcarriers."""
+    """The places at these coordinates, with their channels on all subcarriers."""
     h = goal.zone._channels(coordinates)
     return Places(coordinates, np.broadcast_to(h, (len(h), *goal.channel_shape)))
 
@@ -244,3 +290,14 @@ def _threats(goal: Goal, rows: Array, h: Array) -> Array:
     size = max(_ENTRIES_AT_A_TIME // (h[0].size * h.shape[-1]), 64)
     parts = (slice(first, first + size) for first in range(0, len(rows), size))
     return np.concatenate([goal.select(rows[part]).threats(h[part]) for part in parts])
+
+
+def log_gains(targets: Targets, before: Places, after: Places) -> Array:
+    """By how much each block's log SINR rises from one place to another; 0 if it falls."""
+    old, new = (log_sinr(targets.sinrs(x.h[:, None])[:, 0]) for x in (before, after))
+    return np.maximum(new - old, 0)
+
+
+def log_sinr(sinrs: Array) -> Array:
+    """The log of the one SINR that has the capacity of those on the last axis."""
+    return np.log(np.maximum(effective_sinr(sinrs), 1e-6))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 from scipy.special import ndtri
@@ -39,8 +39,8 @@ _SHARES_OF_THE_TAIL = (1.0, 0.0, 0.5, 1.6)  # see `Targets.rankings`
 
 
 def before_the_search(blocks: Blocks[Array]) -> Blocks[Array]:
-    """What a search needs of a zone's draws: Alice's estimate as `bob`, and the scattering."""
-    return Blocks(blocks.known, blocks.eves[:, :, : blocks.known.shape[1]])
+    """All that a search needs of a zone's draws: Alice's estimate, as `bob`, and the scattering."""
+    return Blocks(blocks.known, blocks.eves, scattering=blocks.scattering)
 
 
 @dataclass(frozen=True)
@@ -73,20 +73,20 @@ class Targets:
         link: WiretapLink,
         zone: EveZone,
         beamformer: Beamformer,
-        blocks: Blocks[Array],
         grid: Grid | None,
+        blocks: Blocks[Array],
     ) -> Self:
-        """Of `blocks` `before_the_search`, at an even split and with the ideal code."""
+        """The targets in `blocks` `before_the_search`, at an even split and with the ideal code."""
         beams = beamformer(blocks.bob.astype(np.complex64), NUMPY)
         zeros = np.zeros(len(blocks.bob), int)
-        return cls(link, zone, beams, blocks.eves[:, 0], zeros + 0.5, zeros, grid=grid)
+        return cls(link, zone, beams, cast(Array, blocks.scattering), zeros + 0.5, zeros, grid=grid)
 
     def __len__(self) -> int:
         return len(self.phi)
 
     @property
     def channel_shape(self) -> tuple[int, ...]:
-        """[F, Me, M]."""
+        """The shape [F, Me, M] of Eve's channel at a place."""
         return self.fading.shape[1:]
 
     def select(self, rows: Array | slice) -> Self:
@@ -99,7 +99,7 @@ class Targets:
         )
 
     def rankings(self) -> list[Self]:
-        """These blocks with each number of `deviations` that can make another place the worst.
+        """The same blocks with each number of `deviations` that can make another place the worst.
 
         The place that leaks most at the redundancy R has the highest (C − R)/√(V/n). If that is −z,
         it is the greatest threat at z deviations. So the rankings go from an even chance of a leak
@@ -205,7 +205,7 @@ class Targets:
         return mean + self.deviations * spread(variance, num_symbols(self.link))
 
     def _mean(self, values: Array) -> Array:
-        """Over the subcarriers on the first axis, each as often as it carries data."""
+        """The mean over the subcarriers on the first axis, each as often as it carries data."""
         if len(values) == 1:
             return values[0]
         shares = self.grid.data_shares if self.grid else np.full(len(values), 1 / len(values))

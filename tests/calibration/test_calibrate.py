@@ -15,7 +15,7 @@ from support import SCHEMES, array, assert_at_most, make_link, slow_once
 import finsec_sionna as fs
 from finsec_sionna import layers
 from finsec_sionna.calibration import budget, run
-from finsec_sionna.calibration.certificate import p_value, upper_limit
+from finsec_sionna.calibration.testing.fixed_sequence import p_value, upper_limit
 from finsec_sionna.theory.bob import gains_above
 
 LINK = make_link(blocklength=256)

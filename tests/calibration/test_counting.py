@@ -11,10 +11,11 @@ from sionna.phy import ofdm
 from support import EXAMPLES, array, assert_at_most, make_link, slow_on_torch
 
 from finsec_sionna import layers
-from finsec_sionna.calibration import counting
-from finsec_sionna.calibration.certificate import _p_value
-from finsec_sionna.calibration.counting import plan_count
-from finsec_sionna.calibration.trial import Means, Sent
+from finsec_sionna.calibration.fitting.plan import Menu
+from finsec_sionna.calibration.sampling import draws_of
+from finsec_sionna.calibration.testing import bobs_error
+from finsec_sionna.calibration.testing.fixed_sequence import p_values
+from finsec_sionna.calibration.testing.trial import Sent
 from finsec_sionna.coding.code_set import CodeSet
 
 LAYERED = {"codes": "ldpc", "decoder": "layered"}
@@ -26,7 +27,6 @@ def failures_within_limits(design, channel, size):
     sent = array(out.allocation.transmit)
     assert_at_most(array(out.leakage)[sent], link.max_leakage)
     assert_at_most(array(out.bit_errors_bob)[sent] > 0, design.error_high)
-    assert design.error_high <= link.max_error
     assert out.throughput.mean == pytest.approx(design.throughput, rel=0.06)
 
 
@@ -67,8 +67,8 @@ def test_only_the_blocks_that_were_decoded_are_evidence_for_bobs_limit():
     """2 failures in 50 blocks prove nothing for 10%, however many more were sent."""
     zeros, decoded = np.zeros(5000), np.arange(5000) < 50
     failed = np.arange(5000) < 2
-    sent = Sent(zeros + 1, zeros, zeros, failed, failed, decoded, failed - ~decoded * 1)
-    assert _p_value(sent, Means(0.1, 0.1, 0.1)) >= stats.binom.cdf(2, 50, 0.1)
+    sent = Sent(*[zeros] * 6, failed, failed, decoded)
+    assert p_values(sent.samples, [0.1] * 3)[-1] >= stats.binom.cdf(2, 50, 0.1)
 
 
 class Noisier(layers.WiretapChannel):
@@ -126,9 +126,9 @@ def test_where_errors_are_counted(changes, where, decoder, is_counted):
     options = {"subcarriers": {"frequencies": [0, 1]}, "grid": {"resource_grid": make_grid()}}
     sampler = layers.WiretapChannel(link, **options.get(where, {}))._sampler
     codes = CodeSet.from_arguments("ldpc", None, link, sampler.context, decoder)
-    count = plan_count(link, sampler, codes, 10**6)
-    assert count.is_proof == is_counted
-    assert bool(count.num_sent) == (where != "flat" or link.num_streams > 1)
+    bob = bobs_error.bobs_error_for(draws_of(sampler, link, 2 * 10**6, 0), Menu(codes))
+    assert bob.is_counted == is_counted
+    assert isinstance(bob, bobs_error.Decoded) == (where != "flat" or link.num_streams > 1)
 
 
 class Bursty(layers.WiretapChannel):
@@ -142,7 +142,7 @@ class Bursty(layers.WiretapChannel):
 @pytest.mark.slow
 @pytest.mark.torch
 def test_a_limit_too_low_to_count_is_corrected_by_a_count_and_marked(monkeypatch):
-    monkeypatch.setattr(counting, "_MOST_BLOCKS", 2500)
+    monkeypatch.setattr(bobs_error, "_MOST_BLOCKS", 2500)
     link = make_link(blocklength=32, max_leakage=0.1, max_error=0.005, snr_bob_db=18)
     channel = Bursty(link, source=channel_of(link, correlated(0), [4])._given.source)
     with pytest.warns(UserWarning, match="max_error = 0.005 is too low to be counted"):

@@ -18,7 +18,7 @@ from support import DATA, SCHEMES, array, assert_at_most, make_link, slow, slow_
 import finsec_sionna as fs
 from finsec_sionna import campaign, layers
 from finsec_sionna.backend.active import xp
-from finsec_sionna.calibration import summary
+from finsec_sionna.calibration.fitting import summary
 from finsec_sionna.channels.inspection.independence import find_dependence, sinr_traits
 from finsec_sionna.channels.sinrs import as_blocks
 from finsec_sionna.layers import Sinrs

@@ -119,15 +119,15 @@ def test_only_a_linear_code_gets_the_claim_for_each_secret():
 
 @pytest.mark.parametrize(("m", "n"), [(4, 256), (256, 1000)])
 def test_a_batch_on_a_gpu_keeps_to_the_memory_budget(m, n, monkeypatch):
-    from finsec_sionna.coding.air import Air
     from finsec_sionna.coding.modem import Modem
+    from finsec_sionna.coding.symbol_channel import SymbolChannel
     from finsec_sionna.transmission import Matched
 
     context = xp.Context("single")
     monkeypatch.setattr(context, "accelerated", True)
     modem = Modem(lambda x: x, lambda x: x, n, 8, n, context)
-    rows = Air(make_link(num_tx_ant=m, blocklength=n), Matched(), context, True).rows_at_a_time(
-        modem, 1
-    )
+    rows = SymbolChannel(
+        make_link(num_tx_ant=m, blocklength=n), Matched(), context, True
+    ).rows_at_a_time(modem, 1)
     assert rows > 16
     assert rows * n * m * 8 <= 2**26  # one of the few tensors of the signal on the antennas

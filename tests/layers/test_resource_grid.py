@@ -16,7 +16,7 @@ from support import array, assert_at_most, gradients, slow, slow_on_torch
 import finsec_sionna as fs
 from finsec_sionna import layers
 from finsec_sionna.backend.active import xp
-from finsec_sionna.coding.air import Air
+from finsec_sionna.coding.symbol_channel import SymbolChannel
 from finsec_sionna.transmission import Blocks, Matched, hear
 
 GUARDS = {"fft_size": 16, "num_guard_carriers": (2, 1), "dc_null": True}
@@ -42,7 +42,7 @@ def sent_over(channel, phi, size, decode_eve=False):
     beamformer, context = Matched(link.num_streams).smoothed, sampler.context
     blocks, phi = sampler(size), context.real(np.full(size, phi))
     x = context.complex_normal([size, link.blocklength * link.num_streams])
-    air = Air(link, beamformer, context, decode_eve, sampler.grid, propagate)
+    air = SymbolChannel(link, beamformer, context, decode_eve, sampler.grid, propagate)
     x_hat, no_eff = map(array, air(x, blocks.bob, blocks.eves[:, 0], blocks.known, phi))
     beams = beamformer(blocks.known, xp)
     sinrs = hear(link, blocks, beams, phi, xp, grid=sampler.grid)

@@ -6,9 +6,9 @@ from dataclasses import replace
 from typing import cast
 
 from ...backend.active import xp
-from ...calibration.candidates import Request
-from ...calibration.draws import Draws
-from ...calibration.run import calibrate_draws
+from ...calibration.fitting.plan import Menu
+from ...calibration.run import Request, calibrate_draws
+from ...calibration.sampling import draws_of
 from ...channels.named.draws import named_sampler
 from ...channels.named.files import FileRows
 from ...channels.named.tr38901 import cautions, unit_power_scale
@@ -40,13 +40,14 @@ def make_design(point: Point, file_rows: FileRows | None, progress: bool) -> Sto
             confidence=point.confidence,
             seed=seed,
             progress=progress,
-            codes=codes,
+            menu=Menu(codes, None, progress),
             beamformer=point.beamformer,
         )
-        draws = Draws(link, sampler, point.calibration_blocks, seed)
+        draws = draws_of(
+            replace(sampler, cautions=tuple(spills)), link, point.calibration_blocks, seed
+        )
         design, needed = calibrate_draws(draws, request)
-        marks = *spills, *design.cautions
-        design = replace(design, independent_rows=point.independent_rows, cautions=marks)
+        design = replace(design, independent_rows=point.independent_rows)
         if needed:  # which must not end a sweep whose other points are sound
             warnings.warn(
                 f"at snr_bob_db = {link.snr_bob_db:g}, nothing is sent for want of draws: "

@@ -15,7 +15,7 @@ from ...coding.code_set import CodeSet
 from ...common.records import from_data
 from ...design.outcome import Outcome, evaluate
 from ...layers import ImportanceLink
-from ...transmission import LINKS_NOISE, Blocks
+from ...transmission import LINKS_NOISE, AnyBlocks
 from ..scenario.point import Point
 from ..store.batches import Batch, Counts, StoredDesign
 from ..store.versions import versions
@@ -65,7 +65,7 @@ def _model(work: _Work) -> _Model:
     policy = design._policy_for(point.link)
     attack = sampler.attack(point.link, policy.beamformer)
 
-    def eager(blocks: Blocks[Any]) -> tuple[Outcome, Any]:
+    def eager(blocks: AnyBlocks[Any]) -> tuple[Outcome, Any]:
         return evaluate(point.link, policy, blocks, LINKS_NOISE, xp, sampler.grid, attack)
 
     compiled = cache(lambda: xp.optimized(eager))

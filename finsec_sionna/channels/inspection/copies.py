@@ -6,16 +6,19 @@ import warnings
 import numpy as np
 
 from ...common.checks import Array
-from ...transmission import Blocks
+from ...transmission import AnyBlocks, SinrBlocks
 from .independence import original_rows, some_entries
 
 
-def distinct_rows(blocks: Blocks[Array]) -> Array:
+def distinct_rows(blocks: AnyBlocks[Array]) -> Array:
     """The index of each distinct row, once, in their order: a copy is no further evidence.
 
     Rows in which Bob has no channel at all, as a ray tracer gives many, do not count as copies.
-    Nor do quantized rows that repeat by chance: how often each comes is part of their law.
+    Nor do quantized rows that repeat by chance: how often each comes is part of their law. The
+    same goes for all SINRs, of which some systems give only a few values.
     """
+    if isinstance(blocks, SinrBlocks):
+        return np.arange(len(blocks.bob))
     is_live = blocks.bob.any(axis=(1, 2, 3))
     live = np.flatnonzero(is_live)
     rows = (blocks.bob[index].tobytes() + blocks.eves[index].tobytes() for index in live)

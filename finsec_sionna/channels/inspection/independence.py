@@ -13,7 +13,7 @@ from scipy import fft
 from scipy.spatial import KDTree
 
 from ...common.checks import Array
-from ...transmission import Blocks
+from ...transmission import AnyBlocks, SinrBlocks
 
 _NEGLIGIBLE = 0.05  # an autocorrelation, or a sum of them, that adds a tenth to a mean's variance
 # In standard deviations. Independent rows reach the first about once in 100,000 sets.
@@ -43,14 +43,13 @@ class Dependence(NamedTuple):
     message: str
 
 
-def traits(blocks: Blocks[Array]) -> tuple[Traits, Traits]:
-    """Bob's and Eve's."""
-    return _traits(blocks.bob), _traits(blocks.eves)
-
-
-def sinr_traits(blocks: Blocks[Array]) -> tuple[Traits, Traits]:
-    """Likewise. One receiver's SINR may well take few values, so only a whole row can repeat."""
-    bob, eve = traits(blocks.map(lambda root: np.log1p(np.abs(root))))
+def traits(blocks: AnyBlocks[Array]) -> tuple[Traits, Traits]:
+    """The traits of Bob's rows and of Eve's."""
+    if not isinstance(blocks, SinrBlocks):
+        hers = blocks.eves if blocks.scattering is None else blocks.scattering
+        return _traits(blocks.bob), _traits(hers)
+    # One receiver's SINR may well take few values, so only a whole row can repeat.
+    bob, eve = (_traits(np.log1p(np.sqrt(x))[..., None, None]) for x in blocks[:2])
     both = bob.fingerprints + math.pi * eve.fingerprints
     entries = np.hstack([bob.entries, eve.entries])
     return Traits(both, bob.features, entries), Traits(both, eve.features, entries)

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 
 from ...common.checks import Array
-from ...transmission import Blocks
+from ...transmission import AnyBlocks, Blocks, SinrBlocks
 from ...zones.zone import EveZone
 
 _LEAST_ROWS, _MOST_ROWS = 16, 2048
@@ -24,9 +24,11 @@ _WITHOUT_PHASE = (
 
 
 def warn_if_spoiled(
-    blocks: Blocks[Array], zone: EveZone | None, rows: Array | None = None
+    blocks: AnyBlocks[Array], zone: EveZone | None, rows: Array | None = None
 ) -> list[str]:
     """Warn of each fault in these `rows` or in all, and return the messages."""
+    if isinstance(blocks, SinrBlocks):  # which have no phase, and may have any scale
+        return []
     rows = np.arange(len(blocks.bob)) if rows is None else rows
     wanted = np.clip(_MOST_ENTRIES // (blocks.bob[0].size + blocks.eves[0].size), 128, _MOST_ROWS)
     blocks = blocks.select(rows[:: math.ceil(len(rows) / wanted)])
@@ -57,7 +59,7 @@ def find_spoilage(
     step, width = math.ceil(len(blocks.bob) / _MOST_ROWS), blocks.known.shape[1]
     blocks = blocks.map(lambda h: h[..., :width, :, :])  # on a grid, the first symbol
     bob, eves = (h[::step].astype(complex) for h in (blocks.bob, blocks.eves))
-    peak = max(np.abs(bob).max(), np.abs(eves).max())
+    peak = max(np.abs(bob).max(), np.abs(eves).max(initial=0))
     if len(bob) < _LEAST_ROWS or not 0 < peak < math.inf:
         return []
     named, faults = {"h_bob": bob / peak, "h_eve": eves / peak}, []

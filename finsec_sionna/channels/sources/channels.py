@@ -15,7 +15,7 @@ from ...backend.inputs import Inputs
 from ...backend.protocol import Context, Size, Tensor
 from ...common.checks import Array, InputError
 from ...link import WiretapLink
-from ...transmission import Blocks, Grid
+from ...transmission import AnyBlocks, Blocks, Grid
 from ..grids.timing import STILL, Timing
 from ..shapes import from_receivers, shared_antennas, to_blocks, with_elements, with_old_estimate
 from .models import ModelReader, at_any_size, needs_time
@@ -67,7 +67,7 @@ class Source:
     batch = 1
     has_estimate = is_rayleigh = is_slow = is_data_set = knows_eve = False
 
-    def __call__(self, size: Size) -> Blocks[Tensor]:
+    def __call__(self, size: Size) -> AnyBlocks[Tensor]:
         raise NotImplementedError
 
 

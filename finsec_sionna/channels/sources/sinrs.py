@@ -8,7 +8,7 @@ from ...backend.active import xp
 from ...backend.protocol import Context, Size, Tensor
 from ...common.checks import Array, InputError
 from ...link import WiretapLink
-from ...transmission import Blocks
+from ...transmission import SinrBlocks
 from ..sinrs import Sinrs, as_blocks, checked
 from .channels import ChannelSource, Source, of_batch_size, trying
 from .models import at_any_size
@@ -33,14 +33,14 @@ class SinrFunction(Source):
             sinrs, blocks = self._draw(_TRIAL_ROWS)
         self.num_subcarriers = _num_subcarriers(sinrs)
         self.knows_eve = sinrs.expected_eve is not None
-        self._shapes = [field.shape[1:] for field in blocks if field is not None]
-        self._like = context.complex(0.0)
+        self._shapes = [field.shape[1:] for field in blocks]
+        self._like = context.real(0.0)
 
-    def __call__(self, size: Size) -> Blocks[Tensor]:
+    def __call__(self, size: Size) -> SinrBlocks[Tensor]:
         ends = np.cumsum([0, *map(math.prod, self._shapes)]).tolist()
         rows = xp.eagerly("a function of SINRs", self._rows, size, self._like, [size, ends[-1]])
         parts = zip(ends, ends[1:], self._shapes, strict=False)
-        return Blocks(*[xp.reshape(rows[:, a:b], (size, *shape)) for a, b, shape in parts])
+        return SinrBlocks(*[xp.reshape(rows[:, a:b], (size, *shape)) for a, b, shape in parts])
 
     def _rows(self, size: Size) -> Tensor:
         """All fields side by side, since only one tensor can leave Python for a graph."""
@@ -49,10 +49,10 @@ class SinrFunction(Source):
         has_changed = self.knows_eve == (sinrs.expected_eve is None)
         if has_changed or _num_subcarriers(sinrs) != self.num_subcarriers:
             raise InputError("sinrs must give the same fields and subcarriers in every call")
-        fields = [field.reshape(count, -1) for field in blocks if field is not None]
-        return self._context.complex(np.hstack(fields))
+        fields = [field.reshape(count, -1) for field in blocks]
+        return self._context.real(np.hstack(fields))
 
-    def _draw(self, count: int) -> tuple[Sinrs, Blocks[Array]]:
+    def _draw(self, count: int) -> tuple[Sinrs, SinrBlocks[Array]]:
         sinrs = checked(at_any_size(self._function, count))
         if (shape := list(np.shape(sinrs.bob)))[:1] != [count]:
             raise InputError(

@@ -8,7 +8,7 @@ from ...backend.protocol import Context, Size, Tensor
 from ...common.checks import Array, check_samples
 from ...link import WiretapLink
 from ...theory.table import Constant
-from ...transmission import Blocks
+from ...transmission import AnyBlocks
 from ..shapes import Channels, to_blocks
 from .channels import Sampling, Source
 
@@ -16,9 +16,11 @@ from .channels import Sampling, Source
 class Samples(Source):
     """Stored `rows`, which are picked at random."""
 
-    def __init__(self, rows: Blocks[Array], num_subcarriers: int | None, context: Context) -> None:
+    def __init__(
+        self, rows: AnyBlocks[Array], num_subcarriers: int | None, context: Context
+    ) -> None:
         self.rows, self.num_subcarriers, self._context = rows, num_subcarriers, context
-        self.has_estimate, self._constants = rows.estimate is not None, rows.map(Constant)
+        self._constants = rows.map(Constant)
 
     @classmethod
     def of_channels(
@@ -30,10 +32,15 @@ class Samples(Source):
             check_samples(name, values)
         rows = to_blocks(link, arrays, grid=sampling.grid)
         subcarriers = arrays[0].shape[1] if arrays[0].ndim == 4 else None
-        return cls(rows, sampling.grid.is_data.shape[1] if sampling.grid else subcarriers, context)
+        source = cls(
+            rows, sampling.grid.is_data.shape[1] if sampling.grid else subcarriers, context
+        )
+        source.has_estimate = rows.estimate is not None
+        return source
 
-    def __call__(self, size: Size) -> Blocks[Tensor]:
-        index, like = self._context.integers(len(self.rows.bob), [size]), self._context.complex(0.0)
+    def __call__(self, size: Size) -> AnyBlocks[Tensor]:
+        index = self._context.integers(len(self.rows.bob), [size])
+        like = self.rows.map(lambda h: 0.0).placed(self._context).bob
         return self._constants.map(lambda h: xp.take(h.like(like, xp), index))
 
 
@@ -42,7 +49,7 @@ class NumberedRows(Source):
 
     def __init__(
         self,
-        read: Callable[[range], Blocks[Tensor]],
+        read: Callable[[range], AnyBlocks[Tensor]],
         num_subcarriers: int | None,
         first: int = 0,
         is_slow: bool = False,
@@ -51,15 +58,15 @@ class NumberedRows(Source):
         self.num_subcarriers, self.is_slow = num_subcarriers, is_slow
 
     @classmethod
-    def of(cls, stored: Blocks[Array], order: Array, context: Context) -> Self:
+    def of(cls, stored: AnyBlocks[Array], order: Array, context: Context) -> Self:
         """The `stored` rows with the indices in `order`."""
 
-        def read(numbers: range) -> Blocks[Tensor]:
-            return stored.select(order[numbers.start : numbers.stop]).map(context.complex)
+        def read(numbers: range) -> AnyBlocks[Tensor]:
+            return stored.select(order[numbers.start : numbers.stop]).placed(context)
 
         return cls(read, stored.bob.shape[1])
 
-    def __call__(self, size: Size) -> Blocks[Tensor]:
+    def __call__(self, size: Size) -> AnyBlocks[Tensor]:
         numbers = range(self._next, self._next + cast(int, size))
         self._next = numbers.stop
         return self._read(numbers)

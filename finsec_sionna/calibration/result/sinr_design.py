@@ -8,13 +8,13 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backend import NUMPY
-from ..channels.sinrs import as_estimate, check_values
-from ..common import checks as check
-from ..common.records import stored_as
-from ..design.allocation import Allocation
-from ..design.calibrated_policy import CalibratedPolicy
-from ..transmission import WithoutBeams
+from ...backend import NUMPY
+from ...channels.sinrs import check_values, expectations
+from ...common import checks as check
+from ...common.records import stored_as
+from ...design.allocation import Allocation
+from ...design.calibrated_policy import CalibratedPolicy
+from ...transmission import WithoutBeams
 from .design import CalibratedCodedDesign, CalibratedDesign
 
 
@@ -46,14 +46,15 @@ class SinrDesign(CalibratedDesign):
         elif self._knows_eve:
             raise check.InputError("expected_eve must be given, since the calibration had it")
         bob, eve = check.broadcast(expected_bob=bob, expected_eve=eve)
-        estimate = as_estimate(bob, eve if self._knows_eve else np.ones(()), self._num_subcarriers)
+        expected = expectations(bob, eve if self._knows_eve else np.ones(()))[..., None, :]
+        estimate = np.repeat(expected, self._num_subcarriers, -2)
         allocation, _ = self._policy.choose(self._beamformer(estimate, NUMPY), NUMPY)
         return Allocation(*map(np.asarray, allocation))
 
     def _warn_if_eve_is_ignored(self) -> None:
         policy = cast(CalibratedPolicy, self._policy)
         # Up to format 4, a policy with a single risk did not keep the value that it was fitted for.
-        if not self._knows_eve or (policy.log_risk.size == 1 and policy.max_exposure == math.inf):
+        if not self._knows_eve or (policy.log_eve.size == 1 and policy.max_predicted == math.inf):
             warnings.warn(
                 "this design ignores expected_eve, so a stronger Eve than in its calibration may "
                 "learn far more; calibrate anew, on Sinrs with expected_eve",

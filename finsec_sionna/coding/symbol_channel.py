@@ -24,7 +24,7 @@ Propagate = Callable[..., tuple[Tensor, Tensor]]  # that of a user's subclass of
 _Estimates = list[tuple[Tensor, Tensor]]  # each receiver's symbols and their error variances
 
 
-class Air:
+class SymbolChannel:
     """Bob listens, and Eve too if she is to decode."""
 
     def __init__(
@@ -92,14 +92,16 @@ class Air:
         (y, _, no), *hers = self._heard(precode(x, noise, on_all, phi, 1.0, 1.0, xp), h_bob, h_eve)
 
         arrival = on_all.arrival(h_bob, xp)
-        told = xp.cast(grid.told_noise(arrival, xp.double(phi[:, 0]), xp.double(no), xp), phi)
+        assumed = xp.cast(
+            grid.assumed_noise_variance(arrival, xp.double(phi[:, 0]), xp.double(no), xp), phi
+        )
         if grid.estimator:
             h_hat, err_var = (grid.on_data(part, xp) for part in grid.estimator(y[:, :, 0], xp))
         else:
             h_hat = xp.cast(grid.on_data(arrival.signal, xp), y)
             h_hat = xp.scale(h_hat, safe_sqrt(phi, xp)[..., None, None])
             err_var = xp.zeros_like(xp.real(h_hat))
-        white = told[:, None, None] + sum_last(err_var, xp)
+        white = assumed[:, None, None] + sum_last(err_var, xp)
         estimates = [equalize_by_estimate(grid.on_data(y, xp), h_hat, white, xp)]
         for y, h, no in hers:
             y, h, on_data = grid.on_data(y, xp), grid.on_data(h, xp), grid.beams_on_data(beams, xp)

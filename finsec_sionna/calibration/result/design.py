@@ -1,27 +1,22 @@
 """The result of a calibration."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backend import NUMPY, host_copy
-from ..coding.design import WithCodes
-from ..common.checks import Array, InputError
-from ..common.records import stored_as
-from ..design.allocation import Allocation
-from ..design.base import BaseDesign
-from ..design.calibrated_policy import FeaturePolicy
-from ..link import WiretapLink, fixed_split
-from ..theory.intervals import Estimate, estimate
-from ..transmission import Beamformer, Blocks, Grid
-from ..zones.findings import Findings
-from .budget import split_grid
-from .certificate import Certificate
-from .summary import summarize
-from .trial import Sent, Trial
+from ...backend import NUMPY, host_copy
+from ...coding.design import WithCodes
+from ...common.checks import InputError
+from ...common.records import stored_as
+from ...design.allocation import Allocation
+from ...design.base import BaseDesign
+from ...design.calibrated_policy import FeaturePolicy
+from ...link import WiretapLink, fixed_split
+from ...theory.intervals import Estimate
+from ...transmission import Beamformer
+from ...zones.findings import Findings
 
 
 @stored_as("CalibratedDesign")
@@ -134,16 +129,6 @@ class CalibratedDesign(BaseDesign):
         allocation, _ = self._policy.choose(self._beamformer(h, NUMPY), NUMPY)
         return Allocation(*map(np.asarray, allocation))
 
-    def _sent_on(self, batches: Iterable[Blocks[Array]], grid: Grid | None) -> Sent:
-        """What this design is predicted to achieve on other draws."""
-        link, policy = self.link, self._policy
-        codes = [code._worse_by(self._loss_db) for code in getattr(self, "codes", ())]
-        splits = split_grid(link, bool(codes))
-        modulations = list(dict.fromkeys(code.modulation for code in codes)) or [None]
-        beamformers = [policy.beamformer]
-        (rows,) = summarize(link, batches, policy.exposure, splits, modulations, beamformers, grid)
-        return Trial(rows, policy.gain_weight, codes)(policy)
-
     @property
     def _num_subcarriers(self) -> int:
         return self._policy.num_subcarriers
@@ -222,45 +207,3 @@ class CalibratedCodedDesign(WithCodes, CalibratedDesign):
         return [
             "Bob's error is predicted from the codes' measured curves, outside that confidence."
         ]
-
-
-def certified(silent: CalibratedDesign, result: Certificate, trial: Trial) -> CalibratedDesign:
-    """The `silent` design with the policy that passed, and with its figures on the fresh draws."""
-    sent, policy, bound = result.sent, result.policy, None
-    is_proven = silent.link.leakage_model == "proven"
-    if is_proven or policy.num_subcarriers == silent.link.num_streams == 1:
-        bound = float(trial(policy, with_bound=True).limited_leakage.mean())
-    throughput, known = _delivered(sent, sent.secrecy_rate, trial.size), sent.has_error > 0
-    packets = _delivered(sent, np.ones(sent.size), trial.size)
-    leakage = estimate(sent.leakage, 1.0)
-    return replace(
-        silent,
-        throughput=throughput.mean,
-        throughput_interval=(throughput.low, throughput.high),
-        loss_interval=(1 - packets.high, 1 - packets.low),
-        transmit_probability=sent.size / trial.size,
-        leakage=leakage.mean,
-        leakage_interval=(leakage.low, leakage.high),
-        leakage_high=result.highs.leakage,
-        error=float(sent.error[known].mean()),
-        error_is_counted=trial.is_proof,
-        error_high=result.highs.error,
-        secrecy_bound=bound,
-        secrecy_bound_high=result.highs.limited_leakage if is_proven else None,
-        _policy=policy,
-    )
-
-
-def _delivered(sent: Sent, amount: Array, num_draws: int) -> Estimate:
-    """What Bob gets in the mean over all draws, if each sent block carries its `amount`."""
-    # A real code's curve is measured too.
-    margin = float(amount @ np.abs(sent.worst_error - sent.error)) / num_draws
-    error, known = sent.error, sent.has_error > 0
-    if not known.all():  # the blocks that were not decoded lose the same share as the others
-        lost = estimate((amount * error)[known], amount[known].max())
-        error = np.where(known, error, lost.mean / amount[known].mean())
-        margin = (lost.high - lost.mean) * sent.size / num_draws
-    mean, low, high = estimate(
-        np.pad(amount * (1 - error), (0, num_draws - sent.size)), amount.max()
-    )
-    return Estimate(mean, max(low - margin, 0.0), min(high + margin, float(amount.max())))

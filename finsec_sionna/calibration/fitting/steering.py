@@ -5,15 +5,18 @@ from functools import partial
 
 import numpy as np
 
-from ..backend import NUMPY
-from ..common.checks import Array
-from ..design.calibrated_policy import Exposure
-from ..transmission import Beamformer, Blocks, Steering, hear
-from ..zones.targets import Targets, before_the_search
-from ..zones.zone import EveZone
+from ...backend import NUMPY
+from ...common.checks import Array
+from ...design.calibrated_policy import EvePredictor
+from ...transmission import Beamformer, Blocks, Steering, hear
+from ...zones.targets import Targets, before_the_search
+from ...zones.zone import EveZone
 from .fit import Fit
+from .halves import Rival
+from .metric import Metric
 from .problem import Problem
 from .summary import eve_covariance, summarize
+from .table import Table
 
 _AVOIDANCES = (0.0, 1.0, 3.0, 10.0, 100.0)
 _ROWS_FOR_AN_ANTENNA = 100  # to estimate Eve's covariance; more would be missed by the fit
@@ -21,47 +24,47 @@ _ZONE_ROWS = 400
 _MOST_ROWS, _LEAKS = 8000, 60  # on which the avoidances are compared
 
 
-def choose_steering(
-    problem: Problem, pilot: Blocks[Array], exposure: Exposure
-) -> tuple[Beamformer, int]:
+def choose_steering(problem: Problem, first_draws: Blocks[Array], predictor: EvePredictor) -> Rival:
     """The best steering, and the number of first rows that it took Eve's covariance from.
 
     Beams that avoid those very rows look too good on them, so they are judged on others. The
     comparison is rough, and is for the ideal code: the best avoidance is a flat optimum.
     """
-    used = max(min(_ROWS_FOR_AN_ANTENNA * problem.link.num_tx_ant, len(pilot.bob) // 3), 1)
-    covariance, _ = eve_covariance(pilot.eves[:used])
+    used = max(min(_ROWS_FOR_AN_ANTENNA * problem.link.num_tx_ant, len(first_draws.bob) // 3), 1)
+    covariance, _ = eve_covariance(first_draws.eves[:used])
     candidates = [
         problem.for_bob(Steering(covariance, avoidance, problem.link.num_streams))
         for avoidance in _AVOIDANCES
     ]
-    rows = pilot.select(slice(used, used + min(_MOST_ROWS, len(pilot.bob) // 2)))
+    rows = first_draws.select(slice(used, used + min(_MOST_ROWS, len(first_draws.bob) // 2)))
     if not len(rows.bob):
-        return candidates[2], used
+        return Rival(candidates[2], used)
     rarest = min(_LEAKS / len(rows.bob), 0.1)
     rough = replace(
         problem,
-        link=replace(problem.link, leakage_model="exact"),
+        metric=Metric(),
         splits=problem.splits[:: max(len(problem.splits) // 6, 1)],
         modulations=(None,),
         max_leakage=max(problem.max_leakage, rarest),
         max_error=max(problem.max_error, rarest),
     )
-    summaries = summarize(
-        rough.link, [rows], exposure, rough.splits, (None,), candidates, rough.grid
-    )
-    promises = [Fit(rough, summary, exposure).promise() for summary in summaries]
-    return candidates[promises.index(max(promises))], used
+    promises = [
+        Fit(rough, summary, partial(Table, beamformer=each, predictor=predictor)).promise()
+        for each, summary in zip(
+            candidates, summarize(rough, [rows], predictor, candidates), strict=True
+        )
+    ]
+    return Rival(candidates[promises.index(max(promises))], used)
 
 
-def steering_for_zone(problem: Problem, zone: EveZone, pilot: Blocks[Array]) -> Beamformer:
+def steering_for_zone(problem: Problem, zone: EveZone, first_draws: Blocks[Array]) -> Beamformer:
     """The steering that leaves Bob the most over the strongest of some random places.
 
-    Those are not fitted to any beams, so none can win by slipping between them. The beams lean away
-    from the mean of all places, or from one in which the worst have half the weight.
+    The places are not fitted to any beams, so no beams can win by slipping between them. The beams
+    lean away from the mean of all places, or from one in which the worst have half the weight.
     """
-    link, blocks = problem.link, before_the_search(pilot.select(slice(_ZONE_ROWS)))
-    targets = partial(Targets.of, link, zone, blocks=blocks, grid=problem.grid)
+    link, blocks = problem.link, before_the_search(first_draws.select(slice(_ZONE_ROWS)))
+    targets = partial(Targets.of, link, zone, grid=problem.grid, blocks=blocks)
     places = zone._sample[:: max(len(zone._sample) // 1024, 1)]
     places = np.broadcast_to(places, (len(places), problem.num_subcarriers, *places.shape[2:]))
     splits = problem.splits[:: max(len(problem.splits) // 4, 1)]

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.special import expit
 
-from ..common.checks import Array
+from ...common.checks import Array
 
 _NODES = 48
 _MAX_BINS = 24

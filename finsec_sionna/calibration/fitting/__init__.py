@@ -1,0 +1,1 @@
+"""Finding what Alice should do, from the half of the draws that is fitted."""

@@ -1,0 +1,1 @@
+"""Ordering candidate policies, and testing them on the half of the draws that is fresh."""
