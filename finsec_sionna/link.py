@@ -169,7 +169,7 @@ def secret_in_words(link: WiretapLink) -> str:
 
 
 def num_symbols(link: WiretapLink) -> int:
-    """Those of one codeword, on all streams."""
+    """The symbols of one codeword, on all streams."""
     return link.blocklength * link.num_streams
 
 

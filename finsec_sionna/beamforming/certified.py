@@ -115,7 +115,7 @@ class CertifiedBeamformer(Beamformer):
 def certifiable(
     given: Any, link: WiretapLink, num_subcarriers: int | None, context: Context
 ) -> Beamformer:
-    """That of one of our layers, or else a user's own, tried and held as it is now."""
+    """The beamformer of one of our layers, or else a user's own, tried and held as it is now."""
     from .checked import probe_channels
 
     lead = [num_subcarriers] if num_subcarriers else []

@@ -89,7 +89,8 @@ def calibrate(
     ...                       max_leakage=0.01)
     >>> channel = layers.WiretapChannel(link, csi_error=0.05)
     >>> design = layers.calibrate(link, channel, num_blocks=40_000, progress=False)
-    >>> round(design.throughput), design.leakage < design.leakage_high <= 0.01
+    >>> out = layers.SecureLink(link, channel=channel, design=design)(50_000)
+    >>> round(out.throughput.mean), out.mean_leakage.mean < 0.01
     (2, True)
     """
     link, scheme = check_link(link, takes_sinrs=True), check.choice("scheme", scheme, SCHEMES)

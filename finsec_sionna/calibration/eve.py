@@ -152,6 +152,10 @@ class SearchedEve(Eve):
         return self._search.report(allocation)
 
 
+def eve_for(zone: EveZone | None, seed: int, is_unbounded: bool) -> Eve:
+    return SearchedEve(zone, seed) if zone else Eve(is_unbounded)
+
+
 class _NoPrediction:
     """Stands in until the searches have found the places that Eve's SINR is predicted from."""
 

@@ -13,7 +13,7 @@ from ..common.progress import progress_bar
 from ..design.calibrated_policy import Predictor
 from ..transmission import AnyBlocks, Beamformer, Blocks, Matched
 from .draws import Draws
-from .eve import Eve, SearchedEve
+from .eve import Eve, eve_for
 from .failure import Reasons
 from .fitting.halves import Rival, peek, split_at_random, summarize_halves
 from .fitting.metric import metric_for
@@ -49,14 +49,10 @@ class Request:
 
 def calibrate_draws(draws: Draws, request: Request) -> tuple[CalibratedDesign, int | None]:
     """The design and, if it is silent for want of draws, how many are needed."""
-    link, menu, level = draws.link, request.menu, level_of_test(request.confidence)
+    link, menu, confidence = draws.link, request.menu, request.confidence
     alice, objective, metric = knowledge_for(link), objective_for(link), metric_for(link)
-    bob = bobs_error_for(draws, menu)
-    eve = (
-        SearchedEve(draws.zone, request.seed)
-        if draws.zone
-        else Eve(alice.is_unbounded(request.beamformer))
-    )
+    eve = eve_for(draws.zone, request.seed, alice.is_unbounded(request.beamformer))
+    bob, level = bobs_error_for(draws, menu), level_of_test(confidence)
     problem = Problem(
         link=link,
         scheme=request.scheme,
@@ -95,10 +91,8 @@ def calibrate_draws(draws: Draws, request: Request) -> tuple[CalibratedDesign, i
                 order = training.costly_order(bob, scale, eve.further_shifts)
             else:
                 order = training.free_order()
-            make = DesignMaker(
-                draws, plan, menu, request.confidence, alice.design(problem.is_coded)
-            )
-            reasons = Reasons(plan, training, draws.count, request.confidence, alice, bob, eve)
+            make = DesignMaker(draws, plan, menu, confidence, alice.design(problem.is_coded))
+            reasons = Reasons(plan, training, draws.count, confidence, alice, bob, eve)
             # A second test would need a share of the level, so more draws are asked for first.
             if request.most_draws and not order.should_pass:
                 reason, needed = reasons.shortage()
@@ -107,9 +101,7 @@ def calibrate_draws(draws: Draws, request: Request) -> tuple[CalibratedDesign, i
 
             # Test.
             trial = eve.fresh_trial(plan, winner)
-            result = certify(
-                plan.policies, order, lambda x: bob.judged(trial(x)), request.confidence
-            )
+            result = certify(plan.policies, order, lambda x: bob.judged(trial(x)), confidence)
 
         # Make the design.
         if not isinstance(result, Certificate):

@@ -29,7 +29,7 @@ SOURCES = ("bob_channel", "eve_channel", "source")
 
 @dataclass
 class ChannelArguments:
-    """Those arguments, checked, in a plain object that Keras leaves alone."""
+    """The checked arguments of a `WiretapChannel`, in a plain object that Keras leaves alone."""
 
     bob_channel: ChannelSource | None
     eve_channel: ChannelSource | EveZone | None

@@ -92,12 +92,12 @@ def with_old_estimate(blocks: Blocks[T], timing: Timing) -> Blocks[T]:
 
 
 def shared_antennas(link: WiretapLink) -> int:
-    """Those of each receiver of a model that draws Bob and the Eves together."""
+    """The antennas of each receiver of a model that draws Bob and the Eves together."""
     return max(link.num_bob_ant, link.num_eve_ant)
 
 
 def from_receivers(link: WiretapLink, h: T) -> Blocks[T]:
-    """Of such a model's channels [B, 1 + K, F, antennas, M], each receiver uses the first ones."""
+    """Blocks from a joint model's [B, 1 + K, F, antennas, M]; each takes its first antennas."""
     return Blocks(bob=h[:, 0, :, : link.num_bob_ant], eves=h[:, 1:, :, : link.num_eve_ant])
 
 

@@ -92,7 +92,7 @@ def with_blocks_first(sinrs: Sinrs, blocklength: int) -> Sinrs:
 
 
 def as_blocks(sinrs: Sinrs, num_eves: int) -> SinrBlocks[Array]:
-    """From `checked` SINRs, after a check of their shapes."""
+    """The `checked` SINRs with every axis in place, after a check of their shapes."""
     bob, eve = np.asarray(sinrs.bob), np.asarray(sinrs.eve)
     if bob.ndim not in (1, 2) or not bob.size:
         raise InputError(f"sinrs.bob must have shape [B] or [B, F], got {list(bob.shape)}")
@@ -115,7 +115,7 @@ def as_blocks(sinrs: Sinrs, num_eves: int) -> SinrBlocks[Array]:
 
 
 def expectations(expected_bob: Array, expected_eve: Array) -> Array:
-    """Both as [..., 2]. A block that Alice knows will leak is silenced as one without a Bob is."""
+    """Both expected SINRs as [..., 2]. If Alice knows that a block will leak, Bob's becomes 0."""
     expected_bob, expected_eve = expected_bob.astype(float), expected_eve.astype(float)
     is_hopeless = expected_eve >= MAX_SINR
     bob = np.minimum(expected_bob, 1 / MIN_NO_BOB) * ~is_hopeless

@@ -8,7 +8,7 @@ _limits: list[int] = []
 
 
 def usable_cores() -> int:
-    """Those that the process may run on, within OMP_NUM_THREADS, which Dask sets to 1."""
+    """The cores that the process may run on, within OMP_NUM_THREADS, which Dask sets to 1."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     asked = os.environ.get("OMP_NUM_THREADS", "")
     return max(min([cores or 1, *_limits, *([int(asked)] if asked.isdecimal() else [])]), 1)

@@ -81,7 +81,7 @@ def _acquire(lease: SoftFileLease, file: Path, what: str, wait: float) -> None:
 
 
 def _is_suspended(host: str, pid: int) -> bool:
-    """As by Ctrl-Z. Only Linux tells, and only of this machine."""
+    """Whether the process is stopped, as by Ctrl-Z. Only Linux tells, and only of this machine."""
     with suppress(OSError):
         status = Path(f"/proc/{pid}/status").read_bytes()
         return host == socket.gethostname() and b"State:\tT" in status

@@ -39,7 +39,7 @@ class Policy(Protocol):
     def beamformer(self) -> Beamformer: ...
 
     def allocate(self, beams: Precoding, noise: Noise, xp: ArrayOps) -> Allocation:
-        """For the beams of channels [..., F, Nb, M]."""
+        """The allocation for the beams of channels [..., F, Nb, M]."""
 
 
 def mean_gain(beams: Precoding, xp: ArrayOps) -> Tensor:

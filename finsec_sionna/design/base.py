@@ -101,7 +101,7 @@ class BaseDesign:
 
     @property
     def _modulations(self) -> list[Modulation]:
-        """That of each code."""
+        """The modulation of each code."""
         return [None]
 
     @property

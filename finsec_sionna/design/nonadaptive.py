@@ -121,7 +121,7 @@ def _solve(
 def _solve_for_message(
     redundancy: RedundancyTable, log_no_eve: Array, no_bob: Array, effort: _Effort
 ) -> tuple[Array, Array]:
-    """Likewise for the least loss. A packet is then sent whenever `max_error` allows it."""
+    """The solution with the least loss. A packet is sent whenever `max_error` allows it."""
     link, law, no = redundancy.link, gain_law(redundancy.link), no_bob[:, None]
 
     def score(position: Array) -> Array:

@@ -87,7 +87,7 @@ def codeword_moments(
 
 
 def spread_unbounded(sinr: T, xp: ArrayOps = NUMPY) -> T:
-    """One infinite SINR makes a codeword's capacity infinite, so all on the last axis become so."""
+    """The SINRs, all infinite along the last axis if one is: the codeword's capacity then is."""
     is_unbounded = max_last(sinr, xp)[..., None] >= 0.99 * MAX_SINR
     return xp.where(is_unbounded, xp.zeros_like(sinr) + MAX_SINR, sinr)
 

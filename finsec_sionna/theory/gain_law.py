@@ -25,7 +25,7 @@ class GainLaw(Protocol):
         """The probability of a higher gain."""
 
     def log_tail(self, gain: Array) -> Array:
-        """Its logarithm, which stays finite where it underflows."""
+        """The logarithm of the tail, which stays finite where the tail underflows."""
 
     def cdf(self, gain: Array | float) -> Array:
         """1 − `tail`, accurate down to 1e-15."""
@@ -65,7 +65,7 @@ class _Gamma:
 
 
 class _LargestEigenvalue:
-    """Of a complex Wishart matrix, as a spline of the tail's log-odds against ln gain."""
+    """The law of a Wishart matrix's largest eigenvalue: a spline of log-odds against ln gain."""
 
     def __init__(self, fewer: int, more: int) -> None:
         log_gain, log_odds = _tabulate(fewer, more)

@@ -17,7 +17,7 @@ _NOISE = np.linspace(-8, 8, 161)  # quadrature nodes for one real dimension of n
 
 
 def mean_and_variance(snr: Array, blocklength: int, modulation: Modulation) -> tuple[Array, Array]:
-    """Those of ι. For Gaussian input the variance exceeds `dispersion`: block power varies too."""
+    """The moments of ι. For Gaussian input the variance exceeds `dispersion`, as power varies."""
     if modulation is None:
         return blocklength * np.log1p(snr), 2 * blocklength * (snr / (1 + snr))
     mean, variance = moments(snr, modulation)

@@ -81,6 +81,6 @@ def in_chunks(f: Callable[..., Array], *args: ArrayLike, size: int = 1024) -> Ar
 
 
 def hermitian_root(matrix: Array) -> Array:
-    """Of a positive semidefinite matrix, which may be singular."""
+    """The square root of a positive semidefinite matrix, which may be singular."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.conj().T

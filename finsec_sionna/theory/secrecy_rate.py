@@ -83,7 +83,7 @@ def rate_of(
     eve_margin: float,
     xp: ArrayOps = NUMPY,
 ) -> T:
-    """From each receiver's capacity and dispersion."""
+    """The secrecy rate, from each receiver's capacity and dispersion."""
     rate = bob[0] - eve[0]
     if blocklength is None:
         return rate

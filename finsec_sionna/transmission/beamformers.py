@@ -32,12 +32,12 @@ class Beamformer:
     sees_subcarriers = True
 
     def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
-        """For channels [..., Nb, M]."""
+        """The beams for channels [..., Nb, M]."""
         raise NotImplementedError
 
     @property
     def antennas(self) -> dict[str, int]:
-        """Those of the sizes Nb and M that it is made for."""
+        """The sizes among Nb and M that the beamformer is made for, by their names."""
         return {}
 
     @property
@@ -52,7 +52,7 @@ class Beamformer:
 
     @property
     def smoothed(self) -> "Beamformer":
-        """One without such jumps. A receiver that decodes all streams jointly cannot tell which."""
+        """The beamformer without such jumps. Joint decoding of all streams hears no change."""
         return self
 
     def check_unchanged(self) -> None:

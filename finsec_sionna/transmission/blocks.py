@@ -36,14 +36,14 @@ class Blocks(NamedTuple, Generic[T]):
         return self.bob, self.eves
 
     def map(self, f: Callable[[Any], Any]) -> Blocks[Any]:
-        """With `f` applied to every field that is set."""
+        """The blocks with `f` applied to every field that is set."""
         return Blocks(*[h if h is None else f(h) for h in self])
 
     def select(self, rows: Array | slice) -> Blocks[T]:
         return self.map(lambda h: h[rows])
 
     def placed(self, context: Context) -> Blocks[Tensor]:
-        """As tensors in the precision and on the device of `context`."""
+        """The blocks as tensors in the precision and on the device of `context`."""
         return self.map(context.complex)
 
 

@@ -54,7 +54,7 @@ class Grid:
 
     @cached_property
     def subcarriers(self) -> Array:
-        """That of each element."""
+        """The subcarrier of each element."""
         return np.arange(self.is_data.size) % self.is_data.shape[1]
 
     @property
@@ -70,11 +70,11 @@ class Grid:
         return xp.permute(x, self.data, -3)
 
     def beams_on_data(self, beams: Precoding, xp: ArrayOps) -> Precoding:
-        """From those of each subcarrier, which are fixed for the block."""
+        """The beams of each data element. A subcarrier's beams are fixed for the block."""
         return beams.rearranged(lambda x: xp.permute(x, self.subcarriers[self.data], -3))
 
     def beams_on_all(self, beams: Precoding, xp: ArrayOps) -> Precoding:
-        """Likewise for the pilots too."""
+        """The beams of each element, pilots included."""
         return beams.rearranged(lambda x: xp.permute(x, self.subcarriers, -3))
 
     def assumed_noise_variance(

@@ -55,7 +55,7 @@ def resolvable(no: T | float, total_power: T, num_tx_ant: int, xp: ArrayOps) -> 
 
 
 def _solve_by_matrices(h: T, h_bob: T, b: T, no: T | float, xp: ArrayOps) -> Solution[T]:
-    """In the precision of `b`."""
+    """The solution by matrix routines, in the precision of `b`."""
     rows, m = h.shape[-2:]
 
     def covariance(gram: T, g: T, b: T, no: T | float) -> T:

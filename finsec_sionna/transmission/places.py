@@ -16,7 +16,7 @@ from .unrolled import Complex, eliminate
 
 
 def beam_forms(beams: Beams, num_eve_ant: int, xp: ArrayOps) -> list[Tensor]:
-    """Those of the signal and of the noise, [F, B, M²], for `beams` [B, F, M, columns]."""
+    """The forms [F, B, M²] of the signal and of the noise, for `beams` [B, F, M, columns]."""
     forms = []
     for columns in (beams.signal, 0 * beams.signal if beams.noise is None else beams.noise):
         columns = xp.double(columns) if num_eve_ant > 1 else columns  # for their determinants

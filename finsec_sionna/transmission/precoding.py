@@ -119,7 +119,7 @@ class FactoredBeams(NamedTuple):
         return Beams(xp.cast(signal, like), None if noise is None else xp.cast(noise, like))
 
     def rearranged(self, f: Callable[[Tensor], Tensor]) -> FactoredBeams:
-        """With `f` applied to every field that has batch axes."""
+        """The beams with `f` applied to every field that has batch axes."""
         return FactoredBeams(*_rearranged(self, f))
 
     def with_gains(self, xp: ArrayOps) -> FactoredBeams:
@@ -259,7 +259,7 @@ class DirectBeam(NamedTuple):
         return matched_beams(self.channel, self.signal_rows(xp), None, xp).beams(xp)
 
     def arrival(self, h: Tensor, xp: ArrayOps) -> Arrival[Tensor]:
-        """For a receiver with one antenna."""
+        """What reaches a receiver with one antenna."""
         h, unit = xp.double(h), xp.complex(*direction_parts(self.channel, xp, double=True))
         signal = sum_last(h * xp.conj(unit), xp)[..., None]
         off_beam = xp.maximum(sum_last(power(h, xp), xp)[..., None] - power(signal, xp), 0.0)

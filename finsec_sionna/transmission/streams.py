@@ -54,7 +54,7 @@ def linear_sinrs(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> T:
 
 
 def linear_filter(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> tuple[T, T, T]:
-    """That filter [..., S, R], and the gain and the SINR of each of its outputs, [..., S]."""
+    """The linear MMSE filter [..., S, R], and the gain and the SINR [..., S] of each output."""
     signal, solved = arrival.signal, _solved(arrival, phi, no, xp)
     amplitude = safe_sqrt(xp.double(phi), xp)[..., None, None]
     matched = xp.scale(adjoint(solved, xp), amplitude)
@@ -63,7 +63,7 @@ def linear_filter(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> t
 
 
 def _eigenvalues(q: T, like: T, xp: ArrayOps) -> T:
-    """Those of Q, falling, in the precision of `like`."""
+    """The eigenvalues of Q, largest first, in the precision of `like`."""
     if q.shape[-1] > 2:
         return xp.cast(xp.maximum(eigenvalues(q, xp), 0.0), like)
 

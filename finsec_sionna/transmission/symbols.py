@@ -67,7 +67,7 @@ def equalize(
 def equalize_by_estimate(
     y: Tensor, h_hat: Tensor, no: Tensor, xp: Backend
 ) -> tuple[Tensor, Tensor]:
-    """Likewise for a receiver who takes `h_hat` [..., R, S] for the channel of the streams.
+    """`equalize` for a receiver who takes `h_hat` [..., R, S] for the channel of the streams.
 
     He takes all else for white noise of the variances `no` [..., R], as `LMMSEEqualizer` does.
     """

@@ -40,7 +40,7 @@ class Ellipsoid:
 
     @classmethod
     def around(cls, zone: EveZone, places: Places) -> Self:
-        """The one with the shape of these places that just holds them."""
+        """The ellipsoid with the shape of these places that just holds them."""
         h = places.h
         rows = h.swapaxes(0, 1).reshape(h.shape[1], -1, h.shape[-1]).astype(complex)
         values, vectors = np.linalg.eigh(rows.conj().swapaxes(1, 2) @ rows / len(h))

@@ -127,19 +127,15 @@ class ZoneFitter:
             counts, is_open = counts - covers[closed].sum(axis=0), is_open & ~closed
         self.found = Places.distinct(self.found, worst)
         self._kept = Places.distinct(self._kept, worst.select(rows[picks]))
-        shares, scattering = (
-            targets.grid.data_shares if targets.grid else None,
-            self._zone.scattering,
-        )
-        self.predictor = WorstPlaces(targets.link, self._kept.h, scattering, self._splits, shares)
+        shares = targets.grid.data_shares if targets.grid else None
+        guarded = self._kept.h, self._zone.scattering
+        self.predictor = WorstPlaces(targets.link, *guarded, self._splits, shares)
         return gaps
 
     def _missed_by_a_search(self, targets: Targets) -> Array:
         """What a thorough search adds to Eve's log SINR, in each of the first few blocks."""
-        effort, found = (
-            self.searcher.thorough_effort(self._thorough_share),
-            cast(Places, self.found),
-        )
+        effort = self.searcher.thorough_effort(self._thorough_share)
+        found = cast(Places, self.found)
         count = int(np.clip(effort.climbing / _PLACES_FOR_A_ROW, *_THOROUGH_ROWS))
         targets = targets.select(slice(count))
         worst = self.searcher.search(targets, effort, self._thorough_share, found)
@@ -165,13 +161,11 @@ class ZoneFitter:
 
     def _envelope_peaks(self, targets: Targets, listener: Array) -> Array:
         """The log SINR [row, split] of the envelope's listener."""
-        each = (
-            self.at_splits(targets, 0 * targets.kinds + i)
-            for i in range(len(self.predictor.splits))
-        )
+        each = (replace(targets, phi=np.full(len(targets), float(phi))) for phi in self._splits)
         return np.stack([log_sinr(envelope_sinrs(x, listener)) for x in each], 1)
 
     def log_predicted(self, targets: Targets) -> Array:
+        """Eve's predicted log SINR [row, split]."""
         return np.asarray(self.predictor.log_predicted(targets.beams, NUMPY), float)
 
     def _peaks(self, targets: Targets) -> Array:

@@ -45,7 +45,7 @@ class WorstPlaces:
     data_shares: Array | None = None
 
     def features(self, blocks: AnyBlocks[Array], beams: Precoding) -> tuple[Array, Array]:
-        """As for any `Predictor`."""
+        """Eve's predicted SINR [row, split], as a `Predictor` gives it."""
         return np.exp(self.log_predicted(beams, NUMPY)), np.ones(len(blocks.bob))
 
     def log_predicted(self, beams: Precoding, xp: ArrayOps) -> Tensor:
@@ -183,7 +183,7 @@ class GuardingPolicy(FeaturePolicy):
     def decide(
         self, gain: T, log_eve: T, xp: ArrayOps, memory: Memory | None = None
     ) -> tuple[Allocation, T, T]:
-        """For Eve's predicted log SINRs [..., split]."""
+        """The choices of `FeaturePolicy.decide`, for Eve's predicted log SINRs [..., split]."""
         if memory is None or self._replans:
             option = self._best_option(gain, log_eve, xp)
         else:

@@ -5,6 +5,7 @@ best ones, at the distances that have lately brought the most. After each round,
 block has found are tried for all others. The result is a lower limit on what Eve can do.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple, Protocol, Self, cast
 
@@ -13,12 +14,13 @@ import numpy as np
 from ..common.checks import Array
 from ..theory.decoding import effective_sinr
 from .targets import Targets
-from .zone import EveZone
+from .zone import MOST_PLACES, EveZone
 
 FINAL_SHARE = 0.4  # of a calibration's places, for the search that has the last word
 _USUAL_PLACES, _USUAL_BLOCKS = 600_000, 7500  # of a whole calibration, whose searches share them
 _RANDOM_PLACES = 40_000  # of those; a larger `num_places` adds a thirtieth of itself
-_THOROUGH_PLACES, _SAMPLE_PLACES = 300_000, 20_000  # the first is for each of three coordinates
+_THOROUGH_PLACES = 300_000  # for each of up to three coordinates
+_SAMPLE_PLACES, _SAMPLE_ENTRIES = 20_000, 2**23
 _LEAST_IN_A_STEP = 400  # places, since a ray tracer is slow on fewer
 _MOST_TRIES = 24  # for one block in one step
 _RADII = np.logspace(-5.25, -0.75, 10)  # as shares of the box
@@ -228,7 +230,8 @@ class Searcher:
 
     def sample(self, goal: Goal) -> Places:
         """Random places, enough to show the mean of the zone."""
-        count = min(_SAMPLE_PLACES, (self.zone.num_places or _SAMPLE_PLACES * 50) // 50)
+        fitting = max(_SAMPLE_ENTRIES // math.prod(goal.channel_shape), 500)
+        count = min(_SAMPLE_PLACES, fitting, (self.zone.num_places or MOST_PLACES) // 50)
         places = places_at(goal, self.zone._random_places(count, self.rng))
         self.num_places += len(places.h)
         return places

@@ -19,7 +19,7 @@ import finsec_sionna as fs
 from finsec_sionna import campaign, layers
 from finsec_sionna.backend.active import xp
 from finsec_sionna.calibration.fitting import summary
-from finsec_sionna.channels.inspection.independence import find_dependence, sinr_traits
+from finsec_sionna.channels.inspection.independence import find_dependence, traits
 from finsec_sionna.channels.sinrs import as_blocks
 from finsec_sionna.layers import Sinrs
 
@@ -349,7 +349,7 @@ def in_steps(sinrs, step_db=1.0):
 
 
 def independent_rows(bob, eve):
-    found = find_dependence([sinr_traits(as_blocks(Sinrs(bob, eve), 1))])
+    found = find_dependence([traits(as_blocks(Sinrs(bob, eve), 1))])
     return found and found.independent_rows
 
 

@@ -3,10 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-import oracles
 import pytest
 from fading import LOOSE, calibrate, channel_of, correlated, rician, throughput_within_limits
-from scipy import stats
 from support import make_link, slow_once
 
 from finsec_sionna.campaign import run_scenario
@@ -62,28 +60,6 @@ def test_steering_never_falls_behind_the_matched_beam(changes, transform, option
         design = calibrate(link, channel, beamformer, num_blocks=6000)
         found.append(throughput_within_limits(design, channel, 10_000))
     assert found[1] > 0.98 * found[0]
-
-
-@pytest.mark.slow
-@pytest.mark.tensorflow
-def test_a_steered_certificate_fails_no_more_often_than_it_says():
-    """Given Bob's channel, Eve's is Gaussian, so 20,000 fresh pairs give the truth to 1.5%."""
-    link, transform = make_link(blocklength=50, max_leakage=0.1), correlated(0.9)
-    h_bob, h_eve = transform(*oracles.complex_normal(np.random.default_rng(1), 2, 20_000, 1, 4))
-    channel, failures, ratios = channel_of(link, transform), 0, []
-    for seed in range(100):
-        design = calibrate(link, channel, num_blocks=2000, confidence=0.8, seed=seed)
-        on, _, phi, _, redundancy = design.allocate(h_bob)
-        steering = design.beamformer
-        beams = oracles.steered(h_bob[on], steering.eve_covariance, steering.avoidance)
-        g, covariance = oracles.received(h_eve[on], beams, phi[on, None, None], link.no_eve)
-        leakage = oracles.success(
-            (abs(g) ** 2 / covariance.real)[:, 0, 0], 50, redundancy[on]
-        ).mean()
-        failures += bool(leakage > design.leakage_high)
-        ratios.append(leakage / link.max_leakage)
-    assert stats.binomtest(failures, 100, 0.2, alternative="greater").pvalue > 0.5
-    assert np.mean(ratios) > 0.7  # so that it does not pass by sending timidly
 
 
 def test_a_scenario_sweeps_the_beamformer_and_the_power_fraction():

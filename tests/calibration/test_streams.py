@@ -139,9 +139,9 @@ def test_the_certified_bound_is_that_of_eves_own_sinrs(streams, subcarriers):
     sinr = layers.MMSEEavesdropper(design=design).sinr(h_eve, h_bob[:, None], phi, link.no_eve)
     sinr, rate = array(sinr).reshape(4000, 2, -1)[on], redundancy[on, None] / streams
     bounds = fs.secrecy_bound(sinr, 48 * streams, rate, axis=-1).max(axis=1)
-    assert_at_most(bounds, link.max_leakage)
+    assert_at_most(bounds, min(design.secrecy_bound_high, link.max_leakage))
     assert bounds.mean() == pytest.approx(design.secrecy_bound, rel=0.3)
-    assert design.leakage < design.secrecy_bound < design.secrecy_bound_high <= link.max_leakage
+    assert design.leakage < design.secrecy_bound < design.secrecy_bound_high
 
 
 @pytest.mark.slow

@@ -48,7 +48,7 @@ class PolicyForm(Protocol):
         """The worth [case, choice]; for the non-adaptive scheme, at each redundancy in turn."""
 
     def policies(self, choices: Choices, holds_choices: bool) -> Policies:
-        """As for `Fit.policies`."""
+        """The more and less careful policies among these choices."""
 
     def silence(self) -> FeaturePolicy:
         """The policy that never sends."""

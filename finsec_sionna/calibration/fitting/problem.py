@@ -49,7 +49,7 @@ class Problem:
         return self.scheme == "adaptive" and not self.has_set_rates
 
     def for_bob(self, beamformer: Beamformer) -> Beamformer:
-        """One of our beamformers, without jumps if Bob has to follow it from pilot to pilot."""
+        """The beamformer, without jumps if Bob has to follow it from pilot to pilot."""
         return beamformer.smoothed if self.grid and self.grid.estimator else beamformer
 
 

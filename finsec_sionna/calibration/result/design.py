@@ -101,12 +101,12 @@ class CalibratedDesign(BaseDesign):
 
     @property
     def worst_place(self) -> tuple[float, ...] | None:
-        """Likewise the place found with the highest mean leakage; on a map, its index."""
+        """The place with the highest mean leakage, or a map's index; `None` as for `num_places`."""
         return self._findings and self._findings.worst_place
 
     @property
     def search_gap_db(self) -> float | None:
-        """Likewise by how much the certificate's search raised Eve's SINR over the guarded places.
+        """By how much the certificate's search raised Eve's SINR over the guarded places.
 
         Only a share δ of the blocks, or 1%, had more. On a map it is all places over half of them.
         """

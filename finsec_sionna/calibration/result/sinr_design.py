@@ -80,4 +80,4 @@ class SinrDesign(CalibratedDesign):
 @stored_as("CodedSinrDesign")
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CodedSinrDesign(SinrDesign, CalibratedCodedDesign):
-    """Likewise for real codes."""
+    """The `SinrDesign` for real codes."""

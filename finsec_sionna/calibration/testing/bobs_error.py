@@ -197,7 +197,7 @@ def error_floor(codes: Sequence[MeasuredCode]) -> float:
 
 
 def above_floor(codes: Sequence[MeasuredCode], multiple: float, error: float) -> float:
-    """That `multiple` of an `error`, counted from the floor that no margin for Bob gets under."""
+    """A `multiple` of an `error`, counted from the floor that no margin for Bob gets under."""
     floor = error_floor(codes)
     return floor + multiple * max(error - floor, 0.01 * floor)
 

@@ -87,5 +87,5 @@ def count_to_prove(mean: float, limit: float, level: float) -> float:
 
 
 def least_count(limit: float, level: float) -> float:
-    """With fewer samples than this, not even a mean of 0 passes."""
+    """The fewest samples with which even a mean of 0 can pass."""
     return math.log(1 / level) / limit

@@ -22,7 +22,7 @@ class Eves(Protocol):
     """The SINRs of all Eves in a set of draws."""
 
     def at(self, kind: int, rows: Array, splits: Array) -> tuple[Array, Array | None, Array]:
-        """As `Codewords.at` gives them."""
+        """The SINRs, dispersions and details of some rows, as `Codewords.at` gives them."""
 
 
 # Eve's SINRs, from the index of each row's split and code, and the modulation of each code.

@@ -9,7 +9,7 @@ class Job(Protocol):
 
     @property
     def label(self) -> str:
-        """Its name in messages, such as "batch 3 of point 2"."""
+        """The job's name in messages, such as "batch 3 of point 2"."""
 
     def run(self, progress: bool) -> Any: ...
 

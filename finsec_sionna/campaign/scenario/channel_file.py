@@ -38,7 +38,7 @@ def inspect_file(path: Path, point: Point, csi_errors: list[float]) -> FileFacts
 
 
 def file_rows(path: Path, point: Point, rows: range) -> FileRows:
-    """These `rows` of the file, in an order that the seed shuffles. Calibration has the first."""
+    """Some `rows` of the file, in an order that the seed shuffles. Calibration has the first."""
     assert point.file
     blocks, _, _, places = _load(path, point.file.sha256, *_layout(point))[0]
     order = _order(len(blocks.bob), point.seed)
@@ -56,7 +56,7 @@ def _layout(point: Point) -> tuple[WiretapLink, ChannelSpec]:
 def _load(
     path: Path, sha256: str, link: WiretapLink, spec: ChannelSpec
 ) -> tuple[Reading, int | None]:
-    """One constant gives Bob's entries a mean power of 1, and one gives Eve's the same.
+    """The file's channels, with Bob's and Eve's each scaled by one constant to a mean power of 1.
 
     The number is that of `FileFacts.independent_rows`.
     """

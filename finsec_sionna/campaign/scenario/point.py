@@ -52,7 +52,7 @@ class Point:
 
     @property
     def family(self) -> Family | None:
-        """Of a real code."""
+        """The family of a real code; `None` for the ideal code."""
         if self.constellation is None:
             return None
         return Family(self.code, self.num_iter, self.decoder or "sionna", self.constellation)
@@ -137,7 +137,7 @@ class Point:
 
     @property
     def design_name(self) -> str:
-        """The same for all points that have the same design."""
+        """A name that is the same for all points that have the same design."""
         made_from: list[object] = [link_identity(self.link), self.scheme, self.code, self.num_iter]
         if self.design == "calibrated" or self.channel.is_3gpp:
             made_from.append(self.channel.identity)
@@ -149,7 +149,7 @@ class Point:
 
     @property
     def batches_name(self) -> str:
-        """The same for all points whose batches are the same, however many each needs."""
+        """A name that all points with the same batches share, however many each needs."""
         made_from = [self._identity(self.channel), self.design_name, self.sampling, self.decode_eve]
         if self.file:  # which neither the seeds nor a design for Rayleigh fading depend on
             made_from.append(self.channel.path)

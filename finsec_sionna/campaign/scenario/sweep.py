@@ -61,7 +61,7 @@ class Scenario:
 
     @property
     def notes(self) -> list[str]:
-        """On what is skipped."""
+        """Messages about the combinations that are skipped."""
         sizes = dict.fromkeys(
             f"num_streams = {streams} with "
             + (f"num_bob_ant = {bobs}" if streams > bobs else f"num_tx_ant = {alices}")

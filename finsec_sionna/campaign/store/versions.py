@@ -14,7 +14,7 @@ _PACKAGES = ("numpy", "scipy", "keras", "sionna", "sionna-no-rt", "tensorflow", 
 
 @cache
 def versions() -> dict[str, str]:
-    """This package's, Python's, and those of the installed packages that compute."""
+    """The versions of this package, of Python, and of the installed packages that compute."""
     found = {"finsec-sionna": __version__, "python": platform.python_version()}
     for name in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
@@ -24,7 +24,7 @@ def versions() -> dict[str, str]:
 
 @cache
 def source_digest() -> str:
-    """It tells apart two checkouts of this package that have the same version number."""
+    """A digest that tells apart two checkouts of this package with the same version number."""
     root, digest = Path(__file__).parents[2], hashlib.sha256()
     for name in sorted(path.relative_to(root).as_posix() for path in root.rglob("[!.]*.py")):
         digest.update((root / name).read_bytes().replace(b"\r\n", b"\n"))

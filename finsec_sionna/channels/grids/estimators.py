@@ -92,7 +92,7 @@ class BobsEstimator:
         return ops.cast(h_hat, y), ops.cast(err_var, ops.real(y))
 
     def _estimate(self, y: Tensor) -> list[Tensor]:
-        """For y [B, T·F, Nb]."""
+        """The estimates and their error variances [B, T·F, Nb, S], for y [B, T·F, Nb]."""
         _, elements, antennas = y.shape
         y = xp.reshape(swap_last(y, xp), (-1, 1, antennas, *self._shape))
         no = self._context.real(self._link.no_bob)

@@ -36,7 +36,7 @@ def check_grid(resource_grid: object) -> ResourceGrid:
 
 
 def check_estimator(estimator: Any, resource_grid: object) -> Any:
-    """One of `ESTIMATORS`, or a user's own."""
+    """The checked estimator: a name from `ESTIMATORS`, or a user's own."""
     if estimator is None:
         return "perfect" if resource_grid is None else "smoothed"
     if isinstance(estimator, str | type) or not callable(estimator):

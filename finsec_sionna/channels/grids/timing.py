@@ -35,7 +35,7 @@ class Timing:
 
     @property
     def times(self) -> Array:
-        """Those of Alice's knowledge, if it is old, and of each symbol. The first is 0."""
+        """The times of Alice's knowledge, if it is old, and of each symbol. The first is 0."""
         symbols = self.delay + self.step * np.arange(self.num_symbols)
         return np.append(0, symbols) if self.delay else symbols
 

@@ -161,7 +161,7 @@ def _thinning_step(features: Array) -> int:
 
 
 def _autocorrelation(feature: Array) -> Array:
-    """Of its ranks, at lags from 1 to half the rows. Ties are broken at random."""
+    """The autocorrelation of the ranks, at lags from 1 to half the rows. Ties break at random."""
     count, size = len(feature), fft.next_fast_len(3 * len(feature) // 2 + 1, real=True)
     shuffled, ranks = np.random.default_rng(0).permutation(count), np.empty(count, np.float32)
     order = shuffled[np.argsort(feature[shuffled].astype(np.float32), kind="stable")]

@@ -132,7 +132,7 @@ class ChannelSpec:
 
     @property
     def num_data_symbols(self) -> int | None:
-        """Of the resource grid, if there is one."""
+        """The data elements of the resource grid, if there is one."""
         symbols = (self.num_ofdm_symbols or 0) - (self.num_pilot_symbols or 0)
         return symbols * (self.num_subcarriers or 0) or None
 

@@ -59,7 +59,7 @@ def spelled(axes: Axes, shape: Shape) -> str:
 
 
 def advice(key: str, shape: Shape, wanted: Lengths) -> str:
-    """Of all orders that fit, it offers that with the most rows."""
+    """Advice on naming the axes. Of all orders that fit, it offers the one with the most rows."""
     long = _long(shape)
     fitting = [axes for axes in permutations(wanted, len(long)) if _fits(long, axes, wanted)]
     if not fitting:

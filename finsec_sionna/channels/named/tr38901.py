@@ -65,7 +65,7 @@ class Geometry:
 def draw_rows(
     spec: ChannelSpec, link: WiretapLink, stream: tuple[str, int], rows: range, scale: float
 ) -> Blocks[Tensor]:
-    """These `rows` of a `stream`, which is named by its purpose and its seed."""
+    """The channels in some `rows` of a `stream`, which is named by its purpose and its seed."""
     geometry, context = Geometry.of(spec, link), xp.Context("single")
     count, size = cast(int, spec.num_subcarriers), geometry.chunk_rows
     frequencies = (np.arange(count) - count // 2) * cast(float, spec.subcarrier_spacing)

@@ -78,7 +78,7 @@ def at_any_size(draw: Callable[[Size], Any], size: Size) -> Any:
 
 
 def paths(model: ChannelModel, size: Size, timing: Timing, context: Context) -> Paths:
-    """One call of a model, at the `times` of `timing`, in the shapes of `frequency_response`.
+    """The paths of one call of a model, at the `times`, in the shapes of `frequency_response`.
 
     The gains of a model without a time axis keep their single step.
     """

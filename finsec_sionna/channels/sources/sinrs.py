@@ -24,7 +24,7 @@ def stored_sinrs(link: WiretapLink, sinrs: Sinrs, context: Context) -> Samples:
 
 
 class SinrFunction(Source):
-    """It runs in Python even within a graph, so that NumPy draws anew and each value is checked."""
+    """A user's function of SINRs. It runs in Python even in a graph, so that NumPy draws anew."""
 
     def __init__(self, link: WiretapLink, function: ChannelSource, context: Context) -> None:
         self._num_eves, self._context = link.num_eves, context

@@ -26,7 +26,7 @@ class Samples(Source):
     def of_channels(
         cls, link: WiretapLink, arrays: Sequence[Array], sampling: Sampling, context: Context
     ) -> Self:
-        """From a user's `h_bob`, `h_eve` and perhaps `h_estimate`."""
+        """The samples in a user's `h_bob`, `h_eve` and perhaps `h_estimate`."""
         sampling.refuse_delay("a channel from samples", arrays)
         for name, values in zip(Channels._fields, arrays, strict=False):
             check_samples(name, values)
