@@ -102,7 +102,7 @@ def test_a_back_end_has_all_of_its_protocol(load, protocols):
 def test_importing_the_package_is_enough_to_load_every_stored_kind():
     sources = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
     known = python("from finsec_sionna.common.records import _CLASSES; print(*_CLASSES)")
-    assert set(known.split()) == set(re.findall(r'@stored_as\("(\w+)"\)', sources))
+    assert set(known.split()) == set(re.findall(r'@stored_as\(\s*"(\w+)"', sources))
 
 
 def test_each_file_of_layers_holds_one_layer():

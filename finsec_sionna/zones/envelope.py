@@ -21,6 +21,7 @@ _FLOOR = 1e-6  # of the mean eigenvalue of S, which is singular with fewer rays 
 # A search may miss this share of ρ. With M antennas, a place that it missed also has to lie along
 # the beam to matter, so the allowance falls with M².
 _MISSED_SHARE = 0.1
+_MISSED_PER_DECADE = 0.05  # more, for each factor of ten by which `num_places` cuts that search
 _ENTRIES_AT_A_TIME = 2**20
 
 
@@ -50,6 +51,10 @@ class Ellipsoid:
 
     def holding(self, places: Places) -> Self:
         return replace(self, reach=max(self.reach, float(self.threats(places.h).max())))
+
+    def widened(self, decades: float) -> Self:
+        """The ellipsoid with an allowance for a search that had so many decades too few places."""
+        return replace(self, reach=self.reach * (1 + _MISSED_PER_DECADE * decades))
 
     @property
     def listener(self) -> Array:

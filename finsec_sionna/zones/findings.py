@@ -8,6 +8,7 @@ from ..common.records import stored_as
 TO_DB = 10 / math.log(10)  # from the natural log of an SINR
 MUCH_DB, _COARSE_DB = 1.5, 0.5  # gaps, for a search and for a map
 _WIDE_MARGIN_DB = 0.5
+_FEW_PLACES = 10_000  # to find the size of an envelope with
 
 
 @stored_as("Findings")
@@ -37,6 +38,11 @@ class Findings(NamedTuple):
                 f"beat the rest by up to {self.gap_db:.1f} dB, and places between those may leak "
                 "far more"
             ] * (self.gap_db > _COARSE_DB)
+        if self.is_an_envelope:
+            return [
+                f"the envelope of the zone rests on only {self.num_places} places, so worse places "
+                "may lie outside it; give EveZone a larger num_places"
+            ] * (self.num_places < _FEW_PLACES)
         return [
             f"the search of the zone is too weak to be trusted: a thorough one beat it by "
             f"{self.margin_db:.1f} dB, and it beat the guarded places by {self.gap_db:.1f} dB. The "

@@ -153,8 +153,9 @@ class ZoneFitter:
         secrets = [_room(bob[some], x).max(axis=1, initial=0).sum() for x in (rough, peaks[some])]
         if secrets[0] <= _LEAST_SHARE_FOR_AN_ENVELOPE * secrets[1]:
             return predicted, peaks
-        effort = self.searcher.thorough_effort(FINAL_SHARE / 2)
-        listener = ellipsoid.holding(self.searcher.search(ellipsoid, effort, 0, None)).listener
+        effort, wanted = (self.searcher.thorough_effort(x) for x in (FINAL_SHARE / 2, np.inf))
+        ellipsoid = ellipsoid.holding(self.searcher.search(ellipsoid, effort, 0, None))
+        listener = ellipsoid.widened(np.log10(wanted.random / effort.random)).listener
         usual, self.margin = self.predictor, 0.0
         self.predictor = Envelope(usual.link, listener[None], 0.0, usual.splits, usual.data_shares)
         return self.log_predicted(targets), self._envelope_peaks(targets, listener)

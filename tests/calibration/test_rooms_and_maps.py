@@ -80,3 +80,14 @@ def test_on_a_map_the_limit_holds_at_every_place(case):
     assert leakages[0] < 0.004 < leakages[1] <= 0.02
     found = layers.SecureLink(link, channel=channel, design=design)(1000).mean_leakage.mean
     assert found == pytest.approx(leakages[1], rel=0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.torch
+def test_an_envelope_from_few_places_is_widened_and_marked():
+    link = make_link(snr_bob_db=20, snr_eve_db=-5, blocklength=1000)
+    room, h_bob = Room(4, 12), oracles.complex_normal(np.random.default_rng(0), 200, 1, 4)
+    with pytest.warns(UserWarning, match="envelope of the zone rests on only"):
+        design = calibrate(link, room_channel(link, room, num_places=5000), "matched")
+    assert len(design.cautions) == 1
+    assert worst_leakages(design, h_bob, room).mean() <= 0.01

@@ -18,7 +18,7 @@ from support import DATA, SCHEMES, array, assert_at_most, make_link, slow, slow_
 import finsec_sionna as fs
 from finsec_sionna import campaign, layers
 from finsec_sionna.backend.active import xp
-from finsec_sionna.calibration.fitting import summary
+from finsec_sionna.calibration.fitting import halves
 from finsec_sionna.channels.inspection.independence import find_dependence, traits
 from finsec_sionna.channels.sinrs import as_blocks
 from finsec_sionna.layers import Sinrs
@@ -385,7 +385,7 @@ def test_copies_and_drift_are_found_whether_or_not_sinrs_are_rounded():
 
 @pytest.mark.parametrize("kind", ["sinrs", "channels"])
 def test_wide_stored_rows_take_a_few_times_their_own_size(kind, monkeypatch):
-    monkeypatch.setattr(summary, "_PILOT_BYTES", 2**24)  # a fixed amount, whatever is stored
+    monkeypatch.setattr(halves, "_FIRST_BYTES", 2**24)  # a fixed amount, whatever is stored
     rng, link = np.random.default_rng(0), replace(LINK, blocklength=1024)
     rows = rng.standard_exponential((2, 6000, 1024), np.float32) * np.float32([[[30]], [[1]]])
     if kind == "channels":

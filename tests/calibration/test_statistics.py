@@ -226,7 +226,7 @@ def test_a_zones_certificate_fails_no_more_often_than_it_says(lines_tested):
 
 @dataclass(frozen=True, kw_only=True)
 class DrawsWithAReceiver(Draws):
-    """Bob's receiver is a known law. In a tenth of the blocks his noise is `burst` times as high."""
+    """Bob's receiver is a known law. In one block of ten, his noise is `burst` times as high."""
 
     rng: np.random.Generator
     burst: float
