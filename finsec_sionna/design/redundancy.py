@@ -23,7 +23,7 @@ from ..theory.numerics import maximize
 from ..theory.table import CONSTANT, Axis, Table
 
 # Power fractions run from 1e-6 to 1, or to 1 − 1e-6 against a noiseless Eve.
-_LOG_ODDS_LIMIT = math.log(1e6)
+_LOG_ODDS_LIMIT = math.log(1e6)  # from δ = 0.5 up, this floor on φ can set a threshold near zero
 # Eve's SNR from 100 dB down to −40 dB.
 EVE_NOISE = Axis(math.log(1e-10), math.log(1e4), 113)
 # The grids of the search for the best position.

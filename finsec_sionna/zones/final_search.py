@@ -17,7 +17,7 @@ from .policy import Envelope
 from .search import FINAL_SHARE, Places, log_gains, whole_map, worst_among, worst_by_each_ranking
 from .targets import Targets
 
-_ROUNDS_ALONE = 4
+_ROUNDS_ALONE = 4  # before blocks share places, since the confidence needs independent blocks
 _REPORT_ROWS, _SUSPECTS = 1000, 32
 
 

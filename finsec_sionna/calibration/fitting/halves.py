@@ -15,7 +15,7 @@ from .summary import Summary, summarize
 Batches = Iterator[AnyBlocks[Array]]
 _FIRST_BYTES = 2**27  # of the draws that wait for Eve's covariance to be estimated from them
 _ONE_ANTENNA_ROWS = 2000  # there is no covariance then, and only a count's probe needs the draws
-_PROBE_ROWS = 800
+_PROBE_ROWS = 800  # fitted draws that are decoded, to see how far Bob's real receiver falls short
 
 
 class Rival(NamedTuple):

@@ -18,7 +18,7 @@ from .problem import Problem
 from .summary import eve_covariance, summarize
 from .table import Table
 
-_AVOIDANCES = (0.0, 1.0, 3.0, 10.0, 100.0)
+_AVOIDANCES = (0.0, 1.0, 3.0, 10.0, 100.0)  # few will do, since the optimum is flat
 _ROWS_FOR_AN_ANTENNA = 100  # to estimate Eve's covariance; more would be missed by the fit
 _ZONE_ROWS = 400
 _MOST_ROWS, _LEAKS = 8000, 60  # on which the avoidances are compared
