@@ -1,4 +1,4 @@
-"""The field's three usual curves, with and without artificial noise.
+"""The field's four usual curves, with and without artificial noise.
 
 Bob and a two-antenna Eve have the same mean SNR on independent Rayleigh fading. Without artificial
 noise the secrecy rate stops growing with the SNR, since Eve gains as much as Bob does.
@@ -17,6 +17,7 @@ LINK = fs.WiretapLink(
 )
 SNRS_DB, BLOCKLENGTHS = np.arange(0, 25, 3), np.array([20, 50, 100, 200, 500, 1000, 2000, 5000])
 TARGET_RATE, LIMIT = 1.0, 1e-3
+NUM_SECRET_BITS = 64
 POWER_FRACTIONS = {"half the power is artificial noise": 0.5, "no artificial noise": 1.0}
 
 if __name__ == "__main__":
@@ -28,14 +29,22 @@ if __name__ == "__main__":
         layer = layers.SecrecyRate(blocklength, max_error=LIMIT, max_leakage=LIMIT)
         return np.maximum(array(layer(h_bob, h_eve, beams, phi, no, no)), 0)
 
-    figure, panels = plt.subplots(1, 3, figsize=(10.5, 3.6))
+    def errors(phi):
+        """Bob's mean error probability at each blocklength, if Alice knew Eve's SINR."""
+        bob = array(layers.LegitimateReceiver().sinr(h_bob, h_bob, phi, LINK.no_bob))
+        eve = array(layers.MMSEEavesdropper().sinr(h_eve, h_bob, phi, LINK.no_eve))
+        lengths = BLOCKLENGTHS[:, None]
+        return fs.secure_error_probability(bob, eve, lengths, NUM_SECRET_BITS, LIMIT).mean(axis=1)
+
+    figure, panels = plt.subplots(1, 4, figsize=(14, 3.6))
     curves = {}
     for (label, phi), colour, marker in zip(POWER_FRACTIONS.items(), COLOURS, "os", strict=False):
         by_snr = np.array([rates(phi, 10 ** (-snr_db / 10)) for snr_db in SNRS_DB])
         ergodic, outage = by_snr.mean(axis=1), np.mean(by_snr < TARGET_RATE, axis=1)
         short = np.array([rates(phi, LINK.no_bob, n).mean() for n in BLOCKLENGTHS])
-        curves[phi] = ergodic, outage, short
-        for axes, x, y in zip(panels, (SNRS_DB, SNRS_DB, BLOCKLENGTHS), curves[phi], strict=True):
+        curves[phi] = ergodic, outage, short, errors(phi)
+        x_values = SNRS_DB, SNRS_DB, BLOCKLENGTHS, BLOCKLENGTHS
+        for axes, x, y in zip(panels, x_values, curves[phi], strict=True):
             axes.plot(x, y, color=colour, marker=marker, label=label)
         panels[2].axhline(rates(phi, LINK.no_bob).mean(), color=colour, ls=":", lw=1)
         print(f"{label}: {ergodic[-1]:.2f} bit and an outage of {outage[-1]:.2g} at 24 dB")
@@ -48,6 +57,13 @@ if __name__ == "__main__":
         ylabel=rate,
         xscale="log",
         ylim=(0, None),
+    )
+    panels[3].set(
+        title=f"Error for {NUM_SECRET_BITS} secret bits, δ = 0.001",
+        xlabel="Blocklength at 15 dB",
+        ylabel="Probability",
+        xscale="log",
+        yscale="log",
     )
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     save(figure, folder, "classic_curves")

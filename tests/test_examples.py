@@ -46,11 +46,13 @@ def test_calibration_cures_what_correlation_and_a_poor_estimate_break(example):
 @pytest.mark.slow
 def test_artificial_noise_lets_the_secrecy_rate_grow_with_the_snr(example):
     curves = example("classic_curves")["curves"]
-    (jammed, rare, short), (plain, common, _) = curves[0.5], curves[1.0]
+    (jammed, rare, short, errors), (plain, common, _, plain_errors) = curves[0.5], curves[1.0]
     assert jammed[-1] - jammed[-2] == pytest.approx(1, abs=0.06)  # one bit for 3 dB
     assert plain[-1] - plain[-2] < 0.02
     assert rare[-1] < common[-1] / 100
     assert list(short) == sorted(short)
+    assert list(errors) == sorted(errors, reverse=True)
+    assert all(errors < plain_errors)
 
 
 @pytest.mark.slow
