@@ -96,6 +96,12 @@ class Inputs:
         """Real numbers of either sign, of shape [..., width]."""
         return _of_width(name, self._context.real(_real(name, value)), width)
 
+    def unchecked(self, name: str, value: TensorLike, is_complex: bool) -> Tensor:
+        """A complex or a real tensor of any shape, whose values may be NaN or infinite."""
+        if is_complex:
+            return self._context.complex(_numeric(name, value))
+        return self._context.real(_real(name, value))
+
     def _joined(self, name: str, x: Tensor, axes: Axes) -> Tensor:
         """`x` with all batch axes, after which its sizes count as known."""
         rank, shape = len(x.shape) - len(axes), xp.shape(x)

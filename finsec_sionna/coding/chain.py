@@ -18,8 +18,8 @@ from ..theory.modulation import bits_per_symbol
 from ..transmission import AnyBlocks, hear, judge
 from .code_set import CodeSet
 from .design import WithCodes
-from .hash import seeded_hash
 from .modem import Modem
+from .packets import PacketCode, equals, whole_bits
 from .symbol_channel import SymbolChannel
 
 
@@ -121,7 +121,7 @@ class CodedChain:
         arguments = h_bob, h_eve, blocks.known, phi, xp.cast(outcome.num_secret_bits, phi)
         errors = xp.stack([xp.zeros_like(phi)] * self._num_receivers, 1)
         for index, send in self._senders.items():
-            selected = xp.logical_and(on, _equals(code, index))
+            selected = xp.logical_and(on, equals(code, index))
             size = self._channel.rows_at_a_time(self._modems[index], blocks.bob.shape[1])
             errors = xp.update_rows(errors, selected, send, arguments, size)
         eve = xp.integer(errors[:, 1]) if self._num_receivers > 1 else None
@@ -137,16 +137,16 @@ class CodedChain:
         modulation = leakage = xp.zeros_like(phi)
         for qam in dict.fromkeys(modem.qam for modem in self._modems.values()):
             indices = [index for index, modem in self._modems.items() if modem.qam == qam]
-            mine = xp.cast(on, phi) * sum(xp.cast(_equals(code, i), phi) for i in indices)
+            mine = xp.cast(on, phi) * sum(xp.cast(equals(code, i), phi) for i in indices)
             modulation = modulation + mine * bits_per_symbol(qam)
             leakage = leakage + mine * judge(link, sinrs, rate, redundancy, qam, xp).leakage
         h_bob, h_eves = blocks.channels(xp)
         h_eve, (sinr_bob, sinr_eve) = h_eves[:, 0], sinrs.effective(xp)
         if link.num_eves > 1:
             best = xp.cast(xp.argmax(effective_sinr(sinrs.eves, xp), 1), phi)[:, None]
-            mask = xp.cast(_equals(best, xp.constant(np.arange(link.num_eves), phi)), phi)
+            mask = xp.cast(equals(best, xp.constant(np.arange(link.num_eves), phi)), phi)
             h_eve = xp.sum(xp.scale(h_eves, mask[:, :, None, None, None]), 1)
-        secret_bits = xp.integer(rate * link.blocklength + 0.5)
+        secret_bits = xp.integer(whole_bits(rate, link.blocklength))
         outcome = CodedOutcome(
             allocation=allocation,
             num_bits_per_symbol=xp.integer(modulation),
@@ -162,7 +162,10 @@ class CodedChain:
     def _sender(self, modem: Modem) -> Callable[..., Tensor]:
         """A function from the blocks of one code to each receiver's wrong secret bits."""
         k, count, context = modem.num_info_bits, self._num_receivers, self._context
-        mix = seeded_hash(self._seed, k)
+        code = PacketCode(modem, self._seed)
+
+        def for_each_receiver(rows: Tensor) -> Tensor:
+            return xp.concat([rows] * count, 0)
 
         def send(
             h_bob: Tensor, h_eve: Tensor, h_estimate: Tensor, phi: Tensor, secret_bits: Tensor
@@ -171,15 +174,16 @@ class CodedChain:
             word = context.bits([size, k])
             # The proof averages over matrices, so each block needs its own.
             matrix = context.bits([size, k]) if self._link.leakage_model == "proven" else None
-            x, flips = modem.modulate(mix(word, boundary, matrix))
-            x_hat, no_eff = self._through_channel(x, h_bob, h_eve, h_estimate, phi)
-            decoded = modem.demodulate(x_hat, no_eff, xp.concat([flips] * count, 0))
-            recovered = mix(xp.reshape(decoded, (count, size, k)), boundary, matrix)
-            wrong = mix.secret_mask(word, boundary) * (recovered - word) ** 2
+            flips = context.bits([size, modem.num_coded_bits])
+            x = code.encode(word, boundary, flips, matrix)
+            recovered = code.decode(
+                *self._through_channel(x, h_bob, h_eve, h_estimate, phi),
+                for_each_receiver(boundary),
+                for_each_receiver(flips),
+                None if matrix is None else for_each_receiver(matrix),
+            )
+            secret = word * code.hash.secret_mask(word, boundary)
+            wrong = (xp.reshape(recovered, (count, size, k)) - secret) ** 2
             return xp.transpose(xp.sum(wrong, 2), (1, 0))
 
         return send
-
-
-def _equals(x: Tensor, whole_number: Tensor | int) -> Tensor:
-    return (x - whole_number) ** 2 < 0.25

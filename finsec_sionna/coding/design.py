@@ -47,6 +47,10 @@ class CodedPolicy(Policy, Protocol):
     @property
     def used_codes(self) -> list[int]: ...
 
+    @property
+    def top_rate(self) -> float:
+        """The highest secrecy rate of any block."""
+
     def choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
         """The allocation, and the index of each block's code."""
 
@@ -80,6 +84,10 @@ class CodeTable:
     def used_codes(self) -> list[int]:
         return np.unique(self.choices[self.choices[:, 2] > 0, 0]).astype(int).tolist()
 
+    @property
+    def top_rate(self) -> float:
+        return float(self.choices[:, 2].max()) / self.blocklength
+
     @cached_property
     def _table(self) -> Constant:
         return Constant(self.choices)
@@ -108,9 +116,27 @@ class WithCodes(BaseDesign):
         """Those that some block gets, by their index."""
         return {index: self.codes[index] for index in self._policy.used_codes}
 
+    def _most_secret_bits(self) -> int:
+        """The secret bits of the block that carries the most; against a zone, an upper limit."""
+        sizes = [code.num_info_bits for code in self._used_codes().values()]
+        most = min(self._policy.top_rate * self.link.blocklength, max(sizes, default=0))
+        return self.link.num_secret_bits or max(round(most), 0)
+
     def _max_rate(self) -> float:
         most_bits = max(code.num_info_bits for code in self.codes)
         return message_rate(self.link) or most_bits / self.link.blocklength
+
+
+def check_coded(design: object, user: str) -> WithCodes:
+    """Return `design` if it is one for real codes, as the layer or method named `user` needs."""
+    if isinstance(design, WithCodes):
+        return design
+    found = (
+        "was made for the ideal code" if isinstance(design, BaseDesign) else f"is {design!r:.80}"
+    )
+    raise InputError(
+        f"design {found}; {user} needs one from calibrate(codes=...), or the design of a CodedLink"
+    )
 
 
 @stored_as("CodedDesign")

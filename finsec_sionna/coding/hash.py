@@ -20,7 +20,7 @@ class ToeplitzHash:
     """
 
     def __init__(self, diagonals: Array) -> None:
-        self.width = len(diagonals)
+        self.diagonals, self.width = diagonals, len(diagonals)
         self._size = 2 * next_fast_len(self.width // 2 + 1, real=True)  # j > i, so nothing wraps
         self._spectrum = np.fft.rfft(diagonals, self._size).conj()
 

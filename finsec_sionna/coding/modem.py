@@ -26,7 +26,7 @@ _BITS_IN_A_LAYERED_BATCH = 2**19
 
 
 class Modem:
-    """`batch` is the number of codewords that its decoder should get at a time."""
+    """A channel code with its mapper. Its decoder should get `batch` codewords at a time."""
 
     def __init__(
         self,
@@ -40,7 +40,7 @@ class Modem:
     ) -> None:
         self.num_info_bits, self.qam = num_info_bits, qam
         self.num_bits_per_symbol = m = bits_per_symbol(qam)
-        self.blocklength, self.context = blocklength, context
+        self.blocklength, self.num_coded_bits, self.context = blocklength, blocklength * m, context
         self.batch = 64  # which suits a processor's cache
         self.is_layered = isinstance(decoder, LayeredDecoder)
         if self.is_layered:
@@ -60,16 +60,16 @@ class Modem:
         other = copy.copy(self)
         other._compile(jit=False)
         if self.is_layered:
-            other._encode, other.demodulate = other._to_symbols, other._demodulate
+            other.to_symbols, other.demodulate = other._to_symbols, other._demodulate
         return other
 
     def modulate(self, bits: Tensor) -> tuple[Tensor, Tensor]:
         """Symbols [B, n], and the public scrambling sequence that makes them uniform."""
-        flips = self.context.bits([bits.shape[0], self.blocklength * self.num_bits_per_symbol])
-        return self._encode(bits, flips), flips
+        flips = self.context.bits([bits.shape[0], self.num_coded_bits])
+        return self.to_symbols(bits, flips), flips
 
     def _compile(self, jit: bool) -> None:
-        self._encode = xp.compiled(self._to_symbols, jit)
+        self.to_symbols = xp.compiled(self._to_symbols, jit)
         self.demodulate = xp.compiled(self._demodulate, jit)
 
     def _to_symbols(self, bits: Tensor, flips: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import numpy as np
 from ..backend.active import xp
 from ..backend.arithmetic import safe_sqrt, sum_last, swap_last
 from ..backend.protocol import Context, Tensor
-from ..link import WiretapLink, num_symbols
+from ..link import WiretapLink
 from ..transmission import (
     Beamformer,
     Grid,
@@ -18,6 +18,7 @@ from ..transmission import (
     precode,
     receive,
 )
+from .layout import Layout
 from .modem import MEMORY_BYTES, Modem
 
 Propagate = Callable[..., tuple[Tensor, Tensor]]  # that of a user's subclass of `WiretapChannel`
@@ -38,8 +39,6 @@ class SymbolChannel:
     ) -> None:
         self._link, self._beamformer, self._context = link, beamformer, context
         self._num_receivers, self._grid, self._propagate = 1 + decode_eve, grid, propagate
-        # A fixed shuffle of the symbols, so that no pattern of the code meets one of the fading.
-        self._interleaver = np.random.RandomState(0).permutation(num_symbols(link))
 
     def __call__(
         self, x: Tensor, h_bob: Tensor, h_eve: Tensor, h_estimate: Tensor, phi: Tensor
@@ -64,26 +63,20 @@ class SymbolChannel:
     ) -> _Estimates:
         """Evenly over the subcarriers and streams, to receivers who know their channels."""
         link, (size, subcarriers) = self._link, h_bob.shape[:2]
-        is_interleaved = subcarriers * link.num_streams > 1
-        if is_interleaved:
-            x = xp.permute(x, self._interleaver)
-        x = xp.reshape(x, (size, subcarriers, -1, link.num_streams))
+        layout = Layout(link, subcarriers)
+        x = xp.reshape(layout.arrange(x), (size, subcarriers, -1, link.num_streams))
         noise = self._context.complex_normal([*x.shape[:-1], beams.num_inputs])
         heard = self._heard(precode(x, noise, beams, phi, 1.0, 1.0, xp), h_bob, h_eve)
-
-        def in_order(values: Tensor) -> Tensor:
-            values = xp.reshape(values, (size, -1))
-            return xp.permute(values, np.argsort(self._interleaver)) if is_interleaved else values
-
         estimates = (equalize(y, h, beams, phi, no, 1.0, xp) for y, h, no in heard)
-        return [(in_order(x_hat), in_order(no_eff)) for x_hat, no_eff in estimates]
+        return [(layout.collect(x_hat), layout.collect(no_eff)) for x_hat, no_eff in estimates]
 
     def _on_grid(
         self, grid: Grid, x: Tensor, h_bob: Tensor, h_eve: Tensor, beams: Precoding, phi: Tensor
     ) -> _Estimates:
         """In the order of Sionna's `ResourceGridMapper`. Each element is a block of one symbol."""
-        size, is_data = x.shape[0], grid.is_data.ravel()
-        x = swap_last(xp.reshape(x, (size, self._link.num_streams, -1)), xp)
+        is_data = grid.is_data.ravel()
+        layout = Layout(self._link, grid.is_data.shape[1], is_grid=True)
+        x = swap_last(layout.arrange(x)[:, 0], xp)
         x = xp.permute(x, np.maximum(np.cumsum(is_data) - 1, 0))
         mask = xp.constant(is_data[:, None, None].astype(float), phi)
         x = xp.scale(x[:, :, None], mask) + grid.pilots.like(x, xp)[:, None]
@@ -108,7 +101,7 @@ class SymbolChannel:
             estimates.append(equalize(y, h, on_data, phi, no, 1.0, xp))
 
         def in_order(values: Tensor) -> Tensor:
-            return xp.reshape(swap_last(values[:, :, 0], xp), (size, -1))
+            return layout.collect(swap_last(values[:, :, 0], xp))
 
         return [(in_order(x_hat), in_order(no_eff)) for x_hat, no_eff in estimates]
 

@@ -38,6 +38,7 @@ class BaseDesign:
     reason: str | None
     _policy: Policy
     _estimator = "perfect"  # the name of Bob's
+    _is_for_a_grid = False
     leakage: Any  # this and the next are a field or a property, and `None` if nothing is sent
     secrecy_bound: Any
     loss: Any  # a property

@@ -18,6 +18,7 @@ from ..calibration.result.design import CalibratedDesign
 from ..channels.shapes import Channels
 from ..channels.sinrs import Sinrs
 from ..coding.chain import CodedOutcome
+from ..coding.packets import PacketHeader
 from ..design.allocation import Allocation
 from ..design.base import load_design
 from ..design.outcome import Outcome
@@ -33,6 +34,8 @@ from .legitimate_receiver import LegitimateReceiver
 from .matched_beamformer import MatchedBeamformer
 from .ofdm_precoder import OFDMANPrecoder
 from .optimizer import SecrecyOptimizer
+from .packet_decoder import PacketDecoder
+from .packet_encoder import PacketEncoder
 from .precoder import ANPrecoder
 from .secrecy_rate import SecrecyRate
 from .secure_link import SecureLink
@@ -57,6 +60,9 @@ __all__ = [
     "MatchedBeamformer",
     "OFDMANPrecoder",
     "Outcome",
+    "PacketDecoder",
+    "PacketEncoder",
+    "PacketHeader",
     "SecrecyOptimizer",
     "SecrecyRate",
     "SecureLink",

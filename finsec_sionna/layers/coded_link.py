@@ -8,7 +8,7 @@ from ..backend.protocol import Size
 from ..calibration.result.design import CalibratedCodedDesign
 from ..coding.chain import CodedChain, CodedOutcome
 from ..coding.code_set import Codes, CodeSet
-from ..coding.design import CodedDesign, WithCodes, optimize_coded
+from ..coding.design import CodedDesign, check_coded, optimize_coded
 from ..coding.measured_code import MeasuredCode
 from ..coding.menu import check_family
 from ..common.checks import InputError, flag, integer
@@ -136,11 +136,7 @@ def _check_design(
     decoder: str,
     constellation: str,
 ) -> None:
-    if not isinstance(design, WithCodes):
-        raise InputError(
-            "design was made for the ideal code; CodedLink needs one from calibrate(codes=...)"
-        )
-    origin = design._origin
+    origin = check_coded(design, "CodedLink")._origin
     if isinstance(codes, str):
         codes = check_family(codes, None).name
     theirs = {

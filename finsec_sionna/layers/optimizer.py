@@ -5,12 +5,13 @@ from typing import Any
 
 from ..backend.active import xp
 from ..backend.inputs import Inputs
-from ..backend.protocol import TensorLike
+from ..backend.protocol import Tensor, TensorLike
+from ..coding.design import check_coded
 from ..common.checks import InputError
 from ..design.allocation import Allocation
 from ..design.base import BaseDesign
 from ..link import WiretapLink
-from .base import saveable
+from .base import saveable, traceable
 from .link_model import Designed, optional_noise
 from .symbol_layer import remember_beams
 
@@ -36,7 +37,7 @@ class SecrecyOptimizer(Designed):
             calibrated design. The first call with `no_eve` takes some seconds to build tables.
 
     Returns:
-        An `Allocation` of tensors [B].
+        An `Allocation` of tensors [B]. With real codes, `with_code` also gives each block's code.
 
     >>> link = WiretapLink(num_tx_ant=2, snr_bob_db=10, snr_eve_db=0, blocklength=200,
     ...                    max_leakage=0.01)
@@ -59,14 +60,31 @@ class SecrecyOptimizer(Designed):
         self, h_bob: TensorLike, no_bob: TensorLike | None = None, no_eve: TensorLike | None = None
     ) -> Allocation:
         inputs = Inputs(self._context, Nb=self._link.num_bob_ant, M=self._link.num_tx_ant)
-        (h,) = inputs.signals(h_bob=(h_bob, ("Nb", "M")))
-        if len(h.shape) > 4:
-            raise InputError(
-                f"h_bob must have shape [B, Nb, M] or [B, F, Nb, M], got {list(h.shape)}"
-            )
-        h = h if len(h.shape) == 4 else h[..., None, :, :]
+        h = _on_subcarriers(inputs, "h_bob", h_bob)
         beams = self._policy.beamformer(h, xp)
         noise = optional_noise(inputs, xp.shape(h)[:-3], no_bob, no_eve)
         allocation = xp.fused(partial(self._policy.allocate, xp=xp))(beams, noise)
         remember_beams(allocation.power_fraction, self._policy.beamformer)
         return allocation
+
+    @traceable
+    def with_code(self, h_estimate: TensorLike) -> tuple[Allocation, Tensor]:
+        """The `Allocation` of a design for real codes, and each block's code, for `PacketEncoder`.
+
+        `h_estimate` is the `h_bob` of a plain call. The code is an index [B] into `design.codes`,
+        and is 0 in a silent block.
+        """
+        design = check_coded(self._design, "with_code")
+        inputs = Inputs(self._context, Nb=self._link.num_bob_ant, M=self._link.num_tx_ant)
+        beams = self._policy.beamformer(_on_subcarriers(inputs, "h_estimate", h_estimate), xp)
+        allocation, code = xp.fused(partial(design._choose, xp=xp))(beams)
+        remember_beams(allocation.power_fraction, self._policy.beamformer)
+        return allocation, xp.integer(code) * xp.integer(allocation.transmit)
+
+
+def _on_subcarriers(inputs: Inputs, name: str, value: TensorLike) -> Tensor:
+    """Bob's channel as [B, F, Nb, M], in which flat fading has F = 1."""
+    (h,) = inputs.signals(**{name: (value, ("Nb", "M"))})
+    if len(h.shape) > 4:
+        raise InputError(f"{name} must have shape [B, Nb, M] or [B, F, Nb, M], got {list(h.shape)}")
+    return h if len(h.shape) == 4 else h[..., None, :, :]

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ...backend import NUMPY
 from ...channels.sinrs import check_values, expectations
 from ...common import checks as check
+from ...common.checks import Array
 from ...common.records import stored_as
 from ...design.allocation import Allocation
 from ...design.calibrated_policy import CalibratedPolicy
@@ -39,6 +40,12 @@ class SinrDesign(CalibratedDesign):
         `expected_eve` is needed, and used, only if the calibration had it. Alice is silent if it
         lies above all that were fitted.
         """
+        return self._chosen(expected_bob, expected_eve)[0]
+
+    def _chosen(
+        self, expected_bob: ArrayLike, expected_eve: ArrayLike | None
+    ) -> tuple[Allocation, Array]:
+        """The allocation, and the index of each block's code."""
         bob, eve = check_values("expected_bob", expected_bob), np.ones(())
         if expected_eve is not None:
             eve = check_values("expected_eve", expected_eve)
@@ -48,8 +55,8 @@ class SinrDesign(CalibratedDesign):
         bob, eve = check.broadcast(expected_bob=bob, expected_eve=eve)
         expected = expectations(bob, eve if self._knows_eve else np.ones(()))[..., None, :]
         estimate = np.repeat(expected, self._num_subcarriers, -2)
-        allocation, _ = self._policy.choose(self._beamformer(estimate, NUMPY), NUMPY)
-        return Allocation(*map(np.asarray, allocation))
+        allocation, code = self._policy.choose(self._beamformer(estimate, NUMPY), NUMPY)
+        return Allocation(*map(np.asarray, allocation)), np.asarray(code)
 
     def _warn_if_eve_is_ignored(self) -> None:
         policy = cast(CalibratedPolicy, self._policy)
@@ -58,7 +65,7 @@ class SinrDesign(CalibratedDesign):
             warnings.warn(
                 "this design ignores expected_eve, so a stronger Eve than in its calibration may "
                 "learn far more; calibrate anew, on Sinrs with expected_eve",
-                stacklevel=3,
+                stacklevel=4,
             )
 
     @property
@@ -81,3 +88,10 @@ class SinrDesign(CalibratedDesign):
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class CodedSinrDesign(SinrDesign, CalibratedCodedDesign):
     """The `SinrDesign` for real codes."""
+
+    def with_code(
+        self, expected_bob: ArrayLike, expected_eve: ArrayLike | None = None
+    ) -> tuple[Allocation, Array]:
+        """The result of `allocate`, and each block's index into `codes`, for `PacketEncoder`."""
+        allocation, code = self._chosen(expected_bob, expected_eve)
+        return allocation, np.where(allocation.transmit, code, 0).astype(np.int32)
