@@ -46,7 +46,7 @@ def calibrate(
     num_iter: int | None = None,
     beamformer: str | Callable[..., Any] = "matched",
     decoder: str = "sionna",
-    constellation: str = "qam",
+    constellation: Any = "qam",
 ) -> CalibratedDesign:
     """Design `link` for any channel that can be sampled, and certify the design on fresh draws.
 

@@ -30,12 +30,13 @@ class CodedOutcome(NamedTuple):
 
     Attributes:
         allocation: What Alice did; the rates are k_s/n and k_r/n.
-        num_bits_per_symbol: The modulation: 2 for QPSK, up to 8 for 256-QAM.
+        num_bits_per_symbol: The modulation: 2 for QPSK, up to 8 for 256-QAM, or your own.
         num_secret_bits: k_s. The throughput counts them in blocks where Bob has no error.
         bit_errors_bob, bit_errors_eve: Wrong secret bits after decoding. Of several Eves the
             strongest decodes; with `decode_eve=False` none does, and this is `None`.
         leakage: The probability that Eve's QAM channel carries the k_r random bits. With
-            several streams it is that for Gaussian input, which carries more.
+            several streams or your own constellation it is that for Gaussian input, which carries
+            more.
         sinr_bob, sinr_eve: The linear SINRs, as in `Outcome`; Bob's are behind his MMSE filter.
 
     >>> import finsec_sionna as fs
@@ -59,17 +60,17 @@ class CodedOutcome(NamedTuple):
 
     @property
     def throughput(self) -> Estimate:
-        """As for `Outcome`."""
+        """The secret bits per channel use that Bob decodes, as a mean over all blocks."""
         return estimates.throughput(self, self.bit_errors_bob < 1)
 
     @property
     def loss(self) -> Estimate:
-        """As for `Outcome`."""
+        """The share of packets that Alice holds back or Bob fails to decode."""
         return estimates.loss(xp.logical_and(self.allocation.transmit, self.bit_errors_bob < 1))
 
     @property
     def mean_leakage(self) -> Estimate | None:
-        """As for `Outcome`."""
+        """The mean leakage over the transmitted blocks, or `None` without any."""
         return estimates.mean_leakage(self)
 
     def __repr__(self) -> str:

@@ -3,15 +3,19 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import cast
+
+from sionna.phy.mapping import Constellation
 
 from ..backend.protocol import Context
 from ..common import checks as check
 from ..common.checks import Array
 from ..common.progress import progress_bar, say
 from ..link import WiretapLink, num_symbols
-from ..theory.modulation import Qam
+from ..theory.modulation import Points, Qam
+from .constellation import read_points
 from .design import CodedDesign, WithCodes, code_values, optimize_coded
 from .measured_code import MeasuredCode, least_snr_db
 from .measurement import measure, measure_builtin
@@ -24,18 +28,24 @@ Codes = str | Sequence[Pair]  # the name of a family, or pairs of an encoder and
 
 
 class CodeSet:
-    """`origin` is a family, or the user's pairs."""
+    """The codes of `origin`, a family or the user's pairs, on QAM or on the user's own `points`."""
 
     def __init__(
-        self, origin: Family | tuple[Pair, ...], link: WiretapLink, context: Context
+        self,
+        origin: Family | tuple[Pair, ...],
+        link: WiretapLink,
+        context: Context,
+        points: Points | None = None,
     ) -> None:
         self.origin, self._link, self._context = origin, link, context
         self._own, self._menu = [], []
         if isinstance(origin, Family):
-            self._menu = menu(origin, link)
+            self._menu = menu(origin, link, points)
         else:
             for index, pair in enumerate(origin):
-                self._own.append(pair_modem(f"codes[{index}]", pair, num_symbols(link), context))
+                self._own.append(
+                    pair_modem(f"codes[{index}]", pair, num_symbols(link), context, points)
+                )
 
     @classmethod
     def from_arguments(
@@ -45,32 +55,49 @@ class CodeSet:
         link: WiretapLink,
         context: Context,
         decoder: str = "sionna",
-        constellation: str = "qam",
+        constellation: str | Constellation = "qam",
     ) -> "CodeSet":
+        points = None
+        if isinstance(constellation, Constellation):
+            if link.leakage_model == "proven":
+                raise check.InputError(
+                    "with your own constellation, leakage_model must be 'exact' or 'asymptotic', "
+                    "got 'proven', whose bound is for constellation='qam' and 'shaped' only"
+                )
+            points, constellation = read_points(constellation), "qam"
+        elif not isinstance(constellation, str):
+            raise check.InputError(
+                "constellation must be 'qam', 'shaped' or a Sionna Constellation, got "
+                f"{constellation!r:.80}"
+            )
         if codes is None or isinstance(codes, str):
             name = "ldpc" if codes is None else codes
-            return cls(check_family(name, num_iter, decoder, constellation), link, context)
+            family = check_family(name, num_iter, decoder, constellation)
+            family = replace(family, constellation="custom") if points else family
+            return cls(family, link, context, points)
         if not isinstance(codes, list | tuple) or not codes:
             raise check.InputError(
                 f"codes must be 'ldpc', 'polar' or a list of (encoder, decoder), got {codes!r}"
             )
         refuse_options("your own pairs", num_iter, decoder, constellation)
-        return cls(tuple(codes), link, context)
+        return cls(tuple(codes), link, context, points)
 
     @classmethod
     def of(cls, design: WithCodes, context: Context) -> "CodeSet":
         """The codes that `design` was made for."""
-        return cls(cast(Family | tuple[Pair, ...], design._origin), design.link, context)
+        return cls(
+            cast(Family | tuple[Pair, ...], design._origin), design.link, context, design._points
+        )
 
     @property
     def modulations(self) -> tuple[Qam, ...]:
-        """Each that a code has, once."""
+        """The modulations of the codes, each listed once."""
         offered = [qam for _, qam in self._menu] or [modem.qam for modem in self._own]
         return tuple(dict.fromkeys(offered))
 
     @property
     def decoder(self) -> str:
-        """ "layered", or "sionna" for any other."""
+        """The kind of decoder: "layered", or "sionna" for any other."""
         return getattr(self.origin, "decoder", "sionna")
 
     def trials(self, num_trials: int | None) -> int:
@@ -103,9 +130,10 @@ class CodeSet:
         num_trials: int | None,
         progress: bool,
     ) -> tuple[MeasuredCode, ...]:
-        """All of a user's pairs, or those of a family that `value` [code, cell] finds worth it.
+        """Measure all of a user's pairs, or the codes of a family that `value` finds worth it.
 
-        A user's pairs are never cached: nothing names all that their error rates depend on.
+        `value` gives what each code would deliver, [code, cell]. A user's pairs are never cached:
+        nothing names all that their error rates depend on.
         """
         link, trials = self._link, self.trials(num_trials)
         n, measured = num_symbols(link), list[MeasuredCode]()

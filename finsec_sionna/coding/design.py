@@ -20,7 +20,7 @@ from ..design.optimize import ExactDesign
 from ..link import WiretapLink, fixed_split, message_rate, secret_in_words
 from ..theory.gain_law import gain_law
 from ..theory.leakage import leakage_probability, redundancy_rate
-from ..theory.modulation import Modulation, Qam
+from ..theory.modulation import Modulation, Points, square_or_gaussian
 from ..theory.table import Constant
 from ..transmission import Matched, Noise, Precoding
 from .measured_code import MeasuredCode, least_snr_db
@@ -112,8 +112,17 @@ class WithCodes(BaseDesign):
     def _modulations(self) -> list[Modulation]:
         return [code.modulation for code in self.codes]
 
+    @property
+    def _points(self) -> Points | None:
+        """The user's own constellation, which all codes then share."""
+        return next((qam for qam in self._modulations if isinstance(qam, Points)), None)
+
+    def _limits(self) -> list[str]:
+        own = f"The symbols are from {self._points}. Eve is charged as for Gaussian input."
+        return [own] * bool(self._points) + super()._limits()
+
     def _used_codes(self) -> dict[int, MeasuredCode]:
-        """Those that some block gets, by their index."""
+        """The codes that some block gets, by their index."""
         return {index: self.codes[index] for index in self._policy.used_codes}
 
     def _most_secret_bits(self) -> int:
@@ -144,7 +153,8 @@ def check_coded(design: object, user: str) -> WithCodes:
 class CodedDesign(WithCodes, ExactDesign):
     """What a `CodedLink` does, and the throughput that the measured error rates predict for it.
 
-    It has all that a `Design` has, for QAM input, and the following.
+    It has all that a `Design` has, for QAM input, and the following. With your own constellation
+    the leakage is that of Gaussian input, and `secrecy_bound` is `None`.
 
     Attributes:
         codes: A `MeasuredCode` for each code considered.
@@ -192,7 +202,7 @@ class CodedDesign(WithCodes, ExactDesign):
         return 10 * math.log10(self.threshold) + _BIN_DB * np.arange(len(self._policy.choices))
 
     def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
-        if not self.throughput:
+        if not self.throughput or (model == "proven" and self._points):
             return np.empty(0), np.empty(0)
         table, link = self._policy.choices, self.link
         distinct, back = np.unique(table, axis=0, return_inverse=True)
@@ -205,7 +215,7 @@ class CodedDesign(WithCodes, ExactDesign):
                 link,
                 mine.random_bits / link.blocklength,
                 mine.power_fraction,
-                num_bits_per_symbol=m,
+                num_bits_per_symbol=square_or_gaussian(m),
                 model=model,
             )
         return values, np.bincount(back.ravel(), _bin_masses(link, self._edges_db))
@@ -255,7 +265,7 @@ def optimize_coded(
 def code_values(link: WiretapLink, scheme: str, codes: Sequence[MeasuredCode]) -> Array:
     """What each code alone would deliver in each gain bin, or in all of them: [code, bin].
 
-    That is in secret bits, or as a share of the packets of a fixed message.
+    The values are in secret bits, or are a share of the packets of a fixed message.
     """
     choices, edges_db, bits = _valued_choices(link, codes)
     if not bits.size:
@@ -271,7 +281,7 @@ def _valued_choices(
 ) -> tuple[_Choices, Array, Array]:
     """The choices, the bins' lower edges, and the secret bits that Bob decodes: [choice, bin].
 
-    Those are −1 where `max_error` forbids the choice. A link without secrecy has none.
+    The bits are −1 where `max_error` forbids the choice. A link without secrecy has no bins.
     """
     options = [_options(link, index, code) for index, code in enumerate(codes)]
     *columns, least_db = np.concatenate([np.empty((0, 5)), *options]).T
@@ -291,7 +301,7 @@ def _valued_choices(
 
 
 def _lift_db(link: WiretapLink, choices: _Choices) -> Array:
-    """From the gain at a bin's lower edge to Bob's SNR at its centre."""
+    """The dB to add to the gain at a bin's lower edge, to get Bob's SNR at its centre."""
     return _BIN_DB / 2 + link.snr_bob_db + 10 * np.log10(choices.power_fraction)
 
 
@@ -303,7 +313,7 @@ def _options(link: WiretapLink, index: int, code: MeasuredCode) -> Array:
     """A row for each usable split: the columns of `_Choices`, and the least gain in dB."""
     # Eve's needs do not depend on Bob, so a sweep over his SNR shares them.
     eves_side = replace(link, snr_bob_db=0, max_error=0.5, num_secret_bits=None)
-    phi, random_bits = _random_bits(eves_side, code.modulation)
+    phi, random_bits = _random_bits(eves_side, square_or_gaussian(code.modulation))
     secret_bits = code.num_info_bits - random_bits
     if message := link.num_secret_bits:  # the bits that it leaves over are random too
         secret_bits = np.where(secret_bits >= message, message, 0)
@@ -315,7 +325,7 @@ def _options(link: WiretapLink, index: int, code: MeasuredCode) -> Array:
 
 
 @lru_cache(maxsize=64)
-def _random_bits(link: WiretapLink, qam: Qam) -> tuple[Array, Array]:
+def _random_bits(link: WiretapLink, qam: Modulation) -> tuple[Array, Array]:
     """The menu of power fractions, and the random bits that each needs, rounded up."""
     phi = np.array([fixed_split(link) or 1.0])
     if not fixed_split(link):

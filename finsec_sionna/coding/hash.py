@@ -27,7 +27,7 @@ class ToeplitzHash:
     def __call__(
         self, word: Tensor, num_secret_bits: Tensor | int, diagonals: Tensor | None = None
     ) -> Tensor:
-        """`diagonals` [..., width] give each word a matrix of its own."""
+        """The word with T·r added. `diagonals` [..., width] give each word a matrix of its own."""
         secret = self.secret_mask(word, num_secret_bits)
         spectrum = xp.rfft(xp.double(word * (1 - secret)), self._size)
         if diagonals is None:

@@ -50,7 +50,7 @@ def tanner_graph(encoder: LDPC5GEncoder) -> Graph:
 
 
 def base_graph(encoder: LDPC5GEncoder) -> str:
-    """Its name, as the encoder's argument `bg` takes it."""
+    """The name of the encoder's base graph, as its argument `bg` takes it."""
     return "bg1" if encoder.n_ldpc == 68 * encoder.z else "bg2"
 
 

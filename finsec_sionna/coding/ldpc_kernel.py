@@ -128,7 +128,7 @@ def _any_of_lane(flags: Array, lane: int, lanes: int) -> bool:
 
 
 def _decode(graph: tuple[Array, ...], lanes: int, num_iter: int, words: Array, bits: Array) -> None:
-    """From the ratios `words` [B, n] into `bits` [B, k].
+    """Decode the ratios `words` [B, n] into `bits` [B, k].
 
     A word frees its lane when its checks hold, or when it is stuck, as one far below capacity is
     after a few iterations.

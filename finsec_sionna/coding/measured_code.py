@@ -1,7 +1,7 @@
 """A code as the design sees it: its size and its measured block error rate."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..common.checks import Array
 from ..common.records import stored_as
 from ..link import WiretapLink
 from ..theory.intervals import beta_quantile
-from ..theory.modulation import Qam, Shaped, bits_per_symbol
+from ..theory.modulation import Points, Qam, Shaped, bits_per_symbol
 
 
 @stored_as("MeasuredCode")
@@ -24,10 +24,12 @@ class MeasuredCode:
 
     Attributes:
         num_info_bits: k, secret and random bits together.
-        num_bits_per_symbol: 2, 4, 6 or 8.
+        num_bits_per_symbol: 2, 4, 6 or 8; with your own constellation, 1 to 8.
         snr_db: The measured values of Es/N0, rising.
         block_errors, num_blocks: The counts at each of them.
-        levels: Those of one axis of a shaped constellation, or `None` for plain QAM.
+        levels: The levels of one axis of a shaped constellation, or else `None`.
+        points: The real and imaginary part of each point of your own constellation, at a mean power
+            of 1, or else `None`.
     """
 
     num_info_bits: int
@@ -36,10 +38,16 @@ class MeasuredCode:
     block_errors: tuple[int, ...]
     num_blocks: tuple[int, ...]
     levels: tuple[float, ...] | None = None
+    points: tuple[tuple[float, float], ...] | None = field(default=None, repr=False)
 
     @property
     def modulation(self) -> Qam:
-        """What to pass as `num_bits_per_symbol` to get the formulas for the levels of this code."""
+        """What to pass as `num_bits_per_symbol` to get the formulas for the levels of this code.
+
+        The formulas refuse your own points. Leave the argument out, as the design does for Eve.
+        """
+        if self.points:
+            return Points(self.points)
         return Shaped(self.levels) if self.levels else self.num_bits_per_symbol
 
     @property
@@ -62,7 +70,10 @@ class MeasuredCode:
         return self._fitted_error(np.clip(snr_db, -1000, 1000), bool(link.num_secret_bits))
 
     def _fitted_error(self, snr_db: Array, falls_on: bool) -> Array:
-        """Linear in Φ⁻¹ of the error rate. If it `falls_on`, it does so at its mean slope."""
+        """The error rate, interpolated linearly in Φ⁻¹.
+
+        If the curve `falls_on` beyond the last measured SNR, it does so at its mean slope.
+        """
         errors, blocks = np.array(self.block_errors), np.array(self.num_blocks)
         rates = isotonic_regression((errors + 0.5) / (blocks + 1), weights=blocks, increasing=False)
         z = ndtri(rates.x)
@@ -73,7 +84,7 @@ class MeasuredCode:
         return ndtr(fitted)
 
     def _worse_by(self, loss_db: float) -> "MeasuredCode":
-        """As if it needed that much more SNR."""
+        """A copy of this code that needs `loss_db` more SNR for each error rate."""
         return replace(self, snr_db=tuple(x + loss_db for x in self.snr_db))
 
     def _block_error_limit(self, snr_db: Array) -> Array:
@@ -87,7 +98,7 @@ class MeasuredCode:
 
 
 def measured_code(k: int, qam: Qam, points: Iterable[tuple[float, int, int]]) -> MeasuredCode:
-    """From the SNR in dB, the errors and the blocks of each point."""
+    """A `MeasuredCode` from the SNR in dB, the errors and the blocks of each measurement."""
     snr_db, errors, blocks = zip(*points, strict=True)
     return MeasuredCode(
         num_info_bits=k,
@@ -96,6 +107,7 @@ def measured_code(k: int, qam: Qam, points: Iterable[tuple[float, int, int]]) ->
         block_errors=errors,
         num_blocks=blocks,
         levels=qam.levels if isinstance(qam, Shaped) else None,
+        points=qam.coordinates if isinstance(qam, Points) else None,
     )
 
 

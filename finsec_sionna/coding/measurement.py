@@ -11,8 +11,9 @@ from ..backend import sionna_version
 from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
 from ..common.seeds import derive_seed
+from ..theory.bitwise import bitwise_curve
 from ..theory.decoding import capacity, moments, spread
-from ..theory.modulation import Qam, Shaped, bits_per_symbol
+from ..theory.modulation import Points, Qam, Shaped, bits_per_symbol, square_or_gaussian
 from .cache import cached
 from .measured_code import MeasuredCode, measured_code
 from .menu import Family
@@ -67,10 +68,11 @@ def measure_builtin(
     num_trials: int,
     forecast: Forecast = lambda seconds: None,
 ) -> MeasuredCode:
-    """`measure` for a built-in code, through the cache."""
+    """The measurement of a built-in code, which is read from the cache if it is there."""
+    symbols = qam.coordinates if isinstance(qam, Points) else qam
     key: dict[str, object] = {
         "format_version": 1,
-        "code": [family.name, k, qam.levels if isinstance(qam, Shaped) else qam, blocklength],
+        "code": [family.name, k, qam.levels if isinstance(qam, Shaped) else symbols, blocklength],
         "decoder": decoder_settings(family),
         "stop": [num_trials, _ENOUGH_ERRORS],
         "arithmetic": [xp.NAME, context.precision, context.accelerated],
@@ -85,9 +87,14 @@ def measure_builtin(
 def _grid(rate: float, qam: Qam, blocklength: int) -> tuple[float, float]:
     """The SNR where capacity equals `rate`, and a step of about one decoding margin, in dB."""
     snr_db = np.arange(-30, 40, 0.05)
-    rates = capacity(10 ** (snr_db / 10), qam)
+    known = square_or_gaussian(qam)
+    rates = capacity(10 ** (snr_db / 10), known)
     reached = np.searchsorted(rates, min(rate, 0.99 * bits_per_symbol(qam)))
     i = int(np.clip(reached, 1, len(rates) - 1))
-    unit = spread(moments(np.array(10 ** (snr_db[i] / 10)), qam)[1], blocklength)
+    unit = spread(moments(np.array(10 ** (snr_db[i] / 10)), known)[1], blocklength)
     step = 1.1 * unit / ((rates[i] - rates[i - 1]) / 0.05)
-    return round(float(snr_db[i]), 2), math.ceil(min(step, 1.0) * 20) / 20
+    first = float(snr_db[i])
+    if isinstance(qam, Points):  # which may need far more than Gaussian input does
+        log_snr, information = bitwise_curve(qam)
+        first = float(np.interp(rate, information, log_snr)) * 10 / math.log(10)
+    return round(first, 2), math.ceil(min(step, 1.0) * 20) / 20

@@ -8,7 +8,8 @@ from ..backend import BackendError
 from ..common import checks as check
 from ..common.records import stored_as
 from ..link import WiretapLink, num_symbols
-from ..theory.modulation import Qam, bits_per_symbol
+from ..theory.bitwise import bitwise_curve
+from ..theory.modulation import Points, Qam, bits_per_symbol
 from .shaping import shaped_levels
 
 FAMILIES = ("ldpc", "polar")
@@ -32,6 +33,8 @@ _SHAPED = {
     (8, 4.6): ((3.6, 3.9, 4.2, 4.5, 4.8, 5.1, 5.5), ()),
     (8, 6.3): ((5.9, 6.3, 6.8, 7.3), ()),
 }
+# The code rates on a user's own points, as shares of the bits that those carry without noise.
+_OWN_RATES = 0.22, 0.28, 0.34, 0.4, 0.46, 0.52, 0.58, 0.64, 0.7, 0.76, 0.83, 0.9
 _LIMITS = {
     "ldpc": "5G LDPC codes carry 12 to 8448 bits, which allows a blocklength of up to 9939",
     "polar": "5G polar codes have at most 1088 bits, which allows a blocklength of up to 544",
@@ -43,7 +46,10 @@ _LEAST_ERROR = {"sionna": 1e-3, "layered": 1e-5}  # that a measurement supports 
 @stored_as("Family")
 @dataclass(frozen=True)
 class Family:
-    """A built-in kind of code. `num_iter` is the LDPC decoder's iterations, and else `None`."""
+    """A built-in kind of code. `num_iter` is the LDPC decoder's iterations, and else `None`.
+
+    `constellation` is "custom" for a user's own points, which each `MeasuredCode` then holds.
+    """
 
     name: str
     num_iter: int | None
@@ -79,18 +85,20 @@ def check_iterations(num_iter: object) -> int:
 def refuse_options(
     codes: str, num_iter: int | None, decoder: object, constellation: object = "qam"
 ) -> None:
-    """Raise if one is set, since `codes`, in words, have no use for it."""
+    """Raise if an option is set that the `codes`, which are given in words, have no use for."""
     if num_iter is not None:
         raise check.InputError(f"num_iter is for the code 'ldpc', got {num_iter!r} with {codes}")
     if check.choice("decoder", decoder, DECODERS) != "sionna":
         raise check.InputError(f"decoder is for the code 'ldpc', got {decoder!r} with {codes}")
-    if check.choice("constellation", constellation, CONSTELLATIONS) != "qam":
+    is_named = isinstance(constellation, str)
+    if not is_named or check.choice("constellation", constellation, CONSTELLATIONS) != "qam":
         raise check.InputError(
-            f"constellation is for the codes 'ldpc' and 'polar', got {constellation!r} with {codes}"
+            f"constellation is for the codes 'ldpc' and 'polar', got {constellation!r:.80} with "
+            f"{codes}"
         )
 
 
-def menu(family: Family, link: WiretapLink) -> list[tuple[int, Qam]]:
+def menu(family: Family, link: WiretapLink, points: Points | None = None) -> list[tuple[int, Qam]]:
     """The information bits and the modulation of each code that fills the link's block."""
     n, name = num_symbols(link), family.name
 
@@ -102,6 +110,14 @@ def menu(family: Family, link: WiretapLink) -> list[tuple[int, Qam]]:
     if family.constellation == "shaped":
         offers = {shaped_levels(m, rate) if rate else m: x for (m, rate), x in _SHAPED.items()}
         for_streams = {}
+    if points:
+        most, m = bitwise_curve(points)[1][-1], bits_per_symbol(points)
+        if most < m / 3:
+            raise check.InputError(
+                f"constellation must carry at least a third of its {m} bits, got {most:.2g} at an "
+                "SNR of 43 dB; do its points coincide?"
+            )
+        offers, for_streams = {points: (tuple(rate * most for rate in _OWN_RATES), ())}, {}
     codes = [code for qam, (usual, _) in offers.items() for code in fitting(qam, usual)]
     if not codes:
         streams = f" times num_streams = {link.num_streams}" * (link.num_streams > 1)
@@ -139,4 +155,4 @@ def _fits(family: str, k: int, length: int) -> bool:
     if family == "polar":
         # Sionna leaves out the parity checks that the standard adds below 20 bits.
         return 20 <= k <= min(1013, length - 11) and length <= 1088
-    return 12 <= k <= 8448 and k <= 0.925 * length and (k <= 3824 or 3 * k > length)
+    return 12 <= k <= 8448 and 0.2 <= k / length <= 0.925 and (k <= 3824 or 3 * k > length)

@@ -1,6 +1,6 @@
 """A user's own encoder and decoder, made to look like the built-in ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -8,16 +8,18 @@ import numpy as np
 from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
 from ..common.checks import Array, InputError
-from ..theory.modulation import BITS_PER_SYMBOL
+from ..theory.modulation import BITS_PER_SYMBOL, Points, bits_per_symbol
 from .modem import Coder, Modem
 
 Pair: TypeAlias = tuple[Callable[..., Any], Callable[..., Any]]
 _WORDS = 64  # on which an encoder is tried
 
 
-def pair_modem(name: str, pair: Pair, blocklength: int, context: Context) -> Modem:
+def pair_modem(
+    name: str, pair: Pair, blocklength: int, context: Context, points: Points | None = None
+) -> Modem:
     """The modem of a pair, after a check that the two fit the block and each other."""
-    k, n = _sizes(name, pair, blocklength)
+    k, n = _sizes(name, pair, blocklength, [bits_per_symbol(points)] if points else BITS_PER_SYMBOL)
     bits = np.random.default_rng(0).integers(0, 2, (2, k))
     try:
         encode, decode = (_first_output(block, context) for block in pair)
@@ -36,7 +38,7 @@ def pair_modem(name: str, pair: Pair, blocklength: int, context: Context) -> Mod
             f"the decoder of {name} must turn LLRs into hard decisions on its {k} bits or on its "
             "codeword, but did not for a noiseless one; Sionna's decoders need hard_out=True"
         )
-    return Modem(encode, decode, k, n // blocklength, blocklength, context)
+    return Modem(encode, decode, k, points or n // blocklength, blocklength, context)
 
 
 def is_affine(modem: Modem) -> bool:
@@ -47,23 +49,23 @@ def is_affine(modem: Modem) -> bool:
     return not np.any(np.sum(codewords, axis=0) % 2)
 
 
-def _sizes(name: str, pair: Pair, blocklength: int) -> tuple[int, int]:
+def _sizes(name: str, pair: Pair, blocklength: int, bits: Sequence[int]) -> tuple[int, int]:
     if not isinstance(pair, tuple | list) or len(pair) != 2 or not all(map(callable, pair)):
         raise InputError(f"{name} must be an (encoder, decoder) pair, got {pair!r}")
     k, n = getattr(pair[0], "k", None), getattr(pair[0], "n", None)
-    lengths = [m * blocklength for m in BITS_PER_SYMBOL]
+    lengths = [m * blocklength for m in bits]
     if k is None or n not in lengths:
         hint = "; call a convolutional, turbo or CRC encoder once on [1, k] bits to fix its length"
         hint *= k is None
         raise InputError(
             f"the encoder of {name} must have attributes k and n, with n one of {lengths} to fill "
-            f"the block's {blocklength} QAM symbols, got k = {k}, n = {n}{hint}"
+            f"the block's {blocklength} symbols, got k = {k}, n = {n}{hint}"
         )
     return int(k), int(n)
 
 
 def _first_output(block: Callable[..., Any], context: Context) -> Coder:
-    """Some decoders return a CRC's verdict or their state beside the bits."""
+    """`block` with its bits as the only result. Some also return a CRC's verdict or their state."""
 
     def call(x: Tensor) -> Tensor:
         result = block(x)
@@ -74,9 +76,10 @@ def _first_output(block: Callable[..., Any], context: Context) -> Coder:
 
 
 def _for_graphs(block: Coder, example: Tensor) -> Coder:
-    """Sionna's blocks branch on tensors, and some rebuild themselves when another has run.
+    """`block` as a function that can be traced in any number of graphs.
 
-    What they build inside one graph is of no use in the next, so an eager call comes first.
+    Sionna's blocks branch on tensors, and some rebuild themselves when another has run. What they
+    build inside one graph is of no use in the next, so an eager call comes first.
     """
     graph = xp.compiled(block, foreign=True)
 
@@ -91,7 +94,7 @@ def _for_graphs(block: Coder, example: Tensor) -> Coder:
 
 
 def _unencoded(decode: Coder, encode: Callable[[Array], Array], k: int) -> Coder:
-    """From a decoder that gives the codeword of a linear code, one that gives its k bits."""
+    """A decoder that gives the k bits of a linear code, from one that gives its codeword."""
     offset = encode(np.zeros((1, k))).astype(bool)
     # Row operations bring [G | I] to a form whose pivot columns are the identity.
     rows = np.hstack([encode(np.eye(k)).astype(bool) ^ offset, np.eye(k, dtype=bool)])

@@ -32,6 +32,6 @@ def shaped_levels(num_bits_per_symbol: int, rate: float) -> Shaped:
 
 
 def _levels(gaps: Array) -> Array:
-    """From the gap across 0, and those that follow it outward."""
+    """The levels at a mean power of 1, from the gap across 0 and the gaps that follow outward."""
     upper = np.cumsum(gaps) - gaps[0] / 2
     return np.concatenate([-upper[::-1], upper]) / np.sqrt(np.mean(upper**2))

@@ -8,7 +8,7 @@ from scipy.special import ndtr
 from ..common.checks import Array
 from ..theory.bitwise import bitwise_curve
 from ..theory.decoding import margin, moments
-from ..theory.modulation import Qam
+from ..theory.modulation import Qam, square_or_gaussian
 from .measured_code import MeasuredCode, measured_code
 
 # The share of the whole menu's throughput that the list has to reach. A fast decoder affords more.
@@ -22,7 +22,7 @@ _LOSS_DB = {"sionna": 1.1, "layered": 0.8}  # of a real code, roughly
 def stand_in(num_info_bits: int, qam: Qam, blocklength: int, decoder: str) -> MeasuredCode:
     """A guess at a 5G code's curve: the normal approximation for bitwise demapping, moved right."""
     snr_db, blocks = np.arange(-30, 45, 0.02), 10**12
-    mean, variance = moments(10 ** (snr_db / 10), qam)
+    mean, variance = moments(10 ** (snr_db / 10), square_or_gaussian(qam))
     z = margin(mean, variance, blocklength, num_info_bits / blocklength)
     steep = np.flatnonzero(np.abs(z) < 6.5)
     steep = steep[:: max(len(steep) // 16, 1)]

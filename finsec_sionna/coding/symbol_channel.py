@@ -21,12 +21,12 @@ from ..transmission import (
 from .layout import Layout
 from .modem import MEMORY_BYTES, Modem
 
-Propagate = Callable[..., tuple[Tensor, Tensor]]  # that of a user's subclass of `WiretapChannel`
+Propagate = Callable[..., tuple[Tensor, Tensor]]  # a user's own `WiretapChannel.propagate`
 _Estimates = list[tuple[Tensor, Tensor]]  # each receiver's symbols and their error variances
 
 
 class SymbolChannel:
-    """Bob listens, and Eve too if she is to decode."""
+    """The way from Alice's symbols to Bob's estimates of them, and to Eve's if she is to decode."""
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class SymbolChannel:
         return x_hat, no_eff
 
     def rows_at_a_time(self, modem: Modem, num_elements: int) -> int:
-        """As many blocks as the decoder likes, if their signals fit the memory budget."""
+        """The number of blocks to send at once: the decoder's batch, within the memory budget."""
         link = self._link
         n, m, me = link.blocklength, link.num_tx_ant, link.num_eve_ant + 2 * (link.num_bob_ant - 1)
         has_beams = self._beamformer != Matched() or link.num_bob_ant > 1
@@ -61,7 +61,7 @@ class SymbolChannel:
     def _spread(
         self, x: Tensor, h_bob: Tensor, h_eve: Tensor, beams: Precoding, phi: Tensor
     ) -> _Estimates:
-        """Evenly over the subcarriers and streams, to receivers who know their channels."""
+        """Send `x` evenly over subcarriers and streams, to receivers who know their channels."""
         link, (size, subcarriers) = self._link, h_bob.shape[:2]
         layout = Layout(link, subcarriers)
         x = xp.reshape(layout.arrange(x), (size, subcarriers, -1, link.num_streams))
@@ -73,7 +73,7 @@ class SymbolChannel:
     def _on_grid(
         self, grid: Grid, x: Tensor, h_bob: Tensor, h_eve: Tensor, beams: Precoding, phi: Tensor
     ) -> _Estimates:
-        """In the order of Sionna's `ResourceGridMapper`. Each element is a block of one symbol."""
+        """Send `x` on a resource grid with pilots. Each element is a block of one symbol."""
         is_data = grid.is_data.ravel()
         layout = Layout(self._link, grid.is_data.shape[1], is_grid=True)
         x = swap_last(layout.arrange(x)[:, 0], xp)

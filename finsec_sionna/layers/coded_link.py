@@ -3,11 +3,15 @@
 from collections.abc import Mapping
 from typing import Any, Self, cast
 
+import numpy as np
+from sionna.phy.mapping import Constellation
+
 from ..backend.active import xp
 from ..backend.protocol import Size
 from ..calibration.result.design import CalibratedCodedDesign
 from ..coding.chain import CodedChain, CodedOutcome
 from ..coding.code_set import Codes, CodeSet
+from ..coding.constellation import read_points
 from ..coding.design import CodedDesign, check_coded, optimize_coded
 from ..coding.measured_code import MeasuredCode
 from ..coding.menu import check_family
@@ -34,7 +38,8 @@ class CodedLink(LinkModel):
         link: The link to design for.
         scheme: "adaptive" or "nonadaptive"; a `design` has its own.
         codes: "ldpc" (the default), "polar", or a list of (encoder, decoder) pairs. An encoder
-            has attributes `k` and `n`, and its n bits fill the block with QPSK to 256-QAM.
+            has attributes `k` and `n`, and its n bits fill the block with QPSK to 256-QAM, or
+            with your own constellation.
         channel: A `WiretapChannel`; by default independent Rayleigh fading.
         num_trials: The most blocks measured at one SNR. The default suits `max_error` ≥ 1e-3,
             or 1e-5 with the layered decoder.
@@ -47,7 +52,10 @@ class CodedLink(LinkModel):
         decode_eve: Whether Eve decodes too. That is half the work, and says nothing about secrecy.
         decoder: For LDPC codes: "sionna", or "layered" for `LayeredLDPCDecoder`, which is faster
             on a CPU and makes fewer errors.
-        constellation: "qam", or "shaped" for uneven levels that carry more.
+        constellation: "qam", "shaped" for uneven levels that carry more, or a Sionna
+            `Constellation` with any 2 to 256 points. The design keeps a copy of the points, scaled
+            to a mean power of 1, which later training does not change. Eve is then charged as for
+            Gaussian input, and `leakage_model="proven"` is refused.
 
     Call arguments:
         batch_size: The number of fading blocks B.
@@ -76,7 +84,7 @@ class CodedLink(LinkModel):
         num_iter: int | None = None,
         decode_eve: bool = True,
         decoder: str = "sionna",
-        constellation: str = "qam",
+        constellation: str | Constellation = "qam",
         **kwargs: Any,
     ) -> None:
         super().__init__(link, scheme, channel, design, **kwargs)
@@ -134,9 +142,18 @@ def _check_design(
     num_iter: int | None,
     num_trials: int | None,
     decoder: str,
-    constellation: str,
+    constellation: str | Constellation,
 ) -> None:
-    origin = check_coded(design, "CodedLink")._origin
+    coded = check_coded(design, "CodedLink")
+    origin = coded._origin
+    if isinstance(constellation, Constellation):
+        new, old = read_points(constellation).values, coded._points and coded._points.values
+        if old is None or old.shape != new.shape or not np.allclose(new, old, atol=1e-5):
+            raise InputError(
+                "constellation must have the points that design was made for, got others; if it "
+                "has been trained since, calibrate again"
+            )
+        constellation = "qam"  # which stands for the design's own
     if isinstance(codes, str):
         codes = check_family(codes, None).name
     theirs = {

@@ -9,7 +9,7 @@ from ..backend.protocol import ArrayOps, T
 from ..common.checks import Array
 from ..link import WiretapLink, num_symbols
 from ..theory.decoding import codeword_moments, margin, normal_cdf
-from ..theory.modulation import Modulation
+from ..theory.modulation import Modulation, square_or_gaussian
 from ..theory.secrecy_bound import bound_at
 from ..theory.subcarrier_bound import spread_bound
 from .reception import Heard
@@ -70,5 +70,8 @@ def proven_bound(
 
 
 def eves_modulation(modulation: Modulation, num_streams: int) -> Modulation:
-    """Streams mix at her antennas, so QAM counts as Gaussian input, which carries the most."""
-    return modulation if num_streams == 1 else None
+    """The input that Eve is charged for: square QAM on one stream, and else Gaussian input.
+
+    That carries the most, so it covers streams, which mix at her antennas, and a user's points.
+    """
+    return square_or_gaussian(modulation) if num_streams == 1 else None

@@ -43,7 +43,8 @@ class DesignMaker:
 
         def flat_bound() -> float | None:
             is_flat = policy.num_subcarriers == policy.link.num_streams == 1
-            return float(trial(policy, ProvenBound()).metric.mean()) if is_flat else None
+            has_proof = is_flat and not any(code.points for code in self.plan.codes)
+            return float(trial(policy, ProvenBound()).metric.mean()) if has_proof else None
 
         metric = self.plan.fit.problem.metric
         bound, bound_high = metric.bound_figures(flat_bound, float(sent.metric.mean()), metric_high)
