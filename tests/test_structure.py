@@ -133,6 +133,7 @@ def public_calls():
                 "from_sinrs",
                 "for_sinrs",
                 "draw_diagonals",
+                "with_code",
             ):
                 if hasattr(thing, method):
                     calls[f"{name}.{method}"] = getattr(thing, method)

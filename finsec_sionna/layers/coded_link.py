@@ -147,8 +147,9 @@ def _check_design(
     coded = check_coded(design, "CodedLink")
     origin = coded._origin
     if isinstance(constellation, Constellation):
-        new, old = read_points(constellation).values, coded._points and coded._points.values
-        if old is None or old.shape != new.shape or not np.allclose(new, old, atol=1e-5):
+        new = read_points(constellation).values
+        old = coded._points.values if coded._points else np.empty(0)
+        if old.shape != new.shape or not np.allclose(new, old, atol=1e-5):
             raise InputError(
                 "constellation must have the points that design was made for, got others; if it "
                 "has been trained since, calibrate again"

@@ -34,13 +34,15 @@ def test_the_llrs_and_their_information_are_those_of_sionnas_demapper():
     points, labels = read_points(constellation), rng.integers(8, size=(1, 20_000))
     y = array(constellation())[labels] + rng.normal(size=(1, 20_000, 2)) @ [1, 1j] * 0.1**0.5
     y, no = context.complex(y), context.real(np.full(labels.shape, 0.2))
-    llr = array(Demapper("app", constellation=constellation)(y, no))
+    # Sionna 1's demapper ignores `normalize`, so it gets the points that are sent.
+    llr = array(Demapper("app", constellation=custom(array(constellation()), False))(y, no))
     np.testing.assert_allclose(array(demap(y, no, points)), llr, atol=2e-3)
     signs = 2 * (labels[0, :, None] >> np.arange(3)[::-1] & 1) - 1
     information = 3 - np.logaddexp(0, -signs * llr.reshape(-1, 3)).sum(axis=1) / np.log(2)
     assert_mean(information, np.interp(np.log(5), *bitwise_curve(points)))
 
 
+@pytest.mark.torch
 def test_bob_gets_what_was_measured_and_eve_is_charged_for_gaussian_input():
     model = link_with(custom())
     design, out = model.design, model(4000)
@@ -55,6 +57,7 @@ def test_bob_gets_what_was_measured_and_eve_is_charged_for_gaussian_input():
     assert "charged as for Gaussian input" in repr(design)
 
 
+@pytest.mark.torch
 def test_the_design_keeps_the_scaled_points_through_training_and_files(tmp_path):
     constellation = custom(3 * LOPSIDED, normalize=False)
     with pytest.warns(UserWarning, match="mean power of 9.35, and is scaled"):

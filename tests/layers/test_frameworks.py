@@ -57,6 +57,23 @@ def test_layers_follow_the_precision_and_seed_of_sionna(precision, real, complex
     assert not np.array_equal(runs[0][3], runs[2][3])
 
 
+@pytest.mark.slow
+def test_the_packet_layers_follow_the_precision_and_seed_of_sionna():
+    """They stand apart from `EveryLayer`, since their graph has a loop over each code's blocks."""
+    link, config.precision = make_link(blocklength=24), "double"
+    design = layers.CodedLink(link, "nonadaptive", "polar", num_trials=64, progress=False).design
+    encode, optimize = layers.PacketEncoder(design), layers.SecrecyOptimizer(link, design=design)
+    decode, bits, runs = layers.PacketDecoder(encode), np.eye(5, encode.k), []
+    config.precision = "single"
+    for config.seed in (1, 1, 2):
+        symbols, header = encode(bits, *optimize.with_code(np.ones((5, 1, 4))))
+        runs.append(array(symbols))
+    bits_hat = array(decode(symbols, 0.1, header))
+    assert (runs[0].dtype.name, bits_hat.dtype.name) == ("complex128", "float64")
+    assert np.array_equal(bits_hat, bits)
+    assert [np.array_equal(runs[0], run) for run in runs[1:]] == [True, False]
+
+
 def test_double_stays_double_for_python_numbers():
     success = layers.DecodingSuccess(200, precision="double")(3.1, 1.9)
     assert array(success) == pytest.approx(oracles.success(3.1, 200, 1.9), rel=1e-14)

@@ -74,6 +74,23 @@ def sampled_channel():
     return layers.WiretapChannel.from_samples(LINK, *rows)
 
 
+@cache
+def polar_design():
+    return layers.CodedLink(LINK, "nonadaptive", "polar", **QUICK).design
+
+
+def packet_layer(is_decoder):
+    """The layer, and the arguments of a call, which depend on its design."""
+    design = polar_design()
+    encode = layers.PacketEncoder(design)
+    choice = layers.SecrecyOptimizer(LINK, design=design).with_code(H_BOB)
+    arguments = np.ones((5, encode.k)), *choice
+    if not is_decoder:
+        return encode, *arguments
+    symbols, header = encode(*arguments)
+    return layers.PacketDecoder(encode), symbols, 0.1, header
+
+
 H_BOB, H_EVE = np.ones((5, 1, 4)), np.ones((5, 2, 4))
 # How to make each layer, and the arguments of a call.
 CASES = {
@@ -127,6 +144,8 @@ CASES = {
         np.ones((5, 2, 1, 1, 4, 3, 8)),
         0.5,
     ),
+    "PacketDecoder": (lambda: packet_layer(True),),
+    "PacketEncoder": (lambda: packet_layer(False),),
     "SecrecyOptimizer": (lambda: layers.SecrecyOptimizer(LINK), H_BOB),
     "SecureLink": (lambda: layers.SecureLink(LINK), 5),
     "SecureLink-calibrated": (
@@ -155,14 +174,14 @@ def test_every_layer_has_a_case():
 )
 def test_a_layer_computes_on_its_device_and_follows_a_move(name, gpus):
     make, *arguments = CASES[name]
-    layer = make()
+    layer, *arguments = (make(), *arguments) if arguments else make()
     for device in ("cuda:0", "cuda:1", "cpu"):
         layer.to(device)
         gpus.host_reads.clear()
         outputs = keras.tree.flatten(layer(*arguments))
         assert {str(x.device) for x in outputs} == {device}
         # These pick each code's blocks, compare a user's beams or decode on the host.
-        if not name.startswith(("CodedLink", "SecureLink-own", "Layered")):
+        if not name.startswith(("CodedLink", "Packet", "SecureLink-own", "Layered")):
             assert gpus.host_reads == []
 
 

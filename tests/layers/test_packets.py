@@ -78,10 +78,10 @@ def assert_keeps(design, *results, rel=0.03):
     assert not failed[count == 0].any()
     assert design.throughput > 0.2
     delivered = np.mean(count * ~failed) / design.link.blocklength
-    print("RATIO", delivered / design.throughput, failed[count > 0].mean())
     assert delivered == pytest.approx(design.throughput, rel=rel)
 
 
+@pytest.mark.torch
 def test_a_chain_keeps_the_throughput_and_the_error_limit_of_an_adaptive_design():
     assert_keeps(polar(), *Chain(polar()).run(4000))
 
@@ -205,6 +205,7 @@ def test_the_header_is_all_that_it_takes_to_rebuild_the_symbols_by_hand(changes)
     assert len(np.unique(diagonals, axis=0)) == (on.sum() if changes else 1)
 
 
+@pytest.mark.torch
 def test_one_decoder_serves_calls_in_any_order_and_anything_an_equalizer_gives():
     encode, bits, allocation, code = packets(polar(), 60)
     decode = layers.PacketDecoder(encode)
@@ -223,6 +224,7 @@ def test_one_decoder_serves_calls_in_any_order_and_anything_an_equalizer_gives()
     assert set(np.unique(array(decode(x_hat * np.nan, np.inf, header)))) <= {0, 1}
 
 
+@pytest.mark.torch
 def test_several_eves_decode_in_one_call():
     encode, bits, *choice = packets(polar("nonadaptive", num_eves=2))
     symbols, header = encode(bits, *choice)
@@ -252,9 +254,11 @@ def test_sim_ber_drives_the_chain(mode):
 
 @pytest.mark.slow
 @pytest.mark.tensorflow
-@pytest.mark.parametrize("jit", [False, True])
-def test_sionnas_ldpc_codes_run_in_a_graph(jit):
-    design = layers.CodedLink(LINK, "nonadaptive", num_iter=10, progress=False).design
+@pytest.mark.parametrize(
+    ("scheme", "codes", "jit"), [("adaptive", LAYERED, False), ("nonadaptive", {}, True)]
+)
+def test_ldpc_codes_run_in_a_graph_with_a_symbolic_batch_size(scheme, codes, jit):
+    design = layers.CodedLink(LINK, scheme, progress=False, **codes).design
     run = xp.tf.function(Chain(design).run, jit_compile=jit)
     assert_keeps(design, *run(xp.tf.constant(6000)))
 
@@ -278,13 +282,13 @@ def test_a_functional_model_in_double_precision_survives_saving(tmp_path):
 
 
 def test_bad_input_is_refused_by_name():
-    encode, bits, allocation, code = packets(polar(), 8)
+    encode, bits, allocation, code = packets(polar("nonadaptive"), 8)
     decode, (symbols, header) = layers.PacketDecoder(encode), encode(bits, allocation, code)
     ideal = layers.SecrecyOptimizer(LINK)
     greedy = allocation._replace(redundancy_rate=0 * allocation.redundancy_rate)
     for call, message in [
         (lambda: layers.PacketEncoder(fs.optimize(LINK)), "ideal code; PacketEncoder needs"),
-        (lambda: layers.PacketDecoder(polar()), "encoder must be a PacketEncoder"),
+        (lambda: layers.PacketDecoder(encode.design), "encoder must be a PacketEncoder"),
         (lambda: ideal.with_code(np.ones((2, 1, 4))), "design is None; with_code needs"),
         (lambda: encode(bits[:, 1:], allocation, code), r"bits must have shape \[\.\.\., \d+\]"),
         (lambda: encode(bits / 2, allocation, code), "bits must be 0 or 1"),
