@@ -72,6 +72,6 @@ def proven_bound(
 def eves_modulation(modulation: Modulation, num_streams: int) -> Modulation:
     """The input that Eve is charged for: square QAM on one stream, and else Gaussian input.
 
-    That carries the most, so it covers streams, which mix at her antennas, and a user's points.
+    That has the most capacity. It stands for streams, which mix at her antennas, and own points.
     """
     return square_or_gaussian(modulation) if num_streams == 1 else None

@@ -1,8 +1,11 @@
 """A user's own constellation."""
 
+import itertools
+
 import keras
 import numpy as np
 import pytest
+from scipy.special import logsumexp, ndtr
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Constellation, Demapper
 from support import DATA, array, assert_mean, make_link
@@ -11,6 +14,7 @@ import finsec_sionna as fs
 from finsec_sionna import layers
 from finsec_sionna.backend.active import xp
 from finsec_sionna.coding.constellation import demap, read_points
+from finsec_sionna.theory import eve
 from finsec_sionna.theory.bitwise import bitwise_curve
 
 USUAL = {"blocklength": 25, "max_leakage": 0.1, "max_error": 0.1}
@@ -121,3 +125,28 @@ def test_what_cannot_be_certified_is_refused_by_name():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.slow
+@pytest.mark.torch
+@pytest.mark.parametrize(("power", "n", "excess"), [(0, 24, 1.25), (1, 24, 1.8), (1, 256, 1.1)])
+def test_the_dispersion_of_uneven_points_exceeds_the_gaussian_charge(power, n, excess):
+    """The figures of the manual: the leakage with the points' own moments, over the limit."""
+    points = np.random.default_rng(0).normal(size=(64, 2)) @ [1, 1j]
+    points = points * np.abs(points) ** power
+    points = (points - points.mean()) / points.std()
+    nodes, weights = np.polynomial.hermite.hermgauss(16)
+    noise, weights = np.add.outer(nodes, 1j * nodes).ravel(), np.outer(weights, weights).ravel()
+    coarse, fine, logs = np.linspace(-9, 5, 90), np.linspace(-9, 5, 4000), []
+    for snr in np.exp(coarse):
+        y = np.sqrt(snr) * (points[:, None] - points)[..., None] + noise
+        density = 6 - logsumexp(np.abs(noise) ** 2 - np.abs(y) ** 2, axis=1) / np.log(2)
+        mean = np.mean(density @ weights) / np.pi
+        logs.append(np.log([mean, np.mean((density - mean) ** 2 @ weights) / np.pi]))
+    mean, variance = (np.exp(np.interp(fine, coarse, x)) for x in np.transpose(logs))
+    leakages = []
+    for snr_db, phi in itertools.product((-10, 0, 10), (0.1, 0.3, 0.7)):
+        link = make_link(snr_eve_db=snr_db, blocklength=n, max_leakage=1e-4)
+        mass = -np.diff(eve.tail(link, np.exp(fine), np.array(phi), link.no_eve), append=0)
+        leakages.append(mass @ ndtr((mean - fs.redundancy_rate(link, phi)) / np.sqrt(variance / n)))
+    assert max(leakages) / 1e-4 == pytest.approx(excess, abs=0.05)
