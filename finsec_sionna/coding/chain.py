@@ -162,11 +162,7 @@ class CodedChain:
 
     def _sender(self, modem: Modem) -> Callable[..., Tensor]:
         """A function from the blocks of one code to each receiver's wrong secret bits."""
-        k, count, context = modem.num_info_bits, self._num_receivers, self._context
-        code = PacketCode(modem, self._seed)
-
-        def for_each_receiver(rows: Tensor) -> Tensor:
-            return xp.concat([rows] * count, 0)
+        k, code, context = modem.num_info_bits, PacketCode(modem, self._seed), self._context
 
         def send(
             h_bob: Tensor, h_eve: Tensor, h_estimate: Tensor, phi: Tensor, secret_bits: Tensor
@@ -177,14 +173,9 @@ class CodedChain:
             matrix = context.bits([size, k]) if self._link.leakage_model == "proven" else None
             flips = context.bits([size, modem.num_coded_bits])
             x = code.encode(word, boundary, flips, matrix)
-            recovered = code.decode(
-                *self._through_channel(x, h_bob, h_eve, h_estimate, phi),
-                for_each_receiver(boundary),
-                for_each_receiver(flips),
-                None if matrix is None else for_each_receiver(matrix),
-            )
-            secret = word * code.hash.secret_mask(word, boundary)
-            wrong = (xp.reshape(recovered, (count, size, k)) - secret) ** 2
+            x_hat, no_eff = self._through_channel(x, h_bob, h_eve, h_estimate, phi)
+            recovered = code.decode(x_hat, no_eff, boundary, flips, matrix)
+            wrong = (recovered - word * code.hash.secret_mask(word, boundary)) ** 2
             return xp.transpose(xp.sum(wrong, 2), (1, 0))
 
         return send

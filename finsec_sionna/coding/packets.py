@@ -60,8 +60,14 @@ class PacketCode:
         flips: Tensor,
         diagonals: Tensor | None,
     ) -> Tensor:
-        """The decoded words [B, k], with zeros in place of their random bits."""
-        word = self.hash(self.modem.demodulate(x_hat, no_eff, flips), boundary, diagonals)
+        """The decoded words [R, B, k], with zeros in place of their random bits.
+
+        `x_hat` and `no_eff` are [R·B, n·S]: the rows of R receivers, one receiver after another.
+        """
+        size = flips.shape[0]
+        flips = xp.concat([flips] * (x_hat.shape[0] // size), 0)
+        mixed = xp.reshape(self.modem.demodulate(x_hat, no_eff, flips), (-1, size, self.hash.width))
+        word = self.hash(mixed, boundary, diagonals)
         return word * self.hash.secret_mask(word, boundary)
 
 
@@ -139,7 +145,7 @@ class Packets:
             x_hat: Tensor, no_eff: Tensor, boundary: Tensor, flips: Tensor, diagonals: Tensor
         ) -> Tensor:
             word = code.decode(x_hat, no_eff, boundary, flips[:, :n], diagonals[:, :k])
-            return _resized(word, self.k)
+            return _resized(word[0], self.k)
 
         return decode
 

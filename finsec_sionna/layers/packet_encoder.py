@@ -143,7 +143,9 @@ class PacketEncoder(PacketLayer):
 def check_fields(name: str, value: Any, kind: Any) -> Any:
     """`value` as the named tuple `kind`, which a framework may have turned into a plain one."""
     if not isinstance(value, tuple | list) or len(value) != len(kind._fields):
-        raise InputError(f"{name} must be a {kind.__name__} {kind._fields}, got {value!r:.80}")
+        raise InputError(
+            f"{name} must have the fields of {kind.__name__}, {kind._fields}, got {value!r:.80}"
+        )
     return kind(*value)
 
 

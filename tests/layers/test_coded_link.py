@@ -188,7 +188,7 @@ def test_a_link_without_secrecy_measures_nothing_and_sends_nothing():
             lambda: layers.CodedLink(SHORT, codes=own_code()),
             r"codes\[0\] must be an \(encoder, decoder\) pair",
         ),
-        (lambda: layers.CodedLink(make_link(), codes=[own_code()]), "200 QAM symbols.*n = 64"),
+        (lambda: layers.CodedLink(make_link(), codes=[own_code()]), "200 symbols.*n = 64"),
         (lambda: layers.CodedLink(SHORT, codes=[own_code(hard_out=False)]), "hard decisions"),
     ],
 )

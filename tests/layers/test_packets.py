@@ -293,14 +293,14 @@ def test_bad_input_is_refused_by_name():
         (lambda: encode(bits[:, 1:], allocation, code), r"bits must have shape \[\.\.\., \d+\]"),
         (lambda: encode(bits / 2, allocation, code), "bits must be 0 or 1"),
         (lambda: encode(bits[:3], allocation, code), r"allocation.transmit.*\[3\], got \[8\]"),
-        (lambda: encode(bits, code, allocation), "allocation must be"),
+        (lambda: encode(bits, code, allocation), "allocation must have the fields"),
         (lambda: encode(bits, allocation, code + 99), "code must be one of the codes"),
         (lambda: encode(bits, greedy, code), "allocation must fill.*and 0 random bits"),
         (lambda: decode(symbols[:, 1:], 1, header), r"x_hat must.*\[B, 24\], got \[8, 23\]"),
         (lambda: decode(symbols, np.ones(24), header), r"no_eff must.*got \[24\]"),
         (lambda: decode(symbols, -3, header), "no_eff must be at least 0, got -3"),
         (lambda: decode(symbols[:2], 1, header), r"header.code must.*got \[8\]"),
-        (lambda: decode(symbols, 1, allocation), "header must be a PacketHeader"),
+        (lambda: decode(symbols, 1, allocation), "header must have the fields of PacketHeader"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
