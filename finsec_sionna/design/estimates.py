@@ -6,22 +6,45 @@ import numpy as np
 
 from .. import backend
 from ..backend.protocol import Tensor
-from ..common.checks import Array
+from ..common.checks import Array, InputError
 from ..theory.intervals import Estimate, estimate, weighted_interval
 
 
 def throughput(outcome: Any, success: Tensor) -> Estimate:
+    sent, decoded = per_block(outcome, "success", success)
     rate = on_host(outcome.allocation.secrecy_rate)
-    return estimate(rate * on_host(success), rate.max())
+    if rate.ndim:
+        _check_shape("allocation.secrecy_rate", rate, sent)
+    return estimate(rate * decoded, rate.max())
 
 
 def loss(success: Tensor) -> Estimate:
-    """`success` is 0 in a silent block."""
+    """The share of blocks that are lost, for a `success` that is 0 in a silent block."""
     return estimate(1 - on_host(success), 1.0)
 
 
+def per_block(outcome: Any, name: str, probability: Tensor) -> tuple[Array, Array]:
+    """Which blocks were sent, and a checked probability for each, which is 0 in the others."""
+    sent, values = on_host(outcome.allocation.transmit) > 0, on_host(probability)
+    _check_shape(name, values, sent)
+    values = np.where(sent, values, 0.0)
+    if (is_outside := (values < 0) | (values > 1)).any():
+        raise InputError(f"{name} must be a probability from 0 to 1, got {values[is_outside][0]}")
+    return sent, values
+
+
+def _check_shape(name: str, values: Array, sent: Array) -> None:
+    """Broadcasting would pair one block's rate with another's success, or average over Eves."""
+    if values.shape != sent.shape:
+        raise InputError(
+            f"{name} must have one value for each block, in the shape {list(sent.shape)} of "
+            f"allocation.transmit, got {list(values.shape)}; of several Eves, take the maximum, "
+            "and for subcarriers give DecodingSuccess their axis"
+        )
+
+
 def mean_leakage(outcome: Any, weight: Tensor | None = None) -> Estimate | None:
-    sent, leakage = on_host(outcome.allocation.transmit) > 0, on_host(outcome.leakage)
+    sent, leakage = per_block(outcome, "leakage", outcome.leakage)
     if weight is None or not sent.any():
         return estimate(leakage[sent], 1.0) if sent.any() else None
     weighted = (leakage * on_host(weight))[sent]
@@ -46,5 +69,6 @@ def describe(outcome: Any) -> str:
 
 
 def on_host(tensor: Tensor) -> Array:
-    """Its values in double precision."""
-    return backend.load().to_numpy(tensor).astype(float)
+    """The values of a tensor or an array, in NumPy and in double precision."""
+    xp = backend.load()
+    return np.array(xp.to_numpy(tensor) if xp.is_tensor(tensor) else tensor, float)

@@ -32,6 +32,10 @@ class Outcome(NamedTuple):
 
     In a silent block the SINRs and both probabilities are 0.
 
+    Your own model can return one too: `Outcome(allocation, sinr_bob, sinr_eve, success, leakage)`.
+    Its figures then ignore the probabilities of silent blocks, and raise unless there is one
+    probability for each block. The intervals take the blocks to be independent draws.
+
     Attributes:
         allocation: What Alice did.
         sinr_bob, sinr_eve: The linear SINRs; of several Eves, the highest. On subcarriers and
@@ -62,7 +66,7 @@ class Outcome(NamedTuple):
     @property
     def loss(self) -> Estimate:
         """An `Estimate` of the share of packets that Alice holds back or Bob fails to decode."""
-        return estimates.loss(self.success)
+        return estimates.loss(estimates.per_block(self, "success", self.success)[1])
 
     @property
     def mean_leakage(self) -> Estimate | None:
