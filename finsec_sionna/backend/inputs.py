@@ -132,6 +132,15 @@ class Inputs:
         return check.InputError(f"{name} must {also}have shape {rule}, got {list(x.shape)}")
 
 
+def shared_behind_blocks(x: Tensor, num_axes: int) -> Tensor:
+    """Channels [B, F, rx, M] with new axes of length 1 behind B, up to `num_axes` in all.
+
+    What Alice knows has neither the axis of several Eves nor that of time, which both follow B.
+    """
+    missing = num_axes - len(x.shape)
+    return x[(slice(None),) + (None,) * missing] if len(x.shape) == 4 and missing > 0 else x
+
+
 def check_batch_size(value: Size) -> Size:
     """A batch size as an int, or as a scalar tensor if its value is not at hand."""
     if type(value) is int and value >= 1:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any, Self, cast
 
+import numpy as np
 from sionna.phy.ofdm import ResourceGrid
 
 from ..backend.active import xp
@@ -23,6 +24,7 @@ from ..link import CHANNEL_SIZES, SinrLink, WiretapLink, check_link, check_same_
 from ..transmission import Blocks, receive
 from ..zones.zone import EveZone
 from .base import BaseLayer, saveable, traceable
+from .symbol_layer import SENT_ON
 
 
 @saveable
@@ -152,7 +154,7 @@ class WiretapChannel(BaseLayer):
 
     @property
     def estimator(self) -> Any:
-        """Bob's, as a Sionna block from `(y, no)` to `(h_hat, err_var)`, or else `None`."""
+        """Bob's channel estimator, a Sionna block from `(y, no)` to `(h_hat, err_var)`, if any."""
         return getattr(self._sampler.grid and self._sampler.grid.estimator, "block", None)
 
     def call(self, batch_size: Size) -> tuple[Tensor, Tensor]:
@@ -178,9 +180,16 @@ class WiretapChannel(BaseLayer):
 
         B is any number of batch axes, and `y_eve` keeps the axis that `h_eve` has for several Eves.
         A noise variance is a number or [B], and defaults to the link's.
+
+        `x` may also be the grid [B, 1, M, T, fft_size] of `OFDMANPrecoder`. Its F used subcarriers
+        then arrive as our receivers take them with the same channels: y_bob is [B, T, F, 1, Nb] for
+        `h_bob` [B, T, F, Nb, M], [B, F, T, Nb] for [B, F, Nb, M], and [B, T·F, Nb] for [B, Nb, M].
         """
         link, bob, eve = check_link(self._link), self._inputs(), self._inputs()
-        x, h_bob = bob.signals(x=(x, ("n", "M")), h_bob=(h_bob, ("Nb", "M")))
+        beams, x, h_bob = SENT_ON.get(x), bob.complex("x", x), bob.complex("h_bob", h_bob)
+        if self._is_grid(x, h_bob, is_known=beams is not None):
+            x = self._from_grid(x, len(h_bob.shape))
+        x, h_bob = bob.aligned(x=(x, ("n", "M")), h_bob=(h_bob, ("Nb", "M")))
         no_bob = bob.per_block("no_bob", link.no_bob if no_bob is None else no_bob)
         h_eve = eve.complex("h_eve", h_eve)
         has_eves_axis = link.num_eves > 1 and len(h_eve.shape) == len(x.shape) + 1
@@ -188,8 +197,39 @@ class WiretapChannel(BaseLayer):
             x=(x[:, None] if has_eves_axis else x, ("n", "M")), h_eve=(h_eve, ("Me", "M"))
         )
         no_eve = eve.per_block("no_eve", link.no_eve if no_eve is None else no_eve)
-        context = self._context
-        return receive(x, h_bob, no_bob, context, xp), receive(heard, h_eve, no_eve, context, xp)
+        y_bob = receive(x, h_bob, no_bob, self._context, xp)
+        y_eve = receive(heard, h_eve, no_eve, self._context, xp)
+        SENT_ON.put(y_bob, beams)
+        SENT_ON.put(y_eve, beams)
+        return y_bob, y_eve
+
+    def _is_grid(self, x: Tensor, h_bob: Tensor, is_known: bool) -> bool:
+        """Whether `x` is [B, 1, M, T, fft_size]. With fft_size = M its shape cannot tell."""
+        antennas = self._link.num_tx_ant
+        if len(x.shape) != 5 or tuple(x.shape[1:3]) != (1, antennas) or len(h_bob.shape) > 5:
+            return False
+        if is_known or x.shape[4] != antennas or len(h_bob.shape) == 4:
+            return True
+        warnings.warn(
+            f"x of shape {list(x.shape)} is read as [..., n, M]. If it is a grid [B, 1, M, T, "
+            "fft_size] with fft_size = M, transpose it to [B, T, F, 1, M] first",
+            stacklevel=1,
+        )
+        return False
+
+    def _from_grid(self, x: Tensor, num_axes: int) -> Tensor:
+        """The used subcarriers of a grid as [..., n, M], for channels of `num_axes` axes."""
+        x, grid = xp.transpose(x[:, 0], (0, 2, 3, 1)), self._given.resource_grid
+        if grid is not None:
+            if tuple(x.shape[1:3]) != (size := (grid.num_ofdm_symbols, grid.fft_size)):
+                raise check.InputError(
+                    f"x must have the [num_ofdm_symbols, fft_size] = {list(size)} of "
+                    f"resource_grid, got {list(x.shape[1:3])}"
+                )
+            x = xp.permute(x, np.asarray(grid.effective_subcarrier_ind), 2)
+        if num_axes > 3:
+            return x[..., None, :] if num_axes == 5 else xp.transpose(x, (0, 2, 1, 3))
+        return xp.reshape(x, (xp.shape(x)[0], x.shape[1] * x.shape[2], x.shape[3]))
 
     def load_own_variables(self, store: dict[str, Array]) -> None:
         if len(store.keys()):  # format 1 kept none of a source that is no Keras layer

@@ -18,12 +18,13 @@ class MMSEEavesdropper(Receiver):
 
     Args:
         signal_share: The α of the precoder.
-        beamformer, design: Those of the precoder.
+        beamformer, design: The beamformer or the design that the precoder was given.
 
     Call arguments:
         y: What her antennas receive, [B, n, Me], with any number of batch axes.
         h: Her channel, [B, Me, M].
-        h_bob: The channel that Alice precoded for, [B, Nb, M].
+        h_bob: The channel that Alice precoded for, [B, Nb, M]. As [B, F, Nb, M] it holds for all
+            Eves and OFDM symbols of an `h` [B, K, T, F, Me, M], as `WiretapChannel` draws them.
         power_fraction: φ, a number or [B].
         no: Her noise variance, a number or [B]. 0 is allowed: where she then cancels all noise,
             `sinr` is 1e30, which stands for infinity.

@@ -12,12 +12,13 @@ class LegitimateReceiver(Receiver):
     estimate, artificial noise reaches him, and `no_eff` includes it.
 
     Args:
-        signal_share, beamformer, design: Those of the precoder.
+        signal_share, beamformer, design: The arguments that the precoder was given.
 
     Call arguments:
         y: What his antennas receive, [B, n, Nb].
         h: His true channel, [B, Nb, M].
-        h_bob: The channel that Alice precoded for, [B, Nb, M].
+        h_bob: The channel that Alice precoded for, [B, Nb, M]. As [B, F, Nb, M] it holds for all
+            OFDM symbols of an `h` [B, T, F, Nb, M], as `WiretapChannel` draws them.
         power_fraction, no: φ and his noise variance, each a number or [B].
 
     Returns:

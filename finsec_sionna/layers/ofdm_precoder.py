@@ -9,21 +9,19 @@ from sionna.phy.ofdm import ResourceGrid
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Tensor, TensorLike
-from ..channels.grids.resource_grid import check_grid, describe_grid, rebuild_grid
 from ..common.checks import InputError, integer
 from ..design.base import BaseDesign
 from ..link import MAX_BOB_ANTENNAS, WiretapLink
 from ..theory.table import Constant
 from ..transmission import Precoding, precode
 from .base import saveable
+from .grid_layer import DATA, PILOT, GridLayer, HeldGrid
 from .matched_beamformer import MatchedBeamformer
-from .symbol_layer import SymbolLayer
-
-_DATA, _PILOT = 0, 1  # in `ResourceGrid.build_type_grid`
+from .symbol_layer import SENT_ON, SymbolLayer
 
 
 @saveable
-class OFDMANPrecoder(SymbolLayer):
+class OFDMANPrecoder(SymbolLayer, GridLayer):
     """`ANPrecoder` for each element of a resource grid, in the shapes of Sionna's `RZFPrecoder`.
 
     Each data element has a power of 1. Pilots go on their stream's beam as the data do. There is
@@ -32,9 +30,10 @@ class OFDMANPrecoder(SymbolLayer):
 
     Args:
         resource_grid: A `ResourceGrid` with one transmitter and S streams. Without a beamformer,
-            they get those of `MatchedBeamformer(S)`, with `smooth=True` if the grid has pilots.
-        beamformer, design: As for `ANPrecoder`. A beamformer gets channels [B', F, Nb, M], in which
-            B' covers the blocks and the time steps, and F the used subcarriers.
+            they get the beams of `MatchedBeamformer(S)`, with `smooth=True` if the grid has pilots.
+            Our receivers have another default, so a warning then asks you to name the beamformer.
+        beamformer, design: The source of the beams, as for `ANPrecoder`. A beamformer gets channels
+            [B', F, Nb, M], in which B' covers blocks and time steps, and F the used subcarriers.
         num_bob_ant: Nb. By default the design's; without one it is 1 for one stream, and all
             antennas of receiver 0 for several.
 
@@ -42,7 +41,8 @@ class OFDMANPrecoder(SymbolLayer):
         x: The mapped grid, [B, 1, S, num_ofdm_symbols, fft_size].
         h: The channel that Alice precodes for, [B, num_rx, num_rx_ant, 1, M, num_ofdm_symbols,
             fft_size]. Either of the last two may be 1, for a channel that is constant along it.
-            Bob has the first Nb antennas of receiver 0.
+            Bob has the first Nb antennas of receiver 0. Or it has a shape that `WiretapChannel`
+            draws: [B, Nb, M], [B, F, Nb, M] or [B, T, F, Nb, M], on the F used subcarriers.
         power_fraction: φ, a number or [B].
         transmit: Optional, [B]. Nothing is radiated where it is false.
 
@@ -66,18 +66,24 @@ class OFDMANPrecoder(SymbolLayer):
         num_bob_ant: int | None = None,
         **kwargs: Any,
     ) -> None:
-        streams = int(check_grid(resource_grid).num_streams_per_tx)
-        with xp.outside_graph():
-            kinds = xp.to_numpy(resource_grid.build_type_grid())[0]
-        has_pilots = bool((kinds == _PILOT).any())
+        grid = HeldGrid(resource_grid)
+        streams, kinds = int(resource_grid.num_streams_per_tx), grid.kinds
+        has_pilots = bool((kinds == PILOT).any())
         if streams > 1 and beamformer is None and design is None:
             beamformer = MatchedBeamformer(streams, smooth=has_pilots)
+            if has_pilots:
+                warnings.warn(
+                    f"with {streams} streams and pilots, beamformer defaults to MatchedBeamformer("
+                    f"{streams}, smooth=True), which is not the default of LegitimateReceiver and "
+                    "MMSEEavesdropper; give that beamformer to the precoder and to both of them",
+                    stacklevel=2,
+                )
         super().__init__(beamformer, design, **kwargs)
         self._num_streams = streams
         self._num_bob_ant = _bobs_antennas(num_bob_ant, self._design_link, streams)
-        self._grid = _Grid(resource_grid)
-        self._is_data = Constant((kinds == _DATA).any(axis=0).astype(float))
-        self._is_used = Constant((kinds <= _PILOT).any(axis=0).astype(float))
+        self._grid = grid
+        self._is_data = Constant((kinds == DATA).any(axis=0).astype(float))
+        self._is_used = Constant((kinds <= PILOT).any(axis=0).astype(float))
         is_used = self._is_used.values.any(axis=0)
         # The used subcarriers, and for each of all subcarriers a place among those.
         self._used, self._places = np.flatnonzero(is_used), np.maximum(np.cumsum(is_used) - 1, 0)
@@ -113,11 +119,13 @@ class OFDMANPrecoder(SymbolLayer):
             **self._antennas,
         )
         x, h = inputs.complex("x", x), inputs.complex("h", h)
+        if len(h.shape) in (3, 4, 5):
+            h = self._in_sionnas_shape(h)
         # With an axis missing, the blocks of h would pass for receivers and all get the first beam.
         if (len(x.shape), len(h.shape)) != (5, 7):
             raise InputError(
-                f"x and h must have one batch axis, and so 5 and 7 axes, got {list(x.shape)} and "
-                f"{list(h.shape)}"
+                "x and h must have one batch axis, and so 5 and 7 axes, or h the 3 to 5 that "
+                f"WiretapChannel draws, got {list(x.shape)} and {list(h.shape)}"
             )
         grid = "num_ofdm_symbols", "fft_size"
         h_grid = (1 if n == 1 else axis for axis, n in zip(grid, h.shape[5:], strict=True))
@@ -138,10 +146,26 @@ class OFDMANPrecoder(SymbolLayer):
                 f"resource_grid, got {beams.num_streams}"
             )
         shape = [*inputs.batch, symbols, subcarriers, 1, beams.num_inputs]
-        return xp.fused(self._precode)(x, self._context.complex_normal(shape), beams, phi, on)
+        sent = xp.fused(self._precode)(x, self._context.complex_normal(shape), beams, phi, on)
+        SENT_ON.put(sent, self._beamformer)
+        return sent
+
+    def _in_sionnas_shape(self, h: Tensor) -> Tensor:
+        """Channels [B, (T,) (F,) Nb, M] as [B, 1, Nb, 1, M, T, fft_size]; T and F may be 1."""
+        given, (symbols, used) = list(h.shape), self._grid.is_data.shape
+        h = h[(slice(None),) + (None,) * (5 - len(given))]
+        antennas = self._num_bob_ant or h.shape[3]
+        if h.shape[1] not in (1, symbols) or h.shape[2] not in (1, used) or h.shape[3] != antennas:
+            raise InputError(
+                "h must have Sionna's 7 axes, or shape [B, Nb, M], [B, F, Nb, M] or "
+                f"[B, T, F, Nb, M] with T = {symbols} OFDM symbols, F = {used} used subcarriers "
+                f"and Nb = num_bob_ant = {antennas}, got {given}"
+            )
+        h = xp.permute(h, self._places, 2) if h.shape[2] > 1 else h
+        return xp.transpose(h, (0, 3, 4, 1, 2))[:, None, :, None]
 
     def _beams_on_grid(self, h: Tensor, power_fraction: object) -> Precoding:
-        """For h [B, Nb, M, time, subcarrier]. A beamformer sees the used subcarriers only."""
+        """The beams for h [B, Nb, M, T, fft_size]. A beamformer sees the used subcarriers only."""
         h, is_flat = xp.transpose(h, (0, 3, 4, 1, 2)), h.shape[-1] == 1
         if is_flat and not self._beamformer.sees_subcarriers:
             return self._beams(h, power_fraction)
@@ -151,7 +175,7 @@ class OFDMANPrecoder(SymbolLayer):
     def _precode(
         self, x: Tensor, noise: Tensor, beams: Precoding, phi: Tensor, on: Tensor
     ) -> Tensor:
-        """Each element is a block of one symbol."""
+        """The signal on the antennas, with each element precoded as a block of one symbol."""
         noise = xp.scale(noise, self._is_data.like(phi, xp)[..., None, None])
         on = on[..., None, None] * self._is_used.like(phi, xp)
         x = xp.transpose(x, (0, 3, 4, 1, 2))
@@ -164,13 +188,6 @@ class OFDMANPrecoder(SymbolLayer):
             "resource_grid": self._grid.value,
             "num_bob_ant": self._num_bob_ant,
         }
-
-    def _store(self, name: str, value: Any) -> object:
-        return describe_grid(value) if name == "resource_grid" else super()._store(name, value)
-
-    @classmethod
-    def _restore(cls, name: str, data: Any) -> object:
-        return rebuild_grid(data) if name == "resource_grid" else super()._restore(name, data)
 
 
 def _warn_of_other_sizes(design: BaseDesign, num_subcarriers: int, num_data_symbols: int) -> None:
@@ -188,17 +205,10 @@ def _warn_of_other_sizes(design: BaseDesign, num_subcarriers: int, num_data_symb
 
 
 def _bobs_antennas(given: int | None, link: WiretapLink | None, num_streams: int) -> int | None:
-    """`None` for all that the channel has."""
+    """The number of Bob's antennas, or `None` for all that the channel has."""
     if given is None:
         return link.num_bob_ant if link else 1 if num_streams == 1 else None
     count = integer("num_bob_ant", given, num_streams, MAX_BOB_ANTENNAS)
     if link and count != link.num_bob_ant:
         raise InputError(f"num_bob_ant must be the design's, {link.num_bob_ant}, got {count}")
     return count
-
-
-class _Grid:
-    """On PyTorch a grid is a module, which Keras would wrap and try to save."""
-
-    def __init__(self, value: ResourceGrid) -> None:
-        self.value = value

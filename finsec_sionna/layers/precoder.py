@@ -1,7 +1,7 @@
 """The artificial-noise precoder."""
 
 from ..backend.active import xp
-from ..backend.inputs import Inputs
+from ..backend.inputs import Inputs, shared_behind_blocks
 from ..backend.protocol import Tensor, TensorLike
 from ..common import checks as check
 from ..transmission import Precoding, precode
@@ -23,11 +23,12 @@ class ANPrecoder(WithSignalShare):
     Args:
         signal_share: α, the share of the beam's power that is signal. 1 is best.
         beamformer: A beamformer layer or your own, in place of the paper's beams.
-        design: Or a design, whose beamformer is then used.
+        design: A design whose beamformer is used, in place of `beamformer`.
 
     Call arguments:
         x: Unit-power symbols, [B, n], or [B, n, S] for S streams, with any number of batch axes.
-        h_bob: The channel that Alice precodes for, [B, Nb, M].
+        h_bob: The channel that Alice precodes for, [B, Nb, M]. On a resource grid it may be
+            `h_estimate` [B, F, Nb, M], for `x` [B, T, F, 1] or [B, T, F, 1, S].
         power_fraction: φ, a number or [B].
         transmit: Optional, [B]. Nothing is radiated where it is false.
 
@@ -53,9 +54,11 @@ class ANPrecoder(WithSignalShare):
         beams = self._beams(given, power_fraction)
         streams = beams.num_streams
         symbol_axes = ("n", streams) if streams > 1 else ("n",)
-        h_bob, x = inputs.aligned(
-            h_bob=(given, ("Nb", "M")), x=(inputs.complex("x", x), symbol_axes)
-        )
+        x = inputs.complex("x", x)
+        # An x of one axis more than expected may have streams that these beams lack.
+        if streams > 1 or given.shape[-2] == 1 or x.shape[-1] == 1:
+            given = shared_behind_blocks(given, len(x.shape) - len(symbol_axes) + 2)
+        h_bob, x = inputs.aligned(h_bob=(given, ("Nb", "M")), x=(x, symbol_axes))
         if h_bob.shape[-2] > 1 and len(h_bob.shape) > len(given.shape):
             raise check.InputError(
                 f"with {streams} stream(s), x and h_bob [B, Nb, M] must have the same batch axes "

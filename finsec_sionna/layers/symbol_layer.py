@@ -1,7 +1,6 @@
 """The base of the layers that send or receive symbols, and the guard against mixed-up beams."""
 
 import warnings
-import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +9,7 @@ import numpy as np
 
 from ..backend.active import xp
 from ..backend.keras_objects import is_known_to_keras
+from ..backend.notes import Notes
 from ..backend.protocol import Tensor, TensorLike
 from ..beamforming.certified import CertifiedBeamformer
 from ..beamforming.checked import CheckedBeamformer, probe_channels
@@ -22,8 +22,9 @@ from .beamformer_layer import BeamformerLayer, DesignsBeamformer, antennas_of, b
 from .matched_beamformer import MatchedBeamformer
 from .steered_beamformer import SteeredBeamformer
 
-# By the `id` of each power fraction that an optimizer gave and that is still alive: its beams.
-_MADE_FOR: dict[int, Beamformer] = {}
+_MADE_FOR = Notes[Beamformer]()  # of a power fraction that an optimizer gave: its design's beams
+SENT_ON = Notes[Beamformer]()  # of a precoded grid, and of what is received of it: its beams
+NUM_STREAMS = Notes[int]()  # of the SINRs that a receiver gave for several streams
 
 
 class SymbolLayer(BaseLayer):
@@ -54,10 +55,8 @@ class SymbolLayer(BaseLayer):
         return bobs_channel("h_bob", h_bob, self._antennas, self._context)
 
     def _beams(self, h_bob: Tensor, power_fraction: object) -> Precoding:
-        """Those for `h_bob`. `power_fraction` is as the user gave it."""
-        wanted = self._beamformer
-        if _can_follow_tensors():
-            wanted = _MADE_FOR.get(id(power_fraction), wanted)
+        """The beams for `h_bob`, with a warning if `power_fraction` was designed for others."""
+        wanted = _MADE_FOR.get(power_fraction) or self._beamformer
         is_same = wanted is self._beamformer or wanted.smoothed == self._beamformer.smoothed
         if not is_same and not self._has_beams_of(wanted, h_bob.shape[-2:]):
             warnings.warn(
@@ -97,7 +96,7 @@ class SymbolLayer(BaseLayer):
 
 
 class WithSignalShare(SymbolLayer):
-    """For flat channels, where a share of the beam's own power may be noise too."""
+    """A layer for flat channels, where a share of the beam's own power may be noise too."""
 
     def __init__(
         self,
@@ -117,7 +116,7 @@ class WithSignalShare(SymbolLayer):
 def layer_of(
     beamformer: Matched | Steering | CertifiedBeamformer, link: WiretapLink
 ) -> BeamformerLayer:
-    """`design.beamformer`."""
+    """The layer that `design.beamformer` returns."""
     if isinstance(beamformer, CertifiedBeamformer):
         beamformer.check_unchanged()
         return DesignsBeamformer(beamformer, _design_link=link)
@@ -132,17 +131,11 @@ def layer_of(
 
 
 def remember_beams(power_fraction: Tensor, beamformer: Beamformer) -> None:
-    """So that a layer which is handed this very tensor can tell whether it has the same beams."""
-    if _can_follow_tensors():
-        _MADE_FOR[id(power_fraction)] = beamformer
-        weakref.finalize(power_fraction, _MADE_FOR.pop, id(power_fraction), None)
-
-
-def _can_follow_tensors() -> bool:
-    return xp.NAME == "tensorflow" or not xp.is_tracing()
+    """Note a design's beams, so that a layer which gets this very tensor can compare its own."""
+    _MADE_FOR.put(power_fraction, beamformer)
 
 
 def _covariances(beamformer: Beamformer, h: Tensor) -> list[Any]:
-    """Of the signal and the noise: all that a receiver can tell of them."""
+    """The covariances of the signal and the noise, which are all that an SINR depends on."""
     beams = beamformer(h, xp).beams(xp)
     return [0.0 if x is None else xp.to_numpy(xp.matmul_adjoint(x, x)) for x in beams]

@@ -46,8 +46,9 @@ def test_each_of_several_eves_hears_her_own_channel_on_each_subcarrier():
     np.testing.assert_allclose(array(y), np.einsum("bkfrm,bfnm->bkfnr", h_eve, x))
     sinr = array(eve.sinr(h_eve, h_bob[:, None], 0.5, 0.1))
     np.testing.assert_allclose(sinr[1, 2], oracles.mmse_sinr(h_eve[1, 2], h_bob[1], 0.5, 0.1))
-    with pytest.raises(ValueError, match=r"h_bob must have 3 batch axes.*h_bob\[:, None\]"):
-        eve.sinr(h_eve, h_bob, 0.5, 0.1)
+    np.testing.assert_array_equal(array(eve.sinr(h_eve, h_bob, 0.5, 0.1)), sinr)
+    with pytest.raises(ValueError, match=r"h must have 3 batch axes.*h\[:, None\]"):
+        eve(y, h_eve[:, 0], h_bob[:, None], 0.5, 0.1)
 
 
 def test_one_codeword_over_an_axis_has_the_mean_capacity_and_dispersion():
