@@ -20,7 +20,7 @@ _ROUNDING, _LEAST_GAP = 1e-15, 1e-14
 
 
 def eigenvalues(matrix: T, xp: ArrayOps) -> T:
-    """Those of positive semidefinite matrices [..., n, n] in double precision, falling."""
+    """The eigenvalues of positive semidefinite [..., n, n] in double precision, largest first."""
     if xp.NAME == "numpy":
         return cast(T, np.linalg.eigvalsh(matrix)[..., ::-1])
     xp = cast(Backend, xp)

@@ -15,7 +15,7 @@ from .base import BaseLayer, saveable
 class BeamformerLayer(BaseLayer):
     """`_beamformer` is the same beamformer as the formulas call it.
 
-    That of a design has the design's link as `_design_link`, and takes no other antenna counts.
+    A design's beamformer has the design's link as `_design_link`, and takes no other antennas.
     """
 
     _beamformer: Beamformer
@@ -52,7 +52,7 @@ class DesignsBeamformer(BeamformerLayer):
 
 
 def antennas_of(beamformer: Beamformer, link: WiretapLink | None) -> dict[str, int]:
-    """Those of the sizes Nb and M that are fixed, by a design's `link` or else by the beams."""
+    """The antenna counts Nb and M, as far as a design's `link` or else the beams fix them."""
     return {"Nb": link.num_bob_ant, "M": link.num_tx_ant} if link else beamformer.antennas
 
 

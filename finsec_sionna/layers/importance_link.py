@@ -21,10 +21,10 @@ class WeightedOutcome(NamedTuple):
     """The blocks of an `ImportanceLink`.
 
     Attributes:
-        outcome: As from `SecureLink`. Alice's and Bob's fields need no weight; Eve's mean nothing
-            without it.
-        weight: From 0 to 10, [B]. The mean of `weight * outcome.leakage` over the transmitted
-            blocks estimates the leakage without bias.
+        outcome: An `Outcome`. Alice's and Bob's fields need no weight; Eve's mean nothing without
+            it.
+        weight: Each block's weight, from 0 to 10, [B]. The mean of `weight * outcome.leakage` over
+            the transmitted blocks estimates the leakage without bias.
 
     >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
     ...                    max_leakage=1e-6)
@@ -38,17 +38,20 @@ class WeightedOutcome(NamedTuple):
 
     @property
     def throughput(self) -> Estimate:
-        """As for `Outcome`."""
+        """An `Estimate` of the secret bits per channel use, over all blocks."""
         return self.outcome.throughput
 
     @property
     def loss(self) -> Estimate:
-        """As for `Outcome`. Bob's channel is drawn plainly, so a rare loss needs many blocks."""
+        """An `Estimate` of the share of packets that Alice holds back or Bob fails to decode.
+
+        Bob's channel is drawn plainly, so a rare loss needs many blocks.
+        """
         return self.outcome.loss
 
     @property
     def mean_leakage(self) -> Estimate | None:
-        """As for `Outcome`, with the weights."""
+        """A weighted `Estimate` of the leakage over the transmitted blocks; `None` without any."""
         return estimates.mean_leakage(self.outcome, self.weight)
 
     def __repr__(self) -> str:

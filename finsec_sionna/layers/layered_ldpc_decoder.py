@@ -16,7 +16,7 @@ from .base import BaseLayer, saveable
 
 @saveable
 class LayeredLDPCDecoder(BaseLayer):
-    """Takes the place of Sionna's `LDPC5GDecoder`, and is many times as fast on a CPU.
+    """A decoder in place of Sionna's `LDPC5GDecoder`, and many times as fast on a CPU.
 
     It is belief propagation that updates one layer of checks after the other, and stops as soon as
     all hold. It needs Numba, from the extra `fast`. It runs on the host, so not under XLA, and has

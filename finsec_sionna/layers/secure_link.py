@@ -32,7 +32,7 @@ class SecureLink(LinkModel):
 
     Call arguments:
         batch_size: The number of fading blocks B.
-        no_bob, no_eve: As for `SecrecyOptimizer`.
+        no_bob, no_eve: Noise variances that replace the link's, as in `SecrecyOptimizer`.
 
     Returns:
         An `Outcome`.

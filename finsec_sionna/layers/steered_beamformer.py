@@ -28,7 +28,7 @@ class SteeredBeamformer(BeamformerLayer):
             diagonal of 1.
         avoidance: How far the signal leans, from 0 to 1e6. 3 to 10 is usual.
         num_streams: S, at most min(Nb, M).
-        smooth: As for `MatchedBeamformer`.
+        smooth: Whether to mix the beams so that they never jump, as in `MatchedBeamformer`.
 
     Call arguments:
         h_estimate: Alice's estimate h of Bob's channel, [B, Nb, M], with any number of batch axes.
@@ -60,7 +60,7 @@ class SteeredBeamformer(BeamformerLayer):
 
     @property
     def eve_covariance(self) -> Array:
-        """R, with a mean diagonal of 1."""
+        """Eve's transmit covariance R, with a mean diagonal of 1."""
         return self._beamformer.covariance.copy()
 
     @property

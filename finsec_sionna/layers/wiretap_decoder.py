@@ -18,7 +18,7 @@ class WiretapDecoder(BaseLayer):
 
     Call arguments:
         bits: Zeros and ones, [..., k_s + k_r].
-        diagonals: Those that the encoder was given, if any.
+        diagonals: The diagonals of the hash matrix that the encoder was given, if any.
 
     Returns:
         The secret bits, [..., k_s].
