@@ -18,7 +18,7 @@ from matplotlib.text import Text
 from support import DATA, ROOT, make_link
 
 from finsec_sionna.campaign import load_results, plot_results, result_figures
-from finsec_sionna.campaign.reports import table
+from finsec_sionna.campaign.reports import labels, table
 from finsec_sionna.campaign.scenario.sweep import load_scenario
 
 STORED = DATA / "format-1/results"
@@ -110,15 +110,30 @@ def test_a_printed_interval_holds_the_true_one_and_little_more(exponent, below, 
     value = 0 if is_zero else size
     low, high = value * (1 - below), value + size * (above + 1e-6)
     row = {"leakage": value, "leakage_low": low, "leakage_high": high}
-    centre, spread = map(float, table._estimate(row, "leakage").split(" ±"))
+    text = table._estimate(row, "leakage")
+    if text.startswith("< "):
+        assert high <= float(text[2:]) <= 1.01 * high
+        assert value <= max(value - low, high - value) + 0.02 * high
+        return
+    centre, spread = map(float, text.split(" ±"))
+    assert spread < centre
     assert centre - spread - 1e-12 * size <= low <= high <= centre + spread + 1e-12 * size
     assert spread <= max(value - low, high - value) + 0.02 * high
+
+
+def test_an_interval_that_reaches_zero_is_an_upper_limit_and_one_of_a_kind_is_singular():
+    row = {"leakage": 4e-6, "leakage_low": 0.0, "leakage_high": 0.0009262}
+    assert table._estimate(row, "leakage") == "< 0.000927"
+    for name in labels.NUMERIC:
+        phrase = labels.describe({name: labels.UNITS.get(name, 1)}, [name])
+        assert not re.search(r"[a-zA-Z]{3}s$", phrase), phrase
+    assert labels.describe({"cyclic_prefix_length": 11}, ["cyclic_prefix_length"]).endswith("es")
 
 
 def test_only_a_calibrated_prediction_has_an_interval(capsys):
     loaded = scenario(simulation={"design": ["rayleigh", "calibrated"]})
     tables = ["".join(printed(capsys, loaded, [row])[:-2]) for row in rows_of(loaded)]
-    assert [text.count("±") for text in tables] == [2, 4]
+    assert [text.count("±") + text.count("< ") for text in tables] == [2, 4]
     (figure,) = result_figures(rows_of(scenario({"model": "rician"}, snr_bob_db=[0, 5])))
     heights = figure.axes[0].collections[0].get_paths()[0].vertices[:, 1]
     assert (heights.min(), heights.max()) == pytest.approx((0.9 * 0.00123, 1.234 * 0.00123))

@@ -1,6 +1,7 @@
 """A scenario's fields in words, and which of them a set of rows sweeps."""
 
 import math
+import re
 import textwrap
 from numbers import Real
 from typing import Any
@@ -65,12 +66,10 @@ _PHRASES = {name: phrase for name, (_, phrase) in NUMERIC.items()}
 _PHRASES |= {"model": "{} channel", "code": "{} code", "design": "{} design", "scheme": "{}"}
 _PHRASES |= {"beamformer": "{} beams", "decoder": "{} decoder", "constellation": "{} levels"}
 _PHRASES |= {"estimator": "{} estimator"}
+_PLURAL = re.compile(r"\b(bit|stream|Eve|symbol|sample|subcarrier|block|draw|iteration)s$")
 _PLAINER = {
-    "1 pilot symbols": "1 pilot symbol",
     "ls estimator": "LS estimator",
     "Eve at inf dB": "noiseless Eve",
-    "1 Eves": "1 Eve",
-    "1 streams": "1 stream",
     "qam levels": "plain QAM",
     "sionna decoder": "Sionna's decoder",
     "ldpc code": "LDPC code",
@@ -174,7 +173,14 @@ def describe(row: Row, names: list[str]) -> str:
 def _phrase(name: str, value: Any) -> str:
     text = value_text(value / UNITS[name] if name in UNITS else value)
     phrase = _PHRASES.get(name, name + " = {}").format(text.upper() if name == "model" else text)
+    if text == "1":
+        phrase = _PLURAL.sub(r"\1", phrase)
     return _PLAINER.get(phrase, phrase)
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun, such as "1 row" or "2 rows"."""
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def value_text(value: object) -> str:

@@ -24,9 +24,8 @@ def paper_table(
     form, opened = check.choice("format", form, ("markdown", "latex", "csv")), Folder.open(folder)
     rows = rows_so_far(opened)
     if left_out := sum(1 for _ in opened.scenario.points()) - len(rows):
-        warnings.warn(
-            f"{left_out} point(s) of {folder} are not finished, and left out", stacklevel=1
-        )
+        points = labels.counted(left_out, "point")
+        warnings.warn(f"{folder} has {points} not finished, and left out", stacklevel=1)
     swept = sorted(labels.swept_fields(rows), key=labels.FIELDS.index)
     names = swept + labels.main_columns(rows)
     if columns is not None:

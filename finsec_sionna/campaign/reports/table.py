@@ -1,5 +1,6 @@
 """Designs and results as text for a terminal."""
 
+import decimal
 import math
 import re
 import sys
@@ -21,6 +22,7 @@ from . import labels
 from .rows import Row, restored
 
 _MAX_ROWS, _WIDTH = 200, 100
+_UPWARDS = decimal.Context(prec=3, rounding=decimal.ROUND_CEILING)
 _HEADERS = {
     "throughput_predicted": "throughput\npredicted",
     "throughput": "(bit/use)\nsimulated",
@@ -121,7 +123,10 @@ def print_results(rows: list[Row]) -> None:
     if any(map(labels.is_searched, promises)):
         _print_lines("Eve's worst place was searched for in this model, and a search is no proof.")
     _print_lines(_picking_caution(rows))
-    _print_lines(f"± spans a 95% interval. {CAVEAT}", f"Single blocks do leak: {promise}.")
+    _print_lines(
+        f"± and < are 95% intervals. {CAVEAT}",
+        f"Single blocks do leak: {promise}.",
+    )
 
 
 def _fits(columns: dict[str, list[str]]) -> bool:
@@ -169,7 +174,9 @@ def _notes(row: Row) -> list[str | None]:
         excess_leakage(row, row["leakage_predicted"], row["worst_leakage_predicted"]),
         bound_caution(row["secrecy_bound"], row["leakage_predicted"], row["max_leakage"]),
         "num_blocks ran out before relative_precision" if missed else None,
-        f"the file had {row['num_blocks']} distinct rows to simulate" if used_up else None,
+        f"the file had {labels.counted(row['num_blocks'], 'distinct row')} to simulate"
+        if used_up
+        else None,
     ]
 
 
@@ -178,7 +185,10 @@ def _where(row: Row, names: list[str]) -> str:
 
 
 def _estimate(row: Row, name: str) -> str:
-    """A value ± enough to span its interval, which may be lopsided, after rounding too."""
+    """A value ± enough to span its interval, which may be lopsided, after rounding too.
+
+    Where that would reach down to 0, the upper end of the interval is given instead.
+    """
     value, low, high = (row.get(name + end) for end in ("", "_low", "_high"))
     digits = 4 if name.startswith("throughput") else 3
     if value is None or low is None or not high:
@@ -186,6 +196,8 @@ def _estimate(row: Row, name: str) -> str:
     decimals = digits - 1 - math.floor(math.log10(max(value, high - value)))
     value = round(value, decimals)
     spread = math.ceil(max(value - low, high - value) * 10**decimals) / 10**decimals
+    if spread >= value:
+        return f"< {float(_UPWARDS.create_decimal(repr(float(high)))):.3g}"
     form = f".{decimals}f" if decimals <= 6 else f".{digits}g"
     return f"{value:{form}} ±{spread:{form}}"
 
