@@ -46,6 +46,15 @@ class SharedWeight(keras.Variable):
     )
 
 
+def track_late(layer: keras.layers.Layer, attribute: list[Any], part: object) -> None:
+    """Append a weight or a layer to a list of `layer`, unless it has it, also after its `build`."""
+    tracker = layer._tracker
+    if not any(id(part) in ids for ids in tracker.stored_ids.values()):
+        was_locked, tracker.locked = tracker.locked, False
+        attribute.append(part)
+        tracker.locked = was_locked
+
+
 def is_model_input(x: keras.KerasTensor) -> bool:
     """Whether `x` comes straight from `keras.Input`."""
     history = getattr(x, "_keras_history", None)

@@ -165,6 +165,7 @@ class Backend(ArrayOps, Protocol):
 
     BATCHES_WORTH_COMPILING: int  # about as many as run eagerly in the time that `optimized` takes
     LayerMixin: type  # makes a Keras layer a good citizen of the framework
+    Module: type  # the framework's own base class of what holds weights
 
     def Context(self, precision: str, device: object = None) -> Context:
         """A `device` of `None` is Sionna's current one."""
@@ -191,6 +192,9 @@ class Backend(ArrayOps, Protocol):
 
     def host_values(self, x: Tensor, /) -> Array | None:
         """The values of `x` if reading them is free: not in a graph, not on an accelerator."""
+
+    def is_weight(self, x: object, /) -> bool:
+        """Whether `x` is one of the framework's own variables that are meant to be trained."""
 
     def parameter_finders(self, owner: object, /) -> list[Callable[[], Tensor]]:
         """A getter for each trainable variable of an object that Keras knows nothing of."""

@@ -42,6 +42,15 @@ def swapped_speeds(model: Any) -> tuple[float, float] | None:
     return None
 
 
+def move_block(block: Any, device: str) -> None:
+    """Finish what `.to(device)` begins. Sionna 2 would send each input back to the old device, and
+    keeps some tensors where PyTorch does not see them. Other objects are left as they are."""
+    if hasattr(block, "_device_str"):
+        block._device_str = device
+        tensors = {k: x for k, x in vars(block).items() if hasattr(x, "requires_grad")}
+        vars(block).update({name: x.to(device) for name, x in tensors.items()})
+
+
 def mend_gradient(linear_interpolator: Any) -> None:
     """Sionna 2 divides 0 by 0 where it has a single pilot to go by, so its gradient is NaN.
 

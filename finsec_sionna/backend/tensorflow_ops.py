@@ -28,11 +28,14 @@ sum, amax, argmax, concat, stack = tf.reduce_sum, tf.reduce_max, tf.argmax, tf.c
 reshape, transpose, stop_gradient = tf.reshape, tf.transpose, tf.stop_gradient
 logical_and, is_tensor, take, outside_graph = tf.logical_and, tf.is_tensor, tf.gather, tf.init_scope
 prepare, to_numpy, from_numpy = getattr, np.asarray, tf.convert_to_tensor
+Module = tf.Module
 
 
 class LayerMixin:
     def _adopt(self, name: str, owner: object) -> None:
         """TensorFlow needs no more than Keras's own record of the variables of `owner`."""
+
+    _adopt_once = _adopt
 
 
 class Context(protocol.Context):
@@ -157,6 +160,10 @@ def host_values(x: Tensor) -> Array | None:
         return None
     x = tf.convert_to_tensor(x)
     return np.asarray(x) if "CPU" in x.device else None
+
+
+def is_weight(x: object) -> bool:
+    return isinstance(x, tf.Variable) and bool(x.trainable)
 
 
 def parameter_finders(owner: object) -> list[Callable[[], Tensor]]:

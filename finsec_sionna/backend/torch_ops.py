@@ -36,7 +36,7 @@ real, imag, complex, amax, argmax = torch.real, torch.imag, torch.complex, torch
 sum, concat, stack, reshape = torch.sum, torch.cat, torch.stack, torch.reshape
 is_tensor, is_complex, is_tracing = torch.is_tensor, torch.is_complex, torch.compiler.is_compiling
 logical_and, outside_graph, optimized = torch.logical_and, nullcontext, compiled_if_possible
-from_numpy = torch.from_numpy
+from_numpy, Module = torch.from_numpy, torch.nn.Module
 
 _AUTOGRAD = ModuleTracker()
 with keras.device("cpu"):
@@ -219,6 +219,10 @@ def host_values(x: Tensor) -> Array | None:
     if isinstance(x, np.ndarray):
         return None if is_tracing() else x
     return to_numpy(x) if _is_plain(x) and x.device.type == "cpu" else None
+
+
+def is_weight(x: object) -> bool:
+    return isinstance(x, torch.nn.Parameter)
 
 
 def parameter_finders(owner: object) -> list[Callable[[], Tensor]]:

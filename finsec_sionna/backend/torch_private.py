@@ -34,6 +34,7 @@ class LayerMixin(torch.nn.Module):
             raise InputError(
                 f"{type(self).__name__} must be in float32 or float64, got {probe.dtype}"
             )
+        self._check_precision(_PRECISIONS[probe.dtype])
         super()._apply(fn, recurse)
         if (_PRECISIONS[probe.dtype], str(probe.device)) != (self.precision, self.device):
             self._place(_PRECISIONS[probe.dtype], probe.device)
@@ -42,3 +43,8 @@ class LayerMixin(torch.nn.Module):
     def _adopt(self, name: str, owner: object) -> None:
         """Make `owner` a submodule, so that its parameters are trained, moved and saved."""
         self.add_module(name, owner)
+
+    def _adopt_once(self, name: str, owner: object) -> None:
+        """`_adopt`, unless `owner` is a submodule at some depth already."""
+        if not any(owner is module for module in self.modules()):
+            self._adopt(name, owner)

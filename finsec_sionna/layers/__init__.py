@@ -39,6 +39,7 @@ from .packet_encoder import PacketEncoder
 from .precoder import ANPrecoder
 from .secrecy_rate import SecrecyRate
 from .secure_link import SecureLink
+from .sionna_model import SionnaModel
 from .steered_beamformer import SteeredBeamformer
 from .wiretap_decoder import WiretapDecoder
 from .wiretap_encoder import WiretapEncoder
@@ -67,6 +68,7 @@ __all__ = [
     "SecrecyRate",
     "SecureLink",
     "Sinrs",
+    "SionnaModel",
     "SteeredBeamformer",
     "WeightedOutcome",
     "WiretapChannel",

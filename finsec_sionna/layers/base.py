@@ -88,7 +88,7 @@ class BaseLayer(xp.LayerMixin, Layer):  # type: ignore[name-defined]
         return {"name": self.name, "trainable": self.trainable, "precision": self.precision}
 
     def _store(self, name: str, value: Any) -> object:
-        """One argument as JSON data."""
+        """An argument of the constructor as JSON data."""
         if name == "link":
             return link_data(value)
         if isinstance(value, BaseLayer):
@@ -117,6 +117,9 @@ class BaseLayer(xp.LayerMixin, Layer):  # type: ignore[name-defined]
         self._channel_weights = list(weights.values())
         for weight in self._channel_weights:
             weight.trainable &= self.trainable
+
+    def _check_precision(self, precision: str) -> None:
+        """Raise, before anything is converted, if the layer cannot change to this precision."""
 
     def _place(self, precision: str, device: object) -> None:
         """Change precision or device. A subclass remakes what it built from the old context."""

@@ -165,7 +165,7 @@ CASES = {
 
 def test_every_layer_has_a_case():
     exported = {name for name in layers.__all__ if hasattr(getattr(layers, name), "call")}
-    assert {name.partition("-")[0] for name in CASES} == exported
+    assert {name.partition("-")[0] for name in CASES} == exported - {"SionnaModel"}  # a base only
 
 
 @pytest.mark.torch
