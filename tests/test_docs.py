@@ -12,7 +12,7 @@ PAGES += [page for page in ROOT.glob("docs/**/*.md") if "_build" not in page.par
 
 
 RECIPES = ("jammer", "relay", "several-users", "noma", "learned-precoder")  # see test_recipes.py
-ON_TORCH_ONLY = ("cluster", "sweep", "measured-channels", "fixed-message", "paper", "README")
+ON_TORCH_ONLY = ("cluster", "sweep", "measured-channels", "fixed-message", "paper")
 
 
 def blocks(page):
