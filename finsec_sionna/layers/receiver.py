@@ -51,7 +51,7 @@ class Receiver(WithSignalShare):
 
         With several streams it gives the modes, [B, S], highest first: the SINRs of a receiver that
         decodes all streams jointly. Their capacities add up to more than those of 1/`no_eff`.
-        On a resource grid the receiver knows `h` exactly here, and has no estimation error.
+        On a resource grid this is an ideal receiver, which knows `h` and the noise on each element.
         """
         inputs, h_bob = Inputs(self._context), self._bobs_channel(h_bob)
         h = inputs.complex("h", h)

@@ -31,6 +31,9 @@ class SionnaModel(BaseLayer, keras.Model):
 
     On Sionna 2, `.to(device)` moves the blocks too. Their precision is fixed once they are made.
 
+    Call arguments:
+        args: Whatever your own `call` takes, such as a batch size. Keras needs at least one.
+
     >>> from sionna.phy.fec.scrambling import Descrambler, Scrambler
     >>> from sionna.phy.mapping import BinarySource
     >>> class Echo(SionnaModel):
