@@ -11,28 +11,11 @@ from keras import ops
 from sionna.phy import config
 from sionna.phy.channel import GenerateFlatFadingChannel, KroneckerModel, exp_corr_mat
 from support import array, python
+from tapered import RegisteredTapered, Tapered
 
 import finsec_sionna as fs
 from finsec_sionna import layers
 from finsec_sionna.backend.active import xp
-
-
-class Tapered(keras.layers.Layer):
-    """It weights the antennas, and sends noise from the first, which Bob hears too."""
-
-    def build(self, shape):
-        self.taper = self.add_weight(
-            shape=(4, 1), initializer=keras.initializers.RandomUniform(0.5, 1)
-        )
-
-    def call(self, h):
-        beam = ops.conj(ops.swapaxes(h, -1, -2))
-        return beam * ops.cast(self.taper, "complex64"), np.eye(4, 1)
-
-
-@keras.saving.register_keras_serializable("tests")
-class RegisteredTapered(Tapered):
-    pass
 
 
 def in_numpy(h):
