@@ -5,9 +5,11 @@ PARALLEL = -n 2 --dist worksteal
 # These load no framework, so `test` runs them and `test-torch` does not.
 WITHOUT_FRAMEWORK = common paper theory transmission \
 	design/test_messages.py design/test_optimize.py design/test_proven.py
+# Without bytecode, each process that a test starts would compile all that it imports.
+unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: run test test-torch test-slow docs tutorial bench bench-tf bench-torch lint
-.PHONY: check-install check-lowest check-newest
+.PHONY: run test test-torch test-slow test-slow-tf test-slow-torch docs tutorial lint
+.PHONY: bench bench-tf bench-torch environments check-install check-lowest check-newest
 
 run: .venv/installed
 	.venv/bin/finsec run scenarios/quickstart.toml --out results/quickstart
@@ -19,8 +21,12 @@ test-torch: .venv-torch/installed
 	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "not slow" \
 		$(WITHOUT_FRAMEWORK:%=--ignore=tests/%)
 
-test-slow: .venv/docs-installed .venv-torch/installed
+test-slow: test-slow-tf test-slow-torch
+
+test-slow-tf: .venv/docs-installed
 	OMP_NUM_THREADS=1 .venv/bin/pytest $(PARALLEL) -m slow
+
+test-slow-torch: .venv-torch/installed
 	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "slow and not tensorflow"
 
 docs: .venv/docs-installed
@@ -47,7 +53,7 @@ lint: .venv/installed
 	.venv/bin/ruff format --check .
 	.venv/bin/mypy
 
-check-install:
+check-install: .venv/installed
 	PYTHON=$(PYTHON) bash .ci/check-install
 
 check-lowest:
@@ -55,6 +61,10 @@ check-lowest:
 
 check-newest:
 	bash .ci/check-newest
+
+# One after the other, since each writes the package's metadata into the checkout.
+environments:
+	$(MAKE) --jobs 1 .venv/docs-installed .venv-torch/installed
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -1,3 +1,4 @@
+import gc
 import os
 import runpy
 import sys
@@ -12,6 +13,7 @@ settings.register_profile("quick", derandomize=True, deadline=None, max_examples
 settings.load_profile("quick")
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 os.environ.setdefault("TF_NUM_INTRAOP_THREADS", "1")  # each core has a process of tests
+gc.set_threshold(50_000, 20, 20)  # it is slow to go through all the objects of a framework
 try:
     FRAMEWORK = backend.framework()
 except backend.BackendError:  # `make check-newest` runs the tests that need none
@@ -22,8 +24,11 @@ if FRAMEWORK == "torch":
 
 @pytest.fixture(scope="session", autouse=True)
 def _empty_cache(tmp_path_factory):
-    """Error rates are measured afresh, and the user's own cache is left alone."""
-    os.environ["FINSEC_CACHE_DIR"] = str(tmp_path_factory.mktemp("cache"))
+    """The workers of a run share what they measure, and leave the user's own cache alone."""
+    own = tmp_path_factory.getbasetemp()
+    of_the_run = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    shared = os.environ.get("FINSEC_TEST_CACHE", of_the_run)
+    os.environ["FINSEC_CACHE_DIR"] = os.path.join(shared, "cache")
 
 
 def pytest_runtest_setup(item):
