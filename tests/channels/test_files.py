@@ -354,7 +354,8 @@ def test_the_digest_is_of_the_content(tmp_path, monkeypatch):
 
 
 def test_reading_loads_no_framework():
-    code = "import sys, finsec_sionna.channels.files; print({'keras', 'sionna'} & {*sys.modules})"
+    code = "import sys, finsec_sionna.channels.named.files\n"
+    code += "print({'keras', 'sionna'} & {*sys.modules})"
     assert python(code, timeout=100).strip() == "set()"
 
 
