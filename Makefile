@@ -3,7 +3,9 @@ PYTHON ?= python3
 TORCH ?= torch==2.13.0
 PARALLEL = -n 2 --dist worksteal
 # These load no framework, so `test` runs them and `test-torch` does not.
-WITHOUT_FRAMEWORK = common paper theory transmission \
+WITHOUT_FRAMEWORK = common/test_locks.py paper theory transmission test_link.py \
+	campaign/test_intervals.py campaign/test_reports.py campaign/test_scenario.py \
+	channels/test_files.py coding/test_design.py design/test_bobs_antennas.py \
 	design/test_messages.py design/test_optimize.py design/test_proven.py
 # Without bytecode, each process that a test starts would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
@@ -27,7 +29,8 @@ test-slow-tf: .venv/docs-installed
 	OMP_NUM_THREADS=1 .venv/bin/pytest $(PARALLEL) -m slow
 
 test-slow-torch: .venv-torch/installed
-	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "slow and not tensorflow"
+	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "slow and not tensorflow" \
+		$(WITHOUT_FRAMEWORK:%=--ignore=tests/%)
 
 docs: .venv/docs-installed
 	rm -rf docs/_build
