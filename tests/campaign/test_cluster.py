@@ -241,6 +241,7 @@ def test_unfit_workers_are_named_and_one_that_joins_later_does_the_work(site, sa
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_without_sionna_here_the_first_worker_sets_the_standard(site, said, monkeypatch):
     monkeypatch.setitem(sys.modules, "sionna", None)
     (first,) = site.workers(
@@ -255,6 +256,7 @@ def test_without_sionna_here_the_first_worker_sets_the_standard(site, said, monk
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_jobs_that_fail_on_a_bad_worker_go_to_another_and_alone_it_ends_the_run(site, said):
     good, bad = site.workers("", SICK)
     jobs = squares(8, "assert not sick, 'no driver'; time.sleep(0.1)")
@@ -287,6 +289,7 @@ def test_the_job_of_a_killed_or_frozen_worker_goes_to_another(site, said, tmp_pa
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_the_job_of_the_only_worker_goes_to_one_that_joins_after_its_death(site, said):
     (first,), late = site.workers(SICK), []
     when_said(said, "waiting for workers to join", lambda: late.extend(site.workers("")))
@@ -311,6 +314,7 @@ def test_a_job_kills_no_more_workers_than_the_scheduler_allows(site, said):
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_a_worker_that_is_not_the_process_that_was_checked_does_no_job(site, said):
     site.workers("")
     restart = "import finsec_sionna.campaign.worker as w; w._PROCESS = 'another'"
@@ -322,6 +326,7 @@ def test_a_worker_that_is_not_the_process_that_was_checked_does_no_job(site, sai
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Mismatched versions")
+@pytest.mark.tensorflow
 def test_a_worker_on_another_dask_is_used_if_it_works_and_else_named(site, said):
     near, far = site.workers(OTHER_DASK, OLD_WORKER)
     with site.executor() as execute:

@@ -77,7 +77,7 @@ def test_a_saved_link_keeps_its_levels_and_its_leakage_is_theirs(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("streams", "model"), [(2, "exact"), pytest.param(1, "proven", marks=pytest.mark.tensorflow)]
+    ("streams", "model"), [(2, "exact"), pytest.param(1, "proven", marks=pytest.mark.torch)]
 )
 def test_they_combine_with_steering_streams_subcarriers_and_the_proof(streams, model):
     link = replace(LINK, num_bob_ant=2, num_streams=streams, leakage_model=model, blocklength=96)
@@ -91,7 +91,7 @@ def test_they_combine_with_steering_streams_subcarriers_and_the_proof(streams, m
 
 
 @pytest.mark.slow
-@pytest.mark.tensorflow
+@pytest.mark.torch
 def test_they_deliver_84_percent_of_the_ideal_rate():
     link = make_link(blocklength=256)
     model = layers.CodedLink(link, decode_eve=False, **FAST)
@@ -131,7 +131,7 @@ def test_a_long_measurement_says_how_long_it_will_take(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.tensorflow
+@pytest.mark.torch
 def test_polar_codes_take_shaped_levels_and_their_bound_is_simulated_on_another_channel():
     link = replace(LINK, snr_bob_db=16, snr_eve_db=6, leakage_model="proven")
     simulation = {"code": "polar", "constellation": "shaped", "scheme": "nonadaptive"}
