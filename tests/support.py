@@ -41,6 +41,11 @@ def slow_on_torch(*values, **options):
     return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.torch], **options)
 
 
+def slow_also_on_lowest(*values, **options):
+    """A case for `make test-slow` that `make check-lowest` runs too."""
+    return pytest.param(*values, marks=[pytest.mark.slow, pytest.mark.lowest], **options)
+
+
 def make_link(**changes):
     usual = {
         "num_tx_ant": 4,

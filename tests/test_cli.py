@@ -73,6 +73,8 @@ def test_bad_input_exits_with_2_and_writes_nothing(arguments, message, tmp_path,
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
+@pytest.mark.lowest
 def test_a_starter_scenario_runs_quietly_and_is_never_overwritten(tmp_path):
     assert [finsec("init", cwd=tmp_path).returncode for _ in range(2)] == [0, 2]
     environment = {k: v for k, v in os.environ.items() if k != "TF_CPP_MIN_LOG_LEVEL"}

@@ -47,6 +47,7 @@ def test_each_public_name_has_an_entry_with_its_arguments_and_an_example(name):
         assert arguments(thing) - set(described) == set(), thing
 
 
+@pytest.mark.slow
 def test_the_examples_in_docstrings_give_what_they_say(tmp_path, monkeypatch):
     """A reader has the public names, but not the other imports of the module."""
     monkeypatch.chdir(tmp_path)

@@ -89,6 +89,8 @@ def test_a_point_stops_at_its_precision_or_at_its_cap(tmp_path):
     assert hard["leakage_low"] < 1e-9 < hard["leakage_high"] < 1e-4
 
 
+@pytest.mark.slow
+@pytest.mark.lowest
 def test_a_real_code_reports_bobs_and_eves_error_rates(tmp_path):
     link = {"num_tx_ant": 1, "blocklength": 20, "snr_bob_db": -8, "snr_eve_db": -15}
     ideal, polar = run(

@@ -6,7 +6,7 @@ import oracles
 import pytest
 from sionna.phy import Block, config
 from sionna.phy.utils import sim_ber
-from support import array, assert_mean, gradients, make_link, python, slow_once
+from support import array, assert_mean, gradients, make_link, python, slow_also_on_lowest, slow_once
 
 from finsec_sionna import layers
 from finsec_sionna.backend.active import xp
@@ -94,7 +94,7 @@ def test_artificial_noise_is_no_copy_of_the_channel():
     [
         None,
         pytest.param("graph", marks=pytest.mark.tensorflow),
-        pytest.param("xla", marks=pytest.mark.tensorflow),
+        pytest.param("xla", marks=[pytest.mark.tensorflow, pytest.mark.slow, pytest.mark.lowest]),
     ],
 )
 def test_sim_ber_drives_every_layer(mode):
@@ -118,7 +118,7 @@ def test_every_layer_compiles_without_a_trip_to_the_host(jit):
 
 
 @pytest.mark.tensorflow
-@pytest.mark.parametrize(("me", "jit"), [(1, False), slow_once(5, True)])
+@pytest.mark.parametrize(("me", "jit"), [slow_also_on_lowest(1, False), slow_once(5, True)])
 def test_compiled_and_eager_results_and_gradients_agree(me, jit):
     link = make_link(num_eve_ant=me, snr_bob_db=20)
     optimizer, eve = layers.SecrecyOptimizer(link), layers.MMSEEavesdropper()

@@ -78,6 +78,7 @@ def test_the_optimizers_rates_carry_gradients_to_the_channel(field):
     assert_matches_finite_differences(lambda h: getattr(layer(h), field), H_BOB)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["single", "double"])
 @pytest.mark.parametrize("scheme", SCHEMES)
 @pytest.mark.parametrize(("m", "me"), [(4, 2), (1, 1)])

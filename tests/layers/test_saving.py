@@ -12,7 +12,7 @@ from sionna.phy.channel import (
     RayleighBlockFading,
     exp_corr_mat,
 )
-from support import DATA, array, assert_mean, make_link, python
+from support import DATA, array, assert_mean, make_link, python, slow_also_on_lowest
 
 from finsec_sionna import layers
 
@@ -40,6 +40,8 @@ def fixed_inputs():
     return [*values, rng.randint(0, 2, (6, 9)).astype(float), np.geomspace(1, 30, 6)]
 
 
+@pytest.mark.slow
+@pytest.mark.lowest
 def test_a_keras_file_gives_the_same_output_in_a_new_process(tmp_path):
     correlated = GenerateFlatFadingChannel(4, 1, KroneckerModel(exp_corr_mat(0.5 + 0.3j, 4)))
     channel = layers.WiretapChannel(LINK, correlated, RayleighBlockFading(1, 2, 1, 4))
@@ -90,7 +92,7 @@ def test_the_link_models_of_format_1_open_with_their_channel_and_their_design():
     assert coded.get_config()["seed"] == 3
 
 
-@pytest.mark.parametrize("name", ["calibrated", "calibrated-polar"])
+@pytest.mark.parametrize("name", ["calibrated", slow_also_on_lowest("calibrated-polar")])
 @pytest.mark.parametrize("folder", ["format-2", "format-3", "format-4", "format-5"])
 def test_a_calibrated_link_opens_with_its_samples_and_its_certificate(folder, name):
     model = keras.saving.load_model(DATA / folder / f"{name}.keras")

@@ -106,6 +106,7 @@ def test_noise_given_per_block_is_designed_for_as_a_link_of_its_own(changes, sch
         assert_optimal_and_safe(link, scheme, run)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_a_whole_snr_grid_in_one_call(scheme):
     link = make_link(num_eve_ant=2)
@@ -120,6 +121,7 @@ def test_a_whole_snr_grid_in_one_call(scheme):
         assert_mean(leakage[on], 0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.tensorflow
 @pytest.mark.parametrize(("scheme", "jit"), [("adaptive", True), ("nonadaptive", False)])
 def test_five_tensor_snrs_cause_one_trace(scheme, jit):

@@ -130,6 +130,7 @@ def test_a_missing_axis_is_not_taken_for_bobs_antennas():
         layers.SecureLink(LINK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_the_exact_design_runs_on_bobs_strongest_beam(scheme):
     link = make_link(num_tx_ant=3, num_bob_ant=4, num_eve_ant=2, max_leakage=0.05)
