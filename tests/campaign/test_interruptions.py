@@ -1,6 +1,7 @@
 """Real signals, a real scheduler and real worker processes, all on loopback."""
 
 import json
+import os
 import resource
 import signal
 import subprocess
@@ -96,7 +97,9 @@ def test_ctrl_c_a_kill_and_a_full_disk_change_no_byte(campaign, tmp_path, start)
     # The limit cuts the next write short, as a full disk does.
     done = pieces(tmp_path)
     full = finsec(
-        *command, preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200))
+        *command,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (200, 200)),
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},  # or Python would keep half a file
     )
     assert (full.returncode, "Traceback" in full.stderr, pieces(tmp_path)) == (1, False, done)
     assert not (tmp_path / "results.csv").exists()
