@@ -6,7 +6,8 @@ PARALLEL = -n 2 --dist worksteal
 WITHOUT_FRAMEWORK = common/test_locks.py paper theory transmission test_link.py \
 	campaign/test_intervals.py campaign/test_reports.py campaign/test_scenario.py \
 	channels/test_files.py coding/test_design.py design/test_bobs_antennas.py \
-	design/test_messages.py design/test_optimize.py design/test_proven.py
+	design/test_messages.py design/test_optimize.py design/test_proven.py \
+	calibration/test_statistics.py
 # Without bytecode, each process that a test starts would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
 

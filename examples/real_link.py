@@ -2,7 +2,7 @@
 
 Bob moves at 30 km/h and estimates his channel from pilots, and Alice's knowledge of it is 1 ms old.
 Eve has a line of sight, and takes whichever angle is best for her in each block. Only the design
-that was calibrated for both keeps both limits. This draws the picture of the README in about two
+that was calibrated for both keeps both limits. This draws a picture of all three in about two
 minutes, and needs the extra `fast`.
 """
 

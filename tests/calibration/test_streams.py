@@ -156,7 +156,7 @@ def test_the_proof_costs_little_on_tdl_a():
 
 
 @pytest.mark.slow
-@pytest.mark.tensorflow
+@pytest.mark.torch
 @pytest.mark.parametrize("is_flat", [True, False])
 def test_real_bits_on_two_streams_deliver_most_of_the_ideal_rate(is_flat):
     link = replace(LINK, blocklength=256 if is_flat else 288, max_leakage=0.01)
