@@ -16,7 +16,7 @@ from ..common.progress import progress_bar, say
 from ..link import WiretapLink, num_symbols
 from ..theory.modulation import Points, Qam
 from .constellation import read_points
-from .design import CodedDesign, WithCodes, code_values, optimize_coded
+from .design import CodedDesign, WithCodes, code_values, dispersion_caution, optimize_coded
 from .measured_code import MeasuredCode, least_snr_db
 from .measurement import measure, measure_builtin
 from .menu import Family, check_family, measurement_trials, menu, refuse_options
@@ -65,6 +65,8 @@ class CodeSet:
                     "got 'proven', whose bound is for constellation='qam' and 'shaped' only"
                 )
             points, constellation = read_points(constellation), "qam"
+            if caution := dispersion_caution(points, link):
+                warnings.warn(caution, stacklevel=3)
         elif not isinstance(constellation, str):
             raise check.InputError(
                 "constellation must be 'qam', 'shaped' or a Sionna Constellation, got "

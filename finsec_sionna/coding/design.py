@@ -17,16 +17,30 @@ from ..common.records import stored_as
 from ..design.allocation import Allocation, Policy, mean_gain, on_off
 from ..design.base import BaseDesign, refuse_nan
 from ..design.optimize import ExactDesign
-from ..link import WiretapLink, fixed_split, message_rate, secret_in_words
+from ..link import WiretapLink, fixed_split, message_rate, num_symbols, secret_in_words
 from ..theory.gain_law import gain_law
 from ..theory.leakage import leakage_probability, redundancy_rate
 from ..theory.modulation import Modulation, Points, square_or_gaussian
+from ..theory.points import leakage_excess
 from ..theory.table import Constant
 from ..transmission import Matched, Noise, Precoding
 from .measured_code import MeasuredCode, least_snr_db
 from .menu import Family
 
 _BIN_DB = 0.02  # the width of a gain bin, within which the choice is the same
+_TOLERATED_EXCESS = 1.25  # the factor by which a user's points may leak more without a caution
+
+
+def dispersion_caution(points: Points, link: WiretapLink) -> str | None:
+    """A message if Gaussian input, for which Eve is charged, understates what `points` leak."""
+    excess = leakage_excess(points, num_symbols(link), link.max_leakage)
+    if excess <= _TOLERATED_EXCESS:
+        return None
+    return (
+        "the points of constellation have a larger dispersion than the Gaussian input that Eve is "
+        f"charged for, so an Eve whose SINR hardly fades can get up to {excess:.1f} times "
+        f"max_leakage = {link.max_leakage:g}; lower max_leakage to allow for that"
+    )
 
 
 class _Choices(NamedTuple):
@@ -118,8 +132,11 @@ class WithCodes(BaseDesign):
         return next((qam for qam in self._modulations if isinstance(qam, Points)), None)
 
     def _limits(self) -> list[str]:
+        if not self._points:
+            return super()._limits()
         own = f"The symbols are from {self._points}. Eve is charged as for Gaussian input."
-        return [own] * bool(self._points) + super()._limits()
+        caution = dispersion_caution(self._points, self.link)
+        return [own, *[f"Caution: {caution}."] * bool(caution), *super()._limits()]
 
     def _used_codes(self) -> dict[int, MeasuredCode]:
         """The codes that some block gets, by their index."""

@@ -10,7 +10,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from ..common.checks import Array
-from .modulation import Points, Qam, bits_per_symbol, label_bits, pam_levels
+from .modulation import Points, Qam, bits_per_symbol, pam_levels
+from .points import information_of_bits
 
 _NOISE = np.linspace(-6, 6, 49)  # quadrature nodes for one real dimension of noise
 _LOG_SNR = np.arange(-10, 10, 0.1)
@@ -33,22 +34,10 @@ def bitwise_curve(qam: Qam) -> tuple[Array, Array]:
     """ln snr and the information there, as far as that rises. Interpolate it either way."""
     if isinstance(qam, Points):
         nodes = np.linspace(_LOG_SNR[0], _LOG_SNR[-1], 41)  # few, since each takes long
-        found = np.maximum.accumulate([_information_of_points(qam, snr) for snr in np.exp(nodes)])
+        found = np.maximum.accumulate([information_of_bits(qam, snr) for snr in np.exp(nodes)])
         values, top = PchipInterpolator(nodes, found)(_LOG_SNR), found[-1]  # points may coincide
     else:
         levels, top = pam_levels(qam), bits_per_symbol(qam)
         values = np.array([bitwise_information(levels, snr) for snr in np.exp(_LOG_SNR)])
     rising = values < top * (1 - 1e-6)
     return _LOG_SNR[rising], values[rising]
-
-
-def _information_of_points(points: Points, snr: float) -> float:
-    """Σ over the bits of E[log₂(2·P(bit | y))], by Gauss–Hermite quadrature in the plane."""
-    nodes, weights = np.polynomial.hermite.hermgauss(10)
-    noise, weights = np.add.outer(nodes, 1j * nodes).ravel(), np.outer(weights, weights).ravel()
-    x, bits, total = np.sqrt(snr) * points.values, label_bits(bits_per_symbol(points)), 0.0
-    for sent, label in zip(x, bits, strict=True):
-        likelihoods = np.exp(-np.minimum(np.abs((sent - x)[:, None] + noise) ** 2, 100))
-        posteriors = (bits == label).T @ likelihoods / likelihoods.sum(axis=0)  # [bit, noise]
-        total += np.average(np.log2(2 * posteriors).sum(axis=0), weights=weights)
-    return total / len(x)

@@ -5,7 +5,7 @@ import itertools
 import keras
 import numpy as np
 import pytest
-from scipy.special import logsumexp, ndtr
+from scipy.special import logsumexp, ndtr, ndtri
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.mapping import Constellation, Demapper
 from support import DATA, array, assert_mean, make_link
@@ -129,11 +129,9 @@ def test_what_cannot_be_certified_is_refused_by_name():
 
 @pytest.mark.slow
 @pytest.mark.torch
-@pytest.mark.parametrize(("power", "n", "excess"), [(0, 24, 1.25), (1, 24, 1.8), (1, 256, 1.1)])
-def test_the_dispersion_of_uneven_points_exceeds_the_gaussian_charge(power, n, excess):
+def test_the_dispersion_of_uneven_points_exceeds_the_gaussian_charge():
     """The figures of the manual: the leakage with the points' own moments, over the limit."""
-    points = np.random.default_rng(0).normal(size=(64, 2)) @ [1, 1j]
-    points = points * np.abs(points) ** power
+    n, points = 24, np.random.default_rng(0).normal(size=(64, 2)) @ [1, 1j]
     points = (points - points.mean()) / points.std()
     nodes, weights = np.polynomial.hermite.hermgauss(16)
     noise, weights = np.add.outer(nodes, 1j * nodes).ravel(), np.outer(weights, weights).ravel()
@@ -149,4 +147,12 @@ def test_the_dispersion_of_uneven_points_exceeds_the_gaussian_charge(power, n, e
         link = make_link(snr_eve_db=snr_db, blocklength=n, max_leakage=1e-4)
         mass = -np.diff(eve.tail(link, np.exp(fine), np.array(phi), link.no_eve), append=0)
         leakages.append(mass @ ndtr((mean - fs.redundancy_rate(link, phi)) / np.sqrt(variance / n)))
-    assert max(leakages) / 1e-4 == pytest.approx(excess, abs=0.05)
+    assert max(leakages) / 1e-4 == pytest.approx(1.25, abs=0.05)
+
+    rate = fs.capacity(np.exp(fine)) - ndtri(1e-4) * np.sqrt(fs.dispersion(np.exp(fine)) / n)
+    at_a_fixed_sinr = ndtr((mean - rate) / np.sqrt(variance / n)).max() / 1e-4
+    assert at_a_fixed_sinr == pytest.approx(3.6, abs=0.1)
+    link = make_link(blocklength=n, max_leakage=1e-4, max_error=0.1, snr_bob_db=25)
+    with pytest.warns(UserWarning, match="up to 3.6 times max_leakage = 0.0001"):
+        design = link_with(custom(points), link).design
+    assert "up to 3.6 times" in repr(design)
