@@ -40,7 +40,8 @@ _SHARES_OF_THE_TAIL = (1.0, 0.0, 0.5, 1.6)  # see `Targets.rankings`
 
 def before_the_search(blocks: Blocks[Array]) -> Blocks[Array]:
     """All that a search needs of a zone's draws: Alice's estimate, as `bob`, and the scattering."""
-    return Blocks(blocks.known, blocks.eves, scattering=blocks.scattering)
+    no_eves = blocks.eves[:, :, : blocks.known.shape[1]]  # by subcarrier, also on a grid
+    return Blocks(blocks.known, no_eves, scattering=blocks.scattering)
 
 
 @dataclass(frozen=True)

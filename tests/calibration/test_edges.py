@@ -106,7 +106,7 @@ def test_the_layers_do_not_take_their_floor_for_her_noise():
     beamformer = layers.MatchedBeamformer(4)
     for scale in (1, 1e-17):
         modes = layers.MMSEEavesdropper(beamformer=beamformer).sinr(scale * h_eve, h_bob, 1.0, 0.0)
-        assert array(layers.DecodingSuccess(1024)(modes, 20.0, axis=-1)).min() == 1
+        assert array(layers.DecodingSuccess(256, num_streams=4)(modes, 80.0)).min() == 1
     assert array(layers.SecrecyRate()(h_bob, h_eve, beamformer(h_bob), 1.0, 1e-6, 0.0)).max() < 0
     assert array(layers.DecodingSuccess(64)([np.inf] + [0.0] * 63, 5.0, axis=0)) == 1
     assert fs.secrecy_bound([np.inf] + [0.0] * 63, 64, 5.0, axis=0) == 1

@@ -55,8 +55,8 @@ class KeptRows:
 
     def take(self) -> Any:
         """The rows in the order of the `numbers`. They can be taken once."""
-        parts, self._parts = self._parts, []
-        return joined(parts).select(np.argsort(np.argsort(self._numbers)))
+        rows, self._parts = joined(self._parts), []  # which frees the parts before the next copy
+        return rows.select(np.argsort(np.argsort(self._numbers)))
 
 
 def split_at_random(count: int, seed: int) -> tuple[Array, Array]:
