@@ -87,6 +87,7 @@ def test_a_function_that_changes_afterwards_is_refused():
             use()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("make", [lambda: "steered", RegisteredTapered], ids=["steered", "own"])
 def test_a_design_is_saved_with_its_beams(make, tmp_path):
     fading = GenerateFlatFadingChannel(4, 1, KroneckerModel(r_tx=exp_corr_mat(0.9, 4)))

@@ -211,6 +211,7 @@ def test_a_stored_design_for_a_zone_and_a_grid_opens():
         assert words in str(design)
 
 
+@pytest.mark.slow
 def test_a_guarded_design_is_saved_whole_and_compiles(tmp_path):
     channel = layers.WiretapChannel(QUICK, None, angles(scattering=0.1))
     design = calibrate(QUICK, channel, num_blocks=600)

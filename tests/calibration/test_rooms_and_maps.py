@@ -36,6 +36,7 @@ def test_a_room_keeps_the_limit_against_a_strong_attacker(m, rays, ghz, dimensio
     assert not design.cautions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("options", "scattering"), [({}, 0.02), (CODES, 0.0)])
 def test_a_design_for_an_envelope_is_saved_compiles_and_runs(options, scattering, tmp_path):
     link, room = make_link(snr_bob_db=20, blocklength=32, max_leakage=0.1), Room(4, 30, 28, 3)

@@ -77,6 +77,7 @@ def test_the_flat_models_have_the_stated_law():
     assert_mean(np.mean(np.abs(h_eve) ** 2, axis=1), 1)
 
 
+@pytest.mark.slow
 def test_a_sweep_draws_its_3gpp_channels_once_and_a_row_does_not_depend_on_that(tmp_path):
     channel = {"model": "tdl-a", "num_subcarriers": [6, 12]}
     options = {"num_blocks": 1000, "calibration_blocks": 1000}

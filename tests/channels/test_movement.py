@@ -217,6 +217,7 @@ def test_samples_must_fit_the_grid_and_have_no_delay():
         layers.WiretapChannel.from_samples(link_on(grid), h, h, resource_grid=grid, csi_delay=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.tensorflow
 def test_a_users_graph_draws_without_a_word_from_autograph(caplog):
     grid = make_grid()

@@ -64,19 +64,20 @@ def check_sum():
 slow = pytest.mark.slow
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
         pytest.param(lambda: convolutional(conv.ViterbiDecoder), id="viterbi"),
-        pytest.param(lambda: convolutional(conv.BCJRDecoder), id="bcjr", marks=slow),
-        pytest.param(turbo_code, marks=slow),
-        pytest.param(lambda: polar_5g("BP", num_iter=5), id="polar-bp", marks=slow),
-        pytest.param(lambda: polar_5g("SC", return_crc_status=True), id="polar-sc", marks=slow),
-        pytest.param(transport_block, marks=slow),
-        pytest.param(whole_codeword, marks=slow),
-        pytest.param(parity_checks, marks=slow),
-        pytest.param(ordered_statistics, marks=slow),
-        pytest.param(check_sum, marks=slow),
+        pytest.param(lambda: convolutional(conv.BCJRDecoder), id="bcjr"),
+        turbo_code,
+        pytest.param(lambda: polar_5g("BP", num_iter=5), id="polar-bp"),
+        pytest.param(lambda: polar_5g("SC", return_crc_status=True), id="polar-sc"),
+        transport_block,
+        whole_codeword,
+        parity_checks,
+        ordered_statistics,
+        check_sum,
     ],
 )
 def test_a_pair_delivers_what_its_measurement_predicts(make):

@@ -65,6 +65,8 @@ def test_ldpc_with_50_iterations_delivers_four_fifths_of_the_ideal_throughput():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.lowest
 def test_polar_codes_deliver_their_prediction_and_survive_saving(tmp_path, monkeypatch):
     model = layers.CodedLink(
         SHORT, "nonadaptive", "polar", precision="double", seed=3, num_trials=256, progress=False
@@ -93,7 +95,7 @@ def test_a_strong_eve_reads_the_secret_when_there_are_no_random_bits():
 @pytest.mark.parametrize(
     "jit",
     [
-        None,
+        pytest.param(None, marks=[pytest.mark.slow, pytest.mark.lowest]),
         pytest.param(False, marks=pytest.mark.tensorflow),
         pytest.param(True, marks=[pytest.mark.slow, pytest.mark.tensorflow]),
     ],

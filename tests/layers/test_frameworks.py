@@ -93,7 +93,7 @@ def test_artificial_noise_is_no_copy_of_the_channel():
     "mode",
     [
         None,
-        pytest.param("graph", marks=pytest.mark.tensorflow),
+        pytest.param("graph", marks=[pytest.mark.tensorflow, pytest.mark.slow, pytest.mark.lowest]),
         pytest.param("xla", marks=[pytest.mark.tensorflow, pytest.mark.slow, pytest.mark.lowest]),
     ],
 )
@@ -105,6 +105,8 @@ def test_sim_ber_drives_every_layer(mode):
     assert array(ber) == pytest.approx([0.5, 0], abs=0.015)
 
 
+@pytest.mark.slow
+@pytest.mark.lowest
 @pytest.mark.tensorflow
 @pytest.mark.parametrize("jit", [False, True])
 def test_every_layer_compiles_without_a_trip_to_the_host(jit):

@@ -39,6 +39,8 @@ def test_a_method_works_in_a_functional_model_that_can_be_saved(method, data, tm
     np.testing.assert_allclose(model.predict(data, verbose=0), array(method(*data)), atol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.lowest
 def test_a_model_with_methods_and_noise_builds_and_trains_in_fit():
     class Model(keras.Model):
         def __init__(self):
@@ -134,6 +136,8 @@ def test_a_subclass_of_the_channel_has_the_last_word():
     assert array(out.sinr_bob / out.allocation.power_fraction) == pytest.approx(160)
 
 
+@pytest.mark.slow
+@pytest.mark.lowest
 def test_a_subclass_keeps_its_estimate_its_draws_and_its_propagation():
     class Passing(layers.WiretapChannel):
         def call(self, batch_size):

@@ -243,7 +243,9 @@ def test_a_design_that_sends_nothing_gives_silence():
 
 
 @pytest.mark.parametrize(
-    "mode", [None, pytest.param("graph", marks=pytest.mark.tensorflow)], ids=["eager", "graph"]
+    "mode",
+    [None, pytest.param("graph", marks=[pytest.mark.tensorflow, pytest.mark.slow])],
+    ids=["eager", "graph"],
 )
 def test_sim_ber_drives_the_chain(mode):
     """In a graph, Sionna 1 hands over the batch size as a tensor."""

@@ -206,7 +206,8 @@ def test_gradients_pass_through_the_estimator():
     assert np.vdot(gradients(sinrs, bob)[0], array(step)).real == pytest.approx(change, rel=1e-4)
 
 
-@pytest.mark.parametrize("options", [{}, slow(CODES)], ids=["ideal", "coded"])
+@pytest.mark.slow
+@pytest.mark.parametrize("options", [{}, CODES], ids=["ideal", "coded"])
 def test_a_link_on_a_grid_is_saved_copied_and_compiled(options, tmp_path):
     grid = make_grid(**GUARDS)
     link = link_on(grid)
