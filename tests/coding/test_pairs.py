@@ -61,9 +61,6 @@ def check_sum():
     return encoder, lambda llr: decoder(xp.cast(llr > 0, llr))
 
 
-slow = pytest.mark.slow
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
