@@ -134,9 +134,10 @@ class WithCodes(BaseDesign):
     def _limits(self) -> list[str]:
         if not self._points:
             return super()._limits()
-        own = f"The symbols are from {self._points}. Eve is charged as for Gaussian input."
-        caution = dispersion_caution(self._points, self.link)
-        return [own, *[f"Caution: {caution}."] * bool(caution), *super()._limits()]
+        lines = [f"The symbols are from {self._points}. Eve is charged as for Gaussian input."]
+        if caution := dispersion_caution(self._points, self.link):
+            lines.append(f"Caution: {caution}.")
+        return lines + super()._limits()
 
     def _used_codes(self) -> dict[int, MeasuredCode]:
         """The codes that some block gets, by their index."""

@@ -105,9 +105,9 @@ def on_host(name: str, value: Any) -> Any:
 
     A tensor is known by its methods, so that no framework has to be loaded.
     """
+    if isinstance(value, list | tuple):
+        return value if all(map(np.isscalar, value)) else [on_host(name, x) for x in value]
     refuse_masked(name, value)
-    if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
-        return [on_host(name, entry) for entry in value]
     if isinstance(value, int | float) or not hasattr(value, "numpy"):
         return value
     is_short = "bfloat16" in str(getattr(value, "dtype", ""))  # which NumPy lacks
