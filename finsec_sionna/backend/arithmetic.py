@@ -54,7 +54,7 @@ def trace_product(x: T, y: T, xp: ArrayOps) -> T:
 
 
 def squared_norm(x: T, xp: ArrayOps) -> T:
-    """Of each matrix."""
+    """The squared Frobenius norm of each matrix."""
     return sum_last(sum_last(power(x, xp), xp), xp)
 
 

@@ -74,7 +74,7 @@ def _chosen_gpus() -> list[str] | None:
 
 
 def _count_gpus() -> int:
-    """By the driver, which needs no CUDA library and takes none of a GPU's memory."""
+    """The GPUs that the driver lists. Asking it needs no CUDA library, and no memory of a GPU."""
     try:
         listed = subprocess.run(["nvidia-smi", "-L"], capture_output=True, timeout=10).stdout
     except (OSError, subprocess.TimeoutExpired):

@@ -60,7 +60,7 @@ class Context(protocol.Context):
         return _convert(x, self._dtypes["cdtype"])
 
     def complex_normal(self, shape: Sequence[Size]) -> Tensor:
-        """By the Box–Muller method that TensorFlow uses too.
+        """CN(0, 1) numbers, by the Box–Muller method that TensorFlow uses too.
 
         Done on whole tensors it is vectorized, and on a CPU takes 60% of the time of `normal`.
         """

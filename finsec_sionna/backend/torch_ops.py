@@ -226,7 +226,7 @@ def is_weight(x: object) -> bool:
 
 
 def parameter_finders(owner: object) -> list[Callable[[], Tensor]]:
-    """By name, since moving or loading a module may replace its parameters."""
+    """Getters that look each parameter up by name, since moving or loading may replace it."""
     named = owner.named_parameters() if isinstance(owner, torch.nn.Module) else []
     return [partial(attrgetter(name), owner) for name, _ in named]
 

@@ -118,9 +118,8 @@ class SearchedEve(Eve):
         self._fitters, fits = [], []
         for halves in rivals:
             targets = partial(Targets.of, problem.link, self._zone, halves.beamformer, problem.grid)
-            self._fitters.append(
-                fitter := ZoneFitter(searcher, targets, problem.splits, len(rivals))
-            )
+            fitter = ZoneFitter(searcher, targets, problem.splits, len(rivals))
+            self._fitters.append(fitter)
             log_predicted, log_sinr, is_useful = fitter.fit(halves.fitted.bob.strongest(-1), blocks)
             sinrs = np.exp(np.minimum(log_sinr, 69)).astype(np.float32)[None, ..., None]
             checked = halves.fitted[np.arange(len(is_useful))]
@@ -132,12 +131,8 @@ class SearchedEve(Eve):
                 checked=checked[np.flatnonzero(is_useful)],
             )
             first = halves.first_draws.select(slice(len(is_useful)))
-            fits.append(
-                (
-                    Fit(problem, halves.fitted, form),
-                    halves._replace(fitted=checked, first_draws=first),
-                )
-            )
+            searched = halves._replace(fitted=checked, first_draws=first)
+            fits.append((Fit(problem, halves.fitted, form), searched))
         return fits
 
     def fresh_trial(self, plan: Plan, rival: int) -> Trial:

@@ -32,18 +32,14 @@ class Reasons:
     def of_failure(self, sent: Sent, should_pass: bool) -> Reason:
         """Why no candidate passed. The last one that was tested has `sent` these blocks."""
         if (lost := self.bob.counted_error(sent)) > self.plan.fit.problem.link.max_error:
-            return (
-                f"Bob's receiver lost {100 * lost:.3g}% of the blocks even at the safest rates",
-                None,
-            )
+            reason = f"Bob's receiver lost {100 * lost:.3g}% of the blocks even at the safest rates"
+            return reason, None
         if not should_pass:
             return self.shortage()
         remedy = "more draws" + self.eve.remedy
         remedy += ", or a larger num_trials" * (self.bob.floor(self.plan.codes) > 0)
-        return (
-            f"the fresh half of {self.count} draws did not confirm the limits; use {remedy}",
-            None,
-        )
+        reason = f"the fresh half of {self.count} draws did not confirm the limits; use {remedy}"
+        return reason, None
 
     def shortage(self) -> Reason:
         """Why the fitted draws show no candidate that should pass."""

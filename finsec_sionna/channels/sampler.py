@@ -26,7 +26,7 @@ class Sampler:
     Attributes:
         is_seeded: Whether it runs under a hashed seed only, which has no neighbours to avoid.
         csi_delay: The one that the source was made with.
-        propagate: That of a user's subclass of `WiretapChannel`.
+        propagate: The method `propagate` of a user's subclass of `WiretapChannel`.
         zone: With one, the blocks have no Eve until a search puts her at a place.
         cautions: A message for each thing that the draws leave out or get wrong, and that
             therefore weakens a certificate.

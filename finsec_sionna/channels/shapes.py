@@ -83,7 +83,7 @@ def with_elements(h: T) -> T:
 
 
 def with_old_estimate(blocks: Blocks[T], timing: Timing) -> Blocks[T]:
-    """From channels at the `times` of `timing`, of which the first may be Alice's knowledge."""
+    """The blocks, from channels at the `times`. With a delay the first is Alice's estimate."""
     if not timing.delay:
         return blocks
     width = blocks.bob.shape[1] // len(timing.times)

@@ -21,8 +21,8 @@ class Sinrs(NamedTuple):
     not that, since she may decode and remove it: leave it out of her SINR, and keep it in Bob's.
 
     Attributes:
-        bob: [B], or [B, F] for a codeword that is spread evenly over F subcarriers.
-        eve: Likewise; for a link with K = `num_eves`, [B, K] or [B, K, F]. `inf` is a leak.
+        bob: Bob's SINR, [B], or [B, F] for a codeword that is spread evenly over F subcarriers.
+        eve: Eve's SINR, in the same shape; for K = `num_eves`, [B, K] or [B, K, F]. `inf` leaks.
         expected_bob: What Alice expects of Bob's SINR before she sends, [B]. By default she knows
             it, or on subcarriers the one SINR that would give the same capacity.
         expected_eve: What she expects of the strongest Eve's, [B]. By default she knows only its

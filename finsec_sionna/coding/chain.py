@@ -110,10 +110,8 @@ class CodedChain:
             for i, modem in self._modems.items()
         }
         # One graph of each serves all codes.
-        self._assess, self._through_channel = (
-            xp.compiled(self._assessed),
-            xp.compiled(self._channel),
-        )
+        self._assess = xp.compiled(self._assessed)
+        self._through_channel = xp.compiled(self._channel)
 
     def __call__(self, blocks: AnyBlocks[Tensor]) -> CodedOutcome:
         blocks = blocks.map(xp.stop_gradient)

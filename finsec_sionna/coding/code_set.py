@@ -43,9 +43,8 @@ class CodeSet:
             self._menu = menu(origin, link, points)
         else:
             for index, pair in enumerate(origin):
-                self._own.append(
-                    pair_modem(f"codes[{index}]", pair, num_symbols(link), context, points)
-                )
+                modem = pair_modem(f"codes[{index}]", pair, num_symbols(link), context, points)
+                self._own.append(modem)
 
     @classmethod
     def from_arguments(
@@ -87,9 +86,8 @@ class CodeSet:
     @classmethod
     def of(cls, design: WithCodes, context: Context) -> "CodeSet":
         """The codes that `design` was made for."""
-        return cls(
-            cast(Family | tuple[Pair, ...], design._origin), design.link, context, design._points
-        )
+        origin = cast(Family | tuple[Pair, ...], design._origin)
+        return cls(origin, design.link, context, design._points)
 
     @property
     def modulations(self) -> tuple[Qam, ...]:

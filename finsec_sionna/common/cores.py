@@ -16,7 +16,7 @@ def usable_cores() -> int:
 
 @contextmanager
 def one_core() -> Iterator[None]:
-    """For the whole process, since a framework may call back from threads of its own."""
+    """Limit the whole process to one core, since a framework may call back from any thread."""
     _limits.append(1)
     try:
         yield

@@ -16,7 +16,7 @@ from .redundancy import POSITION_GRIDS, RedundancyTable
 
 
 class AdaptiveTables:
-    """Only the split is tabulated. The rates follow from it, so both limits hold between nodes."""
+    """Tables of the best split. The rates follow from it, so both limits hold between nodes."""
 
     def __init__(self, redundancy: RedundancyTable) -> None:
         self._redundancy = redundancy

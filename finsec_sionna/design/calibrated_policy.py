@@ -222,12 +222,8 @@ class CalibratedPolicy(FeaturePolicy):
         secrecy = rate + xp.log1p(snr_per_gain * gain) / LN2
         transmit = xp.logical_and(gain > threshold, secrecy > 0)
         if self.max_predicted < math.inf:
-            most = log_prediction(
-                xp.zeros_like(log_eve) + self.max_predicted,
-                xp.cast(gain, log_eve),
-                self.gain_weight,
-                xp,
-            )
+            highest = xp.zeros_like(log_eve) + self.max_predicted
+            most = log_prediction(highest, xp.cast(gain, log_eve), self.gain_weight, xp)
             transmit = xp.logical_and(transmit, log_eve <= most)
             threshold = xp.where(log_eve <= most, threshold, xp.zeros_like(threshold) + math.inf)
         rates = secrecy * self.link.num_streams, redundancy * self.link.num_streams

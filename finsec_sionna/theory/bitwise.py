@@ -18,7 +18,7 @@ _LOG_SNR = np.arange(-10, 10, 0.1)
 
 
 def bitwise_information(levels: Array, snr: float) -> float:
-    """In bits per complex symbol, for the rising `levels` of one axis at a mean power of 1."""
+    """The bits per complex symbol, for the rising `levels` of one axis at a mean power of 1."""
     index, half = np.arange(len(levels)), len(levels) // 2  # the other half is its mirror image
     gray, distance = index ^ (index >> 1), np.sqrt(snr) * (levels[:half, None] - levels)[..., None]
     likelihoods = np.exp(-np.minimum((distance + _NOISE) ** 2 / 2, 100))  # [sent, supposed, noise]

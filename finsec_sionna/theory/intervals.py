@@ -50,7 +50,7 @@ class Estimate(NamedTuple):
 
 
 def estimate(samples: Array, bound: float) -> Estimate:
-    """Of the mean of samples in [0, bound]."""
+    """The mean of samples in [0, bound], with its 95% interval."""
     count, total, squares = samples.size, float(samples.sum()), float(np.square(samples).sum())
     return Estimate(total / count, *mean_interval(count, total, squares, float(bound)))
 

@@ -39,21 +39,17 @@ _FACTORS_AT_A_TIME = 32  # whose product stays within double precision
 def spread_bound(
     sinr: Array, blocklength: int, rate: Array, modulation: Modulation, floor: float
 ) -> Array:
-    """For SINRs [..., F] and a `rate` that broadcasts to [...]. Below `floor` it may be loose."""
+    """The proven bound for SINRs [..., F] and a `rate` [...]. Below `floor` it may be loose."""
     shape = sinr.shape[:-1]
-    sinr, rate = (
-        sinr.reshape(-1, sinr.shape[-1]).astype(float),
-        np.broadcast_to(rate, shape).ravel(),
-    )
+    sinr = sinr.reshape(-1, sinr.shape[-1]).astype(float)
+    rate = np.broadcast_to(rate, shape).ravel()
     is_unbounded = (sinr == np.inf).any(axis=1) & (modulation is None)
     limits = snr_at(_QAM_SNRS.nodes[[0, -1]], snr_knee(modulation)) if modulation else (0, 1e300)
     sinr, repeats = np.clip(sinr, *limits), blocklength // sinr.shape[1]
     mean, variance = (x.sum(axis=1) for x in mean_and_variance(sinr, repeats, modulation))
     extra = second_channel(variance)
-    deviation, excess = (
-        np.sqrt(variance + extra),
-        np.minimum(rate, 1e6) * (blocklength * LN2) - mean,
-    )
+    deviation = np.sqrt(variance + extra)
+    excess = np.minimum(rate, 1e6) * (blocklength * LN2) - mean
 
     bound = np.ones(len(sinr))
     octaves = np.ceil(2 * np.log2(deviation)) / 2  # blocks of a like deviation share a contour
@@ -121,7 +117,7 @@ class _Contours:
         for_a, for_d = terms / (s * (1 + s))[:, None], terms * (2 / (1 - s * s))[:, None]
 
         def log_integral(terms: Array, t: Array) -> Array:
-            """Over Chernoff's factor e^{peak − tilt·t}."""
+            """The log of the integral, divided by Chernoff's factor e^{peak − tilt·t}."""
             total = np.polynomial.polynomial.polyval(np.exp(-1j * self._step * t), terms, False)
             return np.log(np.maximum(total.real, 0) + _ALLOWANCE * terms[0].real)
 

@@ -42,7 +42,7 @@ class Beamformer:
 
     @property
     def in_words(self) -> str | None:
-        """For a design's summary; `None` for the beams that every layer has by default."""
+        """The beams' name in a design's summary; `None` for every layer's default beams."""
         return "your own"
 
     @property

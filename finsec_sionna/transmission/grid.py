@@ -30,7 +30,7 @@ class Estimator(Protocol):
     noise_gain: Constant
 
     def __call__(self, y: Tensor, xp: ArrayOps, /) -> tuple[Tensor, Tensor]:
-        """From y [..., T·F, Nb] to the streams' channels and error variances, [..., T·F, Nb, S]."""
+        """The estimates and their error variances [..., T·F, Nb, S], for y [..., T·F, Nb]."""
 
 
 @dataclass(frozen=True, eq=False)

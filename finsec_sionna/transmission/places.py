@@ -27,7 +27,7 @@ def beam_forms(beams: Beams, num_eve_ant: int, xp: ArrayOps) -> list[Tensor]:
 
 
 class PlaceForms:
-    """For channels `h` [P, F, Me, M] in the precision of the beams' forms, and Eve's noise."""
+    """The forms of Eve's channels `h` [P, F, Me, M], which have the precision of the beams'."""
 
     def __init__(self, h: Tensor, no: float, xp: ArrayOps) -> None:
         _, subcarriers, antennas, m = h.shape

@@ -123,7 +123,7 @@ class FactoredBeams(NamedTuple):
         return FactoredBeams(*_rearranged(self, f))
 
     def with_gains(self, xp: ArrayOps) -> FactoredBeams:
-        """With Bob's modes on `channel` at φ = no = 1, [..., 1, S], if the noise spares him.
+        """The beams with Bob's modes [..., 1, S] at φ = no = 1, if the noise spares him.
 
         His SINRs are then φ·gains/no at any split, so the policy and `hear` can share them. With
         more antennas than streams he does get noise, but apart from matched beams.

@@ -69,9 +69,9 @@ def hear(
     If rounding cannot tell her capacity from an infinite one, all her SINRs are `MAX_SINR`.
 
     Args:
-        beams: Those for `blocks.known`.
+        beams: The beams for `blocks.known`.
         phi: The power fraction, [...].
-        grid: That of `blocks`. Bob then has its receiver, and all SINRs are of its data elements.
+        grid: The blocks' grid. Bob then has its receiver, and all SINRs are of its data elements.
         is_linear: Whether Bob has a linear MMSE filter, to which the other streams are noise.
         is_rayleigh: Vouches that the entries of the channels are independent and CN(0, 1).
     """

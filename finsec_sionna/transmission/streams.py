@@ -25,7 +25,7 @@ class Arrival(NamedTuple, Generic[T]):
 
 
 def arrival_from(h: T, num_streams: int, xp: ArrayOps) -> Arrival[T]:
-    """For a channel [..., R, S + A] from the virtual antennas of `precoding`."""
+    """What arrives over a channel [..., R, S + A] from the virtual antennas of `precoding`."""
     signal, noise = xp.double(h[..., :num_streams]), xp.double(h[..., num_streams:])
     count = noise.shape[-1]
     return Arrival(signal, xp.matmul_adjoint(noise, noise) * (1 / count) if count else None)

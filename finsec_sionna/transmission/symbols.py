@@ -85,7 +85,7 @@ def equalize_by_estimate(
 def _unbiased(
     y: Tensor, weights: Tensor, gain: Tensor, sinr: Tensor, xp: Backend
 ) -> tuple[Tensor, Tensor]:
-    """From a filter [..., S, R], and the gain and the SINR of each of its outputs."""
+    """The symbols and their error variances behind a filter [..., S, R] of this gain and SINR."""
     dark, ones = sinr < _MIN_SINR, xp.ones_like(sinr)
     factor = xp.where(dark, 0 * ones, 1 / xp.where(dark, ones, gain))
     weights = xp.scale(xp.cast(weights, y), factor[..., None])

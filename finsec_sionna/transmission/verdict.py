@@ -21,7 +21,7 @@ class Verdict(NamedTuple, Generic[T]):
     """Probabilities for each block, which are 0 in a silent one.
 
     Attributes:
-        leakage: That the channel of the strongest Eve carries the redundancy rate.
+        leakage: The probability that the strongest Eve's channel carries the redundancy rate.
         success, error: Bob's, each accurate where it is small. With QAM they are `None`: the code
             is then a real one, whose errors are measured or counted.
     """

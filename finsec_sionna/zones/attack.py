@@ -22,7 +22,7 @@ from .zone import EveZone
 
 @dataclass(frozen=True)
 class Attack:
-    """Each call searches anew. `modulations` are those of a design's codes."""
+    """Puts Eve at her worst places, by a new search in each call, for a design's `modulations`."""
 
     link: WiretapLink
     zone: EveZone

@@ -73,7 +73,7 @@ class WorstPlaces:
         return self.splits[self.anchors].tolist()
 
     def from_capacities(self, capacities: Tensor, xp: ArrayOps) -> Tensor:
-        """From nats [B, anchor] to the log SINR of each stream, [B, split]."""
+        """The log SINR [B, split] of each stream, from the capacities [B, anchor] in nats."""
         sinr = xp.expm1(xp.maximum(capacities / self.link.num_streams, 1e-6))
         return xp.matmul(xp.log(sinr), self._constants[0].like(sinr, xp))
 
@@ -98,7 +98,7 @@ class WorstPlaces:
         return xp.cast(swap_last(xp.amax(xp.stack(strongest), 0), xp), like)
 
     def _mean(self, capacities: Tensor, xp: ArrayOps) -> Tensor:
-        """Over the subcarriers of [..., F, B, P]."""
+        """The mean over the subcarriers of [..., F, B, P], weighted by their data."""
         if self.data_shares is None:
             return xp.sum(capacities, -3) / capacities.shape[-3]
         shares = xp.cast(xp.constant(self.data_shares[:, None, None], capacities), capacities)
@@ -244,10 +244,8 @@ class GuardingPolicy(FeaturePolicy):
 
     def redundancy(self, log_snr: T, shift: float, xp: ArrayOps) -> T:
         """The rate for this log SNR and shift; with a real code, in whole bits."""
-        rate, n = (
-            xp.log1p(xp.exp(xp.clip(log_snr + shift, -80.0, 80.0))) / LN2,
-            num_symbols(self.link),
-        )
+        rate = xp.log1p(xp.exp(xp.clip(log_snr + shift, -80.0, 80.0))) / LN2
+        n = num_symbols(self.link)
         return -xp.floor(-rate * n) / n if self.is_coded else rate
 
     def spare(self, rate: T, redundancy: T) -> T:

@@ -97,7 +97,7 @@ class Search:
     """One search, which starts from the `known` places.
 
     Args:
-        radius_gains: Those of an earlier search in the zone, to choose the first distances by.
+        radius_gains: The gains of an earlier search in the zone, to choose the first distances by.
 
     Attributes:
         num_evaluated: The places that it has asked the zone for.

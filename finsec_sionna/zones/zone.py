@@ -102,10 +102,8 @@ class EveZone:
     def _check_fit(self, link: WiretapLink, num_subcarriers: int) -> None:
         check_link_for_zone(link)
         subcarriers, *antennas = self._sample_shape
-        if antennas != [link.num_eve_ant, link.num_tx_ant] or subcarriers not in (
-            1,
-            num_subcarriers,
-        ):
+        has_antennas = antennas == [link.num_eve_ant, link.num_tx_ant]
+        if not has_antennas or subcarriers not in (1, num_subcarriers):
             name = "the result of channel_at" if self._map is None else "h_places"
             raise InputError(
                 f"{name} must have shape [K, Me, M] or [K, F, Me, M] with Me = num_eve_ant = "
@@ -115,7 +113,7 @@ class EveZone:
             )
 
     def _checked_places(self, places: ArrayLike) -> Array:
-        """A user's, as [K, D]."""
+        """A user's places as [K, D], after a check of their shape and values."""
         values = check.array("places", places, -1e300, 1e300)
         values = values[:, None] if values.ndim == len(self.low) == 1 else values
         if values.ndim != 2 or values.shape[1] != len(self.low) or not len(values):
@@ -131,7 +129,7 @@ class EveZone:
         return values
 
     def _channels(self, places: Array) -> Array:
-        """At `places` [K, D], without scattering: [K, F or 1, Me, M]."""
+        """Eve's channels [K, F or 1, Me, M] at `places` [K, D], without scattering."""
         try:
             h = backend.host_copy(self.channel_at(places.copy()), "its result")
         except Exception as error:
@@ -177,16 +175,14 @@ class EveZone:
         return verdicts.ravel()
 
     def _random_places(self, count: int, rng: np.random.Generator) -> Array:
-        """Up to `count` allowed ones: fewer only if `allowed` leaves next to nothing."""
+        """`count` random allowed places, or fewer if `allowed` leaves next to nothing."""
         found, tried = np.empty((0, len(self.low))), 0
         while len(found) < count and tried < max(_TRIES, 200 * count):
             shares = rng.random((max(count, tried), len(self.low)))
             shares = np.clip((shares - _ON_A_FACE / 2) / (1 - _ON_A_FACE), 0, 1)
             places = np.clip(self.low + shares * (self.high - self.low), self.low, self.high)
-            found, tried = (
-                np.vstack([found, places[self._are_allowed(places)]]),
-                tried + len(places),
-            )
+            found = np.vstack([found, places[self._are_allowed(places)]])
+            tried += len(places)
         if not len(found):
             raise InputError(
                 f"allowed must leave some of the box from {self.low.tolist()} to "

@@ -133,12 +133,8 @@ def _in_parts(
 def _summarize(
     problem: Problem, blocks: AnyBlocks[Array], beamformer: Beamformer, predictor: Predictor
 ) -> Summary:
-    link, modulations, grid, is_coded = (
-        problem.link,
-        problem.modulations,
-        problem.grid,
-        problem.is_coded,
-    )
+    link, modulations = problem.link, problem.modulations
+    grid, is_coded = problem.grid, problem.is_coded
     beams = beamformer(blocks.known, NUMPY).with_gains(NUMPY)
     predicted, beam_power = predictor.features(blocks, beams)
     for_each_split = blocks.map(lambda h: h[:, None]), beams.rearranged(lambda x: x[:, None])

@@ -98,10 +98,8 @@ class Table:
             least = self._crossing(choices.worst_error[:, best[0, 0]])
             is_allowed = np.ones(self._shape, bool)
         best_values = values.reshape(*self._shape, -1)[gains, predictions, best]
-        is_usable, split = (
-            fit.problem.objective.is_usable(best_values, is_allowed),
-            choices.split[best],
-        )
+        is_usable = fit.problem.objective.is_usable(best_values, is_allowed)
+        split = choices.split[best]
         return _Picks(
             split=split,
             code=choices.code[best],
@@ -129,10 +127,8 @@ class Table:
         else:
             snr = snr * np.exp(-bob_shift)
             total = np.log1p(snr) / LN2
-        needed, step = (
-            rate_at(picks.log_redundancy + eve_shift),
-            problem.is_coded / num_symbols(problem.link),
-        )
+        needed = rate_at(picks.log_redundancy + eve_shift)
+        step = problem.is_coded / num_symbols(problem.link)
         secrecy, redundancy, active = problem.objective.rates(total, needed, step)
         # The threshold of each prediction lies in its lowest cell with a secret to send.
         nodes, snr_per_gain = axis.nodes, np.zeros_like(snr)

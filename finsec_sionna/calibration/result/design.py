@@ -43,7 +43,7 @@ class CalibratedDesign(BaseDesign):
             example, `leakage_high` equals `max_leakage` if the leakage is what held the rates back.
         secrecy_bound: The measured mean of the proven bound; on subcarriers or streams it is
             `None` unless `leakage_model="proven"`. With your own constellation it is `None`.
-        secrecy_bound_high: Its certified upper limit, under `leakage_model="proven"` only.
+        secrecy_bound_high: The bound's certified upper limit, under `leakage_model="proven"` only.
         num_blocks: The distinct draws used: half to fit, and half to certify.
         independent_rows: `None`, unless the draws were found to depend on each other. Then about
             this many were independent, and the certificate is for these rows only.

@@ -49,10 +49,8 @@ class DesignMaker:
         metric = self.plan.fit.problem.metric
         bound, bound_high = metric.bound_figures(flat_bound, float(sent.metric.mean()), metric_high)
         throughput = _delivered(sent, sent.secrecy_rate, trial.size)
-        packets, leakage = (
-            _delivered(sent, np.ones(sent.size), trial.size),
-            estimate(sent.leakage, 1.0),
-        )
+        packets = _delivered(sent, np.ones(sent.size), trial.size)
+        leakage = estimate(sent.leakage, 1.0)
         return self._design(
             cautions,
             throughput=throughput.mean,

@@ -119,9 +119,8 @@ class Decoded(BobsError):
         failed = float(decode(trial_of(plan, rows)(policy))[1].sum())
 
         def excess(loss_db: float) -> float:
-            return (
-                float(trial_of(replace(plan, loss_db=loss_db), rows)(policy).error.sum()) - failed
-            )
+            predicted = trial_of(replace(plan, loss_db=loss_db), rows)(policy).error
+            return float(predicted.sum()) - failed
 
         noise = math.sqrt(failed + 1) / 2
         if abs(gap := excess(0)) <= noise:

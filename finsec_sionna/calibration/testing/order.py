@@ -52,7 +52,7 @@ class TrainingTrial:
     """The plan's policies on enough of these fitted `rows` to order them; more would take time.
 
     Args:
-        level: That of the test to come.
+        level: The level of the test to come.
     """
 
     def __init__(self, plan: Plan, rows: Summary, level: float) -> None:
@@ -60,9 +60,8 @@ class TrainingTrial:
         self._trial = trial_of(plan, rows)
         events = self._sent(0, 0).size * min(self._link.max_leakage, self._link.max_error, 0.01)
         if events > _ENOUGH_EVENTS:
-            self._trial = trial_of(
-                plan, rows[np.arange(int(len(rows.gain) * _ENOUGH_EVENTS / events))]
-            )
+            count = int(len(rows.gain) * _ENOUGH_EVENTS / events)
+            self._trial = trial_of(plan, rows[np.arange(count)])
         self.size = self._trial.size
 
     def free_order(self) -> Order:

@@ -108,9 +108,10 @@ def values_of(rows: list[Row], name: str) -> list[Any]:
 
 
 def swept_fields(rows: list[Row]) -> list[str]:
-    """Those with the most values first. One of the method counts if it tells more rows apart.
+    """The fields in which the rows differ, those with the most values first.
 
-    Rows of several runs may also differ in a key that one left unset, or in nothing but the run.
+    A field of the method, such as the seed, counts only if it tells more rows apart. Rows of
+    several runs may also differ in a key that one left unset, or in nothing but the run.
     """
 
     def count(names: list[str]) -> int:
@@ -156,11 +157,8 @@ def fixed_settings(rows: list[Row], width: int) -> str:
     for name in dict.fromkeys([*DEFAULTS["channel"], *FIELDS]):
         values = values_of(rows, name)
         is_told = name not in (*_METHOD, "confidence", "decode_eve") and len(values) == 1
-        if (
-            is_told
-            and not _is_partly_unset(rows, name)
-            and values[0] != _GOES_WITHOUT_SAYING.get(name)
-        ):
+        is_fixed = is_told and not _is_partly_unset(rows, name)
+        if is_fixed and values[0] != _GOES_WITHOUT_SAYING.get(name):
             phrases.append(_phrase(name, values[0]).replace(" ", "\0"))
     return textwrap.fill(", ".join(phrases), width, break_on_hyphens=False).replace("\0", " ")
 
@@ -200,7 +198,7 @@ def promise_text(promise: str) -> str:
 
 
 def measured_columns(rows: list[Row]) -> list[str]:
-    """Those that hold a result, and a finite number in at least one row."""
+    """The columns that hold a result, and a finite number in at least one row."""
     names = (name for name in rows[0] if name not in FIELDS)
     return [name for name in names if any(map(_is_a_figure, values_of(rows, name)))]
 

@@ -20,7 +20,7 @@ _DIGITS, _MOST_DIGITS = 4, 6  # of a figure without an interval, and of any
 def paper_table(
     folder: str | os.PathLike[str], columns: Sequence[str] | None, form: str, intervals: bool = True
 ) -> str:
-    """By default it has the swept fields, and the columns that the plot shows."""
+    """A folder's results as a table; by default the swept fields and what the plot shows."""
     form, opened = check.choice("format", form, ("markdown", "latex", "csv")), Folder.open(folder)
     rows = rows_so_far(opened)
     if left_out := sum(1 for _ in opened.scenario.points()) - len(rows):
@@ -61,7 +61,7 @@ def _latex_number(text: str) -> str:
 def _cell(
     row: Row, name: str, text: Callable[[str], str], number: Callable[[str], str], intervals: bool
 ) -> str:
-    """Without `intervals`, a figure that cannot be told from 0 is given by its upper limit."""
+    """A cell's text. Without `intervals`, a figure that may be 0 is given by its upper limit."""
     if name == "promise":
         return text(labels.promise_text(row[name]))
     if not labels.is_number(row[name]):
@@ -96,7 +96,7 @@ def _figures(row: Row, name: str) -> list[str]:
 
 
 def _rounded(values: list[tuple[float, str]], place: int) -> list[str]:
-    """Each rounded in its own way to multiples of 10^place. If all are small, with an exponent."""
+    """The values as multiples of 10^place, each rounded its own way; small ones get exponents."""
     numbers = [Decimal(repr(x)).quantize(Decimal(1).scaleb(place), way) for x, way in values]
     form = "e" if max(numbers) < 1e-3 else "f"
     return [format(number, form) if number else "0" for number in numbers]

@@ -62,7 +62,7 @@ class PaperFigure(Figure):
 def figures(
     rows: list[Row], x: str | None, y: object, title: str | None, size: str, bare: bool
 ) -> list[PaperFigure]:
-    """Each has up to eight colours and four kinds of dashes."""
+    """The figures of these rows, each with up to eight colours and four kinds of dashes."""
     width = _INCHES[check.choice("size", size, _INCHES)]
     title = (rows[0]["title"] or "") if title is None else check_title(title)
     swept, bare = labels.swept_fields(rows), check.flag("bare", bare)

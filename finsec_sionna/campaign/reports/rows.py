@@ -61,7 +61,7 @@ def _restored(name: str, value: object) -> object:
 
 
 def rows_so_far(folder: Folder) -> list[Row]:
-    """Those of the finished points, of which there has to be one."""
+    """The rows of the finished points, of which there has to be at least one."""
     if rows := finished_rows(folder, folder.tallies()):
         return rows
     raise InputError(f"{folder.path} has no finished point yet; run its scenario again")

@@ -80,7 +80,7 @@ def print_design(design: Design) -> None:
 
 
 def print_results(rows: list[Row]) -> None:
-    """At most 100 columns wide. Swept fields that do not fit head a section each."""
+    """Print a table of at most 100 columns. Swept fields that do not fit head a section each."""
     rows = restored(rows)
     fields = sorted(labels.swept_fields(rows), key=[*labels.FIELDS, "title"].index) or ["scheme"]
     shown = rows[:_MAX_ROWS]
@@ -123,10 +123,7 @@ def print_results(rows: list[Row]) -> None:
     if any(map(labels.is_searched, promises)):
         _print_lines("Eve's worst place was searched for in this model, and a search is no proof.")
     _print_lines(_picking_caution(rows))
-    _print_lines(
-        f"± and < are 95% intervals. {CAVEAT}",
-        f"Single blocks do leak: {promise}.",
-    )
+    _print_lines(f"± and < are 95% intervals. {CAVEAT}", f"Single blocks do leak: {promise}.")
 
 
 def _fits(columns: dict[str, list[str]]) -> bool:
@@ -139,14 +136,14 @@ def _with_narrow_headers(columns: dict[str, list[str]]) -> dict[str, list[str]]:
 
 
 def _short(promise: str) -> str:
-    """For a narrow column. The stored "every block" would read as if no block leaked."""
+    """A promise in few words. The stored "every block" would read as if no block leaked."""
     if promise == "every block":
         return "each h_bob"
     return promise.replace(" confidence", "").replace(AT_THE_WORST_PLACE, ", worst place")
 
 
 def _picking_caution(rows: list[Row]) -> str:
-    """For a sweep whose reader will pick the best of its certified blocklengths."""
+    """A caution for a sweep whose reader will pick the best of its certified blocklengths."""
     certified = [row for row in rows if row["confidence"] and row["num_secret_bits"]]
     count = len(labels.values_of(certified, "blocklength"))
     if count < 2:
@@ -160,7 +157,7 @@ def _picking_caution(rows: list[Row]) -> str:
 
 
 def _share(value: float | None) -> str:
-    """In percent, and never rounded to none or to all."""
+    """A share in percent, which is never rounded to none or to all."""
     if value is None:
         return ""
     return ">99%" if 0.995 <= value < 1 else "100%" if value == 1 else f"{100 * value:.2g}%"

@@ -30,7 +30,10 @@ class FileFacts:
 
 @dataclass(frozen=True)
 class Point:
-    """With a `relative_precision`, `num_blocks` is only a cap. What does not apply is `None`."""
+    """One combination of a scenario's values. A field that does not apply is `None`.
+
+    With a `relative_precision`, `num_blocks` is only a cap.
+    """
 
     link: WiretapLink
     scheme: str
@@ -118,7 +121,7 @@ class Point:
         return "every block" if exact and self.channel.is_rayleigh else "none"
 
     def seed_for(self, purpose: int | str) -> int:
-        """For the batch of that number, or for "calibration".
+        """The seed of the batch with this number, or of "calibration".
 
         It depends on this point alone, so that a longer sweep leaves old rows as they were, and not
         on how a file happens to be laid out.

@@ -121,7 +121,7 @@ def load_scenario(source: ScenarioSource) -> Scenario:
 
 
 def parse_scenario(data: Mapping[str, object]) -> Scenario:
-    """Each value checked by itself. An earlier format only lacks the keys that came later."""
+    """A scenario, with each value checked by itself. An earlier format only lacks later keys."""
     top = _known_keys(data, _TOP_LEVEL, "at the top level")
     if top.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
         raise InputError(
@@ -153,7 +153,7 @@ def parse_scenario(data: Mapping[str, object]) -> Scenario:
 
 
 def _completed(scenario: Scenario, base: Path) -> Scenario:
-    """With the facts of its files, and after a check that the fields of each point go together."""
+    """The scenario with the facts of its files, after a check of each point as a whole."""
     scenario, values, seen = replace(scenario, base=base), scenario.values, set()
     files: dict[str, FileFacts] = {}
     # Unless at least one point is left, this is an error.

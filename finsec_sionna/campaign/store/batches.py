@@ -70,9 +70,9 @@ class StoredDesign(_Record):
     """The one design of a point, as it is stored and sent to workers.
 
     Attributes:
-        design: Its data.
+        design: The design as JSON data.
         scale: The factor that gives a 3GPP channel a mean power of 1.
-        digest: Of those two.
+        digest: The digest of `design` and `scale`.
     """
 
     design: dict[str, object]

@@ -15,7 +15,7 @@ _MOST_SHIFT = 0.55
 
 @dataclass(frozen=True)
 class Timing:
-    """By default a block is a single instant, at which Alice knows the channel.
+    """When a block's channel is read; by default at one instant, at which Alice knows it.
 
     Attributes:
         delay: The seconds from the channel that Alice knows to the block's first OFDM symbol.

@@ -90,9 +90,8 @@ def _repeat_by_chance(entries: Array, counts: Array) -> bool:
         is_even = len(changes) > 3 and np.median(changes) < _EVEN_GAPS
         if not is_even and 2 * len(levels) > len(column):
             return False
-    is_alone = np.isinf(
-        KDTree(ranks).query(ranks, [2], p=np.inf, distance_upper_bound=1.5)[0][:, 0]
-    )
+    distances, _ = KDTree(ranks).query(ranks, [2], p=np.inf, distance_upper_bound=1.5)
+    is_alone = np.isinf(distances[:, 0])
     return bool(np.sum(counts[is_alone] - 1) < np.sum(~is_alone))
 
 

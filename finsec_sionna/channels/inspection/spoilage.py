@@ -45,9 +45,8 @@ def find_zone_spoilage(places: Array) -> list[str]:
         return []
     h, name = _live_rows(h / peak), "the channels at the places of Eve's zone"
     is_real = h.shape[-1] > 1 and not h.imag.any()
-    faults = [_WITHOUT_PHASE] * (
-        is_real or bool(_lacks_phase(np.repeat(h, 1 + _LEAST_ROWS // len(h), 0)))
-    )
+    enough_rows = np.repeat(h, 1 + _LEAST_ROWS // len(h), 0)
+    faults = [_WITHOUT_PHASE] * (is_real or bool(_lacks_phase(enough_rows)))
     faults += [_NORMALIZED] * bool(_is_normalized(h, by_one_entry=True))
     return [fault.format(name) for fault in faults]
 

@@ -122,7 +122,7 @@ _flat_fading = lru_cache(maxsize=4)(FlatFading)
 
 @lru_cache(maxsize=4)
 def _named_grid(spec: ChannelSpec, link: WiretapLink) -> Grid:
-    """Each symbol of pilots lies in the middle of an equal share of the block."""
+    """A scenario's grid. Each pilot symbol lies in the middle of an equal share of the block."""
     symbols, pilots = cast(int, spec.num_ofdm_symbols), cast(int, spec.num_pilot_symbols)
     context = xp.Context("single")
     with context.seeded(0):  # Sionna 2 draws the pilots

@@ -80,7 +80,7 @@ def draw_rows(
 def cautions(
     spec: ChannelSpec, link: WiretapLink, stream: tuple[str, int], scale: float
 ) -> list[str]:
-    """On interference between the subcarriers of a grid, judged on the first rows of a `stream`."""
+    """Messages on interference between a grid's subcarriers, in the first rows of a `stream`."""
     if not spec.num_ofdm_symbols:
         return []
     a, tau = _chunk(Geometry.of(spec, link), stream, 0)

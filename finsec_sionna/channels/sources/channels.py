@@ -218,7 +218,7 @@ class _Receivers:
         return self._context.complex(self._draws.complex_normal([size, 1, 1, *self._matrix]))
 
     def _try_out(self) -> Tensor:
-        """At a batch size of 2, Bob's and Eve's channels together would pass for rows."""
+        """A trial draw. At a batch size of 2, a pair (h_bob, h_eve) would pass for rows."""
         given = at_any_size(self._function, 2)
         if isinstance(given, tuple | list) or tuple(getattr(given, "shape", ()))[1:-2][:1] == (2,):
             given = at_any_size(self._function, 5)

@@ -32,9 +32,8 @@ class Samples(Source):
             check_samples(name, values)
         rows = to_blocks(link, arrays, grid=sampling.grid)
         subcarriers = arrays[0].shape[1] if arrays[0].ndim == 4 else None
-        source = cls(
-            rows, sampling.grid.is_data.shape[1] if sampling.grid else subcarriers, context
-        )
+        subcarriers = sampling.grid.is_data.shape[1] if sampling.grid else subcarriers
+        source = cls(rows, subcarriers, context)
         source.has_estimate = rows.estimate is not None
         return source
 
