@@ -60,26 +60,19 @@ def demap(x_hat: Tensor, no_eff: Tensor, qam: Qam) -> Tensor:
     The two axes of square QAM are independent, so this weighs 2·16 levels in place of 256 points.
     Sionna's demapper would take longer than the LDPC decoder.
     """
-    m, parts = bits_per_symbol(qam), (xp.real(x_hat), xp.imag(x_hat))
-
-    def squared_distances(part: Tensor, values: Array) -> Tensor:
-        return (part[..., None] - xp.constant(values, no_eff)) ** 2
-
+    parts = xp.stack([xp.real(x_hat), xp.imag(x_hat)])[:, None]
+    values = np.array(qam.coordinates).T if isinstance(qam, Points) else _levels_by_label(qam)
+    distances = (parts - xp.constant(values[..., None, None], no_eff)) ** 2
     if isinstance(qam, Points):
-        re, im = map(squared_distances, parts, np.array(qam.coordinates).T)
-        llrs = _llrs(re + im, no_eff, m)
-    else:
-        axes = (squared_distances(part, _levels_by_label(qam)) for part in parts)
-        llrs = xp.stack([_llrs(axis, no_eff, m // 2) for axis in axes], 3)
-    return xp.reshape(llrs, (-1, x_hat.shape[1] * m))
-
-
-def _llrs(squared_distances: Tensor, no_eff: Tensor, width: int) -> Tensor:
-    """The LLRs [B, n, width], from each symbol's distance to the point of each label."""
-    labels, exponents = label_bits(width), -squared_distances / no_eff[..., None]
-    weights = xp.exp(xp.maximum(exponents - xp.amax(exponents, 2)[..., None], -80.0))
-    one, zero = (xp.matmul(weights, xp.constant(b, no_eff)) for b in (labels, 1 - labels))
-    return xp.log(one + 1e-30) - xp.log(zero + 1e-30)
+        distances = distances[:1] + distances[1:]
+    num_axes, num_labels = distances.shape[:2]
+    # With the symbols on the last axis, every operation is vectorized.
+    exponents = xp.reshape(distances * (-1 / no_eff), (num_axes, num_labels, -1))
+    weights = xp.exp(xp.maximum(exponents - xp.amax(exponents, 1)[:, None], -80.0))
+    labels = label_bits(bits_per_symbol(qam) // num_axes).T
+    one, zero = (xp.matmul(xp.constant(b, no_eff), weights) for b in (labels, 1 - labels))
+    llrs = xp.transpose(xp.log(one + 1e-30) - xp.log(zero + 1e-30), (2, 1, 0))
+    return xp.reshape(llrs, (-1, x_hat.shape[1] * bits_per_symbol(qam)))
 
 
 def _levels_by_label(qam: Qam) -> Array:
