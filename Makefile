@@ -1,6 +1,9 @@
 PYTHON ?= python3
 # The CPU build that the tests are run on. Set TORCH=torch for the latest, with CUDA.
 TORCH ?= torch==2.13.0
+# What installs into the environment of a rule. `.ci/run` takes uv, which is faster.
+PIP ?= $(@D)/bin/pip
+INSTALL = VIRTUAL_ENV=$(@D) $(PIP) install --quiet
 PARALLEL = -n 2 --dist worksteal
 # These load no framework, so `test` runs them and `test-torch` does not.
 WITHOUT_FRAMEWORK = common/test_locks.py paper theory transmission test_link.py \
@@ -10,6 +13,8 @@ WITHOUT_FRAMEWORK = common/test_locks.py paper theory transmission test_link.py 
 	calibration/test_statistics.py
 # Without bytecode, each process that a test starts would compile all that it imports.
 unexport PYTHONDONTWRITEBYTECODE
+# One thread for each process of tests, in which glibc keeps the memory of large arrays for reuse.
+TESTING = OMP_NUM_THREADS=1 MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=536870912
 
 .PHONY: run test test-torch test-slow test-slow-tf test-slow-torch docs tutorial lint
 .PHONY: bench bench-tf bench-torch environments check-install check-lowest check-newest
@@ -18,19 +23,19 @@ run: .venv/installed
 	.venv/bin/finsec run scenarios/quickstart.toml --out results/quickstart
 
 test: .venv/installed
-	OMP_NUM_THREADS=1 .venv/bin/pytest $(PARALLEL) -m "not slow"
+	$(TESTING) .venv/bin/pytest $(PARALLEL) -m "not slow"
 
 test-torch: .venv-torch/installed
-	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "not slow" \
+	$(TESTING) .venv-torch/bin/pytest $(PARALLEL) -m "not slow" \
 		$(WITHOUT_FRAMEWORK:%=--ignore=tests/%)
 
 test-slow: test-slow-tf test-slow-torch
 
 test-slow-tf: .venv/docs-installed
-	OMP_NUM_THREADS=1 .venv/bin/pytest $(PARALLEL) -m slow
+	$(TESTING) .venv/bin/pytest $(PARALLEL) -m slow
 
 test-slow-torch: .venv-torch/installed
-	OMP_NUM_THREADS=1 .venv-torch/bin/pytest $(PARALLEL) -m "slow and not tensorflow" \
+	$(TESTING) .venv-torch/bin/pytest $(PARALLEL) -m "slow and not tensorflow" \
 		$(WITHOUT_FRAMEWORK:%=--ignore=tests/%)
 
 docs: .venv/docs-installed
@@ -58,10 +63,10 @@ lint: .venv/installed
 	.venv/bin/mypy
 
 check-install: .venv/installed
-	PYTHON=$(PYTHON) bash .ci/check-install
+	$(TESTING) PYTHON=$(PYTHON) bash .ci/check-install
 
 check-lowest:
-	PYTHON=$(PYTHON) TORCH="$(TORCH)" bash .ci/check-lowest
+	$(TESTING) PYTHON=$(PYTHON) TORCH="$(TORCH)" bash .ci/check-lowest
 
 check-newest:
 	bash .ci/check-newest
@@ -70,17 +75,18 @@ check-newest:
 environments:
 	$(MAKE) --jobs 1 .venv/docs-installed .venv-torch/installed
 
+# TensorFlow is named first, or uv would take an older one for the sake of the newest h5py.
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
-	.venv/bin/pip install --quiet --editable ".[tf,cluster,fast,dev]"
+	$(INSTALL) tensorflow --editable ".[tf,cluster,fast,dev]"
 	touch $@
 
 .venv/docs-installed: .venv/installed
-	.venv/bin/pip install --quiet --editable ".[docs]"
+	$(INSTALL) --editable ".[docs]"
 	touch $@
 
 .venv-torch/installed: pyproject.toml
 	$(PYTHON) -m venv .venv-torch
 	.venv-torch/bin/pip install --quiet "$(TORCH)"
-	.venv-torch/bin/pip install --quiet --editable ".[torch,cluster,fast,dev]"
+	$(INSTALL) --editable ".[torch,cluster,fast,dev]"
 	touch $@

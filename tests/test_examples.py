@@ -6,7 +6,7 @@ import pytest
 
 
 @pytest.mark.slow
-@pytest.mark.tensorflow
+@pytest.mark.torch
 def test_the_papers_figures_are_drawn(example, tmp_path):
     example("paper_figures")
     names = [*(f"figure_{i}" for i in range(2, 9)), "true_leakage"]

@@ -76,7 +76,7 @@ def test_of_the_readmes_three_designs_only_the_last_keeps_both_limits(monkeypatc
 
 
 @pytest.mark.slow
-@pytest.mark.tensorflow
+@pytest.mark.torch
 def test_of_four_designs_only_the_papers_breaks_the_limit(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES)
     script = runpy.run_path(str(EXAMPLES / "four_designs.py"))

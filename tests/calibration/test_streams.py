@@ -159,7 +159,7 @@ def test_the_proof_costs_little_on_tdl_a():
 @pytest.mark.torch
 @pytest.mark.parametrize("is_flat", [True, False])
 def test_real_bits_on_two_streams_deliver_most_of_the_ideal_rate(is_flat):
-    link = replace(LINK, blocklength=256 if is_flat else 288, max_leakage=0.01)
+    link = replace(LINK, blocklength=288, max_leakage=0.01)
     channel = layers.WiretapChannel(link) if is_flat else tdl_channel(link)
     ideal = calibrate(link, channel, 10_000)
     design = calibrate(link, channel, 10_000, codes="ldpc", decoder="layered")
