@@ -62,4 +62,4 @@ def split_grid(link: WiretapLink, coded: bool) -> Array:
         single = float(np.float32(fixed))  # which near 1 changes the power of the noise
         return np.array([single if abs(single - fixed) > 1e-3 * (1 - fixed) else fixed])
     log_odds = np.linspace(4, -4.8, 45 if coded else 23)
-    return np.append(1, expit(log_odds).astype(np.float32))
+    return np.concatenate([[1.0], expit(log_odds).astype(np.float32)])
