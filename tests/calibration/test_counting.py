@@ -56,6 +56,8 @@ def test_two_streams_on_shaped_levels_hold_in_a_chain_of_sionnas_blocks(monkeypa
     channel = moving_channel(link, grid)
     options = CODES | {"constellation": "shaped"}
     design = calibrate(link, channel, "steered", num_blocks=3000, **options)
+    # Bob beats the prediction here. Trusting that beyond the evidence gave 0 to 2 bit by chance.
+    assert design.throughput > 4.3
     failures_within_limits(design, channel, 1500)
     h_bob, _, old = map(array, channel.draw(1500))
     bits, failed = chain(design, grid, channel.estimator)(h_bob, old)
@@ -88,6 +90,19 @@ def test_the_count_holds_on_subcarriers_where_the_prediction_does_not(options):
     assert "errors were counted" in str(design)
     assert 3 < design._loss_db < 6
     failures_within_limits(design, channel, 1500)
+
+
+@pytest.mark.slow
+@pytest.mark.torch
+def test_a_receiver_that_never_fails_in_the_probe_is_trusted_only_as_far_as_it_was_probed():
+    class Quieter(layers.WiretapChannel):
+        def propagate(self, x, h_bob, h_eve, no_bob=None, no_eve=None):
+            return super().propagate(x, h_bob, h_eve, no_bob / 100, no_eve)
+
+    link = make_link(blocklength=32, max_leakage=0.1, max_error=0.1, snr_bob_db=15)
+    channel = Quieter(link, source=channel_of(link, correlated(0), [4])._given.source)
+    design = calibrate(link, channel, "matched", num_blocks=3000, **CODES)
+    assert -3.5 < design._loss_db < -3
 
 
 @pytest.mark.parametrize("options", [slow_on_torch(CODES)])

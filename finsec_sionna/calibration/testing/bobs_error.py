@@ -28,6 +28,9 @@ _MOST_SLOW_SYMBOLS = 2**22  # which take Sionna 2's decoder about a minute on a 
 _SPARE_BYTES, _MOST_BYTES = 2**27, 2**31  # of channels, kept in case few blocks are sent, or at all
 _PROBE_SHIFTS = -0.4, 0.8  # of the log gain, which spans the edge at which Bob starts to fail
 _MOST_LOSS_DB = 10.0
+# A Bob who beats the prediction by more than the probe misleads Alice hardly fails in it. Its count
+# then says nothing of how much better he is, and a guess could pick codes that he cannot decode.
+_MOST_GAIN_DB = 10 * math.log10(math.exp(_PROBE_SHIFTS[1]))
 _OTHER_CODES_DB = 0.5  # a loss of Bob's receiver from which other codes of a menu may be better
 
 
@@ -125,7 +128,8 @@ class Decoded(BobsError):
         noise = math.sqrt(failed + 1) / 2
         if abs(gap := excess(0)) <= noise:
             return 0.0
-        end, goal = -math.copysign(_MOST_LOSS_DB, gap), math.copysign(noise, gap)
+        end = -_MOST_GAIN_DB if gap > 0 else _MOST_LOSS_DB
+        goal = math.copysign(noise, gap)
         if (excess(end) - goal) * gap > 0:
             return end
         return float(brentq(lambda loss_db: excess(loss_db) - goal, 0, end, xtol=0.01))
