@@ -18,6 +18,7 @@ from ..design.allocation import Allocation, Policy, mean_gain, on_off
 from ..design.base import BaseDesign, refuse_nan
 from ..design.optimize import ExactDesign
 from ..link import WiretapLink, fixed_split, message_rate, num_symbols, secret_in_words
+from ..theory.decoding import TO_DB
 from ..theory.gain_law import gain_law
 from ..theory.leakage import leakage_probability, redundancy_rate
 from ..theory.modulation import Modulation, Points, square_or_gaussian
@@ -87,7 +88,7 @@ class CodeTable:
     def choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
         xp.prepare(self, "_table")
         gain, last = mean_gain(beams, xp), len(self.choices) - 1
-        above = xp.log(xp.maximum(gain / self.threshold, 1.0)) * (10 / math.log(10) / _BIN_DB)
+        above = xp.log(xp.maximum(gain / self.threshold, 1.0)) * (TO_DB / _BIN_DB)
         index = xp.to_index(xp.clip(above, 0.0, float(last)), 0, last)
         rows = xp.take(self._table.like(gain, xp), index)
         code, phi, secret_bits, random_bits = (rows[..., i] for i in range(4))

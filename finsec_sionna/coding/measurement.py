@@ -12,7 +12,7 @@ from ..backend.active import xp
 from ..backend.protocol import Context, Tensor
 from ..common.seeds import derive_seed
 from ..theory.bitwise import bitwise_curve
-from ..theory.decoding import capacity, moments, spread
+from ..theory.decoding import TO_DB, capacity, moments, spread
 from ..theory.modulation import Points, Qam, Shaped, bits_per_symbol, square_or_gaussian
 from .cache import cached
 from .measured_code import MeasuredCode, measured_code
@@ -96,5 +96,5 @@ def _grid(rate: float, qam: Qam, blocklength: int) -> tuple[float, float]:
     first = float(snr_db[i])
     if isinstance(qam, Points):  # which may need far more than Gaussian input does
         log_snr, information = bitwise_curve(qam)
-        first = float(np.interp(rate, information, log_snr)) * 10 / math.log(10)
+        first = float(np.interp(rate, information, log_snr)) * TO_DB
     return round(first, 2), math.ceil(min(step, 1.0) * 20) / 20

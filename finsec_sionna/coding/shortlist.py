@@ -7,7 +7,7 @@ from scipy.special import ndtr
 
 from ..common.checks import Array
 from ..theory.bitwise import bitwise_curve
-from ..theory.decoding import margin, moments
+from ..theory.decoding import TO_DB, margin, moments
 from ..theory.modulation import Qam, square_or_gaussian
 from .measured_code import MeasuredCode, measured_code
 
@@ -27,7 +27,7 @@ def stand_in(num_info_bits: int, qam: Qam, blocklength: int, decoder: str) -> Me
     steep = np.flatnonzero(np.abs(z) < 6.5)
     steep = steep[:: max(len(steep) // 16, 1)]
     log_snr, information = bitwise_curve(qam)
-    bitwise_db = np.interp(mean[steep], information, log_snr) * (10 / np.log(10))
+    bitwise_db = np.interp(mean[steep], information, log_snr) * TO_DB
     moved_db = np.maximum(bitwise_db, snr_db[steep]) + _LOSS_DB[decoder]
     errors = np.rint(blocks * ndtr(-z[steep]))
     return measured_code(num_info_bits, qam, zip(moved_db, errors, repeat(blocks)))

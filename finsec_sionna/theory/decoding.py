@@ -18,6 +18,7 @@ from .modulation import BITS_PER_SYMBOL, Modulation, Shaped
 from .qam import qam_moments
 
 LN2 = math.log(2)
+TO_DB = 10 / math.log(10)  # from the natural log of an SINR
 # Keeps the margin and its gradient finite at zero SNR, also in single precision.
 _MIN_DISPERSION = 1e-24
 MAX_SINR = 1e30  # stands for an infinite one, and has a finite gradient

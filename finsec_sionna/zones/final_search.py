@@ -8,10 +8,11 @@ import numpy as np
 
 from ..common.checks import Array
 from ..design.allocation import Allocation
+from ..theory.decoding import TO_DB
 from ..theory.modulation import Modulation
 from ..transmission import Blocks
 from .envelope import envelope_sinrs
-from .findings import TO_DB, Findings
+from .findings import Findings
 from .fitter import ZoneFitter
 from .policy import Envelope
 from .search import FINAL_SHARE, Places, log_gains, whole_map, worst_among, worst_by_each_ranking

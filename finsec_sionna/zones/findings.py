@@ -1,11 +1,9 @@
 """What the searches for Eve's worst place have found, in figures and in words."""
 
-import math
 from typing import NamedTuple
 
 from ..common.records import stored_as
 
-TO_DB = 10 / math.log(10)  # from the natural log of an SINR
 # A map is too coarse for an area if all its places beat a random half of them by `_COARSE_DB`.
 MUCH_DB, _COARSE_DB = 1.5, 0.5  # gaps, for a search and for a map
 _WIDE_MARGIN_DB = 0.5

@@ -16,9 +16,10 @@ import numpy as np
 
 from ..backend import NUMPY
 from ..common.checks import Array
+from ..theory.decoding import TO_DB
 from ..transmission import Blocks
 from .envelope import Ellipsoid, envelope_sinrs
-from .findings import MUCH_DB, TO_DB
+from .findings import MUCH_DB
 from .policy import Envelope, WorstPlaces
 from .search import FINAL_SHARE, Places, Searcher, log_gains, log_sinr, worst_among
 from .targets import Targets

@@ -73,18 +73,20 @@ def test_only_the_blocks_that_were_decoded_are_evidence_for_bobs_limit():
     assert p_values(sent.samples, [0.1] * 3)[-1] >= stats.binom.cdf(2, 50, 0.1)
 
 
-class Noisier(layers.WiretapChannel):
-    """Bob has three times the noise that the link tells of, so the prediction is far off."""
+def misjudged_link(noise_factor):
+    """A link, and a channel on which Bob has so many times the noise that the link tells of."""
 
-    def propagate(self, x, h_bob, h_eve, no_bob=None, no_eve=None):
-        return super().propagate(x, h_bob, h_eve, 3 * no_bob, no_eve)
+    class Misjudged(layers.WiretapChannel):
+        def propagate(self, x, h_bob, h_eve, no_bob=None, no_eve=None):
+            return super().propagate(x, h_bob, h_eve, noise_factor * no_bob, no_eve)
+
+    link = make_link(blocklength=32, max_leakage=0.1, max_error=0.1, snr_bob_db=15)
+    return link, Misjudged(link, source=channel_of(link, correlated(0), [4])._given.source)
 
 
 @pytest.mark.parametrize("options", [CODES, slow_on_torch(CODES | {"scheme": "adaptive"})])
 def test_the_count_holds_on_subcarriers_where_the_prediction_does_not(options):
-    link = make_link(blocklength=32, max_leakage=0.1, max_error=0.1, snr_bob_db=15)
-    source = channel_of(link, correlated(0), [4])._given.source
-    channel = Noisier(link, source=source)
+    link, channel = misjudged_link(noise_factor=3)
     design = calibrate(link, channel, "matched", num_blocks=3000, **options)
     assert design.error_is_counted
     assert "errors were counted" in str(design)
@@ -95,12 +97,7 @@ def test_the_count_holds_on_subcarriers_where_the_prediction_does_not(options):
 @pytest.mark.slow
 @pytest.mark.torch
 def test_a_receiver_that_never_fails_in_the_probe_is_trusted_only_as_far_as_it_was_probed():
-    class Quieter(layers.WiretapChannel):
-        def propagate(self, x, h_bob, h_eve, no_bob=None, no_eve=None):
-            return super().propagate(x, h_bob, h_eve, no_bob / 100, no_eve)
-
-    link = make_link(blocklength=32, max_leakage=0.1, max_error=0.1, snr_bob_db=15)
-    channel = Quieter(link, source=channel_of(link, correlated(0), [4])._given.source)
+    link, channel = misjudged_link(noise_factor=0.01)
     design = calibrate(link, channel, "matched", num_blocks=3000, **CODES)
     assert -3.5 < design._loss_db < -3
 

@@ -10,7 +10,7 @@ from scipy.special import ndtr, ndtri
 from ...coding.measured_code import MeasuredCode
 from ...common.checks import Array
 from ...link import WiretapLink, num_symbols
-from ...theory.decoding import moments, spread
+from ...theory.decoding import TO_DB, moments, spread
 from ...theory.modulation import Modulation
 from ...theory.numerics import bisect
 
@@ -74,7 +74,7 @@ class BobsLaw:
         kinds = [modulations.index(code.modulation) for code in codes]
         errors, worst = [], []
         for code, kind in zip(codes, kinds, strict=True):
-            snr_db = self.log_sinr[kind % len(self.log_sinr)] * (10 / np.log(10))
+            snr_db = self.log_sinr[kind % len(self.log_sinr)] * TO_DB
             errors.append(code._error_on(self.link, snr_db) @ self.weights)
             worst.append(code._block_error_limit(snr_db) @ self.weights)
         rates = np.repeat([code.num_info_bits / num_symbols(self.link) for code in codes], splits)

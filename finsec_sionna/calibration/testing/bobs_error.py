@@ -15,6 +15,7 @@ from scipy.optimize import brentq
 from ...coding.measured_code import MeasuredCode
 from ...common.checks import Array
 from ...link import num_symbols
+from ...theory.decoding import TO_DB
 from ...transmission import AnyBlocks
 from ..draws import Draws
 from ..fitting.halves import KeptRows
@@ -30,7 +31,7 @@ _PROBE_SHIFTS = -0.4, 0.8  # of the log gain, which spans the edge at which Bob 
 _MOST_LOSS_DB = 10.0
 # A Bob who beats the prediction by more than the probe misleads Alice hardly fails in it. Its count
 # then says nothing of how much better he is, and a guess could pick codes that he cannot decode.
-_MOST_GAIN_DB = 10 * math.log10(math.exp(_PROBE_SHIFTS[1]))
+_MOST_GAIN_DB = TO_DB * _PROBE_SHIFTS[1]
 _OTHER_CODES_DB = 0.5  # a loss of Bob's receiver from which other codes of a menu may be better
 
 
