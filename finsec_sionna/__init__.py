@@ -7,6 +7,7 @@ public namespaces are `finsec_sionna.layers`, `finsec_sionna.paper` and `finsec_
 from .beamforming import certified as _certified  # noqa: F401, so that `load_design` knows it
 from .calibration.result import design as _design  # noqa: F401, likewise
 from .calibration.result import sinr_design as _sinr_design  # noqa: F401, likewise
+from .design import eve_estimate as _eve_estimate  # noqa: F401, likewise
 from .design.allocation import Allocation
 from .design.base import load_design
 from .design.optimize import Design, optimize
@@ -16,7 +17,7 @@ from .theory.decoding import capacity, dispersion, success_probability
 from .theory.leakage import leakage_probability, redundancy_rate
 from .theory.secrecy_bound import secrecy_bound
 from .theory.secrecy_rate import secrecy_rate, secure_error_probability
-from .zones import policy as _policy  # noqa: F401, likewise
+from .zones import worst_places as _worst_places  # noqa: F401, likewise
 
 __version__ = "0.5.0"
 

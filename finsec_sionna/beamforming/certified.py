@@ -13,7 +13,7 @@ from ..backend.protocol import ArrayOps, Context, Tensor
 from ..common.checks import Array, InputError
 from ..common.records import parse_json, stored_as
 from ..link import WiretapLink
-from ..transmission import Beamformer, Precoding
+from ..transmission import NEEDS_EVE_ESTIMATE, Beamformer, Precoding
 
 if TYPE_CHECKING:
     from .checked import CheckedBeamformer
@@ -28,6 +28,7 @@ class CertifiedBeamformer(Beamformer):
         source: The Keras configuration as JSON text, with its `weights`. What has none is a copy
             of the user's object or, failing that, the object itself, and cannot be stored.
         probe, response: A few channels, and the beams that they got at the time.
+        eve_probe: The estimate of Eve that went with them, if the beamformer reads one.
     """
 
     source: str | Callable[..., Any]
@@ -35,11 +36,18 @@ class CertifiedBeamformer(Beamformer):
     precision: str
     probe: Array
     response: Array
+    eve_probe: Array | None = None
 
     @classmethod
-    def of(cls, function: Callable[..., Any], probe: Array, precision: str) -> Self:
-        """`probe` has the axes of `WiretapChannel.draw`."""
-        original = cls(function, (), precision, probe, probe)
+    def of(
+        cls,
+        function: Callable[..., Any],
+        probe: Array,
+        precision: str,
+        eve_probe: Array | None = None,
+    ) -> Self:
+        """The probes have the axes of `WiretapChannel.draw`."""
+        original = cls(function, (), precision, probe, probe, eve_probe)
         original = replace(original, response=original._respond())
         import keras
 
@@ -65,12 +73,20 @@ class CertifiedBeamformer(Beamformer):
             )
 
     def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
+        return self.informed(h_estimate, None, xp)
+
+    def informed(self, h_estimate: Tensor, eve_estimate: Tensor | None, xp: ArrayOps) -> Precoding:
+        if self.eve_probe is None:
+            eve_estimate = None
+        elif eve_estimate is None:
+            raise InputError(NEEDS_EVE_ESTIMATE)
         backend.load().prepare(self, "_checked")
         if not xp.is_tracing():
             self.check_unchanged()
         lead, block = xp.shape(h_estimate)[:-2], h_estimate.shape[-2:]
         subcarriers = lead[-1:] if self.probe.ndim == 4 else []
-        beams = self._checked(xp.reshape(h_estimate, (-1, *subcarriers, *block)), xp)
+        h = xp.reshape(h_estimate, (-1, *subcarriers, *block))
+        beams = self._checked.informed(h, eve_estimate, xp)
         return beams.rearranged(lambda x: xp.reshape(x, (*lead, *x.shape[-2:])))
 
     @property
@@ -89,9 +105,10 @@ class CertifiedBeamformer(Beamformer):
     def _respond(self) -> Array:
         xp = backend.load()
         with xp.outside_graph():
-            return xp.to_numpy(
-                self._checked.columns(xp.Context(self.precision).complex(self.probe))
-            )
+            return xp.to_numpy(self._checked.columns(*self._probes(xp.Context(self.precision))))
+
+    def _probes(self, context: Context) -> list[Tensor]:
+        return [context.complex(x) for x in (self.probe, self.eve_probe) if x is not None]
 
     @cached_property
     def _checked(self) -> "CheckedBeamformer":
@@ -104,28 +121,35 @@ class CertifiedBeamformer(Beamformer):
         with xp.outside_graph():
             if isinstance(function, str):
                 function = from_keras_config(parse_json(function))
-            if self.weights:
-                function(context.complex(self.probe))  # which builds it
-                function.set_weights(self.weights)
             checked = CheckedBeamformer(function, context)
-            checked.columns(context.complex(self.probe))  # which tries it out
+            if self.weights:
+                checked.call(*self._probes(context))  # which builds it
+                function.set_weights(self.weights)
+            checked.columns(*self._probes(context))  # which tries it out
         return checked
 
 
 def certifiable(
-    given: Any, link: WiretapLink, num_subcarriers: int | None, context: Context
+    given: Any,
+    link: WiretapLink,
+    num_subcarriers: int | None,
+    has_eve_estimate: bool,
+    context: Context,
 ) -> Beamformer:
     """The beamformer of one of our layers, or else a user's own, tried and held as it is now."""
-    from .checked import probe_channels
+    from .checked import CheckedBeamformer, probes, public_eves
 
     lead = [num_subcarriers] if num_subcarriers else []
-    probe = probe_channels([*lead, link.num_bob_ant, link.num_tx_ant])
+    bob, eves = [link.num_bob_ant], [link.num_eves, link.num_eve_ant]
+    estimates = probes(*([*lead, *x, link.num_tx_ant] for x in (bob, eves)[: 1 + has_eve_estimate]))
+    probe, eve_probe = estimates[0], [public_eves(x, backend.NUMPY) for x in estimates[1:]]
     if getattr(given, "_is_ours", False) is True:  # on a class, it is a property
-        given(probe)  # which refuses other antenna counts
+        given(probe, *eve_probe)  # which refuses other antenna counts
         beamformer = given._beamformer
     else:
-        beamformer = CertifiedBeamformer.of(given, probe, context.precision)
-    if (found := beamformer(probe, backend.NUMPY).num_streams) != link.num_streams:
+        eve_probe *= CheckedBeamformer(given, context).reads_eve
+        beamformer = CertifiedBeamformer.of(given, probe, context.precision, *eve_probe)
+    if (found := beamformer.beams_for(estimates, backend.NUMPY).num_streams) != link.num_streams:
         raise InputError(
             f"beamformer must give the link's num_streams = {link.num_streams} signal beams, got "
             f"{found}"

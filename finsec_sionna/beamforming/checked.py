@@ -1,16 +1,19 @@
 """Calling a user's beamformer, and refusing what it must not do. Importing this loads Sionna."""
 
+import inspect
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import keras
 import numpy as np
 
 from ..backend.active import xp
 from ..backend.arithmetic import squared_norm
 from ..backend.inputs import Inputs
-from ..backend.protocol import ArrayOps, Context, Tensor
+from ..backend.protocol import ArrayOps, Context, T, Tensor
 from ..common.checks import Array, InputError
-from ..transmission import Beamformer, Precoding, from_beams
+from ..transmission import NEEDS_EVE_ESTIMATE, Beamformer, Precoding, from_beams
 
 _PROBE_ROWS = 8
 
@@ -18,7 +21,8 @@ _PROBE_ROWS = 8
 class CheckedBeamformer(Beamformer):
     """A Keras layer, a module or a function of tensors or of NumPy arrays.
 
-    Its first call finds out which it is, and whether it is deterministic.
+    Its first call finds out which it is, and whether it is deterministic. If it has a second
+    argument without a default, or one named `h_eve_estimate`, it also gets an estimate of Eve.
     """
 
     def __init__(self, function: Callable[..., Any], context: Context) -> None:
@@ -31,8 +35,18 @@ class CheckedBeamformer(Beamformer):
         self.function, self._context = function, context
         self._takes_arrays: bool | None = None
         self._num_streams = 1  # until it has been called
+        second = _second_parameter(function)
+        self._needs_eve = second is not None and second.default is second.empty
+        self._names_eve = second is not None and second.name == "h_eve_estimate"
+
+    @property
+    def reads_eve(self) -> bool:
+        return self._needs_eve or self._names_eve
 
     def __call__(self, h_estimate: Tensor, ops: ArrayOps) -> Precoding:
+        return self.informed(h_estimate, None, ops)
+
+    def informed(self, h_estimate: Tensor, eve_estimate: Tensor | None, ops: ArrayOps) -> Precoding:
         """Any axes in front of [F, Nb, M] become the one batch axis that the function knows."""
         h, lead = self._context.complex(h_estimate), ops.shape(h_estimate)[:-2]
         if len(lead) not in (1, 2):
@@ -40,28 +54,51 @@ class CheckedBeamformer(Beamformer):
         # A dead channel has no direction, and gets those of the first antennas, as in the paper's.
         is_dead = xp.cast(squared_norm(h, xp) < 1e-30, h)[..., None, None]
         h = h + is_dead * xp.constant(np.eye(h.shape[-2], h.shape[-1]), h)
-        columns = self.columns(h)
+        if eve_estimate is None or not self.reads_eve:
+            columns = self.columns(h)
+        else:
+            eves = self._context.complex(eve_estimate)
+            eves = xp.reshape(eves, (*xp.shape(h)[:-2], *eves.shape[-3:]))
+            columns = self.columns(h, public_eves(eves, xp))
         columns = xp.reshape(columns, (*lead, *columns.shape[-2:]))
         columns = ops.cast(columns if ops is xp else xp.to_numpy(columns), h_estimate)
         signal, noise = columns[..., : self._num_streams], columns[..., self._num_streams :]
         return from_beams(h_estimate, signal, noise if noise.shape[-1] else None, ops)
 
-    def columns(self, h: Tensor) -> Tensor:
-        """The signal and the noise side by side, as the function gives them."""
+    def columns(self, h: Tensor, *eves: Tensor) -> Tensor:
+        """The signal and the noise side by side, as the function gives them for its arguments."""
+        if self._needs_eve and not eves:
+            raise InputError(NEEDS_EVE_ESTIMATE)
         if self._takes_arrays is None and xp.placement(h):  # and so not in a dry run
             with xp.outside_graph():
-                self._try_out(self._context.complex(probe_channels([n or 1 for n in h.shape[1:]])))
+                sizes = ([n or 1 for n in x.shape[1:]] for x in (h, *eves))
+                self._try_out(*map(self._context.complex, probes(*sizes)))
         if not self._takes_arrays:
-            return self._checked(self.function(h), h)
+            return self._checked(self.call(h, *eves), h)
         shape = *xp.shape(h)[:-2], h.shape[-1], self._num_columns
-        return xp.eagerly("a beamformer in NumPy", self._through_numpy, h, h, shape)
+        # Only one tensor can leave a graph for Python, so the arguments go side by side.
+        shapes = [x.shape[1:] for x in (h, *eves)]
+        ends = np.cumsum([0, *map(math.prod, shapes)]).tolist()
+        rows = [xp.reshape(x, (-1, math.prod(x.shape[1:]))) for x in (h, *eves)]
 
-    def _through_numpy(self, h: Tensor) -> Tensor:
-        return self._checked(self.function(xp.to_numpy(h).copy()), h)
+        def unpacked(rows: Tensor) -> Tensor:
+            parts = zip(ends, ends[1:], shapes, strict=False)
+            return self._through_numpy(*(xp.reshape(rows[:, a:b], (-1, *x)) for a, b, x in parts))
 
-    def _try_out(self, h: Tensor) -> None:
+        return xp.eagerly("a beamformer in NumPy", unpacked, xp.concat(rows, 1), h, shape)
+
+    def call(self, h: Any, *eves: Any) -> object:
+        """The function's own result, unchecked."""
+        if eves and self._names_eve:
+            return self.function(h, h_eve_estimate=eves[0])
+        return self.function(h, *eves)
+
+    def _through_numpy(self, *given: Tensor) -> Tensor:
+        return self._checked(self.call(*(xp.to_numpy(x).copy() for x in given)), given[0])
+
+    def _try_out(self, h: Tensor, *eves: Tensor) -> None:
         try:
-            result = self.function(h)
+            result = self.call(h, *eves)
             failure = None
             takes_arrays = isinstance(result, tuple | list) and any(
                 isinstance(x, np.ndarray) for x in result[:1]
@@ -69,12 +106,14 @@ class CheckedBeamformer(Beamformer):
         except Exception as error:
             failure, takes_arrays = error, True
 
-        def run(h: Tensor) -> Array:
-            beams = self._through_numpy(h) if takes_arrays else self._checked(self.function(h), h)
-            return xp.to_numpy(beams)
+        def run(count: int | None = None) -> Array:
+            given = [x[:count] for x in (h, *eves)]
+            if takes_arrays:
+                return xp.to_numpy(self._through_numpy(*given))
+            return xp.to_numpy(self._checked(self.call(*given), given[0]))
 
         try:
-            first = run(h)
+            first = run()
         except InputError:
             raise
         except Exception as error:
@@ -82,12 +121,12 @@ class CheckedBeamformer(Beamformer):
                 f"beamformer cannot be used on h_estimate of shape {list(h.shape)}: as a tensor it "
                 f"raised {failure!r:.300}, and as a NumPy array {error!r:.300}"
             ) from failure or error
-        if not are_close(first, run(h)):
+        if not are_close(first, run()):
             raise InputError(
                 "beamformer must be deterministic, but gave a random result for the same "
                 "h_estimate; Alice adds the artificial noise herself, and dropout has to be off"
             )
-        if not are_close(first[:2], run(h[:2])):
+        if not are_close(first[:2], run(2)):
             raise InputError(
                 "beamformer must treat each block by itself, but its result depends on the other "
                 "blocks of the batch; put batch normalization into its inference mode"
@@ -135,9 +174,30 @@ def checked_beams(
     return signal, noise if noise is None or noise.shape[-1] else None
 
 
-def probe_channels(shape: Sequence[int]) -> Array:
-    """A few Rayleigh channels of this shape behind the batch axis, always the same."""
-    return np.random.default_rng(0).normal(0, 0.5**0.5, (_PROBE_ROWS, *shape, 2)) @ [1, 1j]
+def probes(*shapes: Sequence[int]) -> list[Array]:
+    """A few Rayleigh channels of each shape behind the batch axis, always the same."""
+    rng = np.random.default_rng(0)
+    return [rng.normal(0, 0.5**0.5, (_PROBE_ROWS, *shape, 2)) @ [1, 1j] for shape in shapes]
+
+
+def public_eves(eves: T, ops: ArrayOps) -> T:
+    """An estimate [B, (F,) K, Me, M] in the shape of `h_eve`."""
+    if eves.shape[-3] == 1:
+        return eves[..., 0, :, :]
+    return eves if len(eves.shape) == 4 else ops.transpose(eves, (0, 2, 1, 3, 4))
+
+
+def _second_parameter(function: Callable[..., Any]) -> inspect.Parameter | None:
+    """The one that an estimate of Eve would go to, in a function, a Keras layer or a module."""
+    is_layer = isinstance(function, keras.layers.Layer)
+    try:
+        method = function.call if is_layer else getattr(function, "forward", function)  # type: ignore[attr-defined]
+        _, *others = inspect.signature(method).parameters.values()
+    except (TypeError, ValueError):  # as for a function that is built in
+        return None
+    named = [x for x in others if x.name == "h_eve_estimate"]
+    by_position = [x for x in others[:1] if x.kind in (x.POSITIONAL_ONLY, x.POSITIONAL_OR_KEYWORD)]
+    return next((x for x in (*named, *by_position) if x.name not in ("training", "mask")), None)
 
 
 def are_close(a: Array, b: Array) -> bool:

@@ -44,7 +44,11 @@ def usual_blocks(link: WiretapLink, confidence: float, slow: bool, has_zone: boo
 
 
 def most_blocks(
-    link: WiretapLink, num_subcarriers: int | None, coded: bool, zone_subcarriers: int | None = None
+    link: WiretapLink,
+    num_subcarriers: int | None,
+    coded: bool,
+    zone_subcarriers: int | None = None,
+    has_eve_estimate: bool = False,
 ) -> int:
     """The draws that fit in memory. `num_subcarriers` is `None` on a grid.
 
@@ -55,6 +59,7 @@ def most_blocks(
     details = link.num_eves * metric_for(link).num_details(sinrs, is_grid=not num_subcarriers)
     # A row of a `Summary`, and what is kept to test it for independence.
     size = 4 * splits * (2 if sinrs == 1 else 2 * modulations * (1 + link.num_eves) + details) + 56
+    size += 8 * splits * has_eve_estimate  # her predicted SINR at each split, and its log
     if zone_subcarriers:
         rows = 4 * link.num_bob_ant + 6 * link.num_eve_ant
         size = max(size, 8 * zone_subcarriers * link.num_tx_ant * rows + 2000)

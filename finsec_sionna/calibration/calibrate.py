@@ -25,6 +25,13 @@ _MOST_TRIES = 3
 CALIBRATED_ON: weakref.WeakKeyDictionary[object, Callable[[], object]] = weakref.WeakKeyDictionary()
 
 
+class _LeftOut(str):
+    """A default that can be told from the same word given as an argument."""
+
+
+_USUAL_BEAMS = _LeftOut("matched")
+
+
 @runtime_checkable
 class Channel(Protocol):
     """A `layers.WiretapChannel`."""
@@ -44,7 +51,7 @@ def calibrate(
     progress: bool = True,
     num_trials: int | None = None,
     num_iter: int | None = None,
-    beamformer: str | Callable[..., Any] = "matched",
+    beamformer: str | Callable[..., Any] = _USUAL_BEAMS,
     decoder: str = "sionna",
     constellation: Any = "qam",
 ) -> CalibratedDesign:
@@ -78,7 +85,8 @@ def calibrate(
         beamformer: "matched" beams straight at Bob, as the paper does. "steered" leans away from
             Eve wherever the draws show that this gains. Or a beamformer layer, or your own Keras
             layer, PyTorch module or function from `h_estimate` to `(signal, noise)`. Leave it
-            out for a channel from SINRs.
+            out for a channel from SINRs. If Alice has an estimate of Eve, the default is
+            "steered", and a function of yours with a second argument gets `h_eve_estimate` too.
 
     Returns:
         A `CalibratedDesign`. On a channel without secrecy it sends nothing, and has a `reason`.
@@ -106,13 +114,14 @@ def calibrate(
     sampler.check_blocklength(link)
     budget.check_model(link, coded)
 
+    if beamformer is _USUAL_BEAMS and sampler.has_eve_estimate:
+        beamformer = "steered"
     alice = knowledge_for(link)
     draws = InspectedDraws(sampler, link, alice.row)
     num_stored = None if draws.rows is None else len(draws.rows)
     usual = budget.usual_blocks(link, confidence, sampler.source.is_slow, sampler.zone is not None)
-    most = budget.most_blocks(
-        link, subcarriers, coded, sampler.num_subcarriers if sampler.zone else None
-    )
+    searched = sampler.num_subcarriers if sampler.zone else None
+    most = budget.most_blocks(link, subcarriers, coded, searched, sampler.has_eve_estimate)
     name, count = budget.chosen_blocks(num_blocks, num_stored, alice.stored_rows, usual, most)
     budget.check_blocks(name, count, link, confidence, most)
 

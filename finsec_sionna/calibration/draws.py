@@ -32,6 +32,7 @@ class Draws:
     num_subcarriers: int = 1
     grid: Grid | None = None
     zone: EveZone | None = None
+    has_eve_estimate: bool = False
     csi_delay: float = 0.0
     cautions: Sequence[str] = ()
 

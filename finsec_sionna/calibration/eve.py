@@ -1,4 +1,7 @@
-"""Where Eve's SINRs come from: her channel is drawn, or her place in a zone is searched for."""
+"""Where Eve's SINRs come from: her channel is drawn, or her place in a zone is searched for.
+
+Of a channel that is drawn, Alice may have an estimate.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,6 +14,7 @@ from ..backend import NUMPY
 from ..common.checks import Array
 from ..design.allocation import Allocation
 from ..design.calibrated_policy import EvePredictor, Predictor
+from ..design.eve_estimate import EstimatePredictor
 from ..transmission import AnyBlocks, Blocks, Precoding
 from ..zones.final_search import FinalSearch
 from ..zones.findings import Findings
@@ -18,19 +22,21 @@ from ..zones.fitter import ZoneFitter
 from ..zones.search import Searcher
 from ..zones.targets import Targets, before_the_search
 from ..zones.zone import EveZone
-from .fitting.fit import Fit
-from .fitting.guarded import Guarded
+from .draws import Draws
+from .fitting.eve_estimate import estimate_predictor, informed_steerings, relative_error
+from .fitting.fit import Fit, PolicyForm
 from .fitting.halves import Halves, KeptRows, Rival
+from .fitting.options import FewOptions, Options
 from .fitting.plan import Plan
 from .fitting.problem import Problem
-from .fitting.steering import choose_steering, steering_for_zone
+from .fitting.steering import choose_steering, steering_for_zone, steerings
 from .fitting.summary import Codewords, fit_predictor
 from .fitting.table import Table
 from .testing.trial import Trial, trial_of
 
 
 class Eve:
-    """An Eve whose channel is drawn with Bob's. `SearchedEve` is the other kind.
+    """An Eve whose channel is drawn with Bob's. `EstimatedEve` and `SearchedEve` are the others.
 
     Args:
         is_unbounded: As for `Table`.
@@ -41,10 +47,12 @@ class Eve:
         further_shifts: As for `TrainingTrial.costly_order`.
         least_share: A link that could send fewer of its blocks counts as having no secrecy.
         in_words, remedy: For the reason why nothing is sent.
+        estimate_error: The design's `eve_estimate_error`, once the first draws have been seen.
     """
 
     is_costly, work, least_share, in_words, remedy = False, 0.25, 0.01, "", ""
     further_shifts = np.empty(0)
+    estimate_error: float | None = None
 
     def __init__(self, is_unbounded: bool) -> None:
         self._is_unbounded = is_unbounded
@@ -59,22 +67,13 @@ class Eve:
 
     def steering(self, problem: Problem, first_draws: Blocks[Array], predictor: Predictor) -> Rival:
         """The best beams that lean away from her."""
-        return choose_steering(problem, first_draws, cast(EvePredictor, predictor))
+        return choose_steering(problem, first_draws, steerings, lambda _: predictor, Table)
 
     def fits(
         self, problem: Problem, rivals: list[Halves], advance: Callable[[float], None]
     ) -> list[tuple[Fit, Halves]]:
         """A fit for each rival, and the halves with Eve's SINRs in the fitted one."""
-
-        def fit(halves: Halves) -> Fit:
-            predictor, is_unbounded = cast(EvePredictor, halves.predictor), self._is_unbounded
-            return Fit(
-                problem,
-                halves.fitted,
-                lambda fit: Table(fit, halves.beamformer, predictor, is_unbounded),
-            )
-
-        return [(fit(halves), halves) for halves in rivals]
+        return [(Fit(problem, x.fitted, partial(self._form, halves=x)), x) for x in rivals]
 
     def fresh_trial(self, plan: Plan, rival: int) -> Trial:
         """The trial on the fresh draws, for the plan of the rival with this index."""
@@ -87,6 +86,33 @@ class Eve:
     def findings(self, allocation: Allocation) -> Findings | None:
         """What was found out about her, if the fresh draws get this allocation."""
         return None
+
+    def _form(self, fit: Fit, halves: Halves) -> PolicyForm:
+        predictor = cast(EvePredictor, halves.predictor)
+        return Table(fit, halves.beamformer, predictor, self._is_unbounded)
+
+
+class EstimatedEve(Eve):
+    """An Eve of whose channel Alice has an estimate in each block."""
+
+    def __init__(self) -> None:
+        super().__init__(is_unbounded=False)
+
+    def predictor(self, problem: Problem, first_draws: AnyBlocks[Array]) -> Predictor:
+        blocks = cast(Blocks[Array], first_draws)
+        self.estimate_error = relative_error(blocks)
+        return estimate_predictor(problem, blocks)
+
+    def steering(self, problem: Problem, first_draws: Blocks[Array], predictor: Predictor) -> Rival:
+        def at_fewer_splits(rough: Problem) -> Predictor:
+            return replace(cast(EstimatePredictor, predictor), splits=rough.splits)
+
+        return choose_steering(
+            problem, first_draws, informed_steerings, at_fewer_splits, FewOptions
+        )
+
+    def _form(self, fit: Fit, halves: Halves) -> PolicyForm:
+        return FewOptions(fit, halves.beamformer, cast(EstimatePredictor, halves.predictor))
 
 
 class SearchedEve(Eve):
@@ -125,7 +151,7 @@ class SearchedEve(Eve):
             checked = halves.fitted[np.arange(len(is_useful))]
             checked = replace(checked, predicted=np.exp(log_predicted), eves=Codewords(sinrs, None))
             form = partial(
-                Guarded,
+                Options,
                 beamformer=halves.beamformer,
                 predictor=fitter.predictor,
                 checked=checked[np.flatnonzero(is_useful)],
@@ -147,8 +173,10 @@ class SearchedEve(Eve):
         return self._search.report(allocation)
 
 
-def eve_for(zone: EveZone | None, seed: int, is_unbounded: bool) -> Eve:
-    return SearchedEve(zone, seed) if zone else Eve(is_unbounded)
+def eve_for(draws: Draws, seed: int, is_unbounded: bool) -> Eve:
+    if draws.zone:
+        return SearchedEve(draws.zone, seed)
+    return EstimatedEve() if draws.has_eve_estimate else Eve(is_unbounded)
 
 
 class _NoPrediction:

@@ -31,7 +31,8 @@ class Knowledge:
         """The checked `beamformer` of `calibrate`: a beamformer, "matched" or "steered"."""
         if isinstance(given, str):
             return check.choice("beamformer", given, BEAMFORMERS)
-        return certifiable(given, link, sampler.source.num_subcarriers, sampler.context)
+        subcarriers = sampler.source.num_subcarriers
+        return certifiable(given, link, subcarriers, sampler.has_eve_estimate, sampler.context)
 
     def is_unbounded(self, beamformer: Beamformer | str) -> bool:
         """Whether Eve's predicted SINR could later lie far above all that a calibration sees."""

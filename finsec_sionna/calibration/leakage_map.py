@@ -14,6 +14,7 @@ from ..common.seeds import derive_seed
 from ..design.base import BaseDesign
 from ..transmission import Blocks, joined
 from ..zones.targets import Targets, before_the_search
+from ..zones.zone import NO_ESTIMATE_IN_A_ZONE
 from .calibrate import Channel
 from .sampling import draws_of
 
@@ -52,6 +53,8 @@ def leakage_map(
     """
     if not isinstance(design, BaseDesign):
         raise check.InputError(f"design must come from optimize or calibrate, got {design!r:.80}")
+    if design.eve_estimate_error is not None:
+        raise check.InputError(NO_ESTIMATE_IN_A_ZONE)
     link = design.link
     sampler = channel._sampler_for(link) if isinstance(channel, Channel) else None
     if sampler is None or (zone := sampler.zone) is None:

@@ -2,15 +2,18 @@
 
 import itertools
 import warnings
+from typing import cast
 
 import numpy as np
 
 from ..backend.active import xp
 from ..channels.inspection.spoilage import warn_if_spoiled
 from ..channels.sampler import Sampler
+from ..common.checks import Array
 from ..common.seeds import derive_seed
 from ..link import WiretapLink
-from ..transmission import Grid
+from ..transmission import AnyBlocks, Blocks, Grid
+from .fitting.eve_estimate import relative_error
 from .fitting.halves import Batches
 from .fitting.metric import metric_for
 from .fitting.objective import objective_for
@@ -25,6 +28,7 @@ _LEVEL = 1e-4  # of a false alarm
 _EVENTS = 40  # the leaks or errors that the draws would hold at the limit
 _LEAST_DRAWS, _MOST_DRAWS, _MOST_SLOW_DRAWS = 1000, 20_000, 2000
 _DRAWS_FOR_A_LOOK = 256
+_CLEARLY_WORSE, _ROUNDING = 1.25, 1e-12  # for the error of an estimate of Eve
 
 
 def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | None) -> None:
@@ -43,8 +47,9 @@ def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | 
             )
         return
     warn_if_spoiled(first, sampler.zone)
-    if not sent:
+    if not design or not sent:
         return
+    _check_eve_estimate(design, first)
     for what, values, name in (
         (metric_for(link).name, sent.metric, "max_leakage"),
         ("error probability of Bob", sent.error, "max_error"),
@@ -57,6 +62,19 @@ def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | 
                 f"{values.mean() / limit:.3g} times {name}; calibrate it on this channel",
                 stacklevel=4,
             )
+
+
+def _check_eve_estimate(design: CalibratedDesign, blocks: AnyBlocks[Array]) -> None:
+    if (expected := design.eve_estimate_error) is None:
+        return
+    error = relative_error(cast(Blocks[Array], blocks))
+    if error > _CLEARLY_WORSE * expected + _ROUNDING:
+        warnings.warn(
+            f"design was calibrated on an estimate of Eve with an error of {expected:.3g}, but on "
+            f"this channel the error is {error:.3g}, so it may leak far more than max_leakage; "
+            "calibrate it on this channel",
+            stacklevel=5,
+        )
 
 
 def _sent_by(design: CalibratedDesign, batches: Batches, grid: Grid | None) -> Sent:

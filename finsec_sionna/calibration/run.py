@@ -51,7 +51,7 @@ def calibrate_draws(draws: Draws, request: Request) -> tuple[CalibratedDesign, i
     """The design and, if it is silent for want of draws, how many are needed."""
     link, menu, confidence = draws.link, request.menu, request.confidence
     alice, objective, metric = knowledge_for(link), objective_for(link), metric_for(link)
-    eve = eve_for(draws.zone, request.seed, alice.is_unbounded(request.beamformer))
+    eve = eve_for(draws, request.seed, alice.is_unbounded(request.beamformer))
     bob, level = bobs_error_for(draws, menu), level_of_test(confidence)
     problem = Problem(
         link=link,
@@ -91,7 +91,8 @@ def calibrate_draws(draws: Draws, request: Request) -> tuple[CalibratedDesign, i
                 order = training.costly_order(bob, scale, eve.further_shifts)
             else:
                 order = training.free_order()
-            make = DesignMaker(draws, plan, menu, confidence, alice.design(problem.is_coded))
+            kind = alice.design(problem.is_coded)
+            make = DesignMaker(draws, plan, menu, confidence, kind, eve.estimate_error)
             reasons = Reasons(plan, training, draws.count, confidence, alice, bob, eve)
             # A second test would need a share of the level, so more draws are asked for first.
             if request.most_draws and not order.should_pass:

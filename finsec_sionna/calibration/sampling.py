@@ -94,6 +94,7 @@ def draws_of(
         num_subcarriers=sampler.num_subcarriers,
         grid=sampler.grid,
         zone=sampler.zone,
+        has_eve_estimate=sampler.has_eve_estimate,
         csi_delay=sampler.csi_delay,
         cautions=sampler.cautions,
         sampler=sampler,
@@ -154,5 +155,6 @@ def _lost(channel: SymbolChannel, modem: Modem, blocks: AnyBlocks[Array], phi: A
     placed = blocks.placed(context)
     h_bob, h_eves = placed.channels(xp)
     no_eve = context.complex(np.zeros((len(phi), *h_eves.shape[2:]), np.complex64))
-    decoded = modem.demodulate(*channel(x, h_bob, no_eve, placed.known, context.real(phi)), flips)
+    received = channel(x, h_bob, no_eve, placed.estimates(xp), context.real(phi))
+    decoded = modem.demodulate(*received, flips)
     return np.any(xp.to_numpy(decoded) != xp.to_numpy(word), axis=1)

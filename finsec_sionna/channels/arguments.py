@@ -1,7 +1,7 @@
 """From the arguments of a `WiretapChannel` to its `Sampler`. Importing this loads Sionna."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 from sionna.phy.ofdm import ResourceGrid
@@ -17,7 +17,7 @@ from .grids.resource_grid import check_estimator, check_grid, frequencies_of, re
 from .grids.timing import check_delay, unused_movement
 from .inspection.spoilage import find_zone_spoilage
 from .sampler import Sampler
-from .shapes import Channels, without_eve
+from .shapes import InformedChannels, without_eve
 from .sinrs import Sinrs
 from .sources.channels import ChannelSource, IndependentSource, JointSource, Sampling, Source
 from .sources.models import moves_in_vain, timing_cautions
@@ -40,11 +40,14 @@ class ChannelArguments:
     csi_delay: float
     estimator: Any
     _samples: tuple[Array, ...] | None
+    eve_csi_error: float | None
 
     def __post_init__(self) -> None:
         if self.source is not None and not (self.bob_channel is None and self.eve_channel is None):
             raise check.InputError("give source, or bob_channel and eve_channel, not both")
         self.csi_error = check.real("csi_error", self.csi_error, 0, 1)
+        if self.eve_csi_error is not None:
+            self.eve_csi_error = check.real("eve_csi_error", self.eve_csi_error, 0, 1)
         self.csi_delay = check_delay(self.csi_delay)
         if self.resource_grid is not None:
             check_grid(self.resource_grid)
@@ -61,11 +64,12 @@ class ChannelArguments:
         if self.resource_grid is not None:
             frequencies = frequencies_of(self.resource_grid)
             grid = read_grid(self.resource_grid, self.estimator, link, context)
-        sampling = Sampling(frequencies, timing_of(self.resource_grid, self.csi_delay), grid)
+        timing = timing_of(self.resource_grid, self.csi_delay)
+        sampling = Sampling(frequencies, timing, grid, self.eve_csi_error is not None)
         source: Source
         eve, zone = self.eve_channel, None
         if isinstance(eve, EveZone):
-            eve, zone = None, eve
+            eve, zone, sampling = None, eve, replace(sampling, estimates_eve=False)
         if self._samples is not None:
             arrays = without_eve(link, *self._samples) if zone else self._samples
             source = Samples.of_channels(link, arrays, sampling, context)
@@ -91,6 +95,7 @@ class ChannelArguments:
             csi_delay=self.csi_delay,
             zone=zone,
             cautions=cautions,
+            eve_csi_error=self.eve_csi_error,
         )
 
     def _sinr_source(self, link: SinrLink, context: Context) -> Source:
@@ -111,10 +116,17 @@ class ChannelArguments:
             warnings.warn(message, stacklevel=3)
 
 
-def copies(*given: Any) -> tuple[Array, ...]:
-    """Copies of a user's `h_bob`, `h_eve` and `h_estimate`, without any that is `None`."""
-    named = zip(Channels._fields, given, strict=True)
-    return tuple(host_copy(values, name) for name, values in named if values is not None)
+def copies(*given: Any) -> tuple[Any, ...]:
+    """Copies of a user's fields of `InformedChannels`. A zone in place of `h_eve` is left out."""
+    named = dict(zip(InformedChannels._fields, given, strict=True))
+    if isinstance(named["h_eve"], EveZone):
+        del named["h_eve"]
+    for name, rows in named.items():
+        check.refuse_masked(name, rows)
+    return tuple(
+        None if rows is None and "estimate" in name else host_copy(rows, name)
+        for name, rows in named.items()
+    )
 
 
 def _check_frequencies(frequencies: Any) -> Array:

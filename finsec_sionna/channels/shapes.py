@@ -1,12 +1,12 @@
 """Between the public shapes of channels, which leave out unused axes, and `Blocks`."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from .. import backend
-from ..backend.protocol import T, Tensor
+from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array, InputError
 from ..link import WiretapLink
 from ..transmission import Blocks, Grid
@@ -36,14 +36,36 @@ class Channels(NamedTuple):
     h_estimate: Tensor
 
 
+class InformedChannels(NamedTuple):
+    """`Channels`, where Alice has an estimate of Eve's channel too.
+
+    Attributes:
+        h_bob, h_eve, h_estimate: As in `Channels`.
+        h_eve_estimate: What Alice takes `h_eve` to be, [B, K, F, Me, M].
+
+    >>> import finsec_sionna as fs
+    >>> from finsec_sionna import layers
+    >>> link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=10, snr_eve_db=0, blocklength=200,
+    ...                       max_leakage=0.01)
+    >>> tuple(layers.WiretapChannel(link, eve_csi_error=0.1).draw(10).h_eve_estimate.shape)
+    (10, 1, 4)
+    """
+
+    h_bob: Tensor
+    h_eve: Tensor
+    h_estimate: Tensor
+    h_eve_estimate: Tensor
+
+
 def to_blocks(
-    link: WiretapLink, channels: Sequence[T], origin: str = "", grid: Grid | None = None
+    link: WiretapLink, channels: Sequence[T | None], origin: str = "", grid: Grid | None = None
 ) -> Blocks[T]:
-    """Check `h_bob`, `h_eve` and perhaps `h_estimate`, and put every axis in place.
+    """Check the first two or more fields of `InformedChannels`, and put every axis in place.
 
     `origin` goes behind a name in a message. On a `grid`, constant channels may leave T out.
     """
-    h_bob, h_eve, h_estimate = channels[0], channels[1], channels[2] if channels[2:] else None
+    h_bob, h_eve = cast(Sequence[T], channels[:2])
+    h_estimate, h_eve_estimate = (*channels, None, None)[2:4]
     size, within = list(h_bob.shape[:1]), list(h_bob.shape[1:-2])
     antennas, rule = [link.num_bob_ant, link.num_tx_ant], "[B, Nb, M] or [B, F, Nb, M] with"
     fits = len(h_bob.shape) in (3, 4) and 0 not in within
@@ -60,20 +82,45 @@ def to_blocks(
     wanted = [*size, *eves, *within, link.num_eve_ant, link.num_tx_ant]
     axes = ["B", *["num_eves"] * len(eves), *"TF"[2 - len(within) :], "num_eve_ant", "num_tx_ant"]
     _require(f"h_eve{origin}", h_eve, wanted, f"[{', '.join(axes)}]")
+    without_time = " without T" * (len(within) == 2)
     if h_estimate is not None:
-        meaning = "that of h_bob" + " without T" * (len(within) == 2)
-        _require(f"h_estimate{origin}", h_estimate, [*size, *within[-1:], *antennas], meaning)
-    blocks = Blocks(bob=h_bob, eves=h_eve if eves else h_eve[:, None], estimate=h_estimate)
+        shape = [*size, *within[-1:], *antennas]
+        _require(f"h_estimate{origin}", h_estimate, shape, f"that of h_bob{without_time}")
+    if h_eve_estimate is not None:
+        shape = [*size, *eves, *within[-1:], *wanted[-2:]]
+        _require(f"h_eve_estimate{origin}", h_eve_estimate, shape, f"that of h_eve{without_time}")
+        h_eve_estimate = h_eve_estimate if eves else h_eve_estimate[:, None]
+    blocks = Blocks(h_bob, h_eve if eves else h_eve[:, None], h_estimate, None, h_eve_estimate)
     if len(within) == 2:
         return blocks._replace(bob=with_elements(blocks.bob), eves=with_elements(blocks.eves))
     return blocks if within else blocks.map(lambda h: h[..., None, :, :])
 
 
-def without_eve(link: WiretapLink, h_bob: Array, *h_estimate: Array) -> tuple[Array, ...]:
+def eves_beside(h_estimate: T, h_eve_estimate: T, link: WiretapLink | None, xp: ArrayOps) -> T:
+    """A user's `h_eve_estimate` as a beamformer takes it, [..., K, Me, M].
+
+    Its batch axes have to be those of `h_estimate` [..., Nb, M], with any axis of several Eves
+    behind the first. Without a design's `link`, any number of Eves and antennas will do.
+    """
+    *lead, _, m = h_estimate.shape
+    shape, axis = h_eve_estimate.shape, min(len(lead), 1)
+    eves = [shape[axis]] if len(shape) == len(lead) + 3 else []
+    antennas = list(shape[-2:-1])
+    if link:
+        eves, antennas = [link.num_eves] * (link.num_eves > 1), [link.num_eve_ant]
+    wanted = [*lead[:axis], *eves, *lead[axis:], *antennas, m]
+    _require("h_eve_estimate", h_eve_estimate, wanted, "that of h_eve, without any time axis")
+    if not eves:
+        return h_eve_estimate[..., None, :, :]
+    order = [i for i in range(len(shape)) if i != axis]
+    return xp.transpose(h_eve_estimate, (*order[:-2], axis, *order[-2:]))
+
+
+def without_eve(link: WiretapLink, h_bob: Array, *estimates: Array) -> tuple[Array, ...]:
     """Stored channels with a stand-in for Eve's, where a zone gives hers."""
     eves = [link.num_eves] * (link.num_eves > 1)
     shape = *h_bob.shape[:1], *eves, *h_bob.shape[1:-2], link.num_eve_ant, link.num_tx_ant
-    return h_bob, np.broadcast_to(np.complex64(0), shape), *h_estimate
+    return h_bob, np.broadcast_to(np.complex64(0), shape), *estimates
 
 
 def with_elements(h: T) -> T:
@@ -82,13 +129,17 @@ def with_elements(h: T) -> T:
     return _reshaped(h, (-1, *lead, symbols * subcarriers, rx, m))
 
 
-def with_old_estimate(blocks: Blocks[T], timing: Timing) -> Blocks[T]:
-    """The blocks, from channels at the `times`. With a delay the first is Alice's estimate."""
+def with_old_estimate(blocks: Blocks[T], timing: Timing, of_eve: bool) -> Blocks[T]:
+    """The blocks, from channels at the `times`. With a delay the first is Alice's estimate.
+
+    It is of Bob's channel and, if she has one `of_eve`, of Eve's too.
+    """
     if not timing.delay:
         return blocks
     width = blocks.bob.shape[1] // len(timing.times)
     eves = blocks.eves[:, :, -width * timing.num_symbols :]
-    return Blocks(blocks.bob[:, width:], eves, blocks.bob[:, :width])
+    old_eves = blocks.eves[:, :, :width] if of_eve else None
+    return Blocks(blocks.bob[:, width:], eves, blocks.bob[:, :width], eve_estimate=old_eves)
 
 
 def shared_antennas(link: WiretapLink) -> int:
@@ -101,7 +152,9 @@ def from_receivers(link: WiretapLink, h: T) -> Blocks[T]:
     return Blocks(bob=h[:, 0, :, : link.num_bob_ant], eves=h[:, 1:, :, : link.num_eve_ant])
 
 
-def to_channels(blocks: Blocks[Tensor], wideband: bool, grid: Grid | None = None) -> Channels:
+def to_channels(
+    blocks: Blocks[Tensor], wideband: bool, grid: Grid | None = None
+) -> Channels | InformedChannels:
     """The public shapes."""
     blocks = blocks if wideband else blocks.map(lambda h: h[..., 0, :, :])
     if grid:
@@ -110,8 +163,11 @@ def to_channels(blocks: Blocks[Tensor], wideband: bool, grid: Grid | None = None
             for h in (blocks.bob, blocks.eves)
         )
         blocks = blocks._replace(bob=bob, eves=eves)
-    eves = blocks.eves[:, 0] if blocks.eves.shape[1] == 1 else blocks.eves
-    return Channels(blocks.bob, eves, blocks.known)
+    which = 0 if blocks.eves.shape[1] == 1 else slice(None)
+    channels = Channels(blocks.bob, blocks.eves[:, which], blocks.known)
+    if blocks.eve_estimate is None:
+        return channels
+    return InformedChannels(*channels, blocks.eve_estimate[:, which])
 
 
 def _reshaped(h: T, shape: Sequence[int]) -> T:

@@ -117,7 +117,7 @@ class CodedChain:
         blocks = blocks.map(xp.stop_gradient)
         outcome, code, h_bob, h_eve = self._assess(blocks)
         on, _, phi, _, _ = outcome.allocation
-        arguments = h_bob, h_eve, blocks.known, phi, xp.cast(outcome.num_secret_bits, phi)
+        arguments = h_bob, h_eve, phi, xp.cast(outcome.num_secret_bits, phi), *blocks.estimates(xp)
         errors = xp.stack([xp.zeros_like(phi)] * self._num_receivers, 1)
         for index, send in self._senders.items():
             selected = xp.logical_and(on, equals(code, index))
@@ -130,7 +130,8 @@ class CodedChain:
         """The outcome without errors, each block's code, and Bob's and the best Eve's channel."""
         link, design = self._link, self._design
         listen = partial(hear, link, xp=xp, grid=self._grid, is_linear=True)
-        choose, beams = partial(design._choose, xp=xp), design._beamformer(blocks.known, xp)
+        choose = partial(design._choose, xp=xp)
+        beams = design._beamformer.beams_for(blocks.estimates(xp), xp)
         allocation, code, blocks, sinrs = transmit(choose, self._attack, listen, blocks, beams, xp)
         on, _, phi, rate, redundancy = allocation
         modulation = leakage = xp.zeros_like(phi)
@@ -163,7 +164,7 @@ class CodedChain:
         k, code, context = modem.num_info_bits, PacketCode(modem, self._seed), self._context
 
         def send(
-            h_bob: Tensor, h_eve: Tensor, h_estimate: Tensor, phi: Tensor, secret_bits: Tensor
+            h_bob: Tensor, h_eve: Tensor, phi: Tensor, secret_bits: Tensor, *estimates: Tensor
         ) -> Tensor:
             size, boundary = phi.shape[0], secret_bits[:, None]
             word = context.bits([size, k])
@@ -171,7 +172,7 @@ class CodedChain:
             matrix = context.bits([size, k]) if self._link.leakage_model == "proven" else None
             flips = context.bits([size, modem.num_coded_bits])
             x = code.encode(word, boundary, flips, matrix)
-            x_hat, no_eff = self._through_channel(x, h_bob, h_eve, h_estimate, phi)
+            x_hat, no_eff = self._through_channel(x, h_bob, h_eve, estimates, phi)
             recovered = code.decode(x_hat, no_eff, boundary, flips, matrix)
             wrong = (recovered - word * code.hash.secret_mask(word, boundary)) ** 2
             return xp.transpose(xp.sum(wrong, 2), (1, 0))

@@ -1,6 +1,6 @@
 """A codeword's symbols through the precoder, the channel and the equalizers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -41,10 +41,13 @@ class SymbolChannel:
         self._num_receivers, self._grid, self._propagate = 1 + decode_eve, grid, propagate
 
     def __call__(
-        self, x: Tensor, h_bob: Tensor, h_eve: Tensor, h_estimate: Tensor, phi: Tensor
+        self, x: Tensor, h_bob: Tensor, h_eve: Tensor, known: Sequence[Tensor], phi: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Symbols [B, n·S] to their estimates and error variances, Bob's rows above Eve's."""
-        given = x, h_bob, h_eve, self._beamformer(h_estimate, xp), phi[:, None]
+        """Symbols [B, n·S] to their estimates and error variances, Bob's rows above Eve's.
+
+        `known` is what `Blocks.estimates` gives.
+        """
+        given = x, h_bob, h_eve, self._beamformer.beams_for(known, xp), phi[:, None]
         estimates = self._on_grid(self._grid, *given) if self._grid else self._spread(*given)
         x_hat, no_eff = (xp.concat(parts, 0) for parts in zip(*estimates, strict=True))
         return x_hat, no_eff

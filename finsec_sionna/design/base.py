@@ -3,6 +3,7 @@
 import importlib
 import json
 import os
+import warnings
 from dataclasses import asdict, fields, is_dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -16,7 +17,7 @@ from ..common.records import from_data, is_intact, parse_json, sealed, to_data
 from ..link import WiretapLink, check_same_kind
 from ..theory.intervals import Estimate
 from ..theory.modulation import Modulation
-from ..transmission import LINKS_NOISE, Beamformer, Precoding
+from ..transmission import LINKS_NOISE, NEEDS_EVE_ESTIMATE, Beamformer, Precoding
 from .allocation import Allocation, Policy
 
 FORMAT_VERSION = 5  # of a design's file, which formats 1 and 2 did not have
@@ -39,6 +40,7 @@ class BaseDesign:
     _policy: Policy
     _estimator = "perfect"  # the name of Bob's
     _is_for_a_grid = False
+    eve_estimate_error: float | None = None
     leakage: Any  # this and the next are a field or a property, and `None` if nothing is sent
     secrecy_bound: Any
     loss: Any  # a property
@@ -190,6 +192,20 @@ def load_design(path: str | os.PathLike[str]) -> Any:
     if not isinstance(design := from_data(stored), BaseDesign):
         raise InputError(f"{path} must hold a design, got {design!r:.80}")
     return design
+
+
+def uses_eve_estimate(design: BaseDesign | None, given: object) -> bool:
+    """Whether the rates go by the `given` estimate of Eve. Warns if it is of no use to them."""
+    is_needed = design is not None and design.eve_estimate_error is not None
+    if is_needed and given is None:
+        raise InputError(NEEDS_EVE_ESTIMATE)
+    if not is_needed and given is not None:
+        warnings.warn(
+            "h_eve_estimate is ignored, since the design was not made for one; calibrate on a "
+            "WiretapChannel that has it, as with eve_csi_error",
+            stacklevel=3,
+        )
+    return is_needed
 
 
 def bound_caution(bound: float | None, leakage: float | None, limit: float) -> str | None:

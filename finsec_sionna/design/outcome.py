@@ -130,7 +130,7 @@ def evaluate(
         sent = transmit(choose, attack, listen, blocks, beams, xp)
         return xp.fused(partial(outcome_of, link, xp=xp))(sent.allocation, sent.sinrs)
 
-    beams = policy.beamformer(blocks.known, xp)
+    beams = policy.beamformer.beams_for(blocks.estimates(xp), xp)
     if grid or attack:  # a user's estimator may not run under XLA, and a search does not
         return run(blocks, beams, noise)
     return fused_with_solver(run, blocks.channels(xp)[1], beams, xp)(blocks, beams, noise)

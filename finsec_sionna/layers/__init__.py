@@ -15,7 +15,7 @@ _backend.load()  # before anything imports Keras
 from ..calibration.calibrate import calibrate
 from ..calibration.leakage_map import leakage_map
 from ..calibration.result.design import CalibratedDesign
-from ..channels.shapes import Channels
+from ..channels.shapes import Channels, InformedChannels
 from ..channels.sinrs import Sinrs
 from ..coding.chain import CodedOutcome
 from ..coding.packets import PacketHeader
@@ -55,6 +55,7 @@ __all__ = [
     "DecodingSuccess",
     "EveZone",
     "ImportanceLink",
+    "InformedChannels",
     "LayeredLDPCDecoder",
     "LegitimateReceiver",
     "MMSEEavesdropper",

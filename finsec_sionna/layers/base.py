@@ -18,7 +18,7 @@ from ..link import link_data, link_from_data
 
 FORMAT_VERSION = 5  # of a layer's configuration, and so of `.keras` files
 # The arguments that are complex, in whichever layer they occur.
-_COMPLEX = ("x", "y", "h", "h_bob", "h_eve", "h_estimate")
+_COMPLEX = ("x", "y", "h", "h_bob", "h_eve", "h_estimate", "h_eve_estimate")
 
 _Layer = TypeVar("_Layer", bound="BaseLayer")
 

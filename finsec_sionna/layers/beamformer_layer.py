@@ -5,7 +5,7 @@ from typing import Any
 from ..backend.active import xp
 from ..backend.inputs import Inputs
 from ..backend.protocol import Context, Tensor, TensorLike
-from ..beamforming.certified import CertifiedBeamformer
+from ..channels.shapes import eves_beside
 from ..common import checks as check
 from ..link import MAX_BOB_ANTENNAS, WiretapLink
 from ..transmission import Beamformer, Beams
@@ -31,10 +31,11 @@ class BeamformerLayer(BaseLayer):
         """A subclass with a call of its own counts as a user's."""
         return type(self).call is BeamformerLayer.call
 
-    def call(self, h_estimate: TensorLike) -> Beams:
+    def call(self, h_estimate: TensorLike, h_eve_estimate: TensorLike | None = None) -> Beams:
         antennas = antennas_of(self._beamformer, self._design_link)
         h = bobs_channel("h_estimate", h_estimate, antennas, self._context)
-        return self._beamformer(h, xp).beams(xp)
+        eves = eves_estimate(h, h_eve_estimate, self._design_link, self._context)
+        return self._beamformer.beams_for([h, *eves], xp).beams(xp)
 
     def _arguments(self) -> dict[str, object]:
         return {"_design_link": self._design_link}
@@ -42,9 +43,12 @@ class BeamformerLayer(BaseLayer):
 
 @saveable
 class DesignsBeamformer(BeamformerLayer):
-    """A user's beamformer as a design holds it: as it was certified, and not to be trained."""
+    """A design's beamformer that has no public layer: a user's, or one for an estimate of Eve.
 
-    def __init__(self, certified: CertifiedBeamformer, **kwargs: Any) -> None:
+    It is as it was certified, and not to be trained.
+    """
+
+    def __init__(self, certified: Beamformer, **kwargs: Any) -> None:
         super().__init__(certified, **kwargs)
 
     def _arguments(self) -> dict[str, object]:
@@ -67,3 +71,12 @@ def bobs_channel(
             f"got {list(h.shape)}"
         )
     return h
+
+
+def eves_estimate(
+    h_bob: Tensor, given: TensorLike | None, link: WiretapLink | None, context: Context
+) -> list[Tensor]:
+    """The checked `h_eve_estimate` as [..., K, Me, M], in a list that is empty without one."""
+    if given is None:
+        return []
+    return [eves_beside(h_bob, Inputs(context).complex("h_eve_estimate", given), link, xp)]

@@ -15,7 +15,7 @@ from ..channels import storage
 from ..channels.arguments import SOURCES, ChannelArguments, copies
 from ..channels.inspection.spoilage import warn_if_spoiled
 from ..channels.sampler import Sampler
-from ..channels.shapes import Channels
+from ..channels.shapes import Channels, InformedChannels
 from ..channels.sinrs import Sinrs, checked, with_blocks_first
 from ..channels.sources.channels import ChannelSource, JointSource, Sampling
 from ..common import checks as check
@@ -40,11 +40,14 @@ class WiretapChannel(BaseLayer):
             is a Sionna flat channel or `ChannelModel`, a Keras layer, or a callable from the batch
             size to [B, rx, M] or [B, F, rx, M]. Several Eves are drawn from one `eve_channel`.
             An `EveZone` as `eve_channel` lets her pick her place.
-        source: Draws jointly, in their place: a callable from the batch size to `(h_bob, h_eve)` or
-            `(h_bob, h_eve, h_estimate)`, or a `ChannelModel` whose receiver 0 is Bob and whose
-            others are the Eves. It has max(Nb, Me) antennas, of which each uses the first ones.
+        source: Draws jointly, in their place: a callable from the batch size to `(h_bob, h_eve)`,
+            perhaps followed by `h_estimate` (or `None`) and `h_eve_estimate`. Or a `ChannelModel`
+            whose receiver 0 is Bob and whose others are the Eves. It has max(Nb, Me) antennas, of
+            which each uses the first ones.
         csi_error: The error variance σ² of Alice's estimate of entries of unit power:
             `h_estimate` = (1 − σ²)·h_bob + √(σ²(1 − σ²))·CN(0, 1).
+        eve_csi_error: Gives Alice an estimate of Eve's channel too, with an error like `csi_error`.
+            0 is a perfect one, and by default she has none. `csi_delay` ages both estimates.
         frequencies: The F subcarriers' offsets from the carrier in Hz, as `subcarrier_frequencies`
             gives them. Without them a `ChannelModel` is read at the carrier.
         resource_grid: Sionna's `ResourceGrid`, in place of `frequencies`. A block is one such grid,
@@ -81,6 +84,7 @@ class WiretapChannel(BaseLayer):
         resource_grid: ResourceGrid | None = None,
         csi_delay: float = 0.0,
         estimator: str | Callable[..., Any] | None = None,
+        eve_csi_error: float | None = None,
         _samples: tuple[Array, ...] | None = None,
         _has_sinrs: bool = False,
         **kwargs: Any,
@@ -97,6 +101,7 @@ class WiretapChannel(BaseLayer):
             csi_delay,
             estimator,
             _samples,
+            eve_csi_error,
         )
         self._sampler = self._given.sampler(link, self._context)
         self._given.warn(self._sampler)
@@ -109,21 +114,20 @@ class WiretapChannel(BaseLayer):
         h_bob: TensorLike,
         h_eve: TensorLike | EveZone,
         h_estimate: TensorLike | None = None,
+        h_eve_estimate: TensorLike | None = None,
         **kwargs: Any,
     ) -> Self:
-        """A channel of stored rows, such as measured ones, in the shapes of `Channels`.
+        """A channel of stored rows, such as measured ones, in the shapes of `InformedChannels`.
 
         A call picks rows at random, with replacement, so an outcome's intervals are for these rows
         and not for the channel behind them. `calibrate` uses each distinct row once; keep other
-        rows apart to test its design on. `kwargs` may set `csi_error`, `resource_grid`,
-        `estimator` or `precision`. On a grid, `h_estimate` is by default `h_bob[:, 0]`.
-        An `EveZone` may stand for `h_eve`.
+        rows apart to test its design on. `kwargs` may set `csi_error`, `eve_csi_error`,
+        `resource_grid`, `estimator` or `precision`. On a grid, `h_estimate` is by default
+        `h_bob[:, 0]`. An `EveZone` may stand for `h_eve`.
         """
         if isinstance(h_eve, EveZone):
-            kwargs, h_eve = {**kwargs, "eve_channel": h_eve}, None  # type: ignore[assignment]
-        for name, rows in {"h_bob": h_bob, "h_eve": h_eve, "h_estimate": h_estimate}.items():
-            check.refuse_masked(name, rows)
-        channel = cls(link, _samples=copies(h_bob, h_eve, h_estimate), **kwargs)
+            kwargs = {**kwargs, "eve_channel": h_eve}
+        channel = cls(link, _samples=copies(h_bob, h_eve, h_estimate, h_eve_estimate), **kwargs)
         warn_if_spoiled(cast(Blocks[Array], channel._sampler.samples), channel._sampler.zone)
         return channel
 
@@ -160,9 +164,10 @@ class WiretapChannel(BaseLayer):
     def call(self, batch_size: Size) -> tuple[Tensor, Tensor]:
         return cast(tuple[Tensor, Tensor], self.draw(batch_size)[:2])
 
-    def draw(self, batch_size: Size) -> Channels | Sinrs:
+    def draw(self, batch_size: Size) -> Channels | InformedChannels | Sinrs:
         """Both channels and Alice's estimate of Bob's, as `Channels` with B = `batch_size`.
 
+        If she has an estimate of Eve's channel too, they are `InformedChannels`, with four fields.
         An Eve in a zone is at a random place here, since no design is known that she could attack.
         """
         return self._sampler.for_users(check_batch_size(batch_size))
@@ -267,7 +272,7 @@ class WiretapChannel(BaseLayer):
             sampler = replace(sampler, propagate=self.propagate)
         as_drawn = Sampling(grid=sampler.grid)
         if type(self).call is not WiretapChannel.call:
-            if sampler.source.has_estimate or sampler.csi_delay:
+            if sampler.source.has_estimate or sampler.source.has_eve_estimate or sampler.csi_delay:
                 raise check.InputError(
                     f"{type(self).__name__} must override draw and not call, or Alice's estimate "
                     "would be lost"
@@ -275,7 +280,7 @@ class WiretapChannel(BaseLayer):
             return replace(sampler, source=JointSource(link, self, as_drawn, self._context))
         if type(self).draw is not WiretapChannel.draw:
             source = JointSource(link, self.draw, as_drawn, self._context)
-            return replace(sampler, source=source, csi_error=0.0)
+            return replace(sampler, source=source, csi_error=0.0, eve_csi_error=None)
         return sampler
 
     def _place(self, precision: str, device: object) -> None:

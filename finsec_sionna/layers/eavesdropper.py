@@ -28,6 +28,7 @@ class MMSEEavesdropper(Receiver):
         power_fraction: φ, a number or [B].
         no: Her noise variance, a number or [B]. 0 is allowed: where she then cancels all noise,
             `sinr` is 1e30, which stands for infinity.
+        h_eve_estimate: The one that the precoder was given, if any.
 
     Returns:
         `x_hat` and its error variance `no_eff`, both [B, n], ready for Sionna's `Demapper`. With

@@ -20,6 +20,7 @@ class LegitimateReceiver(Receiver):
         h_bob: The channel that Alice precoded for, [B, Nb, M]. As [B, F, Nb, M] it holds for all
             OFDM symbols of an `h` [B, T, F, Nb, M], as `WiretapChannel` draws them.
         power_fraction, no: φ and his noise variance, each a number or [B].
+        h_eve_estimate: The one that the precoder was given, if any.
 
     Returns:
         `x_hat` and its error variance `no_eff`, both [B, n], or [B, n, S] for S streams.

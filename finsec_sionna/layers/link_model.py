@@ -14,7 +14,7 @@ from ..design.allocation import Policy
 from ..design.base import BaseDesign
 from ..design.rayleigh import RayleighPolicy
 from ..link import SCHEMES, WiretapLink, check_link
-from ..transmission import AnyBlocks, Noise
+from ..transmission import NEEDS_EVE_ESTIMATE, AnyBlocks, Noise
 from .base import BaseLayer
 from .channel import WiretapChannel
 
@@ -79,6 +79,8 @@ class LinkModel(Designed):
                 raise check.InputError(
                     "the channel's SINRs must have expected_eve, since the calibration had it"
                 )
+            if design.eve_estimate_error is not None and not self._sampler.has_eve_estimate:
+                raise check.InputError(NEEDS_EVE_ESTIMATE)
             is_its_own = design in CALIBRATED_ON and CALIBRATED_ON[design]() is channel
             # Weights may have been trained since, and those of a file are loaded later.
             is_tried = not (_is_loading if channel.weights else is_its_own)

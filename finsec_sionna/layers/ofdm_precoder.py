@@ -45,6 +45,8 @@ class OFDMANPrecoder(SymbolLayer, GridLayer):
             draws: [B, Nb, M], [B, F, Nb, M] or [B, T, F, Nb, M], on the F used subcarriers.
         power_fraction: φ, a number or [B].
         transmit: Optional, [B]. Nothing is radiated where it is false.
+        h_eve_estimate: Alice's estimate of Eve's channel, for beams that go by one. It is
+            [B, F, Me, M] on the used subcarriers, with one more axis behind B for several Eves.
 
     Returns:
         The signal on the antennas, [B, 1, M, num_ofdm_symbols, fft_size].
@@ -110,6 +112,7 @@ class OFDMANPrecoder(SymbolLayer, GridLayer):
         h: TensorLike,
         power_fraction: TensorLike,
         transmit: TensorLike | None = None,
+        h_eve_estimate: TensorLike | None = None,
     ) -> Tensor:
         symbols, subcarriers = self._is_data.values.shape
         inputs = Inputs(
@@ -139,7 +142,7 @@ class OFDMANPrecoder(SymbolLayer, GridLayer):
                 f"num_rx_ant of h must be at least num_bob_ant = {self._num_bob_ant}, got "
                 f"{h.shape[2]}"
             )
-        beams = self._beams_on_grid(h[:, 0, : self._num_bob_ant, 0], power_fraction)
+        beams = self._beams_on_grid(h[:, 0, : self._num_bob_ant, 0], h_eve_estimate, power_fraction)
         if beams.num_streams != self._num_streams:
             raise InputError(
                 f"the design or beamformer must have the {self._num_streams} stream(s) of "
@@ -164,12 +167,18 @@ class OFDMANPrecoder(SymbolLayer, GridLayer):
         h = xp.permute(h, self._places, 2) if h.shape[2] > 1 else h
         return xp.transpose(h, (0, 3, 4, 1, 2))[:, None, :, None]
 
-    def _beams_on_grid(self, h: Tensor, power_fraction: object) -> Precoding:
+    def _beams_on_grid(
+        self, h: Tensor, h_eve_estimate: TensorLike | None, power_fraction: object
+    ) -> Precoding:
         """The beams for h [B, Nb, M, T, fft_size]. A beamformer sees the used subcarriers only."""
         h, is_flat = xp.transpose(h, (0, 3, 4, 1, 2)), h.shape[-1] == 1
-        if is_flat and not self._beamformer.sees_subcarriers:
-            return self._beams(h, power_fraction)
-        beams = self._beams(xp.permute(h, self._used * (not is_flat), 2), power_fraction)
+        if is_flat and not self._beamformer.sees_subcarriers and h_eve_estimate is None:
+            return self._beams(h, [], power_fraction)
+        h = xp.permute(h, self._used * (not is_flat), 2)
+        in_each_symbol = np.zeros(h.shape[1], int)
+        eves = self._eves_estimate(h[:, 0], h_eve_estimate)
+        eves = [xp.permute(x[:, None], in_each_symbol) for x in eves]
+        beams = self._beams(h, eves, power_fraction)
         return beams.rearranged(lambda field: xp.permute(field, self._places, 2))
 
     def _precode(

@@ -9,9 +9,11 @@ from ..backend.protocol import Tensor, TensorLike
 from ..coding.design import check_coded
 from ..common.checks import InputError
 from ..design.allocation import Allocation
-from ..design.base import BaseDesign
+from ..design.base import BaseDesign, uses_eve_estimate
 from ..link import WiretapLink
+from ..transmission import Precoding
 from .base import saveable, traceable
+from .beamformer_layer import eves_estimate
 from .link_model import Designed, optional_noise
 from .symbol_layer import remember_beams
 
@@ -35,6 +37,8 @@ class SecrecyOptimizer(Designed):
         h_bob: Alice's estimate of Bob's channel, [B, Nb, M] or [B, F, Nb, M].
         no_bob, no_eve: Noise variances that replace the link's, each a number or [B]; not with a
             calibrated design. The first call with `no_eve` takes some seconds to build tables.
+        h_eve_estimate: Alice's estimate of Eve's channel, in the shape of `InformedChannels`, if
+            the design was calibrated with one. The rates carry gradients to it too.
 
     Returns:
         An `Allocation` of tensors [B]. With real codes, `with_code` also gives each block's code.
@@ -57,34 +61,44 @@ class SecrecyOptimizer(Designed):
         super().__init__(link, scheme, design, **kwargs)
 
     def call(
-        self, h_bob: TensorLike, no_bob: TensorLike | None = None, no_eve: TensorLike | None = None
+        self,
+        h_bob: TensorLike,
+        no_bob: TensorLike | None = None,
+        no_eve: TensorLike | None = None,
+        h_eve_estimate: TensorLike | None = None,
     ) -> Allocation:
-        inputs = Inputs(self._context, Nb=self._link.num_bob_ant, M=self._link.num_tx_ant)
-        h = _on_subcarriers(inputs, "h_bob", h_bob)
-        beams = self._policy.beamformer(h, xp)
-        noise = optional_noise(inputs, xp.shape(h)[:-3], no_bob, no_eve)
+        beams = self._beams("h_bob", h_bob, h_eve_estimate)
+        noise = optional_noise(Inputs(self._context), xp.shape(beams.channel)[:-3], no_bob, no_eve)
         allocation = xp.fused(partial(self._policy.allocate, xp=xp))(beams, noise)
         remember_beams(allocation.power_fraction, self._policy.beamformer)
         return allocation
 
     @traceable
-    def with_code(self, h_estimate: TensorLike) -> tuple[Allocation, Tensor]:
+    def with_code(
+        self, h_estimate: TensorLike, h_eve_estimate: TensorLike | None = None
+    ) -> tuple[Allocation, Tensor]:
         """The `Allocation` of a design for real codes, and each block's code, for `PacketEncoder`.
 
         `h_estimate` is the `h_bob` of a plain call. The code is an index [B] into `design.codes`,
         and is 0 in a silent block.
         """
         design = check_coded(self._design, "with_code")
-        inputs = Inputs(self._context, Nb=self._link.num_bob_ant, M=self._link.num_tx_ant)
-        beams = self._policy.beamformer(_on_subcarriers(inputs, "h_estimate", h_estimate), xp)
+        beams = self._beams("h_estimate", h_estimate, h_eve_estimate)
         allocation, code = xp.fused(partial(design._choose, xp=xp))(beams)
         remember_beams(allocation.power_fraction, self._policy.beamformer)
         return allocation, xp.integer(code) * xp.integer(allocation.transmit)
 
-
-def _on_subcarriers(inputs: Inputs, name: str, value: TensorLike) -> Tensor:
-    """Bob's channel as [B, F, Nb, M], in which flat fading has F = 1."""
-    (h,) = inputs.signals(**{name: (value, ("Nb", "M"))})
-    if len(h.shape) > 4:
-        raise InputError(f"{name} must have shape [B, Nb, M] or [B, F, Nb, M], got {list(h.shape)}")
-    return h if len(h.shape) == 4 else h[..., None, :, :]
+    def _beams(self, name: str, h_bob: TensorLike, h_eve_estimate: TensorLike | None) -> Precoding:
+        """The design's beams with an axis of subcarriers, of which flat fading has one."""
+        inputs = Inputs(self._context, Nb=self._link.num_bob_ant, M=self._link.num_tx_ant)
+        (h,) = inputs.signals(**{name: (h_bob, ("Nb", "M"))})
+        if len(h.shape) > 4:
+            raise InputError(
+                f"{name} must have shape [B, Nb, M] or [B, F, Nb, M], got {list(h.shape)}"
+            )
+        eves = []
+        if uses_eve_estimate(self._design, h_eve_estimate):
+            eves = eves_estimate(h, h_eve_estimate, self._link, self._context)
+        if len(h.shape) < 4:
+            h, eves = h[..., None, :, :], [x[..., None, :, :, :] for x in eves]
+        return self._policy.beamformer.beams_for([h, *eves], xp)

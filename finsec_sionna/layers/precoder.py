@@ -31,6 +31,8 @@ class ANPrecoder(WithSignalShare):
             `h_estimate` [B, F, Nb, M], for `x` [B, T, F, 1] or [B, T, F, 1, S].
         power_fraction: φ, a number or [B].
         transmit: Optional, [B]. Nothing is radiated where it is false.
+        h_eve_estimate: Alice's estimate of Eve's channel, for beams that go by one. It has the axes
+            of `h_bob`, with one more behind B for several Eves.
 
     Returns:
         The signal on the antennas, [B, n, M].
@@ -48,10 +50,11 @@ class ANPrecoder(WithSignalShare):
         h_bob: TensorLike,
         power_fraction: TensorLike,
         transmit: TensorLike | None = None,
+        h_eve_estimate: TensorLike | None = None,
     ) -> Tensor:
         inputs = Inputs(self._context)
         given = self._bobs_channel(h_bob)
-        beams = self._beams(given, power_fraction)
+        beams = self._beams(given, self._eves_estimate(given, h_eve_estimate), power_fraction)
         streams = beams.num_streams
         symbol_axes = ("n", streams) if streams > 1 else ("n",)
         x = inputs.complex("x", x)

@@ -22,17 +22,18 @@ class Receiver(WithSignalShare):
         h_bob: TensorLike,
         power_fraction: TensorLike,
         no: TensorLike,
+        h_eve_estimate: TensorLike | None = None,
     ) -> tuple[Tensor, Tensor]:
         self._check_beams_of(y)
         inputs, h_bob = Inputs(self._context), self._bobs_channel(h_bob)
-        h = inputs.complex("h", h)
+        h, eves = inputs.complex("h", h), self._eves_estimate(h_bob, h_eve_estimate)
         h_bob, h, y = inputs.aligned(
             h_bob=(shared_behind_blocks(h_bob, len(h.shape)), ("Nb", "M")),
             h=(h, (self._ANTENNAS, "M")),
             y=(inputs.complex("y", y), ("n", self._ANTENNAS)),
         )
         self._check_antennas(h.shape[-2])
-        beams = self._beams(h_bob, power_fraction)
+        beams = self._beams(h_bob, eves, power_fraction)
 
         def run(
             y: Tensor, h: Tensor, beams: Precoding, phi: Tensor, no: Tensor
@@ -45,7 +46,12 @@ class Receiver(WithSignalShare):
 
     @traceable
     def sinr(
-        self, h: TensorLike, h_bob: TensorLike, power_fraction: TensorLike, no: TensorLike
+        self,
+        h: TensorLike,
+        h_bob: TensorLike,
+        power_fraction: TensorLike,
+        no: TensorLike,
+        h_eve_estimate: TensorLike | None = None,
     ) -> Tensor:
         """The SINR of each block, [B], without any symbols. It is 1/`no_eff`.
 
@@ -54,13 +60,13 @@ class Receiver(WithSignalShare):
         On a resource grid this is an ideal receiver, which knows `h` and the noise on each element.
         """
         inputs, h_bob = Inputs(self._context), self._bobs_channel(h_bob)
-        h = inputs.complex("h", h)
+        h, eves = inputs.complex("h", h), self._eves_estimate(h_bob, h_eve_estimate)
         h_bob, h = inputs.aligned(
             h_bob=(shared_behind_blocks(h_bob, len(h.shape)), ("Nb", "M")),
             h=(h, (self._ANTENNAS, "M")),
         )
         self._check_antennas(h.shape[-2])
-        beams = self._beams(h_bob, power_fraction)
+        beams = self._beams(h_bob, eves, power_fraction)
         solve = self._solver(h, no)
 
         def run(h: Tensor, beams: Precoding, phi: Tensor, no: Tensor) -> Tensor:

@@ -12,13 +12,19 @@ from ..backend.keras_objects import is_known_to_keras
 from ..backend.notes import Notes
 from ..backend.protocol import Tensor, TensorLike
 from ..beamforming.certified import CertifiedBeamformer
-from ..beamforming.checked import CheckedBeamformer, probe_channels
+from ..beamforming.checked import CheckedBeamformer, probes
 from ..common.checks import InputError, real
 from ..design.base import BaseDesign
 from ..link import WiretapLink
-from ..transmission import Beamformer, Matched, Precoding, Steering
+from ..transmission import Beamformer, InformedSteering, Matched, Precoding, Steering
 from .base import BaseLayer
-from .beamformer_layer import BeamformerLayer, DesignsBeamformer, antennas_of, bobs_channel
+from .beamformer_layer import (
+    BeamformerLayer,
+    DesignsBeamformer,
+    antennas_of,
+    bobs_channel,
+    eves_estimate,
+)
 from .matched_beamformer import MatchedBeamformer
 from .steered_beamformer import SteeredBeamformer
 
@@ -54,24 +60,37 @@ class SymbolLayer(BaseLayer):
     def _bobs_channel(self, h_bob: TensorLike) -> Tensor:
         return bobs_channel("h_bob", h_bob, self._antennas, self._context)
 
-    def _beams(self, h_bob: Tensor, power_fraction: object) -> Precoding:
-        """The beams for `h_bob`, with a warning if `power_fraction` was designed for others."""
+    def _eves_estimate(self, h_bob: Tensor, h_eve_estimate: TensorLike | None) -> list[Tensor]:
+        return eves_estimate(h_bob, h_eve_estimate, self._design_link, self._context)
+
+    def _beams(self, h_bob: Tensor, eves: Sequence[Tensor], power_fraction: object) -> Precoding:
+        """The beams for the estimates, with a warning if `power_fraction` was made for others.
+
+        Args:
+            eves: From `_eves_estimate`. `h_bob` may have gained axes of length 1 since.
+        """
+        eves = [xp.reshape(x, (*xp.shape(h_bob)[:-2], *x.shape[-3:])) for x in eves]
+        beams = self._beamformer.beams_for([h_bob, *eves], xp)
         wanted = _MADE_FOR.get(power_fraction) or self._beamformer
         is_same = wanted is self._beamformer or wanted.smoothed == self._beamformer.smoothed
-        if not is_same and not self._has_beams_of(wanted, h_bob.shape[-2:]):
+        if not is_same and not self._has_beams_of(wanted, h_bob, eves):
             warnings.warn(
                 f"{type(self).__name__} has another beamformer than the design that power_fraction "
                 "came from, so the rates do not keep the leakage limit; give the precoder and both "
                 "receivers design=design",
                 stacklevel=1,
             )
-        return self._beamformer(h_bob, xp)
+        return beams
 
-    def _has_beams_of(self, other: Beamformer, antennas: Sequence[int]) -> bool:
-        probe = getattr(other, "probe", probe_channels(antennas))
+    def _has_beams_of(self, other: Beamformer, h_bob: Tensor, eves: Sequence[Tensor]) -> bool:
+        subcarriers = getattr(other, "probe", np.empty(0)).shape[1:-2]
+        shapes = h_bob.shape[-2:], *(x.shape[-3:] for x in eves)
         with xp.outside_graph():
-            h = self._context.complex(probe)
-            mine, theirs = (_covariances(f, h) for f in (self._beamformer, other))
+            known = list(map(self._context.complex, probes(*([*subcarriers, *x] for x in shapes))))
+            try:
+                mine, theirs = (_covariances(f, known) for f in (self._beamformer, other))
+            except InputError:  # the other needs an estimate of Eve, or has other antennas
+                return False
         return all(np.allclose(a, b, atol=1e-4) for a, b in zip(mine, theirs, strict=True))
 
     def _resolved(self) -> Beamformer:
@@ -117,7 +136,7 @@ def layer_of(
     beamformer: Matched | Steering | CertifiedBeamformer, link: WiretapLink
 ) -> BeamformerLayer:
     """The layer that `design.beamformer` returns."""
-    if isinstance(beamformer, CertifiedBeamformer):
+    if isinstance(beamformer, CertifiedBeamformer | InformedSteering):
         beamformer.check_unchanged()
         return DesignsBeamformer(beamformer, _design_link=link)
     options: dict[str, Any] = {"smooth": beamformer.smooth, "_design_link": link}
@@ -135,7 +154,7 @@ def remember_beams(power_fraction: Tensor, beamformer: Beamformer) -> None:
     _MADE_FOR.put(power_fraction, beamformer)
 
 
-def _covariances(beamformer: Beamformer, h: Tensor) -> list[Any]:
+def _covariances(beamformer: Beamformer, estimates: Sequence[Tensor]) -> list[Any]:
     """The covariances of the signal and the noise, which are all that an SINR depends on."""
-    beams = beamformer(h, xp).beams(xp)
+    beams = beamformer.beams_for(estimates, xp).beams(xp)
     return [0.0 if x is None else xp.to_numpy(xp.matmul_adjoint(x, x)) for x in beams]

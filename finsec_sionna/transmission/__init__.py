@@ -2,7 +2,7 @@
 
 Calibration and every simulator go the same way, so what is certified is what runs:
 
-    beams = beamformer(blocks.known)
+    beams = beamformer.beams_for(blocks.estimates())
     sinrs = hear(link, blocks, beams, power_fraction)
     verdict = judge(link, sinrs, secrecy_rate, redundancy_rate, modulation)
 
@@ -10,11 +10,19 @@ Other packages import from here only. Which short cut or solver serves a link is
 """
 
 # ruff: noqa: F401
-from .beamformers import Beamformer, Matched, Steering, WithoutBeams
+from .beamformers import (
+    NEEDS_EVE_ESTIMATE,
+    Beamformer,
+    InformedSteering,
+    Matched,
+    Steering,
+    WithoutBeams,
+)
 from .blocks import AnyBlocks, Blocks, SinrBlocks, joined, repeated
 from .grid import Grid
 from .places import PlaceForms, beam_forms
 from .precoding import Beams, Covariance, Precoding, from_beams
+from .prediction import predicted_sinrs
 from .reception import (
     LINKS_NOISE,
     MIN_NO_BOB,

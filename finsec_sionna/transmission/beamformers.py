@@ -1,14 +1,14 @@
 """Our own beamformers, as the formulas call them. Leading axes are batch axes."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import numpy as np
 
-from ..backend.arithmetic import inverse_root, squared_norm, times
+from ..backend.arithmetic import adjoint, inverse_root, squared_norm, times
 from ..backend.protocol import ArrayOps, Tensor
-from ..common.checks import Array
+from ..common.checks import Array, InputError
 from ..common.records import stored_as
 from ..theory.numerics import hermitian_root
 from ..theory.table import Constant
@@ -20,6 +20,12 @@ from .precoding import (
     Precoding,
     is_nearly_singular,
     matched_beams,
+)
+
+NEEDS_EVE_ESTIMATE = (
+    "h_eve_estimate must be given, since the design or its beamformer was made for an estimate of "
+    "Eve; a WiretapChannel has one with eve_csi_error, or with h_eve_estimate in its source or "
+    "samples"
 )
 
 
@@ -34,6 +40,17 @@ class Beamformer:
     def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
         """The beams for channels [..., Nb, M]."""
         raise NotImplementedError
+
+    def informed(self, h_estimate: Tensor, eve_estimate: Tensor, xp: ArrayOps) -> Precoding:
+        """The beams if Alice also has an estimate [..., K, Me, M] of the Eves. Most ignore it."""
+        return self(h_estimate, xp)
+
+    def beams_for(self, estimates: Sequence[Tensor], xp: ArrayOps) -> Precoding:
+        """The beams for Bob's estimate and perhaps the Eves', which they pass on to the policy."""
+        if len(estimates) == 1:
+            return self(estimates[0], xp)
+        beams = self.informed(estimates[0], estimates[1], xp)
+        return beams._replace(eve_estimate=_all_antennas(estimates[1], xp))
 
     @property
     def antennas(self) -> dict[str, int]:
@@ -130,9 +147,7 @@ class Steering(_OnEigenbeams):
     def _factors(self, h_estimate: Tensor, xp: ArrayOps) -> tuple[Tensor, ...]:
         """The fields of `FactoredBeams` from `rows` on."""
         streams, m = self.num_streams, len(self.covariance)
-        is_exact = streams > 1 or self._needs_double
-        exact, _ = self._directions(xp.double(h_estimate) if is_exact else h_estimate, xp)
-        rows = exact if self._needs_double else xp.cast(exact, h_estimate)
+        exact, rows = self._bobs_rows(h_estimate, xp)
         leaning, root, rest = self._matrices
         signal = times(rows, leaning.like(rows, xp), xp)
         signal = xp.scale(signal, inverse_root(squared_norm(signal, xp), xp))
@@ -147,6 +162,12 @@ class Steering(_OnEigenbeams):
         scale = xp.cast(inverse_root(square, xp, 1e-10), xp.real(rows))
         return signal, root.like(rows, xp), scale, rows
 
+    def _bobs_rows(self, h_estimate: Tensor, xp: ArrayOps) -> tuple[Tensor, Tensor]:
+        """Vᴴ as exactly as it was found, and in the precision that the beams are to have."""
+        is_exact = self.num_streams > 1 or self._needs_double
+        exact, _ = self._directions(xp.double(h_estimate) if is_exact else h_estimate, xp)
+        return exact, exact if self._needs_double else xp.cast(exact, h_estimate)
+
     @cached_property
     def _needs_double(self) -> bool:
         """Where Eve lies almost along Bob, the noise is a small difference of large terms."""
@@ -158,6 +179,70 @@ class Steering(_OnEigenbeams):
         leaning = np.linalg.inv(identity + self.avoidance * covariance) * (1 + self.avoidance)
         rest = np.trace(covariance) * identity - covariance
         return [Constant(x) for x in (leaning, hermitian_root(covariance), hermitian_root(rest))]
+
+
+@stored_as("InformedSteering")
+@dataclass(frozen=True, eq=False)
+class InformedSteering(Steering):
+    """`Steering` with a covariance R = ĤᴴĤ + C for each block, from an estimate Ĥ of the Eves.
+
+    Attributes:
+        covariance: C, the covariance of the estimate's error. R has a mean diagonal of 1.
+        weight: What Alice's estimate is multiplied by, to give Ĥ on that scale.
+    """
+
+    weight: float = 1.0
+
+    def __call__(self, h_estimate: Tensor, xp: ArrayOps) -> Precoding:
+        raise InputError(NEEDS_EVE_ESTIMATE)
+
+    def informed(self, h_estimate: Tensor, eve_estimate: Tensor, xp: ArrayOps) -> Precoding:
+        xp.prepare(self, "_matrices")
+        xp.prepare(self, "_needs_double")
+        _, rows = self._bobs_rows(h_estimate, xp)
+        eve = xp.cast(_all_antennas(eve_estimate, xp), rows) * self.weight
+        signal = self._leaning(rows, eve, xp)
+        signal = xp.scale(signal, inverse_root(squared_norm(signal, xp), xp))
+        if self.num_streams == len(self.covariance):
+            return FactoredBeams(h_estimate, signal)
+        # The noise is (I − VVᴴ)·[C^½, Ĥᴴ], since that matrix is a root of R too.
+        root, aimed = self._matrices[1].like(rows, xp), eve
+        for _ in range(2):  # where Eve lies almost along Bob, one projection leaves a rest on him
+            aimed = aimed - xp.matmul(xp.matmul_adjoint(aimed, rows), rows)
+        square = squared_norm(root, xp) - squared_norm(times(rows, root, xp), xp)
+        scale = inverse_root(xp.maximum(square, 0.0) + squared_norm(aimed, xp), xp, 1e-10)
+        return FactoredBeams(h_estimate, signal, root, scale, rows, aimed=xp.scale(aimed, scale))
+
+    @property
+    def in_words(self) -> str:
+        return f"steered by the estimate of Eve (avoidance {self.avoidance:g})"
+
+    def _leaning(self, rows: Tensor, eve: Tensor, xp: ArrayOps) -> Tensor:
+        """Vᴴ·(I + avoidance·R)⁻¹, up to a factor.
+
+        With L = (1 + avoidance)·(I + avoidance·C)⁻¹ and a = avoidance/(1 + avoidance), Woodbury's
+        identity makes it Vᴴ·L − a·Vᴴ·L·Ĥᴴ·(I + a·Ĥ·L·Ĥᴴ)⁻¹·Ĥ·L. L is the same for all blocks, so
+        the matrix to solve has only a row for each of the Eves' antennas. If those are as many as
+        Alice's, her own M × M matrix is the smaller one.
+        """
+        (antennas, m), avoidance = eve.shape[-2:], self.avoidance
+        if antennas >= m:
+            columns = adjoint(xp.double(eve), xp)
+            fixed = xp.constant(np.eye(m) + avoidance * self.covariance, columns)
+            matrix = fixed + xp.matmul_adjoint(columns, columns) * avoidance
+            solved = xp.solve_positive(matrix, adjoint(xp.double(rows), xp))
+            return xp.cast(adjoint(solved, xp), rows)
+        leaning, share = self._matrices[0].like(rows, xp), avoidance / (1 + avoidance)
+        his, hers = times(rows, leaning, xp), times(eve, leaning, xp) * share
+        matrix = xp.matmul_adjoint(hers, eve) + xp.constant(np.eye(antennas), eve)
+        solved = xp.solve_positive(matrix, xp.matmul_adjoint(eve, his))
+        return his - xp.matmul(adjoint(solved, xp), hers)
+
+
+def _all_antennas(eve_estimate: Tensor, xp: ArrayOps) -> Tensor:
+    """[..., K, Me, M] as [..., K·Me, M]."""
+    eves, antennas, m = eve_estimate.shape[-3:]
+    return xp.reshape(eve_estimate, (*xp.shape(eve_estimate)[:-3], eves * antennas, m))
 
 
 @stored_as("WithoutBeams")

@@ -19,17 +19,25 @@ class Blocks(NamedTuple, Generic[T]):
         eves: [..., K, F, Me, M], likewise. K is 0 for an Eve who has yet to pick her place.
         estimate: What Alice takes `bob` to be, [..., F, Nb, M], or `None` if she knows it.
         scattering: For such an Eve, the fading that comes on top of any place, [..., F, Me, M].
+        eve_estimate: What Alice takes `eves` to be, [..., K, F, Me, M], if she has an estimate.
     """
 
     bob: T
     eves: T
     estimate: T | None = None
     scattering: T | None = None
+    eve_estimate: T | None = None
 
     @property
     def known(self) -> T:
         """The channel that Alice precodes and allocates for."""
         return self.bob if self.estimate is None else self.estimate
+
+    def estimates(self, xp: ArrayOps) -> tuple[T, ...]:
+        """All that Alice knows, for `beams_for`: `known`, and perhaps the Eves' estimate."""
+        if self.eve_estimate is None:
+            return (self.known,)
+        return self.known, xp.transpose(self.eve_estimate, (0, 2, 1, 3, 4))
 
     def channels(self, xp: ArrayOps) -> tuple[T, T]:
         """The channels of Bob and of the Eves."""
@@ -64,6 +72,9 @@ class SinrBlocks(NamedTuple, Generic[T]):
     def known(self) -> T:
         """`expected` for each subcarrier, [..., F, 2]."""
         return self.expected[..., None, :] + 0 * self.bob[..., None]
+
+    def estimates(self, xp: ArrayOps) -> tuple[T, ...]:
+        return (self.known,)
 
     def channels(self, xp: ArrayOps) -> tuple[T, T]:
         """The channels of single antennas that have these SINRs at a noise variance of 1."""

@@ -91,6 +91,8 @@ class FactoredBeams(NamedTuple):
         scale: [..., 1, 1]; `None` without noise.
         spared: Orthonormal rows [..., S, M] that get no noise, or `None`.
         gains: See `with_gains`.
+        aimed: Further columns of the noise, with their power and as rows [..., A', M], or `None`.
+        eve_estimate: Alice's estimate of all Eves' antennas, [..., K·Me, M], if she has one.
     """
 
     channel: Tensor
@@ -99,6 +101,8 @@ class FactoredBeams(NamedTuple):
     scale: Tensor | None = None
     spared: Tensor | None = None
     gains: Tensor | None = None
+    aimed: Tensor | None = None
+    eve_estimate: Tensor | None = None
 
     @property
     def num_streams(self) -> int:
@@ -108,7 +112,11 @@ class FactoredBeams(NamedTuple):
     def num_inputs(self) -> int:
         """The noise samples that `radiate` takes for each channel use: S + A."""
         columns = (self.rows if self.basis is None else self.basis).shape[-1]
+        columns += 0 if self.aimed is None else self.aimed.shape[-2]
         return self.num_streams + (0 if self.scale is None else columns)
+
+    def factored(self, xp: ArrayOps) -> FactoredBeams:
+        return self
 
     def signal_rows(self, xp: ArrayOps) -> Tensor:
         return self.rows
@@ -189,7 +197,11 @@ class FactoredBeams(NamedTuple):
             both = trace_product(_along(heard, rows, xp), _along(sent, rows, xp), xp)
             noise = whole - 2 * trace_product(heard, sent, xp) + both
         square = xp.cast(self.scale * self.scale, signal)[..., 0, 0]
-        return signal, xp.maximum(noise - _UNRESOLVED * whole, 0.0) * square
+        noise = xp.maximum(noise - _UNRESOLVED * whole, 0.0) * square
+        if self.aimed is None:
+            return signal, noise
+        aimed = xp.cast(self.aimed, like)
+        return signal, noise + trace_product(times(aimed, r, xp), aimed, xp)
 
     def radiate(
         self, x: Tensor, noise: Tensor, signal: Tensor, along: Tensor, across: Tensor, xp: Backend
@@ -231,7 +243,10 @@ class FactoredBeams(NamedTuple):
             return xp.scale(noise, scale)
 
         along, sent = xp.matmul_adjoint(h, self.spared), on_basis(self.spared)
-        return xp.fused(without)(noise, along, sent, scale)
+        noise = xp.fused(without)(noise, along, sent, scale)
+        if self.aimed is None:
+            return noise
+        return xp.concat([noise, xp.matmul_adjoint(h, self.aimed) * factor], -1)
 
 
 class DirectBeam(NamedTuple):
@@ -243,6 +258,7 @@ class DirectBeam(NamedTuple):
 
     channel: Tensor
     gains: Tensor | None = None
+    eve_estimate: Tensor | None = None
 
     @property
     def num_streams(self) -> int:
@@ -255,8 +271,11 @@ class DirectBeam(NamedTuple):
     def signal_rows(self, xp: ArrayOps) -> Tensor:
         return direction(self.channel, xp)
 
+    def factored(self, xp: ArrayOps) -> FactoredBeams:
+        return matched_beams(self.channel, self.signal_rows(xp), None, xp)
+
     def beams(self, xp: ArrayOps) -> Beams:
-        return matched_beams(self.channel, self.signal_rows(xp), None, xp).beams(xp)
+        return self.factored(xp).beams(xp)
 
     def arrival(self, h: Tensor, xp: ArrayOps) -> Arrival[Tensor]:
         """What reaches a receiver with one antenna."""
@@ -271,7 +290,7 @@ class DirectBeam(NamedTuple):
     def with_gains(self, xp: ArrayOps) -> DirectBeam:
         if self.gains is not None:
             return self
-        return DirectBeam(self.channel, gains_of_modes(self.channel, xp))
+        return self._replace(gains=gains_of_modes(self.channel, xp))
 
     def equivalent_channel(self, h: Tensor, xp: ArrayOps) -> tuple[Tensor, Tensor]:
         return h, self.channel

@@ -14,9 +14,9 @@ from ..transmission import Blocks
 from .envelope import envelope_sinrs
 from .findings import Findings
 from .fitter import ZoneFitter
-from .policy import Envelope
 from .search import FINAL_SHARE, Places, log_gains, whole_map, worst_among, worst_by_each_ranking
 from .targets import Targets
+from .worst_places import Envelope
 
 _ROUNDS_ALONE = 4  # before blocks share places, since the confidence needs independent blocks
 _REPORT_ROWS, _SUSPECTS = 1000, 32

@@ -20,9 +20,9 @@ from ..theory.decoding import TO_DB
 from ..transmission import Blocks
 from .envelope import Ellipsoid, envelope_sinrs
 from .findings import MUCH_DB
-from .policy import Envelope, WorstPlaces
 from .search import FINAL_SHARE, Places, Searcher, log_gains, log_sinr, worst_among
 from .targets import Targets
+from .worst_places import Envelope, WorstPlaces
 
 # Of a calibration's places, for one beamformer: the searches of step 1, and that of step 2.
 _FINDING_SHARES, _CHECKING_SHARE = (0.05, 0.06, 0.06), 0.1

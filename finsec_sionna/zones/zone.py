@@ -13,6 +13,10 @@ from ..common.checks import Array, InputError, check_samples
 from ..link import WiretapLink
 
 MOST_DIMENSIONS = 6
+NO_ESTIMATE_IN_A_ZONE = (
+    "an estimate of Eve (eve_csi_error or h_eve_estimate) does not work with an EveZone, since she "
+    "picks her place after Alice has chosen her beams"
+)
 _LEAST_PLACES, MOST_PLACES = 200, 10**8  # which would take a quick function a quarter of an hour
 _MOST_ANTENNAS = {"num_tx_ant": 64, "num_eve_ant": 8}  # a search's work grows with their squares
 _ON_A_FACE = 0.1  # the share of each coordinate of random places: the worst are mostly on the edge

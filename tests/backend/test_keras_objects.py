@@ -9,7 +9,7 @@ import pytest
 from finsec_sionna import layers
 from finsec_sionna.backend.keras_objects import from_keras_config
 from finsec_sionna.beamforming.certified import CertifiedBeamformer
-from finsec_sionna.beamforming.checked import probe_channels
+from finsec_sionna.beamforming.checked import probes
 from finsec_sionna.common.records import to_data
 
 FOREIGN = {"module": "planted", "class_name": "Thing", "config": {}, "registered_name": "Thing"}
@@ -36,7 +36,7 @@ def keras_layer(name, **config):
 def test_what_is_not_registered_is_refused_by_every_route(config, tmp_path, monkeypatch):
     (tmp_path / "planted.py").write_text("Thing = thing = None")
     monkeypatch.syspath_prepend(tmp_path)
-    probe = probe_channels([1, 4])
+    (probe,) = probes([1, 4])
     stored = CertifiedBeamformer(json.dumps(config), (), "single", probe, probe)
     channel = {"format_version": 3, "bob_channel": {"kind": "keras", "object": config}}
     for load in (
@@ -71,4 +71,4 @@ def test_a_registered_beamformer_with_too_short_a_config_is_told_so():
             return keras.ops.conj(keras.ops.swapaxes(h, -1, -2)) + self.tilt, None
 
     with pytest.raises(ValueError, match="let get_config return all of its arguments"):
-        to_data(CertifiedBeamformer.of(Tilted(0.3), probe_channels([1, 4]), "single"))
+        to_data(CertifiedBeamformer.of(Tilted(0.3), *probes([1, 4]), "single"))

@@ -1,5 +1,6 @@
 """Choosing how far to steer away from Eve, on the first of the fitted draws."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -7,16 +8,15 @@ import numpy as np
 
 from ...backend import NUMPY
 from ...common.checks import Array
-from ...design.calibrated_policy import EvePredictor
+from ...design.calibrated_policy import Predictor
 from ...transmission import Beamformer, Blocks, Steering, hear
 from ...zones.targets import Targets, before_the_search
 from ...zones.zone import EveZone
-from .fit import Fit
+from .fit import Fit, PolicyForm
 from .halves import Rival
 from .metric import Metric
 from .problem import Problem
 from .summary import eve_covariance, summarize
-from .table import Table
 
 _AVOIDANCES = (0.0, 1.0, 3.0, 10.0, 100.0)  # few will do, since the optimum is flat
 _ROWS_FOR_AN_ANTENNA = 100  # to estimate Eve's covariance; more would be missed by the fit
@@ -24,18 +24,30 @@ _ZONE_ROWS = 400
 _MOST_ROWS, _LEAKS = 8000, 60  # on which the avoidances are compared
 
 
-def choose_steering(problem: Problem, first_draws: Blocks[Array], predictor: EvePredictor) -> Rival:
-    """The best steering, and the number of first rows that it took Eve's covariance from.
+def steerings(problem: Problem, draws: Blocks[Array]) -> list[Beamformer]:
+    """Beams that lean away from Eve's covariance in these draws, by more and more."""
+    covariance, _ = eve_covariance(draws.eves)
+    return [Steering(covariance, x, problem.link.num_streams) for x in _AVOIDANCES]
+
+
+def choose_steering(
+    problem: Problem,
+    first_draws: Blocks[Array],
+    make_candidates: Callable[[Problem, Blocks[Array]], list[Beamformer]],
+    make_predictor: Callable[[Problem], Predictor],
+    form: Callable[..., PolicyForm],
+) -> Rival:
+    """The best of some candidates, and the number of first rows that they were made from.
 
     Beams that avoid those very rows look too good on them, so they are judged on others. The
     comparison is rough, and is for the ideal code: the best avoidance is a flat optimum.
+
+    Args:
+        form: Makes the policy's form from a `Fit`, a `beamformer` and a `predictor`.
     """
     used = max(min(_ROWS_FOR_AN_ANTENNA * problem.link.num_tx_ant, len(first_draws.bob) // 3), 1)
-    covariance, _ = eve_covariance(first_draws.eves[:used])
-    candidates = [
-        problem.for_bob(Steering(covariance, avoidance, problem.link.num_streams))
-        for avoidance in _AVOIDANCES
-    ]
+    candidates = make_candidates(problem, first_draws.select(slice(used)))
+    candidates = list(map(problem.for_bob, candidates))
     rows = first_draws.select(slice(used, used + min(_MOST_ROWS, len(first_draws.bob) // 2)))
     if not len(rows.bob):
         return Rival(candidates[2], used)
@@ -48,8 +60,9 @@ def choose_steering(problem: Problem, first_draws: Blocks[Array], predictor: Eve
         max_leakage=max(problem.max_leakage, rarest),
         max_error=max(problem.max_error, rarest),
     )
+    predictor = make_predictor(rough)
     promises = [
-        Fit(rough, summary, partial(Table, beamformer=each, predictor=predictor)).promise()
+        Fit(rough, summary, partial(form, beamformer=each, predictor=predictor)).promise()
         for each, summary in zip(
             candidates, summarize(rough, [rows], predictor, candidates), strict=True
         )

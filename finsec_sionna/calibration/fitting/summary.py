@@ -135,7 +135,7 @@ def _summarize(
 ) -> Summary:
     link, modulations = problem.link, problem.modulations
     grid, is_coded = problem.grid, problem.is_coded
-    beams = beamformer(blocks.known, NUMPY).with_gains(NUMPY)
+    beams = beamformer.beams_for(blocks.estimates(NUMPY), NUMPY).with_gains(NUMPY)
     predicted, beam_power = predictor.features(blocks, beams)
     for_each_split = blocks.map(lambda h: h[:, None]), beams.rearranged(lambda x: x[:, None])
     sinrs = hear(link, *for_each_split, problem.splits, NUMPY, grid=grid, is_linear=is_coded)

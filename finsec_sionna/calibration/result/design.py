@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...backend import NUMPY, host_copy
+from ...channels.shapes import eves_beside
 from ...coding.design import WithCodes
 from ...common.checks import InputError
 from ...common.records import stored_as
 from ...design.allocation import Allocation
-from ...design.base import BaseDesign
+from ...design.base import BaseDesign, uses_eve_estimate
 from ...design.calibrated_policy import FeaturePolicy
 from ...link import WiretapLink, fixed_split
 from ...theory.intervals import Estimate
@@ -51,6 +52,8 @@ class CalibratedDesign(BaseDesign):
             receiver. If not, it is predicted from his SINRs, and the confidence is for that.
         cautions: Each warning that weakens the certificate, such as of a search that is too weak.
         reason: Why nothing is sent, if so.
+        eve_estimate_error: If Alice has an estimate of Eve, the mean power of its error over that
+            of Eve's channel, as calibration saw it. The certificate does not hold for a worse one.
 
     >>> import finsec_sionna as fs
     >>> from finsec_sionna import layers
@@ -82,6 +85,7 @@ class CalibratedDesign(BaseDesign):
     error_is_counted: bool = False
     loss_interval: tuple[float, float] | None = None
     cautions: tuple[str, ...] = ()
+    eve_estimate_error: float | None = None
     _estimator: str = "perfect"
     _csi_delay: float = 0.0
     _is_for_a_grid: bool = False
@@ -112,10 +116,13 @@ class CalibratedDesign(BaseDesign):
         """
         return self._findings and self._findings.gap_db
 
-    def allocate(self, h_estimate: ArrayLike) -> Allocation:
+    def allocate(
+        self, h_estimate: ArrayLike, h_eve_estimate: ArrayLike | None = None
+    ) -> Allocation:
         """What Alice does at each estimate of Bob's channel, [B, Nb, M] or [B, F, Nb, M].
 
-        The gain alone would not do: the rates also depend on where the beam points.
+        The gain alone would not do: the rates also depend on where the beam points. A design that
+        was calibrated with an estimate of Eve needs `h_eve_estimate`, in the shape of `Channels`.
         """
         h, nb, m = host_copy(h_estimate, "h_estimate"), self.link.num_bob_ant, self.link.num_tx_ant
         if h.ndim not in (3, 4) or h.shape[-2:] != (nb, m) or h.dtype.kind not in "cfiu":
@@ -125,8 +132,14 @@ class CalibratedDesign(BaseDesign):
             )
         if not np.isfinite(h).all():
             raise InputError("h_estimate must be finite, got NaN or infinity")
-        h = (h if h.ndim == 4 else h[:, None]).astype(complex)
-        allocation, _ = self._policy.choose(self._beamformer(h, NUMPY), NUMPY)
+        estimates = [h]
+        if uses_eve_estimate(self, h_eve_estimate):
+            eve = host_copy(h_eve_estimate, "h_eve_estimate")
+            if eve.dtype.kind not in "cfiu" or not np.isfinite(eve).all():
+                raise InputError(f"h_eve_estimate must be finite numbers, got {eve!r:.200}")
+            estimates.append(eves_beside(h, eve, self.link, NUMPY))
+        estimates = [(x if h.ndim == 4 else x[:, None]).astype(complex) for x in estimates]
+        allocation, _ = self._policy.choose(self._beamformer.beams_for(estimates, NUMPY), NUMPY)
         return Allocation(*map(np.asarray, allocation))
 
     @property
@@ -171,7 +184,14 @@ class CalibratedDesign(BaseDesign):
 
     def _knowledge(self) -> list[str]:
         age = f"Alice knows it as it was {1e3 * self._csi_delay:g} ms before the block."
-        return super()._knowledge() + [age] * bool(self._csi_delay)
+        lines = super()._knowledge() + [age] * bool(self._csi_delay)
+        if self.eve_estimate_error is not None:
+            lines += [
+                "Alice has an estimate of Eve's channel, whose error had "
+                f"{self.eve_estimate_error:.3g} of that channel's power.",
+                "With a worse estimate, as from an Eve who sends false pilots, far more leaks.",
+            ]
+        return lines
 
     def _beams_in_words(self) -> list[str]:
         kind = self._beamformer.in_words

@@ -26,6 +26,7 @@ class DesignMaker:
     menu: Menu
     confidence: float
     kind: type[CalibratedDesign]
+    eve_estimate_error: float | None
 
     def silent(self, reason: str) -> CalibratedDesign:
         return self._design([], error=None, reason=reason, _policy=self.plan.fit.form.silence())
@@ -80,6 +81,7 @@ class DesignMaker:
             confidence=self.confidence,
             num_blocks=draws.count,
             cautions=(*draws.cautions, *cautions),
+            eve_estimate_error=self.eve_estimate_error,
             _estimator=grid.estimator.name if grid and grid.estimator else "perfect",
             _csi_delay=draws.csi_delay,
             _is_for_a_grid=grid is not None,

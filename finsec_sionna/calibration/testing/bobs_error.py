@@ -187,6 +187,8 @@ def bobs_error_for(draws: Draws, menu: Menu) -> BobsError:
     if not menu.codes or draws.num_elements * link.num_streams == 1:
         return BobsError()
     size = 8 * (draws.num_elements + draws.num_subcarriers) * link.num_bob_ant * link.num_tx_ant
+    if draws.has_eve_estimate:  # which the beams are made from
+        size += 8 * draws.num_subcarriers * link.num_eves * link.num_eve_ant * link.num_tx_ant
     most = min(_MOST_BLOCKS, _MOST_BYTES // size)
     if menu.codes.decoder != "layered" and not draws.grid:
         most = min(most, _MOST_SLOW_SYMBOLS // num_symbols(link))

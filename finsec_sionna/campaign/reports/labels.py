@@ -26,6 +26,7 @@ NUMERIC = {
     "num_eves": ("Number of Eves", "{} Eves"),
     "correlation": ("Correlation of neighbouring antennas", "correlation {}"),
     "csi_error": ("Variance of Alice's estimation error", "CSI error {}"),
+    "eve_csi_error": ("Variance of the error in Eve's estimate", "error {} on Eve's channel"),
     "k_factor_db": ("Rician factor (dB)", "Rician factor {} dB"),
     "eve_angle_deg": ("Eve's angle (degrees)", "Eve at {}°"),
     "eve_guard_deg": ("Least angle between Bob and Eve (degrees)", "Eve {}° or more from Bob"),
@@ -83,12 +84,15 @@ _PLAINER = {
 # How a result was obtained, rather than what it is about. Some follow from other fields.
 _METHOD = ("design", "calibration_blocks", "sampling", "max_blocks", "relative_precision", "seed")
 _PICK_THE_DESIGN = ["model", "correlation", "csi_error", "beamformer", "num_streams"]
+_PICK_THE_DESIGN += ["eve_csi_error"]
 # The keys that a scenario may leave unset, and what a row without each is then called.
 _OPTIONAL = {
     "power_fraction": "best φ",
     "num_secret_bits": "no fixed message",
     "num_ofdm_symbols": "no grid",
     "eve_guard_deg": "no zone",
+    "eve_csi_error": "no estimate of Eve",
+    "h_eve_estimate": "no h_eve_estimate",
     "relative_precision": "no target precision",
 } | {
     key: f"no {key}" for key in ("h_bob", "h_eve", "h_estimate", "h_eve_places", "axes", "eve_axes")

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
 
-from ...channels.named.catalog import TIME_KEYS, ZONE_KEYS
+from ...channels.named.catalog import EVE_ESTIMATE_KEYS, TIME_KEYS, ZONE_KEYS
 from ...common.checks import InputError, plain
 from ..scenario.point import Point
 from ..store.batches import Batch, Tally
@@ -133,6 +133,7 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         **later_keys,
         "error_is_counted": prediction.error_is_counted if point.confidence else None,
     }
+    last_keys = {name: row.pop(name) for name in EVE_ESTIMATE_KEYS}
     for kind, end in itertools.product(("", "_predicted"), ("", "_low", "_high")):
         bits, uses = row[f"throughput{kind}{end}"], point.uses_per_second
         row[f"secret_bits_per_second{kind}{end}"] = None if None in (bits, uses) else bits * uses
@@ -142,7 +143,7 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         "loss_predicted": prediction.loss,
     }
     row["loss_predicted_low"], row["loss_predicted_high"] = prediction.loss_interval or (None, None)
-    return row
+    return row | last_keys
 
 
 def _ratio(total: float | None, count: int) -> float | None:

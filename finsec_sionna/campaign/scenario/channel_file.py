@@ -34,6 +34,7 @@ def inspect_file(path: Path, point: Point, csi_errors: list[float]) -> FileFacts
         blocks.bob.shape[1],
         independent_rows,
         None if places is None else len(places),
+        blocks.eve_estimate is not None,
     )
 
 
@@ -49,7 +50,7 @@ def _layout(point: Point) -> tuple[WiretapLink, ChannelSpec]:
     """The link and the channel, alike for all points that read their file in the same way."""
     counts = {name: getattr(point.link, name) for name in CHANNEL_SIZES}
     link = WiretapLink(**counts, snr_bob_db=0, snr_eve_db=0, blocklength=20, max_leakage=1)
-    return link, replace(point.channel, csi_error=0.0)
+    return link, replace(point.channel, csi_error=0.0, eve_csi_error=None)
 
 
 @lru_cache(maxsize=2)
@@ -76,7 +77,9 @@ def _load(
             "unless your SNRs already have that difference, "
             f"set snr_eve_db = snr_bob_db {gap_db:+.1f}"
         )
-    scaled = blocks.map(lambda h: h / (eve if h is blocks.eves else bob))
+    scaled = blocks.map(
+        lambda h: h / (eve if h is blocks.eves or h is blocks.eve_estimate else bob)
+    )
     scaled = scaled.map(lambda h: h.astype(np.complex64, copy=False))
     if found := find_dependence([traits(scaled)], spacing=num_stored / len(scaled.bob)):
         cautions.append(f"in {path}, {found.message}")

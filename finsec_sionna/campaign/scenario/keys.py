@@ -29,7 +29,7 @@ DEFAULTS: dict[str, dict[str, object]] = {
         "sampling": "plain",
         "num_iter": None,
         "decode_eve": True,
-        "beamformer": "matched",
+        "beamformer": None,
         "decoder": "sionna",
         "constellation": "qam",
     },

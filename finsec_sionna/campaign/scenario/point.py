@@ -8,7 +8,7 @@ from ...coding.menu import Family, measurement_trials, menu
 from ...common.checks import InputError
 from ...common.seeds import derive_seed, digest
 from ...link import WiretapLink, check_spread, link_identity
-from ...zones.zone import check_link_for_zone
+from ...zones.zone import NO_ESTIMATE_IN_A_ZONE, check_link_for_zone
 
 MEMORY_BYTES = 2**28  # for the tensors of one batch
 AT_THE_WORST_PLACE = ", at the worst place found"  # in the promise of a point with a zone
@@ -26,6 +26,7 @@ class FileFacts:
     num_subcarriers: int
     independent_rows: int | None = None
     num_places: int | None = None  # of Eve's map, if the file has one
+    has_eve_estimate: bool = False
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,9 @@ class Point:
         """The draws that fit in memory."""
         summarized = None if self.channel.num_ofdm_symbols else self.num_subcarriers
         searched = self.num_subcarriers if self.has_zone else None
-        return budget.most_blocks(self.link, summarized, self.code != "ideal", searched)
+        return budget.most_blocks(
+            self.link, summarized, self.code != "ideal", searched, self.has_eve_estimate
+        )
 
     @property
     def independent_rows(self) -> int | None:
@@ -90,6 +93,12 @@ class Point:
     def has_zone(self) -> bool:
         """Whether Eve picks her place."""
         return self.channel.eve_guard_deg is not None or bool(self.file and self.file.num_places)
+
+    @property
+    def has_eve_estimate(self) -> bool:
+        """Whether Alice has an estimate of Eve's channel."""
+        is_in_file = bool(self.file and self.file.has_eve_estimate)
+        return is_in_file or self.channel.eve_csi_error is not None
 
     @property
     def most_blocks(self) -> int:
@@ -176,6 +185,13 @@ class Point:
             self._check_grid()
         if self.has_zone:
             check_link_for_zone(link)
+            if self.has_eve_estimate:
+                raise InputError(NO_ESTIMATE_IN_A_ZONE)
+        if self.file and self.file.has_eve_estimate and self.channel.eve_csi_error is not None:
+            raise InputError(
+                f"eve_csi_error must be left out, since {self.channel.path} has h_eve_estimate, "
+                f"got {self.channel.eve_csi_error:g}"
+            )
         check_spread(link.blocklength, self.num_subcarriers)
         if family := self.family:
             menu(family, link)
@@ -233,5 +249,7 @@ class Point:
         m, me, eves = self.link.num_tx_ant, self.link.num_eve_ant, self.link.num_eves
         nb = self.link.num_bob_ant
         bob = m if nb == 1 else 2 * nb * (m + nb)  # whose beams take a decomposition
+        eves *= 1 + 2 * self.has_eve_estimate  # for the estimate, and the noise that is aimed at it
+        splits = 16 * self.link.num_streams * self.has_eve_estimate  # at which it is looked at
         places = 4096 * me * me + m * m if self.has_zone else 0  # that a policy looks at together
-        return self.num_elements * (64 * (bob + eves * me * (m + me)) + 4 * places) + 512
+        return self.num_elements * (64 * (bob + eves * me * (m + me + splits)) + 4 * places) + 512

@@ -89,14 +89,16 @@ class Scenario:
         given["blocklength"] = given["blocklength"] or channel.num_data_symbols
         link = WiretapLink(**{name: given.pop(name) for name in DEFAULTS["link"]})
         point = Point(link, **given, channel=channel, file=self.files.get(channel.file_key))
-        is_the_papers = (
-            channel.is_rayleigh and point.beamformer == "matched" and link.num_streams == 1
-        )
+        uses_estimate = point.has_eve_estimate and point.design != "rayleigh"
+        beamformer = point.beamformer or ("steered" if uses_estimate else "matched")
+        is_the_papers = channel.is_rayleigh and beamformer == "matched" and link.num_streams == 1
+        is_the_papers &= not uses_estimate
         design = point.design or ("rayleigh" if is_the_papers else "calibrated")
         calibrated, blocks = design == "calibrated", point.calibration_blocks
         is_ldpc = point.code == "ldpc"
         return replace(
             point,
+            beamformer=beamformer,
             design=design,
             calibration_blocks=(blocks or _calibration_blocks(point)) if calibrated else None,
             confidence=point.confidence if calibrated else None,

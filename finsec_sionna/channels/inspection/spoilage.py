@@ -10,6 +10,7 @@ from ...transmission import AnyBlocks, Blocks, SinrBlocks
 from ...zones.zone import EveZone
 
 _LEAST_ROWS, _MOST_ROWS = 16, 2048
+_ROWS_TO_RELATE = 100  # with fewer, even a good estimate could look like chance
 _MOST_ENTRIES = 2**19  # that are looked at, since they are copied several times
 _NORMALIZED = (
     "{} were normalized one by one: each has the same power or peak. That removes the fading, and "
@@ -76,6 +77,11 @@ def find_spoilage(
                 "and leaks to any other; give Eve a channel of her own"
             )
             break
+    if blocks.eve_estimate is not None and _is_unrelated(eves, blocks.eve_estimate[::step]):
+        faults.append(
+            "h_eve_estimate shows no correlation with h_eve, as if their rows were in different "
+            "orders, so a design gains nothing from it; give each row the estimate of its own h_eve"
+        )
     if places is not None:
         named["h_eve"] = places[:: math.ceil(len(places) / _MOST_ROWS)].astype(complex) / peak
     powers = [np.mean(np.abs(h) ** 2) for h in named.values()]
@@ -102,6 +108,15 @@ def _shares_an_antenna(bob: Array, eves: Array) -> bool:
     his_norm, her_norm = np.linalg.norm(his, axis=1)[:, None], np.linalg.norm(hers, axis=1)
     is_parallel = np.abs(his @ hers.conj().T) > (1 - 1e-7) * his_norm * her_norm
     return bool(np.any(is_parallel & (her_norm < 2 * his_norm) & (his_norm < 2 * her_norm)))
+
+
+def _is_unrelated(h: Array, estimate: Array) -> bool:
+    """Whether both change from row to row, and their correlation is within chance."""
+    centred, guess = ((x - x.mean(axis=0)).reshape(len(x), -1) for x in (h, estimate))
+    if not (np.ptp(np.abs(h), axis=0).any() and np.ptp(np.abs(estimate), axis=0).any()):
+        return False
+    products = np.sum(centred * guess.conj(), axis=1)
+    return bool(abs(products.sum()) < 3 * np.linalg.norm(products) and len(h) >= _ROWS_TO_RELATE)
 
 
 def _changes(h: Array) -> Array:

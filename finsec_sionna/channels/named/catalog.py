@@ -11,15 +11,17 @@ from .file_axes import check_axes
 
 AXES_KEYS = ("axes", "eve_axes")
 # They name a file's variables and their axes. `None` means the usual ones.
-_LAYOUT_KEYS = ("h_bob", "h_eve", "h_estimate", *AXES_KEYS, "h_eve_places")
+_LAYOUT_KEYS = ("h_bob", "h_eve", "h_estimate", *AXES_KEYS, "h_eve_places", "h_eve_estimate")
 # Those of a resource grid, which `num_ofdm_symbols` asks for.
 _GRID_KEYS = ("num_ofdm_symbols", "num_pilot_symbols", "estimator", "cyclic_prefix_length")
 TIME_KEYS = ("speed", "csi_delay", *_GRID_KEYS)
 ZONE_KEYS = ("eve_guard_deg", "h_eve_places")
+EVE_ESTIMATE_KEYS = ("eve_csi_error", "h_eve_estimate")
+_OF_ALL_MODELS = ("csi_error", "eve_csi_error")
 _3GPP = {"num_subcarriers": 24, "subcarrier_spacing": 240e3, "carrier_frequency": 3.5e9}
 _3GPP_TIME = dict.fromkeys(TIME_KEYS) | {"speed": 0.0, "csi_delay": 0.0}
 _NORMAL_PREFIX = 144 / 2048  # of a symbol, in LTE and 5G
-# The keys of each model beside `csi_error`, with their defaults.
+# The keys of each model beside those, with their defaults.
 MODELS: dict[str, dict[str, object]] = {
     "rayleigh": {"correlation": 0.0},
     "rician": {
@@ -43,6 +45,7 @@ MODELS: dict[str, dict[str, object]] = {
 RESPECIFIED_MODELS = frozenset({"umi", "uma"})
 _RANGES = {
     "csi_error": (0, 1, "; it is a variance, so write 0.05 for 5%"),
+    "eve_csi_error": (0, 1, "; it is a variance, so write 0.05 for 5%"),
     "correlation": (0, 1, ""),
     "k_factor_db": (-60, 60, ""),
     "bob_angle_deg": (-90, 90, ""),
@@ -89,6 +92,8 @@ class ChannelSpec:
     cyclic_prefix_length: int | None = None
     eve_guard_deg: float | None = None
     h_eve_places: str | None = None
+    eve_csi_error: float | None = None
+    h_eve_estimate: str | None = None
 
     def __post_init__(self) -> None:
         own = MODELS[self.model]
@@ -100,10 +105,10 @@ class ChannelSpec:
         for name, value in vars(self).items():
             if name in own and value is None:
                 object.__setattr__(self, name, own[name])
-            elif name not in (*own, "model", "csi_error") and value is not None:
+            elif name not in (*own, "model", *_OF_ALL_MODELS) and value is not None:
                 raise check.InputError(
                     f"model = {self.model!r} does not use {name}, got {name} = {value!r}; its keys "
-                    f"are {', '.join(['csi_error', *own])}"
+                    f"are {', '.join([*_OF_ALL_MODELS, *own])}"
                 )
         if self.model == "file" and self.path is None:
             raise check.InputError("model = 'file' must set path, to an .npz or .mat file")
@@ -162,7 +167,8 @@ class ChannelSpec:
     def identity(self) -> dict[str, object]:
         """The keys, but not the unset ones that an earlier format did not have."""
         keys = {k: v for k, v in vars(self).items() if v or k not in (*_LAYOUT_KEYS, *TIME_KEYS)}
-        return {k: v for k, v in keys.items() if k != "eve_guard_deg" or v is not None}
+        later = "eve_guard_deg", "eve_csi_error"  # for which 0 is a value like any other
+        return {k: v for k, v in keys.items() if k not in later or v is not None}
 
     def without_layout(self) -> "ChannelSpec":
         return replace(self, **dict.fromkeys(_LAYOUT_KEYS))  # type: ignore[arg-type]

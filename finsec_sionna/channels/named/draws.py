@@ -2,7 +2,7 @@
 
 import math
 from functools import lru_cache, partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 from scipy.linalg import toeplitz
@@ -52,7 +52,8 @@ def named_sampler(
     else:
         source = _flat_fading(spec, link)
     grid = _named_grid(spec, link) if spec.num_ofdm_symbols else None
-    return Sampler(source, spec.csi_error, context, True, grid, spec.timing.delay, zone=zone)
+    of_eve: dict[str, Any] = {"zone": zone, "eve_csi_error": spec.eve_csi_error}
+    return Sampler(source, spec.csi_error, context, True, grid, spec.timing.delay, **of_eve)
 
 
 class FlatFading(Source):

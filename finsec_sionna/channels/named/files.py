@@ -18,6 +18,7 @@ from .file_formats import Archive, Header, open_archive
 
 MAX_ARRAY_BYTES = 500_000_000  # the channel arrays together, uncompressed
 MAX_FILE_BYTES = 2_000_000_000  # a file may hold other arrays too, which are not loaded
+_ESTIMATES = {"h_estimate": "h_bob", "h_eve_estimate": "h_eve"}  # and what each is an estimate of
 
 
 class FileRows(NamedTuple):
@@ -40,11 +41,11 @@ class Reading(NamedTuple):
 
 
 def read_channels(path: Path, link: WiretapLink, spec: ChannelSpec) -> Reading:
-    """Read Bob's and Eve's channel and perhaps Alice's estimate, and check them against `link`."""
+    """Read Bob's and Eve's channel and perhaps Alice's estimates, and check them against `link`."""
     names, stored, archive = _load(path, spec)
     antennas = {"rx_ant": link.num_bob_ant, "tx_ant": link.num_tx_ant}
     wanted: Lengths = {"rows": None, "subcarriers": None, **antennas}
-    arrays, axes, said = [], {}, list[str]()
+    arrays, axes, said = {}, {}, list[str]()
     for role, name in names.items():
         key, named, lengths, shape = "axes", spec.axes, wanted, stored[name].shape
         is_eves, is_map = role.startswith("h_eve"), role == "h_eve_places"
@@ -60,22 +61,26 @@ def read_channels(path: Path, link: WiretapLink, spec: ChannelSpec) -> Reading:
         except InputError as error:
             needs = ", ".join(f"{axis} = {n}" for axis, n in lengths.items() if n)
             reason = f"[link] and from reading {said[0]}" if said else "[link]"
-            fix = "Save it as h_bob is" if role == "h_estimate" else advice(key, shape, lengths)
+            fix = advice(key, shape, lengths)
+            if role in _ESTIMATES:
+                fix = f"Save it as {_ESTIMATES[role]} is"
             raise InputError(
                 f"{path}: {label} {error}. From {reason}, it needs {needs}. {fix}. {HOW_TO_NAME}"
             ) from None
-        arrays.append(_checked(f"{path}: {label}", values if role == "h_eve" else values[:, 0]))
-        wanted = wanted | {"rows": len(arrays[0]), "subcarriers": values.shape[2]}
+        has_eves_axis = is_eves and not is_map
+        arrays[role] = _checked(f"{path}: {label}", values if has_eves_axis else values[:, 0])
+        wanted = wanted | {"rows": len(arrays["h_bob"]), "subcarriers": values.shape[2]}
         layout = spelled(axes[role], values.shape)
         said.append(f"{label} as {layout.replace('rows', 'places') if is_map else layout}")
     cautions = [
-        f'{path}: {name} is not read; if it is Alice\'s estimate, set h_estimate = "{name}"'
+        f'{path}: {name} is not read; if it is Alice\'s estimate, set {role} = "{name}"'
         for name in archive.names
-        if "h_estimate" not in names and name not in stored and re.match(r"(?i)h.*(est|hat)", name)
+        if name not in stored and re.match(r"(?i)h.*(est|hat)", name)
+        if (role := "h_eve_estimate" if "eve" in name.lower() else "h_estimate") not in names
     ]
     # The link fixes the length of every axis but the rows and the subcarriers.
     _, hers, *_ = names
-    bob, eve, count = stored[names["h_bob"]], stored[names[hers]], arrays[0].shape[1]
+    bob, eve, count = stored[names["h_bob"]], stored[names[hers]], arrays["h_bob"].shape[1]
     if count > 1 and not spec.axes and (bob.ndim < 4 or count > len(bob)):
         cautions.append(
             f"{path}: {said[0]} is a guess, since those {count} could also be "
@@ -87,11 +92,12 @@ def read_channels(path: Path, link: WiretapLink, spec: ChannelSpec) -> Reading:
         # Such a file fits a link with that many antennas too, and only MATLAB has to save it so.
         if bob.ndim == 2 and eve.shape[-1] == count and not archive.is_matlab:
             raise InputError(cautions[-1])
-    places = None
-    if hers == "h_eve_places":
-        places = arrays[1]
-        arrays[1] = np.broadcast_to(np.complex64(0), (len(arrays[0]), 1, *places.shape[1:]))
-    return Reading(Blocks(*arrays), f"Read {path}: {'; '.join(said)}", cautions, places)
+    if (places := arrays.get("h_eve_places")) is not None:
+        shape = len(arrays["h_bob"]), 1, *places.shape[1:]
+        arrays["h_eve"] = np.broadcast_to(np.complex64(0), shape)
+    blocks = Blocks(arrays["h_bob"], arrays["h_eve"], arrays.get("h_estimate"))
+    blocks = blocks._replace(eve_estimate=arrays.get("h_eve_estimate"))
+    return Reading(blocks, f"Read {path}: {'; '.join(said)}", cautions, places)
 
 
 def file_digest(path: Path) -> str:
@@ -139,8 +145,9 @@ def _variables(path: Path, spec: ChannelSpec, found: list[str]) -> dict[str, str
     names = {"h_bob": spec.h_bob or "h_bob", "h_eve": spec.h_eve or "h_eve"}
     if spec.h_eve_places or (not spec.h_eve and "h_eve_places" in found and "h_eve" not in found):
         names = {"h_bob": names["h_bob"], "h_eve_places": spec.h_eve_places or "h_eve_places"}
-    if spec.h_estimate or "h_estimate" in found:
-        names["h_estimate"] = spec.h_estimate or "h_estimate"
+    for role in _ESTIMATES:
+        if getattr(spec, role) or role in found:
+            names[role] = getattr(spec, role) or role
     if missing := [role for role, name in names.items() if name not in found]:
         listed = ", ".join(map(repr, found[:20])) + " and more" * (len(found) > 20)
         settings = " and ".join(f'{role} = "NAME"' for role in missing)

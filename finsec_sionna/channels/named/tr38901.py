@@ -74,7 +74,8 @@ def draw_rows(
         wanted = slice(max(rows.start - number * size, 0), rows.stop - number * size)
         a, tau = (x[wanted] for x in _chunk(geometry, stream, number))
         parts.append(frequency_response(context.complex(a * scale), context.real(tau), frequencies))
-    return with_old_estimate(from_receivers(link, xp.concat(parts, 0)), spec.timing)
+    blocks = from_receivers(link, xp.concat(parts, 0))
+    return with_old_estimate(blocks, spec.timing, spec.eve_csi_error is not None)
 
 
 def cautions(

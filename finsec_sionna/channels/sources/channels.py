@@ -17,7 +17,14 @@ from ...common.checks import Array, InputError
 from ...link import WiretapLink
 from ...transmission import AnyBlocks, Blocks, Grid
 from ..grids.timing import STILL, Timing
-from ..shapes import from_receivers, shared_antennas, to_blocks, with_elements, with_old_estimate
+from ..shapes import (
+    InformedChannels,
+    from_receivers,
+    shared_antennas,
+    to_blocks,
+    with_elements,
+    with_old_estimate,
+)
 from .models import ModelReader, at_any_size, needs_time
 
 # A Sionna channel, a Keras layer or a function of the batch size.
@@ -35,14 +42,21 @@ _WRAPPERS = (
 
 @dataclass(frozen=True)
 class Sampling:
-    """Where and when a block's channels are read. A `grid` has these `frequencies` and `timing`."""
+    """Where and when a block's channels are read. A `grid` has these `frequencies` and `timing`.
+
+    If Alice `estimates_eve`, a delay makes her look at Eve's channel early too.
+    """
 
     frequencies: Array | None = None
     timing: Timing = STILL
     grid: Grid | None = None
+    estimates_eve: bool = False
 
     def read(self, name: str, model: sionna.ChannelModel, context: Context) -> ModelReader:
         return ModelReader(name, model, self.frequencies, self.timing, context)
+
+    def with_old_estimates(self, blocks: Blocks[Tensor]) -> Blocks[Tensor]:
+        return with_old_estimate(blocks, self.timing, self.estimates_eve)
 
     def refuse_delay(self, name: str, source: object) -> None:
         """Raise if there is one, unless `source` can tell what its channel was that long ago."""
@@ -56,7 +70,8 @@ class Source:
     Attributes:
         num_subcarriers: F, or `None` if the channels have no such axis.
         batch: The batch size whose multiples waste no draws.
-        has_estimate: Whether a user gives Alice's estimate with the draws.
+        has_estimate, has_eve_estimate: Whether a user gives Alice's estimate of Bob's channel with
+            the draws, and that of Eve's.
         is_rayleigh: Whether all entries are known to be independent and CN(0, 1).
         is_slow: Whether a draw takes long, as those of Sionna's 3GPP models do.
         is_data_set: Whether draws come from a `CIRDataset`, which keeps the order of its rows.
@@ -65,10 +80,16 @@ class Source:
 
     num_subcarriers: int | None = None
     batch = 1
-    has_estimate = is_rayleigh = is_slow = is_data_set = knows_eve = False
+    has_estimate = has_eve_estimate = is_rayleigh = is_slow = is_data_set = knows_eve = False
 
     def __call__(self, size: Size) -> AnyBlocks[Tensor]:
         raise NotImplementedError
+
+    def note_estimates(self, given: AnyBlocks[Any]) -> None:
+        """Note which estimates there are in some of the user's blocks."""
+        if isinstance(given, Blocks):
+            self.has_estimate = given.estimate is not None
+            self.has_eve_estimate = given.eve_estimate is not None
 
 
 class IndependentSource(Source):
@@ -83,10 +104,13 @@ class IndependentSource(Source):
         context: Context,
     ) -> None:
         sampling.refuse_delay("bob_channel", bob)
-        frequencies, self._timing = sampling.frequencies, sampling.timing
+        frequencies, self._sampling = sampling.frequencies, sampling
         self._bob = _Receivers("bob_channel", bob, link, sampling, context)
         given = self._bob.num_subcarriers if frequencies is None else len(frequencies)
-        hers = replace(sampling, timing=replace(sampling.timing, delay=0.0))
+        hers = sampling
+        if not sampling.estimates_eve:
+            hers = replace(sampling, timing=replace(sampling.timing, delay=0.0))
+        hers.refuse_delay("eve_channel", eve)
         self._eves = _Receivers("eve_channel", eve, link, hers, context, given is not None)
         self.num_subcarriers = given
         for each in (self._bob, self._eves):
@@ -100,7 +124,7 @@ class IndependentSource(Source):
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
         bob, eves = self._widened(self._bob(size)), self._widened(self._eves(size))
-        return with_old_estimate(Blocks(bob=bob[:, 0], eves=eves), self._timing)
+        return self._sampling.with_old_estimates(Blocks(bob=bob[:, 0], eves=eves))
 
     def _widened(self, h: Tensor) -> Tensor:
         count = self.num_subcarriers or 1
@@ -126,7 +150,7 @@ class JointSource(Source):
                 return
             self._function = of_batch_size(source)
             parts = self._parts(2)
-            self.has_estimate = self._checked(parts).estimate is not None
+            self.note_estimates(self._checked(parts))
         found = parts[0].shape[1] if len(parts[0].shape) == 4 else None
         if frequencies is not None and not sampling.grid:
             _check_subcarrier_count("source", found or 1, len(frequencies))
@@ -134,26 +158,26 @@ class JointSource(Source):
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
         if self._model:
-            blocks = from_receivers(self._link, self._model(size))
-            return with_old_estimate(blocks, self._sampling.timing)
+            return self._sampling.with_old_estimates(from_receivers(self._link, self._model(size)))
         parts = self._parts(size)
         _check_rows("source", parts[0], size)
         return self._checked(parts)
 
-    def _checked(self, parts: list[Tensor]) -> Blocks[Tensor]:
+    def _checked(self, parts: list[Any]) -> Blocks[Tensor]:
         return to_blocks(self._link, parts, " of source", self._sampling.grid)
 
-    def _parts(self, size: Size) -> list[Tensor]:
+    def _parts(self, size: Size) -> list[Any]:
         parts = at_any_size(self._function, size)
-        if not isinstance(parts, tuple | list) or len(parts) not in (2, 3):
+        if not isinstance(parts, tuple | list) or len(parts) not in (2, 3, 4):
             raise InputError(
-                "source must return (h_bob, h_eve) or (h_bob, h_eve, h_estimate), got "
-                f"{parts!r:.100}"
+                "source must return (h_bob, h_eve) or (h_bob, h_eve, h_estimate), perhaps with "
+                f"h_eve_estimate as a fourth, got {parts!r:.100}"
             )
-        named = zip(("h_bob", "h_eve", "h_estimate"), parts, strict=False)
         inputs = Inputs(self._context)
-        given = [(name, h) for name, h in named if name != "h_estimate" or h is not None]
-        return [inputs.complex(f"{name} of source", h) for name, h in given]
+        return [
+            None if h is None and "estimate" in name else inputs.complex(f"{name} of source", h)
+            for name, h in zip(InformedChannels._fields, parts, strict=False)
+        ]
 
 
 class _Receivers:
@@ -222,7 +246,7 @@ class _Receivers:
         given = at_any_size(self._function, 2)
         if isinstance(given, tuple | list) or tuple(getattr(given, "shape", ()))[1:-2][:1] == (2,):
             given = at_any_size(self._function, 5)
-            if len(given) in (2, 3):
+            if len(given) in (2, 3, 4):
                 raise InputError(
                     f"{self.name} must give one channel with B rows, got {len(given)} parts for "
                     "B = 5; pass what gives (h_bob, h_eve) as source"

@@ -9,7 +9,7 @@ from ...common.checks import Array, check_samples
 from ...link import WiretapLink
 from ...theory.table import Constant
 from ...transmission import AnyBlocks
-from ..shapes import Channels, to_blocks
+from ..shapes import InformedChannels, to_blocks
 from .channels import Sampling, Source
 
 
@@ -26,15 +26,16 @@ class Samples(Source):
     def of_channels(
         cls, link: WiretapLink, arrays: Sequence[Array], sampling: Sampling, context: Context
     ) -> Self:
-        """The samples in a user's `h_bob`, `h_eve` and perhaps `h_estimate`."""
+        """The samples in a user's `h_bob`, `h_eve` and perhaps Alice's estimates."""
         sampling.refuse_delay("a channel from samples", arrays)
-        for name, values in zip(Channels._fields, arrays, strict=False):
-            check_samples(name, values)
+        for name, values in zip(InformedChannels._fields, arrays, strict=False):
+            if values is not None:
+                check_samples(name, values)
         rows = to_blocks(link, arrays, grid=sampling.grid)
         subcarriers = arrays[0].shape[1] if arrays[0].ndim == 4 else None
         subcarriers = sampling.grid.is_data.shape[1] if sampling.grid else subcarriers
         source = cls(rows, subcarriers, context)
-        source.has_estimate = rows.estimate is not None
+        source.note_estimates(rows)
         return source
 
     def __call__(self, size: Size) -> AnyBlocks[Tensor]:
@@ -63,7 +64,9 @@ class NumberedRows(Source):
         def read(numbers: range) -> AnyBlocks[Tensor]:
             return stored.select(order[numbers.start : numbers.stop]).placed(context)
 
-        return cls(read, stored.bob.shape[1])
+        source = cls(read, stored.bob.shape[1])
+        source.note_estimates(stored)
+        return source
 
     def __call__(self, size: Size) -> AnyBlocks[Tensor]:
         numbers = range(self._next, self._next + cast(int, size))

@@ -1,132 +1,41 @@
-"""A policy against an Eve who picks her place: it hides each secret at the worst of some places.
+"""A calibrated policy that weighs each block's options, where no table could hold the best one.
 
-For each block and split, Eve's predicted SINR is that at the strongest of the guarded places. Each
-choice of a split and a rate then has its own redundancy, and Alice takes the one with the most
-throughput. For a fixed message she takes the code that Bob is likeliest to decode, or with the
-ideal code the split that leaves him the most rate to spare.
+It is for an Eve whose predicted SINR differs from split to split: one who picks her place, or one
+of whom Alice has an estimate. Each choice of a split and a rate then has its own redundancy, and
+Alice takes the one with the most throughput. For a fixed message she takes the code that Bob is
+likeliest to decode, or with the ideal code the split that leaves him the most rate to spare.
 """
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ..backend import NUMPY
-from ..backend.arithmetic import swap_last
 from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array
 from ..common.records import stored_as
-from ..design.allocation import Allocation, on_off
-from ..design.calibrated_policy import TINY, FeaturePolicy, Memory, bobs_gain, worth
 from ..link import WiretapLink, message_rate, num_symbols
 from ..theory.decoding import LN2
 from ..theory.table import Axis, Constant
-from ..transmission import AnyBlocks, Beamformer, PlaceForms, Precoding, beam_forms, sinrs_at
+from ..transmission import Beamformer, Precoding
+from .allocation import Allocation, on_off
+from .calibrated_policy import TINY, FeaturePolicy, Memory, Predictor, bobs_gain, worth
 
-_PLACES_AT_A_TIME = 256
-_SPLIT_STEPS = 11  # between the splits at which the places are looked at; others are interpolated
 USUAL_SHIFT = 0.05  # for Eve, at which the choices are made, so that a line of policies shares them
+LEAST_SINR = 1e-6  # that Eve is taken to have: in a deeper null, rounding would set her SINR
+_ROWS_AT_A_TIME = 4096  # in a calibration, whose draws times the options would not fit in memory
 
 
-@stored_as("Guard")
-@dataclass(frozen=True, eq=False)
-class WorstPlaces:
-    """The guarded `places` [P, F, Me, M], and the calibration's grid of `splits`.
+class SplitPredictor(Predictor, Protocol):
+    """What predicts Eve's SINR at each of a calibration's power `splits`."""
 
-    On a resource grid, `data_shares` [F] weigh the subcarriers by the data that they carry.
-    """
-
-    link: WiretapLink
-    places: Array
-    scattering: float
-    splits: Array
-    data_shares: Array | None = None
-
-    def features(self, blocks: AnyBlocks[Array], beams: Precoding) -> tuple[Array, Array]:
-        """Eve's predicted SINR [row, split], as a `Predictor` gives it."""
-        return np.exp(self.log_predicted(beams, NUMPY)), np.ones(len(blocks.bob))
+    @property
+    def splits(self) -> Array: ...
 
     def log_predicted(self, beams: Precoding, xp: ArrayOps) -> Tensor:
-        """The log SINR [..., split] that the mean powers give her at the strongest place."""
-        xp.prepare(self, "_constants")
-        xp.prepare(self, "anchor_splits")
-        lead = xp.shape(beams.channel)[:-3]
-        beams = beams.rearranged(lambda x: xp.reshape(x, (-1, *x.shape[-3:])))
-        parts = [beams]
-        if not xp.is_tracing():  # a few rows at a time, for the processor's cache or the memory
-            size = max(2 ** (10 if xp is NUMPY else 14) // beams.channel.shape[1], 64)
-            starts = range(0, max(beams.channel.shape[0], 1), size)
-            parts = [beams.rearranged(lambda x, i=i: x[i : i + size]) for i in starts]  # type: ignore[misc]
-        capacities = xp.concat([self._capacities(part, xp) for part in parts], 0)
-        return xp.reshape(self.from_capacities(capacities, xp), (*lead, len(self.splits)))
-
-    @cached_property
-    def anchors(self) -> Array:
-        """The indices of the splits at which the places are looked at. The first is φ = 1."""
-        last = len(self.splits) - 1
-        return np.append(0, np.arange(1, last + 1, max(last // _SPLIT_STEPS, 1)))
-
-    @cached_property
-    def anchor_splits(self) -> list[float]:
-        return self.splits[self.anchors].tolist()
-
-    def from_capacities(self, capacities: Tensor, xp: ArrayOps) -> Tensor:
-        """The log SINR [B, split] of each stream, from the capacities [B, anchor] in nats."""
-        sinr = xp.expm1(xp.maximum(capacities / self.link.num_streams, 1e-6))
-        return xp.matmul(xp.log(sinr), self._constants[0].like(sinr, xp))
-
-    def _capacities(self, beams: Precoding, xp: ArrayOps) -> Tensor:
-        _, identity, *places = self._constants
-        link, share, like = self.link, self.scattering, xp.real(beams.channel)
-        forms = beam_forms(beams.beams(xp), link.num_eve_ant, xp)
-        if share:  # on average, scattering gives her the same share of all that is sent
-            eye = identity.like(forms[0], xp)
-            # As a sum, this trace makes `torch.compile` 2.13 write past the end of its result.
-            traces = [xp.matmul(q, eye[:, None]) * (share / link.num_tx_ant) for q in forms]
-            forms = [q * (1 - share) + x * eye for q, x in zip(forms, traces, strict=True)]
-        splits: list[Any] = self.anchor_splits
-        if xp.is_tracing():  # all at once keep the graph small, and the compiler fuses them
-            splits = [xp.constant(np.array(splits), forms[0])[:, None, None, None]]
-        strongest = []
-        for part in places:
-            h = part.like(xp.double(beams.channel) if link.num_eve_ant > 1 else beams.channel, xp)
-            each = PlaceForms(h, link.no_eve, xp).capacities(forms, splits)
-            peaks = xp.stack([xp.amax(self._mean(capacities, xp), -1) for capacities in each])
-            strongest.append(peaks[0] if xp.is_tracing() else peaks)
-        return xp.cast(swap_last(xp.amax(xp.stack(strongest), 0), xp), like)
-
-    def _mean(self, capacities: Tensor, xp: ArrayOps) -> Tensor:
-        """The mean over the subcarriers of [..., F, B, P], weighted by their data."""
-        if self.data_shares is None:
-            return xp.sum(capacities, -3) / capacities.shape[-3]
-        shares = xp.cast(xp.constant(self.data_shares[:, None, None], capacities), capacities)
-        return xp.sum(capacities * shares, -3)
-
-    @cached_property
-    def _constants(self) -> list[Constant]:
-        """The weights [anchor, split] of the interpolation, the identity's form, and the places."""
-        anchors, index = self.anchors, np.arange(len(self.splits))
-        weights = np.array([np.interp(index, anchors, row) for row in np.eye(len(anchors))])
-        identity = np.eye(self.link.num_tx_ant, dtype=np.float32).ravel()
-        places = self.places.astype(np.complex64 if self.places.shape[-2] == 1 else complex)
-        parts = np.array_split(places, math.ceil(len(places) / _PLACES_AT_A_TIME))
-        return [Constant(x) for x in (weights, identity, *parts)]
-
-
-@stored_as("Envelope")
-@dataclass(frozen=True, eq=False)
-class Envelope(WorstPlaces):
-    """Predicts the SINR of the listener of a zone's envelope, so `places` is [1, F, M, M]."""
-
-    def _capacities(self, beams: Precoding, xp: ArrayOps) -> Tensor:
-        beams = beams.rearranged(lambda x: xp.double(x)[:, None])
-        like = xp.real(beams.channel[..., :1, 0, 0])
-        h = self._constants[-1].like(beams.channel, xp) + xp.zeros_like(beams.channel[..., :1, :1])
-        phi = xp.constant(np.array(self.anchor_splits)[:, None], like) + xp.zeros_like(like)
-        nats = xp.sum(xp.log1p(sinrs_at(h, beams, phi, self.link.no_eve, xp)), -1)
-        return self._mean(xp.transpose(nats, (2, 0, 1)), xp)
+        """The log of her predicted SINR, [..., split]."""
 
 
 @stored_as("Offers")
@@ -149,7 +58,7 @@ class RateOptions(NamedTuple):
 
 @stored_as("GuardingPolicy", predictor="exposure", log_eve="log_risk", options="offers")
 @dataclass(frozen=True, eq=False)
-class GuardingPolicy(FeaturePolicy):
+class OptionPolicy(FeaturePolicy):
     """The rule by which each block picks among the `options`.
 
     Attributes:
@@ -164,7 +73,7 @@ class GuardingPolicy(FeaturePolicy):
     link: WiretapLink
     num_subcarriers: int
     beamformer: Beamformer
-    predictor: WorstPlaces
+    predictor: SplitPredictor
     log_gain: Axis
     log_eve: Axis
     margins: Array
@@ -184,13 +93,10 @@ class GuardingPolicy(FeaturePolicy):
         self, gain: T, log_eve: T, xp: ArrayOps, memory: Memory | None = None
     ) -> tuple[Allocation, T, T]:
         """The choices of `FeaturePolicy.decide`, for Eve's predicted log SINRs [..., split]."""
-        if memory is None or self._replans:
+        if memory is None:
             option = self._best_option(gain, log_eve, xp)
         else:
-            key = id(self.options), self.log_gain
-            if key not in memory:  # the options are kept too, or others could get their `id`
-                memory[key] = self._best_option(gain, log_eve, xp), self.options
-            option, _ = memory[key]
+            option = self._remembered_option(gain, log_eve, xp, memory)
         split, code, phi, rate, success, needed = option
         transmit = success > 0
         if self.fixed_need is not None:
@@ -206,6 +112,18 @@ class GuardingPolicy(FeaturePolicy):
         threshold = xp.where(transmit, zeros + self.least_threshold, zeros + math.inf)
         settings = phi, secrecy * streams, redundancy * streams
         return on_off(xp, transmit, threshold, gain, *settings), code, split
+
+    def _remembered_option(self, gain: T, log_eve: T, xp: ArrayOps, memory: Memory) -> list[T]:
+        """`_best_option` of a calibration's draws, unless the last policy has found the same."""
+        key = id(self.options), self.log_gain, self._replans and self.eve_shift
+        if key not in memory:
+            starts = range(0, max(gain.shape[0], 1), _ROWS_AT_A_TIME)
+            rows = (slice(start, start + _ROWS_AT_A_TIME) for start in starts)
+            parts = [self._best_option(gain[each], log_eve[each], xp) for each in rows]
+            memory.clear()
+            # The options are kept too, or others could get their `id`.
+            memory[key] = [xp.concat(x, 0) for x in zip(*parts, strict=True)], self.options
+        return memory[key][0]
 
     def _best_option(self, gain: T, log_eve: T, xp: ArrayOps) -> list[T]:
         """The best option's split, code and φ, and what `weigh` gives for it."""
@@ -225,9 +143,9 @@ class GuardingPolicy(FeaturePolicy):
     def weigh(self, gain: T, log_eve: T, xp: ArrayOps) -> tuple[T, T, T]:
         """The rates and Bob's success [..., choice], and the log SNR that each redundancy needs.
 
-        The last is [..., pair], for each pair of a modulation and a split.
+        The last is [..., pair], for each pair of a modulation and a split that a choice has.
         """
-        for name in ("_tables", "least_threshold", "_follows_gain"):
+        for name in ("_tables", "_splits_of_pairs", "least_threshold", "_follows_gain"):
             xp.prepare(self, name)
         rate, snr_per_gain, success, margins, starts, _ = (x.like(gain, xp) for x in self._tables)
         node = self.log_gain.nearest(xp.log(xp.maximum(gain, TINY)), xp)
@@ -235,7 +153,7 @@ class GuardingPolicy(FeaturePolicy):
         if self._follows_gain:
             rates = rates + xp.log1p(xp.take(snr_per_gain, node) * gain[..., None]) / LN2
         success = xp.take(success, node) * xp.cast(gain > self.least_threshold, gain)[..., None]
-        log_eve = xp.concat([log_eve] * len(self.margins), -1)
+        log_eve = xp.permute(log_eve, self._splits_of_pairs, -1)
         position = self.log_eve.position(log_eve, xp)
         below = xp.clip(xp.floor(position), 0.0, self.log_eve.size - 2.0)
         index = xp.to_index(below + starts, 0, self.margins.size - 2)
@@ -281,8 +199,18 @@ class GuardingPolicy(FeaturePolicy):
 
     @cached_property
     def pairs(self) -> Array:
-        """The index of each choice's pair of a modulation and a split."""
-        return self.options.modulation * self.margins.shape[1] + self.options.split
+        """The index of each choice's pair of a modulation and a split, among those in use."""
+        return self._pairs[1]
+
+    @cached_property
+    def _pairs(self) -> tuple[Array, Array]:
+        """The pairs in use, as rows of the flattened `margins`, and which one each choice has."""
+        rows = self.options.modulation * self.margins.shape[1] + self.options.split
+        return np.unique(rows, return_inverse=True)
+
+    @cached_property
+    def _splits_of_pairs(self) -> Array:
+        return self._pairs[0] % self.margins.shape[1]
 
     @cached_property
     def _follows_gain(self) -> bool:
@@ -292,7 +220,7 @@ class GuardingPolicy(FeaturePolicy):
     def _tables(self) -> list[Constant]:
         split, _, code, *by_gain = self.options
         choices = split, code, self.predictor.splits[split], np.arange(len(split)), self.pairs
-        starts = np.arange(0.0, self.margins.size, self.log_eve.size)
+        starts = self._pairs[0] * float(self.log_eve.size)
         return [Constant(x) for x in (*by_gain, self.margins.ravel(), starts, np.stack(choices, 1))]
 
 
