@@ -19,7 +19,7 @@ from scipy.optimize import bisect
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.ofdm import ResourceGrid
-from stock import PHI, GridStock, SteeredStock, Stock, StreamsStock
+from stock import PHI, GridStock, InformedStock, SteeredStock, Stock, StreamsStock
 
 import finsec_sionna as fs
 from finsec_sionna import layers, paper
@@ -115,6 +115,19 @@ def steered():
         ours, baseline = race(*(fastest(partial(f, size)) for f in (model, stock.blocks)))
         detail = f"{size / ours:,.0f} blocks/s"
         report(f"Steered SecureLink {m} x {me} / stock", baseline / ours, 1, detail)
+
+
+def informed():
+    """An estimate of Eve with an error of 0.1, against stock on such beams."""
+    for m, me, size in ((4, 2, BLOCKS), (16, 4, 30_000)):
+        array = replace(LINK, num_tx_ant=m, num_eve_ant=me, snr_eve_db=10)
+        channel = layers.WiretapChannel(array, eve_csi_error=0.1)
+        design = layers.calibrate(array, channel, num_blocks=40_000, progress=False)
+        model = layers.SecureLink(array, channel=channel, design=design)
+        stock = InformedStock(array, error=0.1, avoidance=30)
+        ours, baseline = race(*(fastest(partial(f, size)) for f in (model, stock.blocks)))
+        work, detail = f"Informed SecureLink {m} x {me} / stock", f"{size / ours:,.0f} blocks/s"
+        report(work, baseline / ours, 1, detail)
 
 
 def streams():
@@ -343,7 +356,7 @@ def campaign():
 
 
 if __name__ == "__main__":
-    every = link, steered, streams, symbols, optimizer, design, calibration, proof, zone
+    every = link, steered, informed, streams, symbols, optimizer, design, calibration, proof, zone
     every += decoder, coded, grid, coded_start, precoder, campaign
     rows = {row.__name__: row for row in every}
     parser = argparse.ArgumentParser(description=__doc__)

@@ -21,7 +21,7 @@ from sionna.phy.mimo import StreamManagement, lmmse_equalizer, whiten_channel
 from sionna.phy.utils import complex_normal
 
 from finsec_sionna.backend.active import xp
-from finsec_sionna.backend.arithmetic import power
+from finsec_sionna.backend.arithmetic import adjoint, power
 from finsec_sionna.theory.decoding import codeword_moments, margin, normal_cdf
 
 PHI, RATE, REDUNDANCY = 0.6, 4.0, 2.0
@@ -134,6 +134,37 @@ class SteeredStock(Stock):
 
     def _times(self, h, matrix):
         return xp.reshape(xp.matmul(xp.reshape(h, (-1, h.shape[-1])), matrix), h.shape)
+
+
+class InformedStock(SteeredStock):
+    """With beams that steer by an estimate of Eve, on Rayleigh fading, by Woodbury's identity."""
+
+    def __init__(self, link, error, avoidance):
+        Stock.__init__(self, link)
+        m, like, self.error, self.avoidance = link.num_tx_ant, self.bob(1), error, avoidance
+        covariance = error * np.eye(m)  # in general any matrix, so it is multiplied as one
+        self.leaning = xp.constant(np.linalg.inv(np.eye(m) + avoidance * covariance), like)
+        self.root = xp.constant(linalg.sqrtm(covariance), like)
+
+    def blocks(self, batch_size):
+        link, (h_bob, h_eve), error = self.link, self.draw(batch_size), self.error
+        noise = complex_normal(h_eve.shape, error * (1 - error))
+        estimate = ((1 - error) * h_eve + noise) * link.num_eve_ant**-0.5
+        identity, (_, row) = xp.constant(np.eye(link.num_eve_ant), h_eve), self._beam(h_bob)
+        his, hers = self._times(row, self.leaning), self._times(estimate, self.leaning)
+        small = xp.matmul_adjoint(hers, estimate) + identity / self.avoidance
+        solved = xp.solve_positive(small, xp.matmul_adjoint(estimate, his))
+        _, signal = self._beam(his - xp.matmul(adjoint(solved, xp), hers))
+        across = h_eve - xp.matmul_adjoint(h_eve, row) * row
+        rest = xp.concat([self._times(across, self.root), xp.matmul_adjoint(across, estimate)], -1)
+        along = xp.concat([self._times(row, self.root), xp.matmul_adjoint(row, estimate)], -1)
+        total = link.num_tx_ant * error + xp.sum(power(estimate, xp), (1, 2))
+        share = (1 - PHI) / (total - xp.sum(power(along, xp), (1, 2)))
+        covariance = xp.scale(xp.matmul_adjoint(rest, rest), share[:, None, None])
+        g = PHI**0.5 * xp.matmul_adjoint(h_eve, signal)
+        _, no_eff = lmmse_equalizer(g[..., 0], g, covariance + link.no_eve * identity)
+        gain, n = self._beam(xp.matmul_adjoint(h_bob, signal))[0], link.blocklength
+        return success(PHI * gain / link.no_bob, n, RATE), success(1 / no_eff[:, 0], n, REDUNDANCY)
 
 
 class GridStock:

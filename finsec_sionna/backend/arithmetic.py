@@ -77,3 +77,8 @@ def inverse_root(square: T, xp: ArrayOps, least: float = 0.0) -> T:
     square = xp.maximum(square, 0.0)[..., None, None]
     is_zero = xp.cast(square <= least, square)
     return xp.barrier((1 - is_zero) / xp.sqrt(square + is_zero))
+
+
+def of_unit_norm(x: T, xp: ArrayOps) -> T:
+    """Each matrix over its Frobenius norm. One that is all zeros stays so."""
+    return xp.scale(x, inverse_root(squared_norm(x, xp), xp))

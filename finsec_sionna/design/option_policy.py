@@ -8,7 +8,7 @@ likeliest to decode, or with the ideal code the split that leaves him the most r
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -34,8 +34,8 @@ class SplitPredictor(Predictor, Protocol):
     @property
     def splits(self) -> Array: ...
 
-    def log_predicted(self, beams: Precoding, xp: ArrayOps) -> Tensor:
-        """The log of her predicted SINR, [..., split]."""
+    def log_predicted(self, beams: Precoding, xp: ArrayOps, wanted: Array | None = None) -> Tensor:
+        """The log of her predicted SINR [..., split], at all splits or the `wanted` indices."""
 
 
 @stored_as("Offers")
@@ -86,8 +86,10 @@ class OptionPolicy(FeaturePolicy):
 
     def choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
         self.check_subcarriers(beams.channel.shape[-3])
-        gain = bobs_gain(self.link, beams, xp)
-        return self.decide(gain, xp.cast(self.predictor.log_predicted(beams, xp), gain), xp)[:2]
+        xp.prepare(self, "_used_splits")
+        gain, (used, places) = bobs_gain(self.link, beams, xp), self._used_splits
+        log_eve = xp.cast(self.predictor.log_predicted(beams, xp, used), gain)
+        return xp.fused(partial(self.decide, xp=xp))(gain, xp.permute(log_eve, places, -1))[:2]
 
     def decide(
         self, gain: T, log_eve: T, xp: ArrayOps, memory: Memory | None = None
@@ -207,6 +209,12 @@ class OptionPolicy(FeaturePolicy):
         """The pairs in use, as rows of the flattened `margins`, and which one each choice has."""
         rows = self.options.modulation * self.margins.shape[1] + self.options.split
         return np.unique(rows, return_inverse=True)
+
+    @cached_property
+    def _used_splits(self) -> tuple[Array, Array]:
+        """The indices of the splits that the options have, and for every split a place among them."""
+        used = np.unique(self.options.split)
+        return used, np.searchsorted(used[:-1], np.arange(self.margins.shape[1]))
 
     @cached_property
     def _splits_of_pairs(self) -> Array:

@@ -16,6 +16,7 @@ from ..transmission import (
     Heard,
     Noise,
     Precoding,
+    fused_policy,
     fused_with_solver,
     hear,
     judge,
@@ -123,7 +124,7 @@ def evaluate(
 
     def run(blocks: AnyBlocks[Tensor], beams: Precoding, noise: Noise) -> tuple[Outcome, Tensor]:
         def choose(beams: Precoding) -> tuple[Allocation, Tensor]:
-            allocation = xp.fused(partial(policy.allocate, xp=xp))(beams, noise)
+            allocation = fused_policy(partial(policy.allocate, xp=xp), beams, xp)(beams, noise)
             return allocation, 0 * allocation.power_fraction
 
         listen = partial(hear, link, xp=xp, noise=noise, grid=grid, is_rayleigh=is_rayleigh)

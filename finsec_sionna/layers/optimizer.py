@@ -11,7 +11,7 @@ from ..common.checks import InputError
 from ..design.allocation import Allocation
 from ..design.base import BaseDesign, uses_eve_estimate
 from ..link import WiretapLink
-from ..transmission import Precoding
+from ..transmission import Precoding, fused_policy
 from .base import saveable, traceable
 from .beamformer_layer import eves_estimate
 from .link_model import Designed, optional_noise
@@ -69,7 +69,7 @@ class SecrecyOptimizer(Designed):
     ) -> Allocation:
         beams = self._beams("h_bob", h_bob, h_eve_estimate)
         noise = optional_noise(Inputs(self._context), xp.shape(beams.channel)[:-3], no_bob, no_eve)
-        allocation = xp.fused(partial(self._policy.allocate, xp=xp))(beams, noise)
+        allocation = fused_policy(partial(self._policy.allocate, xp=xp), beams, xp)(beams, noise)
         remember_beams(allocation.power_fraction, self._policy.beamformer)
         return allocation
 
@@ -84,7 +84,7 @@ class SecrecyOptimizer(Designed):
         """
         design = check_coded(self._design, "with_code")
         beams = self._beams("h_estimate", h_estimate, h_eve_estimate)
-        allocation, code = xp.fused(partial(design._choose, xp=xp))(beams)
+        allocation, code = fused_policy(partial(design._choose, xp=xp), beams, xp)(beams)
         remember_beams(allocation.power_fraction, self._policy.beamformer)
         return allocation, xp.integer(code) * xp.integer(allocation.transmit)
 

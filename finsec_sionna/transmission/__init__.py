@@ -22,7 +22,6 @@ from .blocks import AnyBlocks, Blocks, SinrBlocks, joined, repeated
 from .grid import Grid
 from .places import PlaceForms, beam_forms
 from .precoding import Beams, Covariance, Precoding, from_beams
-from .prediction import predicted_sinrs
 from .reception import (
     LINKS_NOISE,
     MIN_NO_BOB,
@@ -30,10 +29,12 @@ from .reception import (
     Noise,
     effective_gain,
     eves_sinrs,
+    fused_policy,
     fused_with_solver,
     hear,
     may_be_noiseless,
     sinrs_at,
 )
+from .streams import Arrival, predicted_modes
 from .symbols import equalize, equalize_by_estimate, precode, receive
 from .verdict import Verdict, eves_modulation, judge, proven_bound

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from ..backend.arithmetic import adjoint, inverse_root, squared_norm, times
+from ..backend.arithmetic import adjoint, inverse_root, of_unit_norm, squared_norm, times
 from ..backend.protocol import ArrayOps, Tensor
 from ..common.checks import Array, InputError
 from ..common.records import stored_as
@@ -21,6 +21,7 @@ from .precoding import (
     is_nearly_singular,
     matched_beams,
 )
+from .unrolled import solve
 
 NEEDS_EVE_ESTIMATE = (
     "h_eve_estimate must be given, since the design or its beamformer was made for an estimate of "
@@ -149,8 +150,7 @@ class Steering(_OnEigenbeams):
         streams, m = self.num_streams, len(self.covariance)
         exact, rows = self._bobs_rows(h_estimate, xp)
         leaning, root, rest = self._matrices
-        signal = times(rows, leaning.like(rows, xp), xp)
-        signal = xp.scale(signal, inverse_root(squared_norm(signal, xp), xp))
+        signal = of_unit_norm(times(rows, leaning.like(rows, xp), xp), xp)
         if streams == m:
             return (signal,)
         # The noise's squared norm is tr R − tr VᴴRV. For one stream that needs no difference.
@@ -199,19 +199,23 @@ class InformedSteering(Steering):
     def informed(self, h_estimate: Tensor, eve_estimate: Tensor, xp: ArrayOps) -> Precoding:
         xp.prepare(self, "_matrices")
         xp.prepare(self, "_needs_double")
-        _, rows = self._bobs_rows(h_estimate, xp)
+        bobs_rows: Callable[[Tensor], Sequence[Tensor]] = partial(self._bobs_rows, xp=xp)
+        _, rows = (xp.fused(bobs_rows) if h_estimate.shape[-2] == 1 else bobs_rows)(h_estimate)
         eve = xp.cast(_all_antennas(eve_estimate, xp), rows) * self.weight
-        signal = self._leaning(rows, eve, xp)
-        signal = xp.scale(signal, inverse_root(squared_norm(signal, xp), xp))
+        signal = xp.fused(partial(of_unit_norm, xp=xp))(self._leaning(rows, eve, xp))
         if self.num_streams == len(self.covariance):
             return FactoredBeams(h_estimate, signal)
         # The noise is (I − VVᴴ)·[C^½, Ĥᴴ], since that matrix is a root of R too.
-        root, aimed = self._matrices[1].like(rows, xp), eve
-        for _ in range(2):  # where Eve lies almost along Bob, one projection leaves a rest on him
-            aimed = aimed - xp.matmul(xp.matmul_adjoint(aimed, rows), rows)
-        square = squared_norm(root, xp) - squared_norm(times(rows, root, xp), xp)
-        scale = inverse_root(xp.maximum(square, 0.0) + squared_norm(aimed, xp), xp, 1e-10)
-        return FactoredBeams(h_estimate, signal, root, scale, rows, aimed=xp.scale(aimed, scale))
+        root = self._matrices[1].like(rows, xp)
+
+        def factor(eve: Tensor, spared: Tensor, also_spared: Tensor) -> Tensor:
+            whole = squared_norm(eve, xp) + squared_norm(root, xp)
+            return inverse_root(
+                whole - squared_norm(spared, xp) - squared_norm(also_spared, xp), xp, 1e-10
+            )
+
+        scale = xp.fused(factor)(eve, times(rows, root, xp), xp.matmul_adjoint(rows, eve))
+        return FactoredBeams(h_estimate, signal, root, scale, rows, aimed=eve)
 
     @property
     def in_words(self) -> str:
@@ -230,12 +234,12 @@ class InformedSteering(Steering):
             columns = adjoint(xp.double(eve), xp)
             fixed = xp.constant(np.eye(m) + avoidance * self.covariance, columns)
             matrix = fixed + xp.matmul_adjoint(columns, columns) * avoidance
-            solved = xp.solve_positive(matrix, adjoint(xp.double(rows), xp))
+            solved = solve(matrix, adjoint(xp.double(rows), xp), xp)
             return xp.cast(adjoint(solved, xp), rows)
         leaning, share = self._matrices[0].like(rows, xp), avoidance / (1 + avoidance)
-        his, hers = times(rows, leaning, xp), times(eve, leaning, xp) * share
+        his, hers = times(rows, leaning, xp), times(eve, leaning * share, xp)
         matrix = xp.matmul_adjoint(hers, eve) + xp.constant(np.eye(antennas), eve)
-        solved = xp.solve_positive(matrix, xp.matmul_adjoint(eve, his))
+        solved = solve(matrix, xp.matmul_adjoint(eve, his), xp)
         return his - xp.matmul(adjoint(solved, xp), hers)
 
 

@@ -18,7 +18,7 @@ from ..backend.arithmetic import diagonal
 from ..backend.protocol import ArrayOps, T
 from ..theory.eve import noise_per_dimension
 from .eigenbeams import direction_parts, normalizer
-from .unrolled import MOST_ROWS, Complex, eliminate, entries, is_small
+from .unrolled import MOST_ROWS, Complex, eliminate, entries, is_small, substituted
 
 
 @dataclass(frozen=True)
@@ -131,12 +131,7 @@ def _solve_unrolled(
     eliminate(pivots, lower, g)
 
     def make_filter() -> T:
-        solved = list(g)
-        for j in reversed(range(size)):
-            for i in range(j + 1, size):
-                solved[j] = solved[j] - solved[i].times_conj(lower[i][j])
-            solved[j] = solved[j].scaled(1 / pivots[j])
-        return xp.stack([xp.complex(x.re, -x.im) for x in solved], -1)
+        return xp.stack([xp.complex(x.re, -x.im) for x in substituted(pivots, lower, g)], -1)
 
     terms = [beam.power() / d for beam, d in zip(g, pivots, strict=True)]
     return Solution(xp.barrier(sum(terms[1:], terms[0])), make_filter)

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
@@ -19,6 +19,7 @@ from ..backend.arithmetic import (
     diagonal,
     inner,
     inverse_root,
+    of_unit_norm,
     power,
     squared_norm,
     sum_last,
@@ -30,7 +31,7 @@ from ..backend.protocol import ArrayOps, Backend, Tensor
 from ..common.checks import Array
 from ..theory.table import Constant
 from .eigenbeams import direction, direction_parts
-from .streams import Arrival, arrival_from, gains_of_modes
+from .streams import Arrival, gains_of_modes
 
 _UNRESOLVED = 1e-12  # a difference that is a lesser share of its terms could be their rounding
 
@@ -79,7 +80,7 @@ class Covariance:
 
 
 class FactoredBeams(NamedTuple):
-    """Any beams of unit norm, with noise = scale·(I − sparedᴴ·spared)·basis.
+    """Any beams of unit norm, with noise = scale·(I − sparedᴴ·spared)·[basis, aimedᴴ].
 
     Kept in these factors, noise that has one basis for all blocks never takes M² numbers a block.
     They may be in double precision although the `channel` is not.
@@ -91,7 +92,7 @@ class FactoredBeams(NamedTuple):
         scale: [..., 1, 1]; `None` without noise.
         spared: Orthonormal rows [..., S, M] that get no noise, or `None`.
         gains: See `with_gains`.
-        aimed: Further columns of the noise, with their power and as rows [..., A', M], or `None`.
+        aimed: Further columns of the basis for each block, as rows [..., A', M]; or `None`.
         eve_estimate: Alice's estimate of all Eves' antennas, [..., K·Me, M], if she has one.
     """
 
@@ -122,7 +123,7 @@ class FactoredBeams(NamedTuple):
         return self.rows
 
     def beams(self, xp: ArrayOps) -> Beams:
-        signal, noise = adjoint(self.rows, xp), self._noise_at(self._identity(xp), 1.0, xp)
+        signal, noise = adjoint(self.rows, xp), self._scaled_noise(self._identity(xp), 1.0, xp)
         like = self.channel
         return Beams(xp.cast(signal, like), None if noise is None else xp.cast(noise, like))
 
@@ -155,7 +156,12 @@ class FactoredBeams(NamedTuple):
     def arrival(self, h: Tensor, xp: ArrayOps) -> Arrival[Tensor]:
         """What reaches h [..., R, M]. Matched noise is never formed, which saves a large array."""
         if self.basis is not None or self.spared is None or self.scale is None:
-            return arrival_from(self._virtual(h, xp), self.num_streams, xp)
+            h = xp.cast(h, self.rows)
+            signal = xp.double(self.signal_at(h, xp))
+            if self.scale is None:
+                return Arrival(signal, None)
+            first, *more = (xp.matmul_adjoint(x, x) for x in map(xp.double, self._noise_at(h, xp)))
+            return Arrival(signal, xp.scale(sum(more, first), xp.double(self.scale * self.scale)))
         h, rows, scale = xp.double(h), xp.double(self.spared), xp.double(self.scale)
 
         def from_products(
@@ -197,11 +203,10 @@ class FactoredBeams(NamedTuple):
             both = trace_product(_along(heard, rows, xp), _along(sent, rows, xp), xp)
             noise = whole - 2 * trace_product(heard, sent, xp) + both
         square = xp.cast(self.scale * self.scale, signal)[..., 0, 0]
-        noise = xp.maximum(noise - _UNRESOLVED * whole, 0.0) * square
-        if self.aimed is None:
-            return signal, noise
-        aimed = xp.cast(self.aimed, like)
-        return signal, noise + trace_product(times(aimed, r, xp), aimed, xp)
+        if self.aimed is not None:
+            aimed = self._across(xp.cast(self.aimed, like), xp)
+            noise = noise + xp.fused(partial(trace_product, xp=xp))(times(aimed, r, xp), aimed)
+        return signal, xp.maximum(noise - _UNRESOLVED * whole, 0.0) * square
 
     def radiate(
         self, x: Tensor, noise: Tensor, signal: Tensor, along: Tensor, across: Tensor, xp: Backend
@@ -222,31 +227,30 @@ class FactoredBeams(NamedTuple):
         """h·W, [..., R, S + A], for h [..., R, M]."""
         h = xp.cast(h, self.rows)
         signal = self.signal_at(h, xp)
-        noise = self._noise_at(h, (self.num_inputs - self.num_streams) ** 0.5, xp)
+        noise = self._scaled_noise(h, (self.num_inputs - self.num_streams) ** 0.5, xp)
         return signal if noise is None else xp.concat([signal, noise], -1)
 
-    def _noise_at(self, h: Tensor, factor: float, xp: ArrayOps) -> Tensor | None:
+    def _scaled_noise(self, h: Tensor, factor: float, xp: ArrayOps) -> Tensor | None:
         """factor·h·noise."""
         if self.scale is None:
             return None
+        return xp.scale(xp.concat(self._noise_at(h, xp), -1), self.scale * factor)
 
-        def on_basis(rows: Tensor) -> Tensor:
-            return rows if self.basis is None else times(rows, self.basis, xp)
+    def _noise_at(self, h: Tensor, xp: ArrayOps) -> list[Tensor]:
+        """h·noise/scale, for the columns of the `basis` and for any `aimed` ones."""
+        h = self._across(h, xp)
+        parts = [h if self.basis is None else times(h, self.basis, xp)]
+        return parts if self.aimed is None else [*parts, xp.matmul_adjoint(h, self.aimed)]
 
-        noise, scale = on_basis(h), self.scale * factor
+    def _across(self, h: Tensor, xp: ArrayOps) -> Tensor:
+        """h·(I − sparedᴴ·spared)."""
         if self.spared is None:
-            return xp.scale(noise, scale)
-
-        def without(noise: Tensor, along: Tensor, sent: Tensor, scale: Tensor) -> Tensor:
-            for stream in range(sent.shape[-2]):  # faster than a product of such small matrices
-                noise = noise - along[..., stream, None] * sent[..., None, stream, :]
-            return xp.scale(noise, scale)
-
-        along, sent = xp.matmul_adjoint(h, self.spared), on_basis(self.spared)
-        noise = xp.fused(without)(noise, along, sent, scale)
-        if self.aimed is None:
-            return noise
-        return xp.concat([noise, xp.matmul_adjoint(h, self.aimed) * factor], -1)
+            return h
+        spared = xp.cast(self.spared, h)
+        along = xp.matmul_adjoint(h, spared)
+        for stream in range(spared.shape[-2]):  # faster than a product of such small matrices
+            h = h - along[..., stream, None] * spared[..., None, stream, :]
+        return h
 
 
 class DirectBeam(NamedTuple):
@@ -355,8 +359,7 @@ def from_beams(channel: Tensor, signal: Tensor, noise: Tensor | None, xp: ArrayO
     """Any beams with batch axes, scaled to unit norm. Noise that is all zeros stays so."""
 
     def unit(x: Tensor) -> Tensor:  # in double precision, where no square overflows
-        exact = xp.double(x)
-        return xp.cast(xp.scale(exact, inverse_root(squared_norm(exact, xp), xp)), x)
+        return xp.cast(of_unit_norm(xp.double(x), xp), x)
 
     rows = adjoint(unit(signal), xp)
     if noise is None:

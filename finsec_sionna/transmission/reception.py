@@ -111,8 +111,9 @@ def sinrs_at(
     is_weak: bool = False,
 ) -> Tensor:
     """The SINRs [..., S] of one receiver with the channel h [..., R, M], as in `hear`."""
-    if isinstance(beams, FactoredBeams) and beams.num_streams > 1:
-        return (linear_sinrs if is_linear else modes)(beams.arrival(h, xp), phi, no, xp)
+    if isinstance(beams, FactoredBeams) and (beams.num_streams > 1 or not is_small(h, xp)):
+        solve = linear_sinrs if is_linear and beams.num_streams > 1 else modes
+        return solve(beams.arrival(h, xp), phi, no, xp)
     return (phi * mmse(*beams.equivalent_channel(h, xp), phi, no, xp, is_weak).response)[..., None]
 
 
@@ -166,6 +167,12 @@ def fused_with_solver(
     """
     needs_routines = beams.num_streams > 2 or beams.channel.shape[-2] > MOST_ROWS
     return xp.fused(f) if is_small(h, xp) and not needs_routines else f
+
+
+def fused_policy(f: Callable[P, R], beams: Precoding, xp: ArrayOps) -> Callable[P, R]:
+    """`xp.fused` for a policy's choice on these beams, which may solve for an estimate of Eve."""
+    estimate = beams.eve_estimate
+    return xp.fused(f) if estimate is None else fused_with_solver(f, estimate, beams, xp)
 
 
 def _expected_sinrs(

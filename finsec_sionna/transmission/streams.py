@@ -14,7 +14,7 @@ from ..backend.arithmetic import adjoint, diagonal, power, safe_sqrt, squared_no
 from ..backend.jacobi import eigenvalues
 from ..backend.protocol import ArrayOps, T
 from .mmse import resolvable
-from .unrolled import MOST_ROWS, Complex, eliminate, entries
+from .unrolled import MOST_ROWS, Complex, eliminate, entries, inverse_trace
 
 
 class Arrival(NamedTuple, Generic[T]):
@@ -24,16 +24,28 @@ class Arrival(NamedTuple, Generic[T]):
     jamming: T | None
 
 
-def arrival_from(h: T, num_streams: int, xp: ArrayOps) -> Arrival[T]:
-    """What arrives over a channel [..., R, S + A] from the virtual antennas of `precoding`."""
-    signal, noise = xp.double(h[..., :num_streams]), xp.double(h[..., num_streams:])
-    count = noise.shape[-1]
-    return Arrival(signal, xp.matmul_adjoint(noise, noise) * (1 / count) if count else None)
-
-
 def modes(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> T:
     """The eigenvalues of Q, falling: the SINRs [..., S] when all streams are decoded jointly."""
     return _eigenvalues(_response(arrival, phi, no, xp), phi, xp)
+
+
+def predicted_modes(arrival: Arrival[T], errors: tuple[T, T], phi: T, no: float, xp: ArrayOps) -> T:
+    """The `modes` that Alice expects of a receiver, from what arrives over her estimate of him.
+
+    The estimate's error adds the mean powers `errors` = (e_s, e_n) of the signal and the noise to
+    each antenna. So Σ gains (1 − φ)·e_n·I, and each mode φ·e_s·tr(Σ⁻¹)/S.
+    """
+    (signal, jamming), (stray_signal, stray_noise) = arrival, map(xp.double, errors)
+    level = _thermal(signal, jamming, (1 - phi) * stray_noise + no, xp)
+    size, streams = signal.shape[-2:]
+    if jamming is None:
+        trace = size / level
+    elif size <= MOST_ROWS:
+        trace = xp.fused(lambda *x: inverse_trace(*_covariance(*x, xp)))(jamming, phi, level)
+    else:
+        identity = xp.constant(np.eye(size), jamming)
+        trace = sum_last(diagonal(_solved(Arrival(identity, jamming), phi, level, xp), xp), xp)
+    return modes(arrival, phi, level, xp) + (phi * stray_signal * trace / streams)[..., None]
 
 
 def gains_of_modes(signal: T, xp: ArrayOps) -> T:
@@ -64,6 +76,8 @@ def linear_filter(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> t
 
 def _eigenvalues(q: T, like: T, xp: ArrayOps) -> T:
     """The eigenvalues of Q, largest first, in the precision of `like`."""
+    if q.shape[-1] == 1:
+        return xp.cast(xp.real(q[..., 0]), like)
     if q.shape[-1] > 2:
         return xp.cast(xp.maximum(eigenvalues(q, xp), 0.0), like)
 
@@ -94,9 +108,7 @@ def _response(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> T:
         return xp.scale(q, phi[..., None, None])
 
     def unrolled(signal: T, jamming: T, phi: T, no: T | float) -> T:
-        k, no = entries(jamming, xp), _thermal(signal, jamming, no, xp)
-        pivots = [row[i].re * (1 - phi) + no for i, row in enumerate(k)]
-        lower = [[x.scaled(1 - phi) for x in row[:i]] for i, row in enumerate(k)]
+        pivots, lower = _covariance(jamming, phi, _thermal(signal, jamming, no, xp), xp)
         columns = [list(column) for column in zip(*entries(signal, xp), strict=True)]
         eliminate(pivots, lower, *columns)
         weights = [phi / pivot for pivot in pivots]
@@ -110,6 +122,13 @@ def _response(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> T:
         return xp.stack([xp.stack([entry(x, y) for y in columns], -1) for x in columns], -2)
 
     return xp.fused(unrolled)(signal, jamming, phi, no)
+
+
+def _covariance(jamming: T, phi: T, no: T, xp: ArrayOps) -> tuple[list[T], list[list[Complex[T]]]]:
+    """The diagonal and the lower part of Σ, entry by entry."""
+    k = entries(jamming, xp)
+    pivots = [row[i].re * (1 - phi) + no for i, row in enumerate(k)]
+    return pivots, [[x.scaled(1 - phi) for x in row[:i]] for i, row in enumerate(k)]
 
 
 def _solved(arrival: Arrival[T], phi: T, no: T | float, xp: ArrayOps) -> T:

@@ -64,3 +64,45 @@ def eliminate(diagonal: list[T], lower: list[list[Complex[T]]], *columns: list[C
             diagonal[i] = diagonal[i] - lower[i][j].power() / diagonal[j]
             for k in range(j + 1, i):
                 lower[i][k] = lower[i][k] - factor.times_conj(lower[k][j])
+
+
+def inverse_trace(diagonal: list[T], lower: list[list[Complex[T]]]) -> T:
+    """tr(Σ⁻¹) = Σ_ij |(L⁻¹)_ij|²/D_i, for a Σ as `eliminate` takes it."""
+    eliminate(diagonal, lower)
+    factors = [[x.scaled(-1 / d) for x, d in zip(row, diagonal, strict=False)] for row in lower]
+    terms = [1 / pivot for pivot in diagonal]
+    for j, _ in enumerate(diagonal):
+        column: dict[int, Complex[T]] = {}  # of L⁻¹, below its diagonal of ones
+        for i in range(j + 1, len(diagonal)):
+            column[i] = sum((factors[i][k].times(x) for k, x in column.items()), factors[i][j])
+            terms.append(column[i].power() / diagonal[i])
+    return sum(terms[1:], terms[0])
+
+
+def solve(matrix: T, column: T, xp: ArrayOps) -> T:
+    """`xp.solve_positive`, entry by entry where a compiler makes that the faster way."""
+    if matrix.shape[-1] > MOST_ROWS or not xp.is_tracing():
+        return xp.solve_positive(matrix, column)
+
+    def unrolled(matrix: T, columns: T) -> T:
+        k, sides = entries(matrix, xp), [list(x) for x in zip(*entries(columns, xp), strict=True)]
+        pivots, lower = [row[i].re for i, row in enumerate(k)], [row[:i] for i, row in enumerate(k)]
+        eliminate(pivots, lower, *sides)
+        solved = [substituted(pivots, lower, side) for side in sides]
+        return xp.stack(
+            [xp.stack([xp.complex(x.re, x.im) for x in side], -1) for side in solved], -1
+        )
+
+    return xp.fused(unrolled)(matrix, column)
+
+
+def substituted(
+    diagonal: list[T], lower: list[list[Complex[T]]], column: list[Complex[T]]
+) -> list[Complex[T]]:
+    """Σ⁻¹ times the original column, from what `eliminate` has left of Σ and of the column."""
+    solved = list(column)
+    for j in reversed(range(len(diagonal))):
+        for i in range(j + 1, len(diagonal)):
+            solved[j] = solved[j] - solved[i].times_conj(lower[i][j])
+        solved[j] = solved[j].scaled(1 / diagonal[j])
+    return solved

@@ -38,7 +38,7 @@ class WorstPlaces:
         """Eve's predicted SINR [row, split], as a `Predictor` gives it."""
         return np.exp(self.log_predicted(beams, NUMPY)), np.ones(len(blocks.bob))
 
-    def log_predicted(self, beams: Precoding, xp: ArrayOps) -> Tensor:
+    def log_predicted(self, beams: Precoding, xp: ArrayOps, wanted: Array | None = None) -> Tensor:
         """The log SINR [..., split] that the mean powers give her at the strongest place."""
         xp.prepare(self, "_constants")
         xp.prepare(self, "anchor_splits")
@@ -50,7 +50,8 @@ class WorstPlaces:
             starts = range(0, max(beams.channel.shape[0], 1), size)
             parts = [beams.rearranged(lambda x, i=i: x[i : i + size]) for i in starts]  # type: ignore[misc]
         capacities = xp.concat([self._capacities(part, xp) for part in parts], 0)
-        return xp.reshape(self.from_capacities(capacities, xp), (*lead, len(self.splits)))
+        log_sinr = xp.reshape(self.from_capacities(capacities, xp), (*lead, len(self.splits)))
+        return log_sinr if wanted is None else xp.permute(log_sinr, wanted, -1)
 
     @cached_property
     def anchors(self) -> Array:
