@@ -52,9 +52,11 @@ tutorial: .venv/docs-installed
 bench: bench-tf bench-torch
 
 bench-tf: .venv/installed
+	.venv/bin/pip install --quiet cvxpy
 	.venv/bin/python benchmarks/run.py
 
 bench-torch: .venv-torch/installed
+	.venv-torch/bin/pip install --quiet cvxpy
 	.venv-torch/bin/python benchmarks/run.py
 
 lint: .venv/installed

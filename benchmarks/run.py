@@ -1,6 +1,7 @@
 """Speed as ratios to baselines timed in the same run. Name rows to run only those."""
 
 import argparse
+import itertools
 import os
 import subprocess
 import sys
@@ -125,9 +126,36 @@ def informed():
         design = layers.calibrate(array, channel, num_blocks=40_000, progress=False)
         model = layers.SecureLink(array, channel=channel, design=design)
         stock = InformedStock(array, error=0.1, avoidance=30)
-        ours, baseline = race(*(fastest(partial(f, size)) for f in (model, stock.blocks)))
+        calls = model, stock.blocks, partial(stock.blocks, predicts=True)
+        ours, baseline, predicting = race(*(fastest(partial(f, size)) for f in calls))
         work, detail = f"Informed SecureLink {m} x {me} / stock", f"{size / ours:,.0f} blocks/s"
         report(work, baseline / ours, 1, detail)
+        report("  / stock that predicts Eve's SINR", predicting / ours, None, "at one split")
+
+
+def robust():
+    """Beams and rates from an estimate of Eve, against a semidefinite program for each block."""
+    from robust import BernsteinDesign
+
+    for m, error in itertools.product((4, 8), (0.01, 0.1, 0.3)):
+        link = replace(ONE_EVE, num_tx_ant=m, snr_eve_db=10, blocklength=10**6)
+        channel = layers.WiretapChannel(link, eve_csi_error=error)
+        design = layers.calibrate(link, channel, progress=False)
+        optimize, beamformer = layers.SecrecyOptimizer(link, design=design), design.beamformer
+
+        def choose(h, g, optimize=optimize, beamformer=beamformer):
+            return optimize(h, h_eve_estimate=g).secrecy_rate, beamformer(h, g)
+
+        estimates, program = channel.draw(20_000)[2:], BernsteinDesign(link, error)
+        ours = race(fastest(choose, *estimates, compile_torch=False))[0] / 20_000
+        some = list(zip(*(xp.to_numpy(x)[:12, 0].astype(complex) for x in estimates), strict=True))
+        program.secrecy_rate(*some[0])  # which compiles it
+        start = time.perf_counter()
+        theirs = np.mean([program.secrecy_rate(*block) for block in some])
+        each = (time.perf_counter() - start) / len(some)
+        mine = xp.to_numpy(choose(*estimates)[0])[: len(some)].mean()
+        detail = f"{each:.2f} s a block; {mine:.2f} against {theirs:.2f} bit"
+        report(f"M = {m}, error {error} / program", round(each / ours, -3), 10_000, detail)
 
 
 def streams():
@@ -356,8 +384,8 @@ def campaign():
 
 
 if __name__ == "__main__":
-    every = link, steered, informed, streams, symbols, optimizer, design, calibration, proof, zone
-    every += decoder, coded, grid, coded_start, precoder, campaign
+    every = link, steered, informed, robust, streams, symbols, optimizer, design, calibration
+    every += proof, zone, decoder, coded, grid, coded_start, precoder, campaign
     rows = {row.__name__: row for row in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(rows)}")

@@ -146,7 +146,8 @@ class InformedStock(SteeredStock):
         self.leaning = xp.constant(np.linalg.inv(np.eye(m) + avoidance * covariance), like)
         self.root = xp.constant(linalg.sqrtm(covariance), like)
 
-    def blocks(self, batch_size):
+    def blocks(self, batch_size, predicts=False):
+        """If it `predicts`, Eve's SINR under her estimate sets the redundancy."""
         link, (h_bob, h_eve), error = self.link, self.draw(batch_size), self.error
         noise = complex_normal(h_eve.shape, error * (1 - error))
         estimate = ((1 - error) * h_eve + noise) * link.num_eve_ant**-0.5
@@ -155,16 +156,20 @@ class InformedStock(SteeredStock):
         small = xp.matmul_adjoint(hers, estimate) + identity / self.avoidance
         solved = xp.solve_positive(small, xp.matmul_adjoint(estimate, his))
         _, signal = self._beam(his - xp.matmul(adjoint(solved, xp), hers))
-        across = h_eve - xp.matmul_adjoint(h_eve, row) * row
-        rest = xp.concat([self._times(across, self.root), xp.matmul_adjoint(across, estimate)], -1)
         along = xp.concat([self._times(row, self.root), xp.matmul_adjoint(row, estimate)], -1)
         total = link.num_tx_ant * error + xp.sum(power(estimate, xp), (1, 2))
         share = (1 - PHI) / (total - xp.sum(power(along, xp), (1, 2)))
-        covariance = xp.scale(xp.matmul_adjoint(rest, rest), share[:, None, None])
-        g = PHI**0.5 * xp.matmul_adjoint(h_eve, signal)
-        _, no_eff = lmmse_equalizer(g[..., 0], g, covariance + link.no_eve * identity)
+
+        def sinr(h):
+            across = h - xp.matmul_adjoint(h, row) * row
+            parts = self._times(across, self.root), xp.matmul_adjoint(across, estimate)
+            rest, g = xp.concat(parts, -1), PHI**0.5 * xp.matmul_adjoint(h, signal)
+            covariance = xp.scale(xp.matmul_adjoint(rest, rest), share[:, None, None])
+            return 1 / lmmse_equalizer(g[..., 0], g, covariance + link.no_eve * identity)[1][:, 0]
+
+        redundancy = REDUNDANCY + xp.log1p(sinr(estimate)) if predicts else REDUNDANCY
         gain, n = self._beam(xp.matmul_adjoint(h_bob, signal))[0], link.blocklength
-        return success(PHI * gain / link.no_bob, n, RATE), success(1 / no_eff[:, 0], n, REDUNDANCY)
+        return success(PHI * gain / link.no_bob, n, RATE), success(sinr(h_eve), n, redundancy)
 
 
 class GridStock:

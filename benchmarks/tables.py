@@ -86,6 +86,13 @@ def steering():
         show(by, link | {"num_tx_ant": antennas}, channel, **both, **sizes)
 
 
+def estimate():
+    """An error of 1 is as good as no estimate."""
+    errors = {"eve_csi_error": [1, 0.3, 0.1, 0.05, 0.01, 0]}
+    for m, me in ((4, 1), (4, 2), (4, 4), (8, 2)):
+        show(errors, {"num_tx_ant": m, "num_eve_ant": me, "snr_eve_db": 10}, errors)
+
+
 def streams():
     by, counts = ["num_bob_ant", "num_streams"], [1, 2, 3, 4]
     large = {"num_tx_ant": 8, "num_eve_ant": 2, "snr_bob_db": 20, "snr_eve_db": 10}
@@ -170,7 +177,7 @@ def rare_leakage():
 
 
 if __name__ == "__main__":
-    all_tables = calibration, steering, streams, coding, zones, rooms, rare_leakage
+    all_tables = calibration, steering, estimate, streams, coding, zones, rooms, rare_leakage
     tables = {f.__name__: f for f in all_tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", nargs="?", choices=tables, help="all of them by default")

@@ -44,6 +44,7 @@ def assert_allocates_as_then(folder, name):
         ("format-5", "envelope"),
         ("format-5", "cautioned"),
         ("format-5", "sinrs"),
+        ("format-5", "eve-estimate"),
     ],
 )
 def test_a_frozen_design_allocates_as_it_did(folder, name):

@@ -212,7 +212,7 @@ class OptionPolicy(FeaturePolicy):
 
     @cached_property
     def _used_splits(self) -> tuple[Array, Array]:
-        """The indices of the splits that the options have, and for every split a place among them."""
+        """The indices of the options' splits, and for every split a place among them."""
         used = np.unique(self.options.split)
         return used, np.searchsorted(used[:-1], np.arange(self.margins.shape[1]))
 

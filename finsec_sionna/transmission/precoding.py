@@ -221,7 +221,7 @@ class FactoredBeams(NamedTuple):
         return xp.matmul(virtual, swap_last(xp.cast(self._virtual(self._identity(xp), xp), x), xp))
 
     def _identity(self, xp: ArrayOps) -> Tensor:
-        return xp.constant(np.eye(self.rows.shape[-1]), self.rows)
+        return xp.cast(xp.constant(np.eye(self.rows.shape[-1]), self.rows), self.rows)
 
     def _virtual(self, h: Tensor, xp: ArrayOps) -> Tensor:
         """h·W, [..., R, S + A], for h [..., R, M]."""
@@ -246,11 +246,14 @@ class FactoredBeams(NamedTuple):
         """h·(I − sparedᴴ·spared)."""
         if self.spared is None:
             return h
+
+        def without(h: Tensor, along: Tensor, spared: Tensor) -> Tensor:
+            for stream in range(spared.shape[-2]):  # faster than a product of such small matrices
+                h = h - along[..., stream, None] * spared[..., None, stream, :]
+            return h
+
         spared = xp.cast(self.spared, h)
-        along = xp.matmul_adjoint(h, spared)
-        for stream in range(spared.shape[-2]):  # faster than a product of such small matrices
-            h = h - along[..., stream, None] * spared[..., None, stream, :]
-        return h
+        return xp.fused(without)(h, xp.matmul_adjoint(h, spared), spared)
 
 
 class DirectBeam(NamedTuple):

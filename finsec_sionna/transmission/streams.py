@@ -41,7 +41,11 @@ def predicted_modes(arrival: Arrival[T], errors: tuple[T, T], phi: T, no: float,
     if jamming is None:
         trace = size / level
     elif size <= MOST_ROWS:
-        trace = xp.fused(lambda *x: inverse_trace(*_covariance(*x, xp)))(jamming, phi, level)
+
+        def unrolled(jamming: T, phi: T, level: T) -> T:
+            return inverse_trace(*_covariance(jamming, phi, level, xp))
+
+        trace = xp.fused(unrolled)(jamming, phi, level)
     else:
         identity = xp.constant(np.eye(size), jamming)
         trace = sum_last(diagonal(_solved(Arrival(identity, jamming), phi, level, xp), xp), xp)

@@ -60,6 +60,12 @@ def calibrated(beamformer="matched"):
     )
 
 
+def informed_link():
+    channel = layers.WiretapChannel(LINK, eve_csi_error=0.1)
+    design = layers.calibrate(LINK, channel, num_blocks=1000, progress=False)
+    return layers.SecureLink(LINK, channel=channel, design=design)
+
+
 def steered():
     return layers.SteeredBeamformer(np.diag([1, 2, 3, 4]), 3)
 
@@ -152,6 +158,7 @@ CASES = {
         lambda: layers.SecureLink(LINK, channel=noisy_channel(), design=calibrated()),
         5,
     ),
+    "SecureLink-informed": (informed_link, 5),
     "WiretapChannel": (noisy_channel, 5),
     "WiretapChannel-grid": (lambda: layers.WiretapChannel(LINK, resource_grid=make_grid()), 5),
     "WiretapChannel-samples": (sampled_channel, 5),
