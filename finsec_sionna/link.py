@@ -1,6 +1,7 @@
 """The one description of a link."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
@@ -13,7 +14,8 @@ LEAKAGE_MODELS = ("exact", "linearized", "asymptotic", "proven")
 BEAMFORMERS = ("matched", "steered")
 ESTIMATORS = ("smoothed", "ls", "perfect")
 SCHEMES = ("adaptive", "nonadaptive")
-MAX_BOB_ANTENNAS = 16
+OTHER_USERS = ("curious", "colluding", "trusted")
+MAX_BOB_ANTENNAS, MAX_USERS = 16, 64
 BLOCKLENGTHS, SNRS_DB = (20, 1e6), (-30, 60)
 CHANNEL_SIZES = ("num_tx_ant", "num_bob_ant", "num_eve_ant", "num_eves")  # fields that set shapes
 
@@ -153,6 +155,34 @@ class SinrLink(WiretapLink):
         return f"WiretapLink.for_sinrs({', '.join(given)})"
 
 
+@dataclass(frozen=True, kw_only=True)
+class UsersLink(WiretapLink):
+    """What `with_users` gives: to the channels' code, a downlink's users are one Bob's antennas."""
+
+    def __post_init__(self) -> None:
+        """All else was checked, and there may be more users than a Bob has antennas."""
+
+
+def with_users(link: WiretapLink, num_users: object) -> UsersLink:
+    """The link whose channels are those of a downlink to this many users."""
+    for name in ("num_bob_ant", "num_streams"):
+        if (count := getattr(check_link(link), name)) > 1:
+            raise check.InputError(
+                f"a downlink does not work with several antennas at a user, so {name} must be 1, "
+                f"got {count}"
+            )
+    return UsersLink(**vars(link) | {"num_bob_ant": check_num_users(num_users)})
+
+
+def check_num_users(value: object) -> int:
+    return check.integer("num_users", value, 1, MAX_USERS)
+
+
+def bobs_receivers(link: WiretapLink) -> tuple[int, int]:
+    """The receivers of a Sionna model that make up `h_bob`, and the antennas of each."""
+    return (link.num_bob_ant, 1) if isinstance(link, UsersLink) else (1, link.num_bob_ant)
+
+
 def fixed_split(link: WiretapLink) -> float | None:
     """The power fraction, if there is none to choose. Artificial noise needs a spare antenna."""
     return link.power_fraction or (1.0 if link.num_tx_ant == link.num_streams else None)
@@ -270,3 +300,33 @@ def check_same_kind(name: str, made_for: WiretapLink, link: WiretapLink) -> None
             f"{name} and link must both come from SINRs or neither, got a {name} for "
             f"{made_for!r:.60}... and {link!r:.60}..."
         )
+
+
+def check_same_link(made_for: WiretapLink, link: WiretapLink) -> None:
+    """Raise unless a design that was `made_for` one link can run on the other."""
+    check_same_kind("design", made_for, link)
+    for name in (field.name for field in fields(link)):
+        if (value := getattr(made_for, name)) != getattr(link, name):
+            raise check.InputError(
+                f"design was made for another link, with {name} = {value!r} in place of "
+                f"{getattr(link, name)!r}; calibrate this one"
+            )
+
+
+def check_same_channel(made_for: WiretapLink, link: WiretapLink) -> None:
+    """Raise unless a channel that was `made_for` one link has the other's sizes; warn of SNRs."""
+    check_same_kind("channel", made_for, link)
+    for name in CHANNEL_SIZES:
+        if getattr(made_for, name) != getattr(link, name):
+            raise check.InputError(
+                f"{name} of channel must be the link's, {getattr(link, name)}, "
+                f"got {getattr(made_for, name)}"
+            )
+    for name in ("snr_bob_db", "snr_eve_db"):
+        if getattr(made_for, name) != getattr(link, name):
+            warnings.warn(
+                f"channel was made for a link with {name} = {getattr(made_for, name):g}, but "
+                f"gives only the fading, and is run at this link's {getattr(link, name):g}; "
+                "make both from the link that you mean",
+                stacklevel=4,
+            )

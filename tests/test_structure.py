@@ -13,7 +13,16 @@ from finsec_sionna.backend import protocol
 
 PACKAGE = ROOT / "finsec_sionna"
 ORDER = ["common", "link", "backend", "theory", "paper", "transmission", "design", "zones"]
-ORDER += ["channels", "coding", "beamforming", "calibration", "layers", "campaign", "cli"]
+ORDER += [
+    "channels",
+    "coding",
+    "beamforming",
+    "calibration",
+    "downlink",
+    "layers",
+    "campaign",
+    "cli",
+]
 
 
 @functools.cache

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 from .. import backend
 from ..backend.protocol import ArrayOps, Context, Tensor
@@ -30,6 +30,8 @@ class CertifiedBeamformer(Beamformer):
         probe, response: A few channels, and the beams that they got at the time.
         eve_probe: The estimate of Eve that went with them, if the beamformer reads one.
     """
+
+    _IS_FOR_USERS: ClassVar[bool] = False
 
     source: str | Callable[..., Any]
     weights: tuple[Array, ...]
@@ -121,7 +123,7 @@ class CertifiedBeamformer(Beamformer):
         with xp.outside_graph():
             if isinstance(function, str):
                 function = from_keras_config(parse_json(function))
-            checked = CheckedBeamformer(function, context)
+            checked = CheckedBeamformer(function, context, self._IS_FOR_USERS)
             if self.weights:
                 checked.call(*self._probes(context))  # which builds it
                 function.set_weights(self.weights)

@@ -23,16 +23,19 @@ class CheckedBeamformer(Beamformer):
 
     Its first call finds out which it is, and whether it is deterministic. If it has a second
     argument without a default, or one named `h_eve_estimate`, it also gets an estimate of Eve.
+    One that `is_for_users` has a signal beam for each row of its channel.
     """
 
-    def __init__(self, function: Callable[..., Any], context: Context) -> None:
+    def __init__(
+        self, function: Callable[..., Any], context: Context, is_for_users: bool = False
+    ) -> None:
         if isinstance(function, type) or not callable(function):
             raise InputError(
                 "beamformer must be a beamformer layer, a module or a function, got "
                 f"{function!r:.80}; only calibrate takes 'matched' and 'steered', and its design "
                 "has the beamformer"
             )
-        self.function, self._context = function, context
+        self.function, self._context, self._is_for_users = function, context, is_for_users
         self._takes_arrays: bool | None = None
         self._num_streams = 1  # until it has been called
         second = _second_parameter(function)
@@ -135,7 +138,12 @@ class CheckedBeamformer(Beamformer):
 
     def _checked(self, result: object, h: Tensor) -> Tensor:
         signal, noise = checked_beams("beamformer", result, h, self._context)
-        if not 1 <= signal.shape[-1] <= min(h.shape[-2:]):
+        if self._is_for_users and signal.shape[-1] != h.shape[-2]:
+            raise InputError(
+                "the signal of beamformer must have shape [..., M, U], with a column for each of "
+                f"the U = {h.shape[-2]} users, got {list(signal.shape)}"
+            )
+        if not self._is_for_users and not 1 <= signal.shape[-1] <= min(h.shape[-2:]):
             raise InputError(
                 "the signal of beamformer must have shape [..., M, S] for S streams, at most "
                 f"min(Nb, M) = {min(h.shape[-2:])}, got {list(signal.shape)}"

@@ -1,12 +1,12 @@
 """`layers.calibrate`: the checks of its arguments, and the choice of draws."""
 
-import warnings
 import weakref
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 from ..backend.active import xp
+from ..backend.protocol import Context
 from ..channels.sampler import Sampler
 from ..coding.code_set import Codes, CodeSet
 from ..coding.menu import refuse_options
@@ -22,7 +22,9 @@ from .sampling import InspectedDraws
 
 _MOST_TRIES = 3
 # So that a link model need not try a design on the very channel that certified it.
-CALIBRATED_ON: weakref.WeakKeyDictionary[object, Callable[[], object]] = weakref.WeakKeyDictionary()
+_CALIBRATED_ON: weakref.WeakKeyDictionary[object, Callable[[], object]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class _LeftOut(str):
@@ -32,11 +34,43 @@ class _LeftOut(str):
 _USUAL_BEAMS = _LeftOut("matched")
 
 
+class _Coding(NamedTuple):
+    codes: Codes | None
+    num_trials: int | None
+    num_iter: int | None
+    decoder: str
+    constellation: Any
+
+
+class Arguments(NamedTuple):
+    """The arguments of `calibrate`. Those outside the `request` are yet to be checked."""
+
+    request: Request
+    num_blocks: int | None
+    beamformer: Any
+    coding: _Coding
+
+    @property
+    def is_coded(self) -> bool:
+        return self.coding.codes is not None
+
+    def menu(self, link: WiretapLink, context: Context) -> Menu:
+        codes, num_trials, num_iter, decoder, constellation = self.coding
+        if codes is None:
+            refuse_options("the ideal code", num_iter, decoder, constellation)
+            if num_trials is not None:
+                raise check.InputError(f"num_trials is for real codes, got {num_trials!r} without")
+            return Menu()
+        code_set = CodeSet.from_arguments(codes, num_iter, link, context, decoder, constellation)
+        trials = code_set.trials(num_trials)  # which refuses before any draw is made
+        return Menu(code_set, None if num_trials is None else trials, self.request.progress)
+
+
 @runtime_checkable
 class Channel(Protocol):
-    """A `layers.WiretapChannel`."""
+    """A `layers.WiretapChannel` or a `layers.DownlinkChannel`, which knows what it needs done."""
 
-    def _sampler_for(self, link: WiretapLink) -> Sampler: ...
+    def _calibrate(self, link: WiretapLink, arguments: Arguments) -> Any: ...
 
 
 def calibrate(
@@ -54,7 +88,7 @@ def calibrate(
     beamformer: str | Callable[..., Any] = _USUAL_BEAMS,
     decoder: str = "sionna",
     constellation: Any = "qam",
-) -> CalibratedDesign:
+) -> Any:
     """Design `link` for any channel that can be sampled, and certify the design on fresh draws.
 
     With probability `confidence`, the mean leakage and Bob's mean error over transmitted blocks are
@@ -71,7 +105,7 @@ def calibrate(
 
     Args:
         link: The link to design for.
-        channel: The `WiretapChannel` to draw from.
+        channel: The `WiretapChannel` to draw from, or a `DownlinkChannel` for several users.
         scheme: "adaptive" or "nonadaptive".
         codes: `None` for the ideal code, whose design goes to `SecureLink`; or the `codes` of a
             `CodedLink`, which then takes the design. `SecrecyOptimizer` takes either kind.
@@ -89,7 +123,9 @@ def calibrate(
             "steered", and a function of yours with a second argument gets `h_eve_estimate` too.
 
     Returns:
-        A `CalibratedDesign`. On a channel without secrecy it sends nothing, and has a `reason`.
+        A `CalibratedDesign`. On a channel without secrecy it sends nothing, and has a `reason`. For
+        a `DownlinkChannel` it is a `DownlinkDesign`, whose limits hold for every user; its beams
+        are regularized zero-forcing unless `beamformer` is your own.
 
     >>> import finsec_sionna as fs
     >>> from finsec_sionna import layers
@@ -109,65 +145,52 @@ def calibrate(
             f"channel must be a WiretapChannel, got {channel!r:.80}; pass a Sionna channel to one "
             "as bob_channel and eve_channel, or as source, and SINRs to WiretapChannel.from_sinrs"
         )
-    sampler = channel._sampler_for(link)
-    subcarriers, coded = None if sampler.grid else sampler.num_subcarriers, codes is not None
-    sampler.check_blocklength(link)
-    budget.check_model(link, coded)
+    coding = _Coding(codes, num_trials, num_iter, decoder, constellation)
+    request = Request(scheme=scheme, confidence=confidence, seed=seed, progress=progress)
+    budget.check_model(link, codes is not None)
+    with xp.outside_graph():
+        design = channel._calibrate(link, Arguments(request, num_blocks, beamformer, coding))
+    _CALIBRATED_ON[design] = weakref.ref(channel)
+    return design
 
+
+def calibrate_link(link: WiretapLink, sampler: Sampler, given: Arguments) -> CalibratedDesign:
+    """`calibrate` for one Bob, on the draws of his `WiretapChannel`."""
+    sampler.check_blocklength(link)
+    beamformer, confidence = given.beamformer, given.request.confidence
     if beamformer is _USUAL_BEAMS and sampler.has_eve_estimate:
         beamformer = "steered"
     alice = knowledge_for(link)
     draws = InspectedDraws(sampler, link, alice.row)
-    num_stored = None if draws.rows is None else len(draws.rows)
     usual = budget.usual_blocks(link, confidence, sampler.source.is_slow, sampler.zone is not None)
+    subcarriers = None if sampler.grid else sampler.num_subcarriers
     searched = sampler.num_subcarriers if sampler.zone else None
-    most = budget.most_blocks(link, subcarriers, coded, searched, sampler.has_eve_estimate)
-    name, count = budget.chosen_blocks(num_blocks, num_stored, alice.stored_rows, usual, most)
-    budget.check_blocks(name, count, link, confidence, most)
-
-    if sampler.source.is_data_set:
-        warnings.warn(
-            f"calibrate reads the next {count} rows of a CIRDataset, nearly in their order, so the "
-            "certificate holds only if those are a random sample of it; "
-            "WiretapChannel.from_samples uses all rows, and each once",
-            stacklevel=2,
-        )
-
-    with xp.outside_graph():
-        code_set = None
-        if coded:
-            code_set = CodeSet.from_arguments(
-                codes, num_iter, link, sampler.context, decoder, constellation
-            )
-            trials = code_set.trials(num_trials)  # which refuses before any draw is made
-            num_trials = None if num_trials is None else trials
-        else:
-            refuse_options("the ideal code", num_iter, decoder, constellation)
-            if num_trials is not None:
-                raise check.InputError(f"num_trials is for real codes, got {num_trials!r} without")
-
-        request = Request(
-            scheme=scheme,
-            confidence=confidence,
-            seed=seed,
-            progress=progress,
-            menu=Menu(code_set, num_trials, progress),
-            beamformer=alice.beamformer(beamformer, link, sampler),
-            most_draws=most if num_blocks is None and num_stored is None else 0,
-        )
-        # A try that asks for more draws has tested nothing, so the next keeps the whole level.
-        for number in range(1, _MOST_TRIES + 1):
-            request = request if number < _MOST_TRIES else replace(request, most_draws=0)
-            # Not the draws of an earlier try, nor those that the seed would give as `config.seed`.
-            stream = derive_seed([*["calibrate"] * number, seed])
-            design, needed = calibrate_draws(draws.take(count, stream), request)
-            independent_rows = draws.independent_rows()
-            if not needed or needed > request.most_draws:
-                break
-            count = needed
+    most = budget.most_blocks(link, subcarriers, given.is_coded, searched, sampler.has_eve_estimate)
+    name, count = draws.count(given.num_blocks, alice.stored_rows, usual, most, confidence)
+    request = replace(
+        given.request,
+        menu=given.menu(link, sampler.context),
+        beamformer=alice.beamformer(beamformer, link, sampler),
+        most_draws=most if given.num_blocks is None and draws.rows is None else 0,
+    )
+    # A try that asks for more draws has tested nothing, so the next keeps the whole level.
+    for number in range(1, _MOST_TRIES + 1):
+        request = request if number < _MOST_TRIES else replace(request, most_draws=0)
+        # Not the draws of an earlier try, nor those that the seed would give as `config.seed`.
+        stream = derive_seed([*["calibrate"] * number, request.seed])
+        design, needed = calibrate_draws(draws.take(count, stream), request)
+        independent_rows = draws.independent_rows()
+        if not needed or needed > request.most_draws:
+            break
+        count = needed
     if needed:
         raise check.InputError(f"too few draws: {design.reason} from {name}")
     cautions = *draws.faults, *design.cautions
-    design = replace(design, independent_rows=independent_rows, cautions=cautions)
-    CALIBRATED_ON[design] = weakref.ref(channel)
-    return design
+    return replace(design, independent_rows=independent_rows, cautions=cautions)
+
+
+def needs_trial(design: object, channel: Any, is_loading: bool) -> bool:
+    """Whether a link model should try the design on this channel layer before it trusts it."""
+    if channel.weights:  # which may have been trained since; those of a file are loaded later
+        return not is_loading
+    return design not in _CALIBRATED_ON or _CALIBRATED_ON[design]() is not channel

@@ -1,24 +1,32 @@
 """`layers.leakage_map`."""
 
 import math
-from typing import cast
+from typing import Protocol, cast, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..backend import NUMPY
 from ..backend.active import xp
+from ..channels.sampler import Sampler
 from ..common import checks as check
 from ..common.checks import Array
 from ..common.seeds import derive_seed
 from ..design.base import BaseDesign
+from ..link import WiretapLink
 from ..transmission import Blocks, joined
 from ..zones.targets import Targets, before_the_search
 from ..zones.zone import NO_ESTIMATE_IN_A_ZONE
-from .calibrate import Channel
 from .sampling import draws_of
 
 _PLACES_AT_A_TIME = 256
+
+
+@runtime_checkable
+class Channel(Protocol):
+    """A `layers.WiretapChannel`."""
+
+    def _sampler_for(self, link: WiretapLink) -> Sampler: ...
 
 
 def leakage_map(

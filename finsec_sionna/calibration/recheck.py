@@ -28,28 +28,44 @@ _LEVEL = 1e-4  # of a false alarm
 _EVENTS = 40  # the leaks or errors that the draws would hold at the limit
 _LEAST_DRAWS, _MOST_DRAWS, _MOST_SLOW_DRAWS = 1000, 20_000, 2000
 _DRAWS_FOR_A_LOOK = 256
+_MOST_BATCHES = 16  # of about 16 MB each
 _CLEARLY_WORSE, _ROUNDING = 1.25, 1e-12  # for the error of an estimate of Eve
 
 
 def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | None) -> None:
     """Warn if the channel is spoiled, or if `design` clearly breaks a limit on it."""
+    batches = trial_batches(sampler, link, design is not None)
+    if design and batches:
+        _check_eve_estimate(design, batches[0])
+        warn_of_broken_limits(design, batches, sampler.grid)
+
+
+def trial_batches(sampler: Sampler, link: WiretapLink, has_design: bool) -> list[AnyBlocks[Array]]:
+    """Some draws, with a warning if they are spoiled; none if the channel does not give them."""
     most = _MOST_SLOW_DRAWS if sampler.source.is_slow else _MOST_DRAWS
     count = np.clip(_EVENTS / min(link.max_leakage, link.max_error), _LEAST_DRAWS, most)
-    draws = draws_of(sampler, link, int(count if design else _DRAWS_FOR_A_LOOK), derive_seed("try"))
+    draws = draws_of(
+        sampler, link, int(count if has_design else _DRAWS_FOR_A_LOOK), derive_seed("try")
+    )
     try:
         with xp.outside_graph(), draws.batches() as batches:
-            first = next(batches)
-            sent = design and _sent_by(design, itertools.chain([first], batches), sampler.grid)
+            kept = list(itertools.islice(batches, _MOST_BATCHES))
     except Exception as error:  # a source may serve only the batch sizes that its user asks for
-        if design:
+        if has_design:
             warnings.warn(
-                f"design could not be tried on this channel: {error!r:.200}", stacklevel=4
+                f"design could not be tried on this channel: {error!r:.200}", stacklevel=5
             )
-        return
-    warn_if_spoiled(first, sampler.zone)
-    if not design or not sent:
-        return
-    _check_eve_estimate(design, first)
+        return []
+    warn_if_spoiled(kept[0], sampler.zone)
+    return kept
+
+
+def warn_of_broken_limits(
+    design: CalibratedDesign, batches: list[AnyBlocks[Array]], grid: Grid | None, whose: str = "its"
+) -> None:
+    link = design.link
+    with xp.outside_graph():
+        sent = _sent_by(design, iter(batches), grid)
     for what, values, name in (
         (metric_for(link).name, sent.metric, "max_leakage"),
         ("error probability of Bob", sent.error, "max_error"),
@@ -57,10 +73,10 @@ def try_channel(sampler: Sampler, link: WiretapLink, design: CalibratedDesign | 
         limit = getattr(link, name)
         if sent.size and p_value(1 - values.mean(), sent.size, 1 - limit) <= _LEVEL:
             warnings.warn(
-                f"design was calibrated on another channel, and breaks its limit on this one: in "
-                f"{sent.size} trial blocks the mean {what} was {values.mean():.3g}, which is "
+                f"design was calibrated on another channel, and breaks {whose} limit on this one: "
+                f"in {sent.size} trial blocks the mean {what} was {values.mean():.3g}, which is "
                 f"{values.mean() / limit:.3g} times {name}; calibrate it on this channel",
-                stacklevel=4,
+                stacklevel=5,
             )
 
 

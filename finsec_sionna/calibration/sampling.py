@@ -22,6 +22,7 @@ from ..common.checks import Array
 from ..common.seeds import derive_seed
 from ..link import WiretapLink
 from ..transmission import AnyBlocks, Beamformer
+from . import budget
 from .draws import Draws, Sender
 
 _ENTRIES_AT_A_TIME, _STORED_ENTRIES_AT_A_TIME = 2**21, 2**18
@@ -121,6 +122,7 @@ class InspectedDraws:
         self._by_order = source.batch == 1 or source.is_data_set
         self.rows: Array | None = None
         self.faults: list[str] = []
+        self._is_inspected = False  # for spoiled rows
         if stored := sampler.samples:
             self.rows = distinct_rows(stored)
             self.faults = warn_if_spoiled(stored, sampler.zone, self.rows)
@@ -129,8 +131,29 @@ class InspectedDraws:
             self._traits = [traits(stored.select(rows)) for rows in parts]
             self._spacing, self._is_watching = len(stored.bob) / len(self.rows), False
 
+    def count(
+        self, num_blocks: object, stored_rows: str, usual: int, most: int, confidence: float
+    ) -> tuple[str, int]:
+        """The checked number of draws for a calibration, after where it comes from in words."""
+        num_stored = None if self.rows is None else len(self.rows)
+        name, count = budget.chosen_blocks(num_blocks, num_stored, stored_rows, usual, most)
+        budget.check_blocks(name, count, self._link, confidence, most)
+        if self._sampler.source.is_data_set:
+            warnings.warn(
+                f"calibrate reads the next {count} rows of a CIRDataset, nearly in their order, so "
+                "the certificate holds only if those are a random sample of it; "
+                "WiretapChannel.from_samples uses all rows, and each once",
+                stacklevel=5,
+            )
+        return name, count
+
     def take(self, count: int, seed: int) -> Draws:
         return draws_of(self._sampler, self._link, count, seed, self.rows, self._watch)
+
+    def forget(self) -> None:
+        """Forget the rows that were drawn so far. Stored ones are always the same."""
+        if self._is_watching:
+            self._traits, self._is_inspected = [], bool(self._traits)
 
     def independent_rows(self) -> int | None:
         """About how many of the rows since the last call are independent, unless all are."""
@@ -142,7 +165,7 @@ class InspectedDraws:
 
     def _watch(self, batch: AnyBlocks[Array]) -> None:
         if self._is_watching:
-            if not self._traits:
+            if not self._traits and not self._is_inspected:
                 self.faults = warn_if_spoiled(batch, self._sampler.zone)
             self._traits.append(traits(batch))
 

@@ -36,11 +36,11 @@ class ChannelArguments:
     source: ChannelSource | None
     csi_error: float
     frequencies: Any
-    resource_grid: ResourceGrid | None
-    csi_delay: float
-    estimator: Any
-    _samples: tuple[Array, ...] | None
-    eve_csi_error: float | None
+    resource_grid: ResourceGrid | None = None
+    csi_delay: float = 0.0
+    estimator: Any = None
+    _samples: tuple[Array, ...] | None = None
+    eve_csi_error: float | None = None
 
     def __post_init__(self) -> None:
         if self.source is not None and not (self.bob_channel is None and self.eve_channel is None):
@@ -113,7 +113,7 @@ class ChannelArguments:
         if grid and isinstance(grid.estimator, BobsEstimator):
             messages.append(grid.estimator.fault(grid.pilots.values, grid.is_data))
         for message in filter(None, messages):
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, stacklevel=4)
 
 
 def copies(*given: Any) -> tuple[Any, ...]:

@@ -8,7 +8,7 @@ import numpy as np
 from .. import backend
 from ..backend.protocol import ArrayOps, T, Tensor
 from ..common.checks import Array, InputError
-from ..link import WiretapLink
+from ..link import WiretapLink, bobs_receivers
 from ..transmission import Blocks, Grid
 from .grids.timing import Timing
 
@@ -144,12 +144,25 @@ def with_old_estimate(blocks: Blocks[T], timing: Timing, of_eve: bool) -> Blocks
 
 def shared_antennas(link: WiretapLink) -> int:
     """The antennas of each receiver of a model that draws Bob and the Eves together."""
-    return max(link.num_bob_ant, link.num_eve_ant)
+    return max(bobs_receivers(link)[1], link.num_eve_ant)
+
+
+def shared_receivers(link: WiretapLink) -> int:
+    """The receivers of such a model."""
+    return bobs_receivers(link)[0] + link.num_eves
+
+
+def as_antennas(h: T) -> T:
+    """The channels [B, receiver, F, antennas, M] as those of one receiver with all antennas."""
+    if h.shape[1] == 1:
+        return h[:, 0]
+    return _ops(h).concat([h[:, index] for index in range(h.shape[1])], -2)
 
 
 def from_receivers(link: WiretapLink, h: T) -> Blocks[T]:
-    """Blocks from a joint model's [B, 1 + K, F, antennas, M]; each takes its first antennas."""
-    return Blocks(bob=h[:, 0, :, : link.num_bob_ant], eves=h[:, 1:, :, : link.num_eve_ant])
+    """Blocks from a joint model's [B, receiver, F, antennas, M]; each takes its first antennas."""
+    count, antennas = bobs_receivers(link)
+    return Blocks(as_antennas(h[:, :count, :, :antennas]), h[:, count:, :, : link.num_eve_ant])
 
 
 def to_channels(
@@ -171,7 +184,11 @@ def to_channels(
 
 
 def _reshaped(h: T, shape: Sequence[int]) -> T:
-    return (backend.NUMPY if isinstance(h, np.ndarray) else backend.load()).reshape(h, shape)
+    return _ops(h).reshape(h, shape)
+
+
+def _ops(h: Tensor) -> ArrayOps:
+    return backend.NUMPY if isinstance(h, np.ndarray) else backend.load()
 
 
 def _require(name: str, x: Tensor, wanted: list[int], meaning: str) -> None:

@@ -14,8 +14,8 @@ from ..zones.zone import MOST_PLACES, EveZone
 from .grids.resource_grid import describe_grid, rebuild_grid
 from .sources.channels import CORRELATIONS, correlation_matrices
 
-# The arguments of a `WiretapChannel` that are no plain data.
-OBJECTS = ("bob_channel", "eve_channel", "source", "resource_grid", "estimator")
+# The arguments of a channel layer that are no plain data.
+OBJECTS = ("bob_channel", "user_channel", "eve_channel", "source", "resource_grid", "estimator")
 _STORED_AS_THEY_ARE = {"estimator": "given by its name, ", "channel_at": "", "allowed": ""}
 
 

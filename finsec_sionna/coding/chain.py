@@ -12,10 +12,11 @@ from ..channels.sampler import Sampler
 from ..design import estimates
 from ..design.allocation import Allocation
 from ..design.outcome import transmit
+from ..link import WiretapLink
 from ..theory.decoding import effective_sinr
 from ..theory.intervals import Estimate
 from ..theory.modulation import bits_per_symbol
-from ..transmission import AnyBlocks, hear, judge
+from ..transmission import AnyBlocks, Heard, hear, judge
 from .code_set import CodeSet
 from .design import WithCodes
 from .modem import Modem
@@ -77,6 +78,21 @@ class CodedOutcome(NamedTuple):
         return estimates.describe(self)
 
 
+def qam_leakage(
+    link: WiretapLink, design: WithCodes, allocation: Allocation, code: Tensor, sinrs: Heard[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Each block's bits per symbol and its leakage, under the modulation of its `code`."""
+    on, _, phi, rate, redundancy = allocation
+    modulation = leakage = xp.zeros_like(phi)
+    used = {index: each.modulation for index, each in design._used_codes().items()}
+    for qam in dict.fromkeys(used.values()):
+        indices = [index for index, own in used.items() if own == qam]
+        mine = xp.cast(on, phi) * sum(xp.cast(equals(code, i), phi) for i in indices)
+        modulation = modulation + mine * bits_per_symbol(qam)
+        leakage = leakage + mine * judge(link, sinrs, rate, redundancy, qam, xp).leakage
+    return modulation, leakage
+
+
 class CodedChain:
     """Runs a design on the blocks of a `sampler`. Each code sends its own blocks, a few at a time.
 
@@ -133,13 +149,8 @@ class CodedChain:
         choose = partial(design._choose, xp=xp)
         beams = design._beamformer.beams_for(blocks.estimates(xp), xp)
         allocation, code, blocks, sinrs = transmit(choose, self._attack, listen, blocks, beams, xp)
-        on, _, phi, rate, redundancy = allocation
-        modulation = leakage = xp.zeros_like(phi)
-        for qam in dict.fromkeys(modem.qam for modem in self._modems.values()):
-            indices = [index for index, modem in self._modems.items() if modem.qam == qam]
-            mine = xp.cast(on, phi) * sum(xp.cast(equals(code, i), phi) for i in indices)
-            modulation = modulation + mine * bits_per_symbol(qam)
-            leakage = leakage + mine * judge(link, sinrs, rate, redundancy, qam, xp).leakage
+        _, _, phi, rate, _ = allocation
+        modulation, leakage = qam_leakage(link, design, allocation, code, sinrs)
         h_bob, h_eves = blocks.channels(xp)
         h_eve, (sinr_bob, sinr_eve) = h_eves[:, 0], sinrs.effective(xp)
         if link.num_eves > 1:

@@ -159,9 +159,10 @@ def check_coded(design: object, user: str) -> WithCodes:
     """Return `design` if it is one for real codes, as the layer or method named `user` needs."""
     if isinstance(design, WithCodes):
         return design
-    found = (
-        "was made for the ideal code" if isinstance(design, BaseDesign) else f"is {design!r:.80}"
-    )
+    found = f"is {design!r:.80}"
+    if isinstance(design, BaseDesign):
+        design._check_single_user()
+        found = "was made for the ideal code"
     raise InputError(
         f"design {found}; {user} needs one from calibrate(codes=...), or the design of a CodedLink"
     )

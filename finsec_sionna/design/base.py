@@ -4,7 +4,7 @@ import importlib
 import json
 import os
 import warnings
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,7 +14,7 @@ from ..backend.protocol import ArrayOps, Tensor
 from ..common.checks import InputError
 from ..common.files import write_atomically
 from ..common.records import from_data, is_intact, parse_json, sealed, to_data
-from ..link import WiretapLink, check_same_kind
+from ..link import WiretapLink, check_same_link
 from ..theory.intervals import Estimate
 from ..theory.modulation import Modulation
 from ..transmission import LINKS_NOISE, NEEDS_EVE_ESTIMATE, Beamformer, Precoding
@@ -65,6 +65,7 @@ class BaseDesign:
     @property
     def beamformer(self) -> Any:
         """The layer that gives the beams which the rates were made for. Reading it loads Keras."""
+        self._check_single_user()
         # By name, since layers rest on designs, and a design by itself needs no Keras.
         module = importlib.import_module("finsec_sionna.layers.symbol_layer")
         return module.layer_of(self._beamformer_for_symbols, self.link)
@@ -85,17 +86,15 @@ class BaseDesign:
 
     def _policy_for(self, link: WiretapLink, scheme: str = "adaptive") -> Policy:
         """The policy, if it was made for this link. The design overrides the default scheme."""
-        check_same_kind("design", self.link, link)
-        for name, value in asdict(self.link).items():
-            if value != getattr(link, name):
-                raise InputError(
-                    f"design was made for another link, with {name} = {value!r} in place of "
-                    f"{getattr(link, name)!r}; calibrate this one"
-                )
+        self._check_single_user()
+        check_same_link(self.link, link)
         if scheme not in ("adaptive", self.scheme):
             raise InputError(f"scheme must be the design's, {self.scheme!r}, got {scheme!r}")
         self._beamformer.check_unchanged()
         return self._policy
+
+    def _check_single_user(self) -> None:
+        """Raise if this is the design of a downlink, which has layers of its own."""
 
     def _choose(self, beams: Precoding, xp: ArrayOps) -> tuple[Allocation, Tensor]:
         """The allocation, and the index of each block's code."""

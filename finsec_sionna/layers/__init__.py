@@ -22,11 +22,16 @@ from ..coding.packets import PacketHeader
 from ..design.allocation import Allocation
 from ..design.base import load_design
 from ..design.outcome import Outcome
+from ..downlink.design import DownlinkDesign
 from ..transmission import Beams
 from ..zones.zone import EveZone
 from .channel import WiretapChannel
 from .coded_link import CodedLink
 from .decoding_success import DecodingSuccess
+from .downlink import Downlink
+from .downlink_channel import DownlinkChannel
+from .downlink_optimizer import DownlinkOptimizer
+from .downlink_precoder import DownlinkPrecoder
 from .eavesdropper import MMSEEavesdropper
 from .importance_link import ImportanceLink, WeightedOutcome
 from .layered_ldpc_decoder import LayeredLDPCDecoder
@@ -53,6 +58,11 @@ __all__ = [
     "CodedLink",
     "CodedOutcome",
     "DecodingSuccess",
+    "Downlink",
+    "DownlinkChannel",
+    "DownlinkDesign",
+    "DownlinkOptimizer",
+    "DownlinkPrecoder",
     "EveZone",
     "ImportanceLink",
     "InformedChannels",

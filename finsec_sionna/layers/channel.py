@@ -11,6 +11,8 @@ from sionna.phy.ofdm import ResourceGrid
 from ..backend.active import xp
 from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
+from ..calibration.calibrate import Arguments, calibrate_link
+from ..calibration.result.design import CalibratedDesign
 from ..channels import storage
 from ..channels.arguments import SOURCES, ChannelArguments, copies
 from ..channels.inspection.spoilage import warn_if_spoiled
@@ -20,15 +22,50 @@ from ..channels.sinrs import Sinrs, checked, with_blocks_first
 from ..channels.sources.channels import ChannelSource, JointSource, Sampling
 from ..common import checks as check
 from ..common.checks import Array
-from ..link import CHANNEL_SIZES, SinrLink, WiretapLink, check_link, check_same_kind
+from ..link import SinrLink, WiretapLink, check_link, check_same_channel
 from ..transmission import Blocks, receive
 from ..zones.zone import EveZone
 from .base import BaseLayer, saveable, traceable
 from .symbol_layer import SENT_ON
 
 
+class ChannelLayer(BaseLayer):
+    """A layer that draws from a user's sources, and saves them."""
+
+    _link: WiretapLink
+
+    @property
+    def link(self) -> WiretapLink:
+        """The link that was passed in."""
+        return self._link
+
+    def load_own_variables(self, store: dict[str, Array]) -> None:
+        if len(store.keys()):  # format 1 kept none of a source that is no Keras layer
+            super().load_own_variables(store)
+
+    def _hold(self, given: ChannelArguments, drawn: WiretapLink) -> None:
+        """Try the sources out for the link that is `drawn`, and keep them with their weights."""
+        self._given, self._drawn_link = given, drawn
+        self._sampler = given.sampler(drawn, self._context)
+        given.warn(self._sampler)
+        self._track_weights({name: getattr(given, name) for name in (*SOURCES, "estimator")})
+
+    def _place(self, precision: str, device: object) -> None:
+        super()._place(precision, device)
+        self._sampler = self._given.sampler(self._drawn_link, self._context)
+
+    def _store(self, name: str, value: Any) -> object:
+        store = storage.describe if name in storage.OBJECTS else super()._store
+        return store(name, value)
+
+    @classmethod
+    def _restore(cls, name: str, data: Any) -> object:
+        restore = storage.rebuild if name in storage.OBJECTS else super()._restore
+        return restore(name, data)
+
+
 @saveable
-class WiretapChannel(BaseLayer):
+class WiretapChannel(ChannelLayer):
     """Draws the channels of a link, and sends signals through them.
 
     A channel is used as given, path loss included. It is constant over a block, unless there is a
@@ -91,7 +128,7 @@ class WiretapChannel(BaseLayer):
     ) -> None:
         super().__init__(**kwargs)
         self._link = check_link(link, takes_sinrs=_has_sinrs)
-        self._given = ChannelArguments(
+        given = ChannelArguments(
             bob_channel,
             eve_channel,
             source,
@@ -103,9 +140,7 @@ class WiretapChannel(BaseLayer):
             _samples,
             eve_csi_error,
         )
-        self._sampler = self._given.sampler(link, self._context)
-        self._given.warn(self._sampler)
-        self._track_weights({name: getattr(self._given, name) for name in (*SOURCES, "estimator")})
+        self._hold(given, link)
 
     @classmethod
     def from_samples(
@@ -150,11 +185,6 @@ class WiretapChannel(BaseLayer):
             return cls(link, source=sinrs, _has_sinrs=True, **kwargs)
         stored = cast(tuple[Array, ...], tuple(with_blocks_first(checked(sinrs), link.blocklength)))
         return cls(link, _samples=stored, _has_sinrs=True, **kwargs)
-
-    @property
-    def link(self) -> WiretapLink:
-        """The link that was passed in."""
-        return self._link
 
     @property
     def estimator(self) -> Any:
@@ -236,31 +266,13 @@ class WiretapChannel(BaseLayer):
             return x[..., None, :] if num_axes == 5 else xp.transpose(x, (0, 2, 1, 3))
         return xp.reshape(x, (xp.shape(x)[0], x.shape[1] * x.shape[2], x.shape[3]))
 
-    def load_own_variables(self, store: dict[str, Array]) -> None:
-        if len(store.keys()):  # format 1 kept none of a source that is no Keras layer
-            super().load_own_variables(store)
-
     def _inputs(self) -> Inputs:
         link = self._link
         return Inputs(self._context, M=link.num_tx_ant, Nb=link.num_bob_ant, Me=link.num_eve_ant)
 
     def _sampler_for(self, link: WiretapLink) -> Sampler:
         """The draws for another layer or for `calibrate`, whose `link` has to fit."""
-        check_same_kind("channel", self._link, link)
-        for name in CHANNEL_SIZES:
-            if getattr(self._link, name) != getattr(link, name):
-                raise check.InputError(
-                    f"{name} of channel must be the link's, {getattr(link, name)}, "
-                    f"got {getattr(self._link, name)}"
-                )
-        for name in ("snr_bob_db", "snr_eve_db"):
-            if getattr(self._link, name) != getattr(link, name):
-                warnings.warn(
-                    f"channel was made for a link with {name} = {getattr(self._link, name):g}, but "
-                    f"gives only the fading, and is run at this link's {getattr(link, name):g}; "
-                    "make both from the link that you mean",
-                    stacklevel=3,
-                )
+        check_same_channel(self._link, link)
         sampler = self._sampler if link == self._link else self._given.sampler(link, self._context)
         for message in sampler.cautions:
             if message not in self._sampler.cautions:  # which is for another link's noise or limit
@@ -283,19 +295,9 @@ class WiretapChannel(BaseLayer):
             return replace(sampler, source=source, csi_error=0.0, eve_csi_error=None)
         return sampler
 
-    def _place(self, precision: str, device: object) -> None:
-        super()._place(precision, device)
-        self._sampler = self._given.sampler(self._link, self._context)
+    def _calibrate(self, link: WiretapLink, arguments: Arguments) -> CalibratedDesign:
+        return calibrate_link(link, self._sampler_for(link), arguments)
 
     def _arguments(self) -> dict[str, object]:
         kind = {"_has_sinrs": True} if isinstance(self._link, SinrLink) else {}
         return {"link": self._link, **vars(self._given), **kind}
-
-    def _store(self, name: str, value: Any) -> object:
-        store = storage.describe if name in storage.OBJECTS else super()._store
-        return store(name, value)
-
-    @classmethod
-    def _restore(cls, name: str, data: Any) -> object:
-        restore = storage.rebuild if name in storage.OBJECTS else super()._restore
-        return restore(name, data)

@@ -6,7 +6,7 @@ from typing import Any, Self, cast
 
 from ..backend.inputs import Inputs, check_batch_size
 from ..backend.protocol import Size, Tensor, TensorLike
-from ..calibration.calibrate import CALIBRATED_ON
+from ..calibration.calibrate import needs_trial
 from ..calibration.recheck import try_channel
 from ..calibration.result.design import CalibratedDesign
 from ..common import checks as check
@@ -81,10 +81,8 @@ class LinkModel(Designed):
                 )
             if design.eve_estimate_error is not None and not self._sampler.has_eve_estimate:
                 raise check.InputError(NEEDS_EVE_ESTIMATE)
-            is_its_own = design in CALIBRATED_ON and CALIBRATED_ON[design]() is channel
-            # Weights may have been trained since, and those of a file are loaded later.
-            is_tried = not (_is_loading if channel.weights else is_its_own)
-            if is_tried and not self._sampler.zone:  # where each call is the trial
+            # On a zone, each call is the trial.
+            if needs_trial(design, channel, _is_loading) and not self._sampler.zone:
                 try_channel(self._sampler, link, cast(CalibratedDesign, design))
         elif not self._sampler.is_rayleigh:
             warnings.warn(

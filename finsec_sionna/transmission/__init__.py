@@ -20,6 +20,7 @@ from .beamformers import (
 )
 from .blocks import AnyBlocks, Blocks, SinrBlocks, joined, repeated
 from .grid import Grid
+from .mmse import resolvable
 from .places import PlaceForms, beam_forms
 from .precoding import Beams, Covariance, Precoding, from_beams
 from .reception import (
@@ -37,4 +38,5 @@ from .reception import (
 )
 from .streams import Arrival, predicted_modes
 from .symbols import equalize, equalize_by_estimate, precode, receive
+from .unrolled import solve
 from .verdict import Verdict, eves_modulation, judge, proven_bound

@@ -1,5 +1,6 @@
 """The result of a calibration."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -202,13 +203,17 @@ class CalibratedDesign(BaseDesign):
         lines = []
         if 1 < self.link.num_streams == self.link.num_tx_ant and fixed_split(self.link) == 1:
             lines.append("With as many streams as antennas, there is no room for artificial noise.")
-        if self.independent_rows is not None:
-            lines.append(
-                f"This is for these rows only: only about {self.independent_rows} of them are "
-                "independent."
-            )
         cautions = [*self.cautions, *(self._findings.cautions if self._findings else [])]
-        return lines + [f"Caution: {caution}." for caution in dict.fromkeys(cautions)]
+        return lines + weaknesses_in_words(self.independent_rows, cautions)
+
+
+def weaknesses_in_words(independent_rows: int | None, cautions: Sequence[str]) -> list[str]:
+    """The lines of a summary on what weakens its certificate."""
+    lines = [f"Caution: {caution}." for caution in dict.fromkeys(cautions)]
+    if independent_rows is None:
+        return lines
+    rows = f"This is for these rows only: only about {independent_rows} of them are independent."
+    return [rows, *lines]
 
 
 @stored_as("CalibratedCodedDesign")

@@ -21,7 +21,7 @@ from ...common.seeds import derive_seed
 from ...link import WiretapLink
 from ...transmission import Blocks
 from ..grids.timing import STILL, Timing, interference_cautions
-from ..shapes import from_receivers, shared_antennas, with_old_estimate
+from ..shapes import from_receivers, shared_antennas, shared_receivers, with_old_estimate
 from ..sources.models import frequency_response, paths
 from .catalog import ChannelSpec
 
@@ -46,13 +46,13 @@ class Geometry:
     delay_spread: float | None
     num_tx_ant: int
     num_eve_ant: int  # or Bob's, if he has more. The seeds depend on this name.
-    num_eves: int
+    num_eves: int  # with all users of a downlink but the first
     speed: float = 0.0
     timing: Timing = STILL
 
     @classmethod
     def of(cls, spec: ChannelSpec, link: WiretapLink) -> Self:
-        antennas = link.num_tx_ant, shared_antennas(link), link.num_eves
+        antennas = link.num_tx_ant, shared_antennas(link), shared_receivers(link) - 1
         model = spec.model, cast(float, spec.carrier_frequency), spec.delay_spread
         return cls(*model, *antennas, spec.speed or 0.0, spec.timing)
 

@@ -14,13 +14,15 @@ from ...backend.active import xp
 from ...backend.inputs import Inputs
 from ...backend.protocol import Context, Size, Tensor
 from ...common.checks import Array, InputError
-from ...link import WiretapLink
+from ...link import WiretapLink, bobs_receivers
 from ...transmission import AnyBlocks, Blocks, Grid
 from ..grids.timing import STILL, Timing
 from ..shapes import (
     InformedChannels,
+    as_antennas,
     from_receivers,
     shared_antennas,
+    shared_receivers,
     to_blocks,
     with_elements,
     with_old_estimate,
@@ -105,7 +107,7 @@ class IndependentSource(Source):
     ) -> None:
         sampling.refuse_delay("bob_channel", bob)
         frequencies, self._sampling = sampling.frequencies, sampling
-        self._bob = _Receivers("bob_channel", bob, link, sampling, context)
+        self._bob = _Receivers("bob_channel", bob, link, sampling, context, frequencies is not None)
         given = self._bob.num_subcarriers if frequencies is None else len(frequencies)
         hers = sampling
         if not sampling.estimates_eve:
@@ -124,7 +126,7 @@ class IndependentSource(Source):
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
         bob, eves = self._widened(self._bob(size)), self._widened(self._eves(size))
-        return self._sampling.with_old_estimates(Blocks(bob=bob[:, 0], eves=eves))
+        return self._sampling.with_old_estimates(Blocks(bob=as_antennas(bob), eves=eves))
 
     def _widened(self, h: Tensor) -> Tensor:
         count = self.num_subcarriers or 1
@@ -146,7 +148,9 @@ class JointSource(Source):
             if isinstance(source, sionna.ChannelModel):
                 self._model = sampling.read("source", source, context)
                 self.batch = self._model.batch or 1
-                _check_counts(self._model.probe, [link.num_eves + 1], shared_antennas(link), link)
+                _check_counts(
+                    self._model.probe, [shared_receivers(link)], shared_antennas(link), link
+                )
                 return
             self._function = of_batch_size(source)
             parts = self._parts(2)
@@ -199,8 +203,9 @@ class _Receivers:
         self._elements = list(sampling.grid.is_data.shape) if sampling.grid else None
         is_bob = name == "bob_channel"
         self._count, antennas = (
-            (1, link.num_bob_ant) if is_bob else (link.num_eves, link.num_eve_ant)
+            bobs_receivers(link) if is_bob else (link.num_eves, link.num_eve_ant)
         )
+        self._are_users = is_bob and self._count > 1  # who may also come as one receiver's antennas
         self._matrix = [antennas, link.num_tx_ant]
         self._read: Callable[[Size], Tensor] = self._rayleigh
         self._draws = context
@@ -259,6 +264,8 @@ class _Receivers:
     def _shaped(self, given: Any) -> Tensor:
         h = Inputs(self._context).complex(f"the output of {self.name}", given)
         h = with_elements(h) if list(h.shape[1:-2])[-2:] == self._elements else h
+        if self._are_users and len(h.shape) in (3, 4) and h.shape[-2] == self._count:
+            h = xp.transpose(h if len(h.shape) == 4 else h[:, None], (0, 2, 1, 3))[..., None, :]
         middle = list(h.shape[1:-2])
         if (
             len(h.shape) not in (3, 4, 5)
@@ -269,7 +276,7 @@ class _Receivers:
             raise InputError(
                 f"the output of {self.name} must have shape [B, rx, M] or [B, F, rx, M], or on a "
                 "resource grid [B, T, F, rx, M], with "
-                f"rx = {self._matrix[0]} ({field}) and M = num_tx_ant = {self._matrix[1]}, "
+                f"rx = {self._count if self._are_users else self._matrix[0]} ({field}) and M = num_tx_ant = {self._matrix[1]}, "
                 f"got {list(h.shape)}"
             )
         if middle == [self._count] and self._count > 1 and not self._wideband:
