@@ -20,12 +20,13 @@ from scipy.optimize import bisect
 from sionna.phy.channel.tr38901 import TDL
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.ofdm import ResourceGrid
-from stock import PHI, GridStock, InformedStock, SteeredStock, Stock, StreamsStock
+from stock import PHI, DownlinkStock, GridStock, InformedStock, SteeredStock, Stock, StreamsStock
 
 import finsec_sionna as fs
 from finsec_sionna import layers, paper
 from finsec_sionna.backend.active import xp
 from finsec_sionna.design.rayleigh import clear_caches
+from finsec_sionna.downlink.selection import Selection
 
 LINK = fs.WiretapLink(
     num_tx_ant=4, num_eve_ant=2, snr_bob_db=10, snr_eve_db=0, blocklength=256, max_leakage=0.01
@@ -156,6 +157,35 @@ def robust():
         mine = xp.to_numpy(choose(*estimates)[0])[: len(some)].mean()
         detail = f"{each:.2f} s a block; {mine:.2f} against {theirs:.2f} bit"
         report(f"M = {m}, error {error} / program", round(each / ours, -3), 10_000, detail)
+
+
+def downlink():
+    """Users at 15 dB. Calibration serves them all here, so a choice of users is added to it."""
+    for m, users, size in ((8, 3, 50_000), (16, 8, 15_000)):
+        link = replace(ONE_EVE, num_tx_ant=m, snr_bob_db=15)
+        channel, designs = layers.DownlinkChannel(link, users), []
+        calibrate = partial(layers.calibrate, link, progress=False)
+        several = seconds(lambda c=calibrate, x=channel, d=designs: d.append(c(x)))
+        one = seconds(partial(calibrate, layers.WiretapChannel(link)))
+        work = f"calibrate {m} x {users} users / one user"
+        report(work, several / one, 3 * users, f"{several:.1f} s", True)
+        station = designs[0]._station
+        selection = Selection(link, "curious", link.no_bob, (0.5,) * users)
+        choosing = replace(station, precoder=replace(station.precoder, selection=selection))
+        designs.append(replace(designs[0], _station=choosing))
+        models = [layers.Downlink(link, channel, design) for design in designs]
+        stock = DownlinkStock(link, users, designs[0].power_fraction)
+        ours, chosen, baseline = race(*(fastest(partial(f, size)) for f in (*models, stock.blocks)))
+        report(
+            f"Downlink {m} x {users} / stock", baseline / ours, 1, f"{size / ours:,.0f} blocks/s"
+        )
+        report(
+            "  time with a choice of users / stock",
+            chosen / baseline,
+            3,
+            f"{size / chosen:,.0f} blocks/s",
+            True,
+        )
 
 
 def streams():
@@ -384,8 +414,8 @@ def campaign():
 
 
 if __name__ == "__main__":
-    every = link, steered, informed, robust, streams, symbols, optimizer, design, calibration
-    every += proof, zone, decoder, coded, grid, coded_start, precoder, campaign
+    every = link, steered, informed, robust, downlink, streams, symbols, optimizer, design
+    every += calibration, proof, zone, decoder, coded, grid, coded_start, precoder, campaign
     rows = {row.__name__: row for row in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(rows)}")

@@ -17,7 +17,7 @@ from sionna.phy.channel import (
 )
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import BinarySource, Demapper, Mapper
-from sionna.phy.mimo import StreamManagement, lmmse_equalizer, whiten_channel
+from sionna.phy.mimo import StreamManagement, lmmse_equalizer, rzf_precoding_matrix, whiten_channel
 from sionna.phy.utils import complex_normal
 
 from finsec_sionna.backend.active import xp
@@ -170,6 +170,43 @@ class InformedStock(SteeredStock):
         redundancy = REDUNDANCY + xp.log1p(sinr(estimate)) if predicts else REDUNDANCY
         gain, n = self._beam(xp.matmul_adjoint(h_bob, signal))[0], link.blocklength
         return success(PHI * gain / link.no_bob, n, RATE), success(sinr(h_eve), n, redundancy)
+
+
+class DownlinkStock(Stock):
+    """All users on Sionna's regularized beams, with one equalizer for each user and listener."""
+
+    def __init__(self, link, num_users, split):
+        super().__init__(link)
+        self.bob, self.split = GenerateFlatFadingChannel(link.num_tx_ant, num_users), split
+
+    def blocks(self, batch_size):
+        link, (h, h_eve) = self.link, self.draw(batch_size)
+        users, n = h.shape[1], link.blocklength
+        beams = rzf_precoding_matrix(h, users * link.no_bob) * (self.split / users) ** 0.5
+        gains, at_eve, jamming = xp.matmul(h, beams), xp.matmul(h_eve, beams), 0
+        if self.split < 1:  # the noise that Eve gets outside the users' span
+            along = xp.matmul_adjoint(h, h_eve)
+            spanned = xp.conj(along) * xp.solve_positive(xp.matmul_adjoint(h, h), along)
+            outside = xp.sum(power(h_eve, xp), (1, 2)) - xp.real(xp.sum(spanned, (1, 2)))
+            jamming = outside[:, None] * ((1 - self.split) / (link.num_tx_ant - users))
+        own = (
+            linalg_ops.diagonal(gains, 0, 1, 2)
+            if xp.NAME == "torch"
+            else linalg_ops.diag_part(gains)
+        )
+        across = power(gains, xp) * xp.constant(1 - np.eye(users), xp.real(gains))
+
+        def sinr(g, no):
+            no = xp.complex(no + 0 * xp.real(g), 0 * xp.real(g))[..., None, None]
+            return 1 / lmmse_equalizer(g[..., None], g[..., None, None], no)[1][..., 0]
+
+        bob = sinr(own, xp.sum(across, 2) + link.no_bob)
+        eve = xp.maximum(
+            sinr(at_eve[:, 0], jamming + link.no_eve), xp.amax(across, 1) / link.no_bob
+        )
+        return [
+            success(xp.reshape(x, (-1,)), n, rate) for x, rate in ((bob, RATE), (eve, REDUNDANCY))
+        ]
 
 
 class GridStock:

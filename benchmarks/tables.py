@@ -93,6 +93,18 @@ def estimate():
         show(errors, {"num_tx_ant": m, "num_eve_ant": me, "snr_eve_db": 10}, errors)
 
 
+def downlink():
+    """The rows with one user are the link for one Bob, to within their noise."""
+    for m, users, bob, eve in (
+        (8, [1, 3, 6], 15, 0),
+        (8, [1, 3], 15, 10),
+        (4, [1, 4, 8], 15, 0),
+        (16, [1, 8], 10, 0),
+    ):
+        link = {"num_tx_ant": m, "num_users": users, "snr_bob_db": bob, "snr_eve_db": eve}
+        show(["num_users"], link | {"blocklength": 200}, {})
+
+
 def streams():
     by, counts = ["num_bob_ant", "num_streams"], [1, 2, 3, 4]
     large = {"num_tx_ant": 8, "num_eve_ant": 2, "snr_bob_db": 20, "snr_eve_db": 10}
@@ -177,7 +189,17 @@ def rare_leakage():
 
 
 if __name__ == "__main__":
-    all_tables = calibration, steering, estimate, streams, coding, zones, rooms, rare_leakage
+    all_tables = (
+        calibration,
+        steering,
+        estimate,
+        downlink,
+        streams,
+        coding,
+        zones,
+        rooms,
+        rare_leakage,
+    )
     tables = {f.__name__: f for f in all_tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("table", nargs="?", choices=tables, help="all of them by default")

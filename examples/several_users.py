@@ -1,58 +1,70 @@
-"""The certified secret sum rate against the number of users under Sionna's RZF precoder.
+"""Real bits to three users at once, through Sionna's own channel and equalizer.
 
-Each user's packet is kept secret from an outside Eve and from each other user. Those listeners are
-taken to remove every other codeword, so only thermal and artificial noise counts against them.
-More users share the power and leave fewer directions for the noise, so the sum has a peak.
+The third user is 6 dB weaker than the others. Each user's packet is kept secret from an outside Eve
+and from the other users. The program prints what each user gets, beside the limits of his design.
 """
 
-from functools import partial
-
-import matplotlib.pyplot as plt
 import numpy as np
-from common import COLOURS, array, output_folder, save
+from common import array
 
 import finsec_sionna as fs
 from finsec_sionna import layers
 
 # isort: split
 from keras.ops import convert_to_tensor
-from sionna.phy.mimo import rzf_precoding_matrix
+from sionna.phy.channel import ApplyFlatFadingChannel, GenerateFlatFadingChannel
+from sionna.phy.mapping import BinarySource
+from sionna.phy.mimo import lmmse_equalizer
 
-ANTENNAS, NO_USER, NO_EVE = 8, 0.03, 0.3
-USERS, POWER_FRACTIONS = range(1, ANTENNAS), (1.0, 0.5)
-RNG = np.random.default_rng(1)
-
-
-def first_users_sinrs(users, phi, batch_size):
-    """His own, and those of his codeword at the other users and, last, at Eve."""
-    h = RNG.normal(size=(batch_size, users + 1, ANTENNAS, 2)) @ [1, 1j] / np.sqrt(2)
-    known = convert_to_tensor(h[:, :users].astype(np.complex64))
-    beams = array(rzf_precoding_matrix(known, users * NO_USER / phi))
-    heard = phi / users * np.abs(h @ beams) ** 2  # [block, receiver, codeword]
-    unheard = np.linalg.svd(h[:, :users])[2][:, users:]  # the directions that reach no user
-    jamming = (1 - phi) * np.mean(np.abs(unheard.conj() @ h[:, -1, :, None]) ** 2, axis=(1, 2))
-    bob = heard[:, 0, 0] / (heard[:, 0, 1:].sum(axis=1) + NO_USER)
-    insiders, outsider = heard[:, 1:-1, 0] / NO_USER, heard[:, -1, 0] / (jamming + NO_EVE)
-    return layers.Sinrs(bob, np.c_[insiders, outsider])
+LINK = fs.WiretapLink(
+    num_tx_ant=6, snr_bob_db=12, snr_eve_db=0, blocklength=64, max_leakage=0.05, max_error=0.05
+)
+AMPLITUDES, BLOCKS = np.array([1, 1, 0.5]), 2000
+FADING = GenerateFlatFadingChannel(LINK.num_tx_ant, len(AMPLITUDES))
 
 
-def sum_rate(users, phi, num_blocks):
-    """With its 95% interval. The users are alike, so one design serves them all."""
-    link = fs.WiretapLink.for_sinrs(blocklength=200, max_leakage=0.01, num_eves=users)
-    channel = layers.WiretapChannel.from_sinrs(link, partial(first_users_sinrs, users, phi))
-    design = layers.calibrate(link, channel, num_blocks=num_blocks, progress=False)
-    return users * np.array([design.throughput, *design.throughput_interval])
+def users_channels(batch_size):
+    return array(FADING(batch_size)) * AMPLITUDES[:, None]
+
+
+def as_tensor(x):
+    return convert_to_tensor(x.astype(np.complex64))
+
+
+def send(design, h):
+    """For each user, which blocks carried a packet, and which of those he lost."""
+    allocation, code = layers.DownlinkOptimizer(design).with_code(h)
+    encoders = [layers.PacketEncoder(user) for user in design.users]
+    bits = [BinarySource()([BLOCKS, encode.k]) for encode in encoders]
+    packets = [
+        encode(bits[u], layers.Allocation(*(field[:, u] for field in allocation)), code[:, u])
+        for u, encode in enumerate(encoders)
+    ]
+    symbols = np.stack([array(x) for x, _ in packets], axis=1)
+    x = layers.DownlinkPrecoder(design)(symbols, h, allocation)
+    y = ApplyFlatFadingChannel()(x, h[:, None], LINK.no_bob)  # [block, symbol, user]
+
+    # A user knows the gain of his own beam, and the power of all else that reaches him.
+    signal, noise = (array(h) @ beams for beams in design.beams(h))
+    signal = signal * array(allocation.transmit)[:, None]
+    for u, (encode, (_, header)) in enumerate(zip(encoders, packets, strict=True)):
+        others = np.c_[np.delete(signal[:, u], u, axis=1), noise[:, u]]
+        variance = np.sum(np.abs(others) ** 2, axis=1) + LINK.no_bob
+        gain, variance = (as_tensor(x[:, None, None, None]) for x in (signal[:, u, u], variance))
+        x_hat, no_eff = lmmse_equalizer(y[:, :, u : u + 1], gain, variance)
+        decoded = array(layers.PacketDecoder(encode)(x_hat, no_eff, header))
+        is_secret = np.arange(encode.k) < array(header.num_secret_bits)[:, None]
+        is_lost = ((decoded != array(bits[u])) & is_secret).any(axis=1)
+        yield is_secret.any(axis=1), is_lost
 
 
 if __name__ == "__main__":
-    folder, (figure, axes) = output_folder(__doc__), plt.subplots(figsize=(5, 3.2))
-    results = {phi: [sum_rate(users, phi, 20_000) for users in USERS] for phi in POWER_FRACTIONS}
-    for (phi, rates), colour in zip(results.items(), COLOURS, strict=False):
-        mean, low, high = np.transpose(rates)
-        label = f"{1 - phi:.0%} of the power is artificial noise"
-        axes.errorbar(USERS, mean, [mean - low, high - mean], marker="o", color=colour, label=label)
-        print(f"{label}:", *(f"{x:.1f}" for x in mean))
-    axes.set(xlabel=f"Users of {ANTENNAS} antennas", ylabel="Certified secret sum rate (bit/use)")
-    axes.set_ylim(bottom=0)
-    axes.legend(loc="lower right")
-    save(figure, folder, "several_users")
+    channel = layers.DownlinkChannel(LINK, len(AMPLITUDES), users_channels)
+    design = layers.calibrate(LINK, channel, codes="ldpc", decoder="layered", num_blocks=10_000)
+    print(design)
+    results = list(send(design, channel.draw(BLOCKS).h_users))
+    for user, (is_sent, is_lost) in enumerate(results):
+        print(
+            f"User {user} was sent {is_sent.sum()} packets and lost {is_lost[is_sent].mean():.1%}, "
+            f"with a limit of {LINK.max_error:.0%}"
+        )

@@ -13,6 +13,7 @@ from .design.base import load_design
 from .design.optimize import Design, optimize
 from .design.searches import optimize_blocklength, optimize_power
 from .downlink import design as _downlink_design  # noqa: F401, likewise
+from .downlink import listeners as _listeners  # noqa: F401, likewise
 from .link import WiretapLink
 from .theory.decoding import capacity, dispersion, success_probability
 from .theory.leakage import leakage_probability, redundancy_rate

@@ -171,7 +171,8 @@ def with_users(link: WiretapLink, num_users: object) -> UsersLink:
                 f"a downlink does not work with several antennas at a user, so {name} must be 1, "
                 f"got {count}"
             )
-    return UsersLink(**vars(link) | {"num_bob_ant": check_num_users(num_users)})
+    given: dict[str, Any] = vars(link) | {"num_bob_ant": check_num_users(num_users)}
+    return UsersLink(**given)
 
 
 def check_num_users(value: object) -> int:

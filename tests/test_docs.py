@@ -11,7 +11,7 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md"]
 PAGES += [page for page in ROOT.glob("docs/**/*.md") if "_build" not in page.parts]
 
 
-RECIPES = ("jammer", "relay", "several-users", "noma", "learned-precoder")  # see test_recipes.py
+RECIPES = ("jammer", "relay", "noma", "learned-precoder")  # see test_recipes.py
 ON_TORCH_ONLY = ("cluster", "sweep", "measured-channels", "fixed-message", "paper")
 
 

@@ -3,6 +3,7 @@
 import re
 
 import pytest
+from support import assert_at_most
 
 
 @pytest.mark.slow
@@ -80,10 +81,8 @@ def test_the_cost_of_the_proof_is_drawn(example, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.torch
-def test_the_sum_rate_peaks_at_fewer_users_than_antennas_and_gains_from_noise(example):
-    plain, jammed = (
-        [x[0] for x in rates] for rates in example("several_users")["results"].values()
-    )
-    assert all(a < b for a, b in zip(plain, jammed, strict=True))
-    assert max(jammed) > max(jammed[0] * 2, jammed[-1])
+def test_every_user_keeps_his_error_limit_in_sionnas_own_chain(example):
+    found = example("several_users")
+    for is_sent, is_lost in found["results"]:
+        assert is_sent.mean() > 0.5
+        assert_at_most(is_lost[is_sent], found["LINK"].max_error)

@@ -45,6 +45,7 @@ def assert_allocates_as_then(folder, name):
         ("format-5", "cautioned"),
         ("format-5", "sinrs"),
         ("format-5", "eve-estimate"),
+        ("format-5", "downlink"),
     ],
 )
 def test_a_frozen_design_allocates_as_it_did(folder, name):
@@ -54,6 +55,7 @@ def test_a_frozen_design_allocates_as_it_did(folder, name):
 def test_so_does_one_with_a_users_own_beamformer():
     importlib.import_module("tapered")  # which registers it
     assert_allocates_as_then("format-4", "own-beamformer")
+    assert_allocates_as_then("format-5", "own-precoder")
 
 
 def test_a_frozen_design_still_says_what_weakens_it():

@@ -54,21 +54,6 @@ def test_the_relays_sinrs_are_those_of_sent_symbols(recipe):
     assert page["design"].throughput > 0.98 * 1.53
 
 
-def test_the_users_sinrs_are_those_of_listeners_who_remove_the_other_codewords(recipe):
-    page, rng = recipe("several-users"), np.random.default_rng(0)
-    channels = complex_normal(rng, 10, 4, 8)
-    bobs, eves, *_ = page["first_users_sinrs"](channels)
-    for h, signal, noise, bob, eve in zip(
-        channels, *page["beams"](channels[:, :3]), bobs, eves, strict=True
-    ):
-        sent = complex_normal(rng, 3, SYMBOLS)
-        x = signal @ sent + noise @ complex_normal(rng, 5, SYMBOLS)
-        y = h @ x + np.sqrt(page["NO"])[:, None] * complex_normal(rng, 4, SYMBOLS)
-        assert np.mean(np.abs(x) ** 2) * 8 == pytest.approx(1, rel=0.03)
-        listeners = [measured_sinr(sent[0], each, *sent[1:]) for each in y[1:]]
-        assert [measured_sinr(sent[0], y[0]), *listeners] == like([bob, *eve])
-
-
 @pytest.mark.torch
 def test_in_noma_the_sinrs_are_those_of_sent_symbols_and_the_leakage_is_the_papers(recipe):
     page, rng = recipe("noma"), np.random.default_rng(0)

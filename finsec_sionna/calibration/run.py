@@ -36,6 +36,7 @@ class Request:
     Attributes:
         beamformer: One, or "matched" or "steered".
         most_draws: The caller would start again with up to so many, if the draws turn out too few.
+        eve: A kind of Eve that the caller brings, in place of the one that suits the draws.
     """
 
     scheme: str = "adaptive"
@@ -45,13 +46,14 @@ class Request:
     menu: Menu = field(default_factory=Menu)
     beamformer: Beamformer | str = "matched"
     most_draws: int = 0
+    eve: Eve | None = None
 
 
 def calibrate_draws(draws: Draws, request: Request) -> tuple[CalibratedDesign, int | None]:
     """The design and, if it is silent for want of draws, how many are needed."""
     link, menu, confidence = draws.link, request.menu, request.confidence
     alice, objective, metric = knowledge_for(link), objective_for(link), metric_for(link)
-    eve = eve_for(draws, request.seed, alice.is_unbounded(request.beamformer))
+    eve = request.eve or eve_for(draws, request.seed, alice.is_unbounded(request.beamformer))
     bob, level = bobs_error_for(draws, menu), level_of_test(confidence)
     problem = Problem(
         link=link,

@@ -152,17 +152,17 @@ def shared_receivers(link: WiretapLink) -> int:
     return bobs_receivers(link)[0] + link.num_eves
 
 
-def as_antennas(h: T) -> T:
+def as_antennas(h: T, xp: ArrayOps) -> T:
     """The channels [B, receiver, F, antennas, M] as those of one receiver with all antennas."""
     if h.shape[1] == 1:
         return h[:, 0]
-    return _ops(h).concat([h[:, index] for index in range(h.shape[1])], -2)
+    return xp.concat([h[:, index] for index in range(h.shape[1])], -2)
 
 
-def from_receivers(link: WiretapLink, h: T) -> Blocks[T]:
+def from_receivers(link: WiretapLink, h: T, xp: ArrayOps) -> Blocks[T]:
     """Blocks from a joint model's [B, receiver, F, antennas, M]; each takes its first antennas."""
     count, antennas = bobs_receivers(link)
-    return Blocks(as_antennas(h[:, :count, :, :antennas]), h[:, count:, :, : link.num_eve_ant])
+    return Blocks(as_antennas(h[:, :count, :, :antennas], xp), h[:, count:, :, : link.num_eve_ant])
 
 
 def to_channels(
@@ -184,11 +184,7 @@ def to_channels(
 
 
 def _reshaped(h: T, shape: Sequence[int]) -> T:
-    return _ops(h).reshape(h, shape)
-
-
-def _ops(h: Tensor) -> ArrayOps:
-    return backend.NUMPY if isinstance(h, np.ndarray) else backend.load()
+    return (backend.NUMPY if isinstance(h, np.ndarray) else backend.load()).reshape(h, shape)
 
 
 def _require(name: str, x: Tensor, wanted: list[int], meaning: str) -> None:

@@ -4,7 +4,7 @@ Importing this loads Sionna.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
@@ -26,60 +26,15 @@ from ..common import checks as check
 from ..common.checks import Array
 from ..common.progress import progress_bar
 from ..common.seeds import derive_seed
-from ..link import MAX_USERS, WiretapLink, with_users
+from ..link import WiretapLink, with_users
 from ..theory.intervals import mean_interval
 from ..transmission import Blocks, SinrBlocks, WithoutBeams, joined
 from .design import DownlinkDesign
+from .listeners import Listeners
 from .precoding import CertifiedPrecoder
+from .sizes import Sizes
 from .station import Station
 from .tuning import TUNING_PACKETS, Tuner, in_parts
-
-_KEPT_BYTES = 2**29  # of SINRs; if all users' would take more, the draws are gone through again
-_MOST_BLOCKS = 2 * 10**6  # by default
-
-
-@dataclass(frozen=True)
-class Sizes:
-    """What a downlink's budget of draws depends on."""
-
-    link: WiretapLink
-    num_users: int
-    other_users: str
-    num_subcarriers: int
-
-    @property
-    def num_listeners(self) -> int:
-        """The listeners whose SINRs are kept for each packet."""
-        others = {"curious": self.num_users, "colluding": 1, "trusted": 0}[self.other_users]
-        return 1 if self.num_subcarriers == 1 else self.link.num_eves + others
-
-    @property
-    def users_link(self) -> WiretapLink:
-        """The link of one user's calibration from SINRs."""
-        names = "blocklength", "max_leakage", "max_error", "leakage_model", "num_secret_bits"
-        limits = {name: getattr(self.link, name) for name in names}
-        return WiretapLink.for_sinrs(**limits, num_eves=min(self.num_listeners, MAX_USERS))
-
-    @property
-    def served_share(self) -> float:
-        """The most of the users that a block serves."""
-        return min(self.link.num_tx_ant / self.num_users, 1.0)
-
-    def users_confidence(self, confidence: float) -> float:
-        """The confidence of each user's certificate, so that all hold together at this one."""
-        return 1 - (1 - confidence) / self.num_users
-
-    def usual_blocks(self, confidence: float, is_slow: bool) -> int:
-        """More than for one user, where the users have to take turns."""
-        usual = budget.usual_blocks(self.link, self.users_confidence(confidence), is_slow)
-        return budget.round_up(max(min(usual / self.served_share, _MOST_BLOCKS), usual))
-
-    def most_blocks(self, is_coded: bool) -> int:
-        return budget.most_blocks(self.users_link, self.num_subcarriers, is_coded)
-
-    def users_at_a_time(self, count: int) -> int:
-        size = 4 * ((1 + self.num_listeners) * self.num_subcarriers + 2)
-        return max(int(_KEPT_BYTES / (size * count * self.served_share)), 1)
 
 
 def calibrate_sampler(
@@ -193,11 +148,10 @@ def _served_sinrs(
         pieces = []
         for blocks in in_parts(batch):
             plan = station.plan(blocks.known.astype(complex), NUMPY)
-            true = station.hear(blocks, plan, other_users, NUMPY)
-            everyone = SinrBlocks(true.bob, true.eves, plan.expected)
-            pieces.append(everyone.map(lambda x: x.astype(np.float32)))
+            bob, eves, *_ = station.hear(blocks, plan, other_users, NUMPY)
+            pieces.append([np.asarray(x, np.float32) for x in (bob, eves, plan.expected)])
         for mine, user in zip(parts, users, strict=True) if pieces else ():
-            sinrs = joined([piece.map(lambda x, user=user: x[:, user]) for piece in pieces])
+            sinrs = joined([SinrBlocks(*(x[:, user] for x in piece)) for piece in pieces])
             mine.append(sinrs.select(sinrs.expected[:, 0] > 0))
     return [joined(parts.pop(0)) for _ in users]
 
@@ -212,7 +166,8 @@ def _users_design(
         sinrs = sinrs.map(lambda x: np.zeros((200, *x.shape[1:]), x.dtype))
     sampler = Sampler(Samples(sinrs, sizes.num_subcarriers, context), 0.0, context)
     draws = draws_of(sampler, link, len(sinrs.bob), request.seed)
-    request = replace(request, confidence=confidence, progress=False, beamformer=WithoutBeams(True))
+    request = replace(request, confidence=confidence, progress=False)
+    request = replace(request, beamformer=WithoutBeams(knows_eve=True), eve=Listeners())
     design = cast(SinrDesign, calibrate_draws(draws, request)[0])
     if served < least:
         reason = f"he is served in {served} of {num_blocks} draws, and a certificate needs {least}"

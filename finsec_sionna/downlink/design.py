@@ -45,6 +45,12 @@ class DownlinkDesign(BaseDesign):
             nothing, if so. With real codes it is the design for his `PacketEncoder`.
         num_blocks: The distinct draws used.
         independent_rows, cautions: As in a `CalibratedDesign`.
+
+    >>> link = WiretapLink(num_tx_ant=4, snr_bob_db=15, snr_eve_db=0, blocklength=200,
+    ...                    max_leakage=0.1)
+    >>> design = calibrate(link, DownlinkChannel(link, 2), num_blocks=2000, progress=False)
+    >>> [round(user.throughput) for user in design.users]
+    [4, 4]
     """
 
     _IS_CALIBRATED = True

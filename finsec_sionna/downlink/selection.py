@@ -7,6 +7,7 @@ only has to be good: the rates are certified for whatever it picks.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,25 +15,40 @@ from scipy.special import ndtri
 
 from ..backend.arithmetic import diagonal, power, sum_last
 from ..backend.protocol import ArrayOps, Tensor
-from ..common.checks import Array
 from ..common.records import stored_as
 from ..link import WiretapLink, message_rate
-from ..theory.decoding import effective_sinr, moments
-from ..theory.secrecy_rate import rate_of
+from ..theory.decoding import LN2, effective_sinr, moments, spread
 
-# In standard deviations, about what calibrated rates keep from each receiver's capacity.
-_BOBS_MARGIN, _EVES_MARGIN = 2.0, 1.0
+_USERS_MARGIN = 2.2  # in standard deviations, about what a good rate keeps from his capacity
 _MOST_LOOKAHEAD = 10_000  # gains of a beam at a user, that are tried out for each block
 _LEAST_PIVOT = 1e-12  # of a user's gain; less is left of him only if he repeats others
 
 
-def promised_rate(link: WiretapLink, bob: Tensor, eve: Tensor, xp: ArrayOps) -> Tensor:
-    """About what a packet delivers at these SINRs. A trace of the spare rate ranks the ties."""
-    margins = max(-float(ndtri(link.max_error)), _BOBS_MARGIN), _EVES_MARGIN
-    rate = rate_of(moments(bob, xp=xp), moments(eve, xp=xp), link.blocklength, *margins, xp)
-    if message := message_rate(link):
-        return (message + 0.01 * rate) * xp.cast(rate > message, rate) + 1e-6 * rate
-    return xp.maximum(rate, 0.0) + 1e-6 * rate
+class RoughRates:
+    """About the rates that a calibration will find for the packets of a link."""
+
+    def __init__(self, link: WiretapLink) -> None:
+        self._blocklength, self._message = link.blocklength, message_rate(link)
+        self._eves_margin = max(-float(ndtri(link.max_leakage)), 0.0)
+        self._users_margin = max(-float(ndtri(link.max_error)), _USERS_MARGIN)
+
+    def covering_sinr(self, sinr: Tensor, xp: ArrayOps) -> Tensor:
+        """The SINR whose capacity is the redundancy that a listener of known `sinr` calls for."""
+        return xp.expm1(self._rate(sinr, self._eves_margin, xp) * LN2)
+
+    def promise(self, bob: Tensor, eve: Tensor, xp: ArrayOps) -> Tensor:
+        """What a packet delivers, if its redundancy is the capacity at the SINR `eve`.
+
+        A trace of the spare rate ranks the packets that deliver the same.
+        """
+        rate = self._rate(bob, -self._users_margin, xp) - xp.log1p(eve) / LN2
+        if message := self._message:
+            return (message + 0.01 * rate) * xp.cast(rate > message, rate) + 1e-6 * rate
+        return xp.maximum(rate, 0.0) + 1e-6 * rate
+
+    def _rate(self, sinr: Tensor, margin: float, xp: ArrayOps) -> Tensor:
+        capacity, variance = moments(sinr, xp=xp)
+        return capacity + margin * spread(variance, self._blocklength, xp)
 
 
 class _Group(NamedTuple):
@@ -65,7 +81,7 @@ class Selection:
     link: WiretapLink
     other_users: str
     no: float
-    hidden: Array
+    hidden: tuple[float, ...]
 
     def __call__(self, h: Tensor, splits: list[float], xp: ArrayOps) -> Tensor:
         """The picks [B, slot, U] for channels [B, F, U, M]: a 1 in each slot that has a user.
@@ -73,6 +89,7 @@ class Selection:
         Args:
             splits: The share of the power for 1, 2, ... users together.
         """
+        xp.prepare(self, "_rates")
         gram = xp.matmul_adjoint(h, h)
         return xp.fused(lambda gram: self._picks(gram, splits, xp))(gram)
 
@@ -102,17 +119,23 @@ class Selection:
         """The secret sum rate [B, J] of each group."""
         count, spare = group.costs.shape[-1], self.link.num_tx_ant - group.costs.shape[-1]
         signal = split / count / group.costs
-        eve = xp.zeros_like(signal) + float(self.hidden[count - 1])
+
+        def flat(sinrs: Tensor) -> Tensor:
+            return effective_sinr(xp.transpose(sinrs, (0, 1, 3, 2)), xp)
+
+        bob = flat(signal / self.no)
+        eve = xp.zeros_like(bob) + self.hidden[count - 1]
         if self.other_users != "trusted":
             noise = group.outside * ((1 - split) / spare if spare else 0.0) + self.no
             weights = ((1 - group.members)[:, :, None] / noise)[..., None, :]
             each = power(group.gains, xp) * weights
             together = sum_last(each, xp) if self.other_users == "colluding" else xp.amax(each, -1)
-            eve = xp.maximum(eve, together * signal)
-        bob, eve = (
-            effective_sinr(xp.transpose(x, (0, 1, 3, 2)), xp) for x in (signal / self.no, eve)
-        )
-        return sum_last(promised_rate(self.link, bob, eve, xp), xp)
+            eve = xp.maximum(eve, self._rates.covering_sinr(flat(together * signal), xp))
+        return sum_last(self._rates.promise(bob, eve, xp), xp)
+
+    @cached_property
+    def _rates(self) -> RoughRates:
+        return RoughRates(self.link)
 
 
 def _joined(

@@ -10,6 +10,7 @@ from ..backend.protocol import Context, Tensor
 from ..coding.chain import CodedOutcome, qam_leakage
 from ..coding.design import WithCodes
 from ..coding.packets import Packets, whole_bits
+from ..common.checks import Array
 from ..design import estimates
 from ..design.allocation import Allocation
 from ..design.outcome import Outcome, outcome_of
@@ -37,8 +38,13 @@ class _OfAllUsers:
     @property
     def throughput(self) -> Estimate:
         """An `Estimate` of the sum of the users' secret bits per channel use."""
-        rate = estimates.on_host(self.allocation.secrecy_rate)
-        return estimate((rate * estimates.on_host(self._decoded)).sum(1), rate.sum(1).max())
+        most = estimates.on_host(self.allocation.secrecy_rate).sum(axis=1).max()
+        return estimate(self._delivered.sum(axis=1), most)
+
+    @property
+    def _delivered(self) -> Array:
+        """The secret bits per channel use that each user decodes in each block, [B, U]."""
+        return estimates.on_host(self.allocation.secrecy_rate) * estimates.on_host(self._decoded)
 
     @property
     def _decoded(self) -> Tensor:
@@ -179,7 +185,7 @@ class CodedDownlink:
     def _bit_errors(self, h: Tensor, sent: _Sent, code: Tensor, count: Tensor) -> Tensor:
         """Each user's wrong secret bits, [B, U]."""
         context, link = self._context, self._design.link
-        size, width, users, _ = xp.shape(h)
+        size, width = xp.shape(h)[:2]
         axes = size, width, link.blocklength // h.shape[1]
         nothing = xp.zeros_like(h[..., 0, :1]) + xp.constant(np.zeros(axes[2]), h)
         symbols, secrets = [nothing] * h.shape[2], {}

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..backend.arithmetic import max_last, safe_sqrt, sum_last, swap_last, times, trace_product
 from ..backend.protocol import ArrayOps, Tensor
@@ -14,6 +14,7 @@ from ..theory.table import Constant
 from ..transmission import MIN_NO_BOB, Blocks, Heard
 from .precoding import Precoder
 from .reception import AtUsers, UserBeams, at_eves, at_users, heard
+from .selection import RoughRates
 
 
 class Plan(NamedTuple):
@@ -46,10 +47,11 @@ class OutsideEve:
         xp.prepare(self, "_covariance")
         covariance = self._covariance.like(beams.signal, xp)
         rows = beams.signal[..., None, :]
-        signal, noise = trace_product(times(rows, covariance, xp), rows, xp), 0.0
+        sinrs = trace_product(times(rows, covariance, xp), rows, xp) * self.snr
         if beams.noise is not None:
-            noise = trace_product(times(beams.noise, covariance, xp), beams.noise, xp)[..., None]
-        return effective_sinr(swap_last(signal * self.snr / (1 + noise * self.snr), xp), xp)
+            noise = trace_product(times(beams.noise, covariance, xp), beams.noise, xp)
+            sinrs = sinrs / (1 + noise[..., None] * self.snr)
+        return effective_sinr(swap_last(sinrs, xp), xp)
 
     @cached_property
     def _covariance(self) -> Constant:
@@ -65,6 +67,7 @@ class Station:
 
         factor·(the outside Eve's mean SINR)    and    (√(what the other users overhear) + slack)²
 
+    The second is raised by the margin that a short packet needs, which the first hardly does.
     Calibration learns how the true SINRs go with these, so neither has to be exact.
 
     Attributes:
@@ -83,6 +86,7 @@ class Station:
     def plan(self, h_estimate: Tensor, xp: ArrayOps) -> Plan:
         """The plan for the users' channels as Alice knows them, [B, F, U, M]."""
         xp.prepare(self, "_allowances")
+        xp.prepare(self, "rates")
         beams = self.precoder(h_estimate, xp)
         known = at_users(h_estimate, beams, self.link.no_bob, self.other_users, xp)
 
@@ -93,7 +97,7 @@ class Station:
             eve = allowances[:, :1] * outside
             if known.overheard is not None:
                 amplitude = safe_sqrt(strongest(known.overheard, xp), xp) + allowances[:, 1:]
-                eve = xp.maximum(eve, amplitude * amplitude)
+                eve = xp.maximum(eve, self.rates.covering_sinr(amplitude * amplitude, xp))
             bob = effective_sinr(known.own_sinrs(self.no, xp), xp)
             return xp.clip(xp.stack([bob, eve], -1), 0.0, 1 / MIN_NO_BOB)
 
@@ -101,7 +105,7 @@ class Station:
         return Plan(beams, known, xp.fused(expected)(beams, known, outside))
 
     def received(
-        self, blocks: Blocks[Tensor], plan: Plan, other_users: str, xp: ArrayOps
+        self, blocks: Blocks[Any], plan: Plan, other_users: str, xp: ArrayOps
     ) -> tuple[AtUsers, Tensor]:
         """What truly reaches the users, and the SINRs [B, U, K, F] of the outside Eves."""
         users = plan.known
@@ -110,10 +114,14 @@ class Station:
         return users, at_eves(blocks.eves, plan.beams, self.link.no_eve, xp)
 
     def hear(
-        self, blocks: Blocks[Tensor], plan: Plan, other_users: str, xp: ArrayOps
+        self, blocks: Blocks[Any], plan: Plan, other_users: str, xp: ArrayOps
     ) -> Heard[Tensor]:
         """The true SINRs if every user who is served is sent a packet, as calibration assumes."""
         return heard(self.link, *self.received(blocks, plan, other_users, xp), xp)
+
+    @cached_property
+    def rates(self) -> RoughRates:
+        return RoughRates(self.link)
 
     @cached_property
     def _allowances(self) -> Constant:

@@ -19,7 +19,7 @@ from ..theory.decoding import effective_sinr
 from ..transmission import Blocks
 from .precoding import CertifiedPrecoder, OwnPrecoding, Precoder, ZeroForcing
 from .reception import UserBeams, at_eves, at_users
-from .selection import Selection, promised_rate
+from .selection import Selection
 from .station import OutsideEve, Station, strongest
 
 TUNING_PACKETS = 6000  # on which a candidate is judged; a block with k users has k of them
@@ -105,23 +105,25 @@ class Tuner:
         allowances = np.array([self._allowance(precoder, count) for count in counts])
         template = self._template
         if chooses:
-            selection = Selection(self._link, template.other_users, template.no, allowances[:, 2])
+            hidden = tuple(allowances[:, 2].tolist())
+            selection = Selection(self._link, template.other_users, template.no, hidden)
             precoder = ZeroForcing(self._link, split, regularization, selection)
         return replace(template, precoder=precoder, allowances=allowances[:, :2])
 
     def _allowance(self, precoder: Precoder, count: int) -> _Allowance:
         """How far the listeners exceed what Alice knows, if the first `count` users are served."""
-        link, station, parts = self._link, self._template, []
+        link, station = self._link, self._template
+        parts = [np.array([[0], [1e-30], [0]])]  # so that the sample is never empty
         others = [(0, 0), (0, 0), (0, self._num_users - count), (0, 0)]
         for blocks in in_parts(self._rows_for(count)):
             signal, noise = precoder(blocks.known[:, :, :count].astype(complex), NUMPY)
-            beams = UserBeams(np.pad(signal, others), noise)
+            beams = UserBeams(np.pad(np.asarray(signal), others), noise)
             mean = np.asarray(station.outside.mean_sinrs(beams, NUMPY))
             eve = strongest(at_eves(blocks.eves, beams, link.no_eve, NUMPY), NUMPY)
             parts.append(
                 np.stack([eve, mean, 0 * mean + self._surprise(blocks, beams)])[:, mean > 0]
             )
-        eve, mean, surprise = np.hstack([*parts, [[0], [1e-30], [0]]])  # never an empty sample
+        eve, mean, surprise = np.hstack(parts)
         level = 1 - min(max(self._link.max_leakage, _RAREST), 0.5)
         factor, slack = np.quantile([eve / mean, surprise], level, axis=1)
         return _Allowance(factor, slack, max(factor * np.median(mean), slack**2))
@@ -143,7 +145,7 @@ class Tuner:
         for blocks in in_parts(self._rows_for(self._most_served)):
             plan = station.plan(blocks.known.astype(complex), NUMPY)
             bob = effective_sinr(station.hear(blocks, plan, station.other_users, NUMPY).bob)
-            total += np.sum(promised_rate(self._link, bob, plan.expected[..., 1], NUMPY))
+            total += np.sum(station.rates.promise(bob, plan.expected[..., 1], NUMPY))
         return total
 
     def _rows_for(self, count: int) -> Blocks[Array]:

@@ -27,7 +27,6 @@ _WORDS = {"h_bob": "h_users", "bob_channel": "user_channel", "num_bob_ant": "num
 _NOT_YET = {
     "resource_grid": "a resource grid",
     "estimator": "a resource grid",
-    "csi_delay": "csi_delay; give the old channels as h_estimate",
     "eve_csi_error": "an estimate of the outside Eve",
     "h_eve_estimate": "an estimate of the outside Eve",
 }
@@ -59,7 +58,7 @@ class DownlinkChannel(ChannelLayer):
         num_users: U, from 1 to 64. There may be more than Alice has antennas.
         user_channel: A channel as for `WiretapChannel`, of one user or of all: a flat one with 1 or
             U antennas, or a `ChannelModel` with 1 or U receivers. By default it is Rayleigh fading.
-        eve_channel, csi_error, frequencies: As for `WiretapChannel`.
+        eve_channel, csi_error, csi_delay, frequencies: As for `WiretapChannel`.
         source: Draws jointly: a callable from the batch size to `(h_users, h_eve)` and perhaps
             `h_estimate`, or a `ChannelModel` whose first U receivers are the users and whose others
             are the Eves.
@@ -89,6 +88,7 @@ class DownlinkChannel(ChannelLayer):
         csi_error: float = 0.0,
         frequencies: TensorLike | None = None,
         other_users: str = "curious",
+        csi_delay: float = 0.0,
         _samples: tuple[Array, ...] | None = None,
         **kwargs: Any,
     ) -> None:
@@ -101,7 +101,9 @@ class DownlinkChannel(ChannelLayer):
         self._other_users = check.choice("other_users", other_users, OTHER_USERS)
         sources = user_channel, eve_channel, source
         with _in_words_for_users():
-            given = ChannelArguments(*sources, csi_error, frequencies, _samples=_samples)
+            given = ChannelArguments(
+                *sources, csi_error, frequencies, None, csi_delay, None, _samples
+            )
             self._hold(given, with_users(link, num_users))
         if self._sampler.has_eve_estimate:
             raise check.InputError(f"a downlink does not work with {_NOT_YET['h_eve_estimate']}")
@@ -116,7 +118,7 @@ class DownlinkChannel(ChannelLayer):
         other_users: str = "curious",
         **kwargs: Any,
     ) -> Self:
-        """A channel of stored rows, in the shapes of `draw`, as `WiretapChannel.from_samples` is."""
+        """A channel of stored rows in the shapes of `draw`, like `WiretapChannel.from_samples`."""
         if isinstance(h_eve, EveZone):
             kwargs = {**kwargs, "eve_channel": h_eve}
         with _in_words_for_users():
@@ -164,7 +166,7 @@ class DownlinkChannel(ChannelLayer):
 
     def _arguments(self) -> dict[str, object]:
         given = self._given
-        names = "eve_channel", "source", "csi_error", "frequencies", "_samples"
+        names = "eve_channel", "source", "csi_error", "frequencies", "csi_delay", "_samples"
         return {
             "link": self._link,
             "num_users": self._num_users,

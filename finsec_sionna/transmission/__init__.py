@@ -22,7 +22,7 @@ from .blocks import AnyBlocks, Blocks, SinrBlocks, joined, repeated
 from .grid import Grid
 from .mmse import resolvable
 from .places import PlaceForms, beam_forms
-from .precoding import Beams, Covariance, Precoding, from_beams
+from .precoding import Beams, Covariance, Expectations, Precoding, from_beams
 from .reception import (
     LINKS_NOISE,
     MIN_NO_BOB,

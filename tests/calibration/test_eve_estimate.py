@@ -55,7 +55,7 @@ def decoding(h, beams, phi, no, link, rate):
 
 
 def judged(design, channel, size=20_000):
-    """The throughput, and the leakage and error of each sent block, under single-precision beams."""
+    """The throughput, and each sent block's leakage and error, under single-precision beams."""
     link, (h_bob, h_eve, *estimates) = design.link, channel.draw(size)
     on, _, phi, rate, redundancy = design.allocate(*estimates)
 
@@ -399,10 +399,10 @@ def test_bad_estimates_are_refused_or_warned_of():
 
 def test_a_zone_is_refused_by_name(tmp_path):
     zone = layers.EveZone.from_samples(complex_normal(np.random.default_rng(0), 30, 2, 4))
-    with pytest.raises(ValueError, match="eve_csi_error.*EveZone"):
+    with pytest.raises(ValueError, match=r"eve_csi_error.*EveZone"):
         layers.WiretapChannel(LINK, None, zone, eve_csi_error=0.1)
     channel = {"model": "rician", "eve_guard_deg": 10, "eve_csi_error": 0.1}
-    with pytest.raises(ValueError, match="eve_csi_error.*EveZone"):
+    with pytest.raises(ValueError, match=r"eve_csi_error.*EveZone"):
         run_scenario({"link": LINK, "channel": channel}, tmp_path / "out")
 
 

@@ -31,9 +31,10 @@ def folder(tmp_path_factory):
     return path
 
 
-def test_the_csv_ends_with_the_loss_as_predicted_and_as_simulated(folder):
+def test_the_csv_has_the_loss_as_predicted_and_as_simulated(folder):
     rows = load_results(folder)
-    assert list(rows[0])[-7:-3] == ["num_secret_bits", "loss", "loss_low", "loss_high"]
+    first = list(rows[0]).index("num_secret_bits")
+    assert list(rows[0])[first : first + 4] == ["num_secret_bits", "loss", "loss_low", "loss_high"]
     assert [row["loss_predicted"] for row in rows[:2]] == pytest.approx([0.147723, 0.0135939], 1e-3)
     for row in rows:
         assert abs(row["loss"] - row["loss_predicted"]) < row["loss_high"] - row["loss_low"]

@@ -66,6 +66,15 @@ def informed_link():
     return layers.SecureLink(LINK, channel=channel, design=design)
 
 
+def downlink_channel():
+    return layers.DownlinkChannel(LINK, 5, csi_error=0.01)
+
+
+@cache
+def downlink_design():
+    return layers.calibrate(LINK, downlink_channel(), num_blocks=1000, progress=False)
+
+
 def steered():
     return layers.SteeredBeamformer(np.diag([1, 2, 3, 4]), 3)
 
@@ -104,6 +113,15 @@ CASES = {
     "CodedLink-ldpc": (lambda: layers.CodedLink(LINK, "nonadaptive", num_iter=2, **QUICK), 20),
     "CodedLink-polar": (lambda: layers.CodedLink(LINK, "nonadaptive", "polar", **QUICK), 20),
     "DecodingSuccess": (lambda: layers.DecodingSuccess(100), np.ones(5), 0.5),
+    "Downlink": (lambda: layers.Downlink(LINK, downlink_channel(), downlink_design()), 5),
+    "DownlinkChannel": (downlink_channel, 5),
+    "DownlinkOptimizer": (lambda: layers.DownlinkOptimizer(downlink_design()), np.ones((5, 5, 4))),
+    "DownlinkPrecoder": (
+        lambda: layers.DownlinkPrecoder(downlink_design()),
+        np.ones((5, 5, 3)),
+        np.ones((5, 5, 4)),
+        layers.Allocation(*np.ones((5, 5, 5))),
+    ),
     "ImportanceLink": (lambda: layers.ImportanceLink(LINK), 5),
     "LayeredLDPCDecoder": (
         lambda: layers.LayeredLDPCDecoder(LDPC5GEncoder(20, 40)),

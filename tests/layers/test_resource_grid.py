@@ -43,7 +43,7 @@ def sent_over(channel, phi, size, decode_eve=False):
     blocks, phi = sampler(size), context.real(np.full(size, phi))
     x = context.complex_normal([size, link.blocklength * link.num_streams])
     air = SymbolChannel(link, beamformer, context, decode_eve, sampler.grid, propagate)
-    x_hat, no_eff = map(array, air(x, blocks.bob, blocks.eves[:, 0], blocks.known, phi))
+    x_hat, no_eff = map(array, air(x, blocks.bob, blocks.eves[:, 0], [blocks.known], phi))
     beams = beamformer(blocks.known, xp)
     sinrs = hear(link, blocks, beams, phi, xp, grid=sampler.grid)
     seen |= {"beams": [array(x) for x in beams.beams(xp)], "sinrs": sinrs}

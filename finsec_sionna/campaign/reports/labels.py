@@ -21,6 +21,7 @@ NUMERIC = {
     "num_secret_bits": ("Secret bits in a packet", "{} secret bits"),
     "num_tx_ant": ("Alice's antennas", "{}-antenna Alice"),
     "num_bob_ant": ("Bob's antennas", "{}-antenna Bob"),
+    "num_users": ("Users", "{} users"),
     "num_streams": ("Streams", "{} streams"),
     "num_eve_ant": ("Eve's antennas", "{}-antenna Eve"),
     "num_eves": ("Number of Eves", "{} Eves"),
@@ -61,13 +62,14 @@ MEASURED = {
     "ber_eve": "Eve's bit error rate",
     "transmit_probability": "Share of blocks sent",
     "secrecy_bound": "Proven secrecy bound",
+    "least_user_throughput": "Throughput of the worst user (bit/use)",
     "threshold": "Threshold on Bob's gain",
 }
 _PHRASES = {name: phrase for name, (_, phrase) in NUMERIC.items()}
 _PHRASES |= {"model": "{} channel", "code": "{} code", "design": "{} design", "scheme": "{}"}
 _PHRASES |= {"beamformer": "{} beams", "decoder": "{} decoder", "constellation": "{} levels"}
-_PHRASES |= {"estimator": "{} estimator"}
-_PLURAL = re.compile(r"\b(bit|stream|Eve|symbol|sample|subcarrier|block|draw|iteration)s$")
+_PHRASES |= {"estimator": "{} estimator", "other_users": "{} users"}
+_PLURAL = re.compile(r"\b(bit|user|stream|Eve|symbol|sample|subcarrier|block|draw|iteration)s$")
 _PLAINER = {
     "ls estimator": "LS estimator",
     "Eve at inf dB": "noiseless Eve",
@@ -84,13 +86,14 @@ _PLAINER = {
 # How a result was obtained, rather than what it is about. Some follow from other fields.
 _METHOD = ("design", "calibration_blocks", "sampling", "max_blocks", "relative_precision", "seed")
 _PICK_THE_DESIGN = ["model", "correlation", "csi_error", "beamformer", "num_streams"]
-_PICK_THE_DESIGN += ["eve_csi_error"]
+_PICK_THE_DESIGN += ["eve_csi_error", "num_users"]
 # The keys that a scenario may leave unset, and what a row without each is then called.
 _OPTIONAL = {
     "power_fraction": "best φ",
     "num_secret_bits": "no fixed message",
     "num_ofdm_symbols": "no grid",
     "eve_guard_deg": "no zone",
+    "num_users": "one Bob",
     "eve_csi_error": "no estimate of Eve",
     "h_eve_estimate": "no h_eve_estimate",
     "relative_precision": "no target precision",

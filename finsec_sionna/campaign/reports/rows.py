@@ -12,7 +12,7 @@ from typing import Any
 from ...channels.named.catalog import EVE_ESTIMATE_KEYS, TIME_KEYS, ZONE_KEYS
 from ...common.checks import InputError, plain
 from ..scenario.point import Point
-from ..store.batches import Batch, Tally
+from ..store.batches import Batch, Counts, Tally
 from ..store.folder import Folder
 
 Row = dict[str, Any]
@@ -57,7 +57,7 @@ def _restored(name: str, value: object) -> object:
         return "" if name == "title" else None
     if isinstance(value, float) and value.is_integer() and str(name).startswith(_COUNTS):
         return int(value)
-    return str(value) if name in ("title", "path") else value
+    return str(value) if name in ("title", "path", "user_throughputs", "user_shares") else value
 
 
 def rows_so_far(folder: Folder) -> list[Row]:
@@ -92,7 +92,7 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         "scheme": point.scheme,
         "code": point.code,
         "num_blocks": counts.num_blocks,
-        "transmit_probability": counts.num_transmitted / counts.num_blocks,
+        "transmit_probability": counts.num_transmitted / counts.num_packets,
         "throughput_predicted": prediction.throughput,
         **estimates,
         "leakage_predicted": prediction.leakage,
@@ -133,7 +133,7 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         **later_keys,
         "error_is_counted": prediction.error_is_counted if point.confidence else None,
     }
-    last_keys = {name: row.pop(name) for name in EVE_ESTIMATE_KEYS}
+    last_keys = {name: row.pop(name) for name in (*EVE_ESTIMATE_KEYS, "other_users")}
     for kind, end in itertools.product(("", "_predicted"), ("", "_low", "_high")):
         bits, uses = row[f"throughput{kind}{end}"], point.uses_per_second
         row[f"secret_bits_per_second{kind}{end}"] = None if None in (bits, uses) else bits * uses
@@ -143,7 +143,15 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         "loss_predicted": prediction.loss,
     }
     row["loss_predicted_low"], row["loss_predicted_high"] = prediction.loss_interval or (None, None)
-    return row | last_keys
+    return row | last_keys | {"num_users": point.num_users} | _of_each_user(counts)
+
+
+def _of_each_user(counts: Counts) -> Row:
+    """The columns of a downlink. A list of figures is text, with a space between them."""
+    sums = {"user_throughputs": counts.user_throughput_sums, "user_shares": counts.user_transmitted}
+    means = {name: [x / counts.num_blocks for x in each or ()] for name, each in sums.items()}
+    texts = {name: " ".join(f"{x:.6g}" for x in each) or None for name, each in means.items()}
+    return texts | {"least_user_throughput": min(means["user_throughputs"], default=None)}
 
 
 def _ratio(total: float | None, count: int) -> float | None:

@@ -101,6 +101,8 @@ def print_results(rows: list[Row]) -> None:
         shares["loss\nsimulated"] = [_estimate(row, "loss") for row in shown]
     else:
         shares["\nlost"] = [_share(row["loss"]) for row in shown]
+    if labels.values_of(shown, "num_users"):
+        shares["worst\nuser"] = [_number(row["least_user_throughput"]) for row in shown]
     if labels.has_grid(shown):
         shares["secret\nMbit/s"] = [_number(row["secret_bits_per_second"] / 1e6) for row in shown]
     named = {name: columns[name] for name in fields if name in columns}

@@ -13,6 +13,7 @@ from ...coding.measured_code import MeasuredCode
 from ...common.checks import Array
 from ...design.estimates import on_host
 from ...design.outcome import Outcome
+from ...downlink.simulation import CodedDownlinkOutcome, DownlinkOutcome
 from ...theory.secrecy_bound import bound_at
 from ...transmission import Heard, judge
 from ..scenario.point import Point
@@ -47,6 +48,17 @@ def coded_counts(point: Point, outcome: CodedOutcome, codes: Sequence[MeasuredCo
         bit_errors_eve=None if wrong is None else on_host(wrong).sum(),
         num_secret_bits=bits.sum(),
     )
+
+
+def downlink_counts(outcome: DownlinkOutcome | CodedDownlinkOutcome, packets: Counts) -> Counts:
+    """The counts over all `packets`, with each user's share, and with the sum as the throughput."""
+    delivered, sent = outcome._delivered, on_host(outcome.allocation.transmit)
+    update = {
+        "throughput_squares": float(np.square(delivered.sum(axis=1)).sum()),
+        "user_throughput_sums": delivered.sum(axis=0).tolist(),
+        "user_transmitted": sent.sum(axis=0).tolist(),
+    }
+    return packets.model_copy(update=update)
 
 
 def _counts(

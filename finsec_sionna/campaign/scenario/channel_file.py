@@ -15,7 +15,7 @@ from ...channels.named.catalog import ChannelSpec
 from ...channels.named.files import FileRows, Reading, file_digest, read_channels
 from ...common.checks import Array, InputError
 from ...common.progress import say
-from ...link import CHANNEL_SIZES, WiretapLink
+from ...link import CHANNEL_SIZES, WiretapLink, with_users
 from .point import FileFacts, Point
 
 
@@ -50,7 +50,8 @@ def _layout(point: Point) -> tuple[WiretapLink, ChannelSpec]:
     """The link and the channel, alike for all points that read their file in the same way."""
     counts = {name: getattr(point.link, name) for name in CHANNEL_SIZES}
     link = WiretapLink(**counts, snr_bob_db=0, snr_eve_db=0, blocklength=20, max_leakage=1)
-    return link, replace(point.channel, csi_error=0.0, eve_csi_error=None)
+    link = with_users(link, point.num_users) if point.num_users else link
+    return link, replace(point.channel, csi_error=0.0, eve_csi_error=None, other_users=None)
 
 
 @lru_cache(maxsize=2)

@@ -10,12 +10,12 @@ from ...channels.named.catalog import AXES_KEYS, MODELS, ChannelSpec, check_key
 from ...coding.menu import CONSTELLATIONS, DECODERS, FAMILIES, check_iterations
 from ...common import checks as check
 from ...common.checks import InputError
-from ...link import BEAMFORMERS, SCHEMES, WiretapLink, check_field
+from ...link import BEAMFORMERS, SCHEMES, WiretapLink, check_field, check_num_users
 from .toml_file import COMMA_HINT
 
 # `None` leaves the value to each point.
 DEFAULTS: dict[str, dict[str, object]] = {
-    "link": {field.name: field.default for field in fields(WiretapLink)},
+    "link": {field.name: field.default for field in fields(WiretapLink)} | {"num_users": None},
     "channel": {field.name: field.default for field in fields(ChannelSpec)},
     "simulation": {
         "scheme": "adaptive",
@@ -84,11 +84,14 @@ def _value(name: str, value: object) -> object:
         "leakage_model",
         "model",
         "estimator",
+        "other_users",
         *MODELS["file"],
     ):
         value = _quoted_number(name, value)
     if name in ("num_blocks", "calibration_blocks"):
         return check.integer(name, value, 1, 1e12)
+    if name == "num_users":
+        return check_num_users(value)
     if name == "seed":
         return check.integer(name, value, 0, 2**63 - 1)
     if name == "num_iter":

@@ -7,7 +7,8 @@ from ...channels.named.catalog import ChannelSpec
 from ...coding.menu import Family, measurement_trials, menu
 from ...common.checks import InputError
 from ...common.seeds import derive_seed, digest
-from ...link import WiretapLink, check_spread, link_identity
+from ...downlink.sizes import Sizes
+from ...link import WiretapLink, check_spread, link_identity, with_users
 from ...zones.zone import NO_ESTIMATE_IN_A_ZONE, check_link_for_zone
 
 MEMORY_BYTES = 2**28  # for the tensors of one batch
@@ -53,6 +54,20 @@ class Point:
     beamformer: str = "matched"
     decoder: str | None = None
     constellation: str | None = None
+    num_users: int | None = None
+
+    @property
+    def downlink(self) -> Sizes | None:
+        """The sizes of a downlink to several users, if the point is one."""
+        if self.num_users is None:
+            return None
+        other_users = self.channel.other_users or "curious"
+        return Sizes(self.link, self.num_users, other_users, self.num_subcarriers)
+
+    @property
+    def drawn_link(self) -> WiretapLink:
+        """The link whose channels are drawn, with a downlink's users in Bob's place."""
+        return with_users(self.link, self.num_users) if self.num_users else self.link
 
     @property
     def family(self) -> Family | None:
@@ -79,6 +94,8 @@ class Point:
     @property
     def most_calibration_blocks(self) -> int:
         """The draws that fit in memory."""
+        if self.downlink:
+            return self.downlink.most_blocks(self.code != "ideal")
         summarized = None if self.channel.num_ofdm_symbols else self.num_subcarriers
         searched = self.num_subcarriers if self.has_zone else None
         return budget.most_blocks(
@@ -143,6 +160,7 @@ class Point:
         if self.link.num_eves == 1:
             del link["num_eves"]
         identity: list[object] = [link, self.scheme, self.code, self.seed]
+        identity += [self.num_users] * bool(self.num_users)
         if not channel.is_rayleigh:
             identity.append(channel.identity | {"path": None})  # a file's name is no matter
         return identity
@@ -155,7 +173,7 @@ class Point:
             made_from.append(self.channel.identity)
         if self.design == "calibrated":
             made_from.append([self.calibration_blocks, self.confidence, self.seed])
-        later = self.beamformer, self.decoder, self.constellation
+        later = self.beamformer, self.decoder, self.constellation, self.num_users
         made_from += [x for x in later if x not in ("matched", "sionna", "qam", None)]
         return digest(made_from)[:20]
 
@@ -181,6 +199,7 @@ class Point:
                 f"{self.num_subcarriers} subcarriers. If that is wrong, set axes in [channel]; if "
                 f"it is right, blocklength = {link.blocklength} must be a multiple of them"
             )
+        self._check_users()
         if self.channel.num_ofdm_symbols:
             self._check_grid()
         if self.has_zone:
@@ -222,7 +241,9 @@ class Point:
         if self.calibration_blocks and self.confidence:
             budget.check_model(link, coded)
             count, most = self.calibration_blocks, self.most_calibration_blocks
-            budget.check_blocks("calibration_blocks", count, link, self.confidence, most)
+            sizes = self.downlink
+            confidence = sizes.users_confidence(self.confidence) if sizes else self.confidence
+            budget.check_blocks("calibration_blocks", count, link, confidence, most)
         if self.file and self.most_blocks < 1:
             raise InputError(
                 f"{self.channel.path} has {self.file.num_rows} distinct rows, but needs more than "
@@ -230,6 +251,22 @@ class Point:
                 f"max_leakage = {link.max_leakage:g} and max_error = {link.max_error:g}, and "
                 "others to simulate. If the rows are on another axis, set axes in [channel]"
             )
+
+    def _check_users(self) -> None:
+        if self.num_users is None:
+            if self.channel.other_users:
+                raise InputError("other_users is for a downlink, which needs num_users in [link]")
+            return
+        with_users(self.link, self.num_users)  # which refuses several antennas at a user
+        for what, is_given in {
+            "a resource grid (num_ofdm_symbols)": self.channel.num_ofdm_symbols,
+            "a zone (eve_guard_deg or h_eve_places)": self.has_zone,
+            "an estimate of the outside Eve (eve_csi_error)": self.has_eve_estimate,
+            "design = 'rayleigh'": self.design == "rayleigh",
+            "beamformer = 'steered'": self.beamformer == "steered",
+        }.items():
+            if is_given:
+                raise InputError(f"a downlink (num_users) does not work with {what}")
 
     def _check_grid(self) -> None:
         link, count = self.link, self.channel.num_data_symbols
@@ -247,9 +284,12 @@ class Point:
     @property
     def _bytes_per_block(self) -> int:
         m, me, eves = self.link.num_tx_ant, self.link.num_eve_ant, self.link.num_eves
-        nb = self.link.num_bob_ant
+        nb = self.drawn_link.num_bob_ant
         bob = m if nb == 1 else 2 * nb * (m + nb)  # whose beams take a decomposition
         eves *= 1 + 2 * self.has_eve_estimate  # for the estimate, and the noise that is aimed at it
         splits = 16 * self.link.num_streams * self.has_eve_estimate  # at which it is looked at
         places = 4096 * me * me + m * m if self.has_zone else 0  # that a policy looks at together
+        if self.num_users:  # whose choice of users is tried out, and whose symbols all go at once
+            symbols = self.link.blocklength * (self.code != "ideal") // self.num_elements
+            bob = 2 * (m + nb) ** 2 + min(nb * nb * m, 4096) + symbols * (m + nb)
         return self.num_elements * (64 * (bob + eves * me * (m + me + splits)) + 4 * places) + 512

@@ -25,6 +25,7 @@ FORMAT_VERSION = 5
 MAX_POINTS = 100_000
 _TOP_LEVEL = ("format_version", "title", *DEFAULTS)
 _FOR_CODES = {"num_iter": ("ldpc",), "decoder": ("ldpc",), "constellation": FAMILIES}
+_LINK_FIELDS = [name for name in DEFAULTS["link"] if name != "num_users"]
 _STREAM_SIZES = ("num_streams", "num_bob_ant", "num_tx_ant")
 
 ScenarioSource = str | os.PathLike[str] | Mapping[str, object] | WiretapLink
@@ -85,14 +86,16 @@ class Scenario:
         return self.base / Path(path).expanduser()
 
     def _point(self, given: dict[str, Any]) -> Point:
+        if given["num_users"]:
+            given["other_users"], given["decode_eve"] = given["other_users"] or "curious", False
         channel = ChannelSpec(**{name: given.pop(name) for name in DEFAULTS["channel"]})
         given["blocklength"] = given["blocklength"] or channel.num_data_symbols
-        link = WiretapLink(**{name: given.pop(name) for name in DEFAULTS["link"]})
+        link = WiretapLink(**{name: given.pop(name) for name in _LINK_FIELDS})
         point = Point(link, **given, channel=channel, file=self.files.get(channel.file_key))
         uses_estimate = point.has_eve_estimate and point.design != "rayleigh"
         beamformer = point.beamformer or ("steered" if uses_estimate else "matched")
         is_the_papers = channel.is_rayleigh and beamformer == "matched" and link.num_streams == 1
-        is_the_papers &= not uses_estimate
+        is_the_papers &= not (uses_estimate or point.num_users)
         design = point.design or ("rayleigh" if is_the_papers else "calibrated")
         calibrated, blocks = design == "calibrated", point.calibration_blocks
         is_ldpc = point.code == "ldpc"
@@ -165,13 +168,13 @@ def _completed(scenario: Scenario, base: Path) -> Scenario:
             wanted = " or ".join(map(repr, codes))
             raise InputError(f"{name} is for code = {wanted}, got code = {values['code']}")
     for point in scenario.points() if values["path"] != [None] else ():
-        link, channel = point.link, point.channel
+        link, channel = point.drawn_link, point.channel
         if (shapes := (channel.file_key, *(getattr(link, k) for k in CHANNEL_SIZES))) in seen:
             continue
         seen.add(shapes)
         facts = inspect_file(scenario.locate(channel.path or ""), point, values["csi_error"])
         if files.setdefault(channel.file_key, facts) != facts:
-            name = "num_tx_ant" if values["num_tx_ant"][1:] else "num_bob_ant"
+            name = next((x for x in ("num_tx_ant", "num_users") if values[x][1:]), "num_bob_ant")
             raise InputError(f"{channel.path} fits one {name} only, got {values[name]}")
     scenario = replace(scenario, files=files)
     for point in scenario.points():
@@ -183,6 +186,9 @@ def _calibration_blocks(point: Point) -> int:
     """The default. Of a file it takes half, or more if the limits need it."""
     link, confidence = point.link, point.confidence or 0.99
     usual = budget.usual_blocks(link, confidence, point.channel.is_3gpp, point.has_zone)
+    if sizes := point.downlink:
+        usual = sizes.usual_blocks(confidence, point.channel.is_3gpp)
+        confidence = sizes.users_confidence(confidence)
     usual = min(usual, point.most_calibration_blocks)
     if point.file:
         usual = min(usual, point.file.num_rows // 2)

@@ -5,8 +5,9 @@ How a point is cut into batches and when it stops are part of the result folder'
 
 import math
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
+import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from ...common.records import from_data
@@ -36,6 +37,14 @@ class Counts(_Record):
     error_squares: float | None = None
     # Of the proven bound, where the design's own figure is for another channel.
     bound_sum: float | None = None
+    # Of each user of a downlink. The sums above are then over the packets of all users.
+    user_throughput_sums: list[float] | None = None
+    user_transmitted: list[float] | None = None
+
+    @property
+    def num_packets(self) -> int:
+        """The packets that Alice could have sent: one for each block and user."""
+        return self.num_blocks * len(self.user_transmitted or [0])
 
 
 class Prediction(_Record):
@@ -91,9 +100,14 @@ class StoredDesign(_Record):
             "scheme": point.scheme,
             "confidence": point.confidence,
             "num_blocks": point.calibration_blocks,
-            "_origin": point.family,
         }
-        return all(from_data(self.design.get(name)) == x for name, x in wanted.items())
+        users: Any = self.design.get("users", [])  # of a downlink, whose codes are theirs
+        coded = users[0] if users else self.design
+        return (
+            all(from_data(self.design.get(name)) == x for name, x in wanted.items())
+            and from_data(coded.get("_origin")) == point.family
+            and len(users) == (point.num_users or 0)
+        )
 
 
 class Batch(_Record):
@@ -112,20 +126,22 @@ class Batch(_Record):
 
     def plus(self, other: Self) -> Self:
         pairs = {name: (mine, getattr(other.counts, name)) for name, mine in self.counts}
-        sums = {name: None if None in pair else sum(pair) for name, pair in pairs.items()}
+        sums = {
+            name: None if None in pair else np.add(*pair).tolist() for name, pair in pairs.items()
+        }
         return self.model_copy(update={"counts": Counts.model_validate(sums)})
 
     def estimates(self) -> dict[str, float | None]:
         """Means with their 95% limits; `None` where there is no sample."""
         c, most = self.counts, self.prediction.max_rate
         failed = (c.block_errors_bob,) * 2 if c.num_secret_bits else (c.error_sum, c.error_squares)
-        held = c.num_blocks - c.num_transmitted
+        held = c.num_packets - c.num_transmitted
         lost = [None if x is None and c.num_transmitted else held + (x or 0) for x in failed]
         samples = {
             "throughput": (c.num_blocks, c.throughput_sum, c.throughput_squares, most),
             "leakage": (c.num_transmitted, c.leakage_sum, c.leakage_squares, 1.0),
             "bler_bob": (c.num_transmitted, *failed, 1.0),
-            "loss": (c.num_blocks, lost[0], lost[1], 1.0),
+            "loss": (c.num_packets, lost[0], lost[1], 1.0),
         }
         result: dict[str, float | None] = {}
         for name, (count, total, squares, bound) in samples.items():

@@ -5,7 +5,7 @@ import unicodedata
 from dataclasses import dataclass, replace
 
 from ...common import checks as check
-from ...link import ESTIMATORS
+from ...link import ESTIMATORS, OTHER_USERS
 from ..grids.timing import Timing, check_delay
 from .file_axes import check_axes
 
@@ -17,7 +17,7 @@ _GRID_KEYS = ("num_ofdm_symbols", "num_pilot_symbols", "estimator", "cyclic_pref
 TIME_KEYS = ("speed", "csi_delay", *_GRID_KEYS)
 ZONE_KEYS = ("eve_guard_deg", "h_eve_places")
 EVE_ESTIMATE_KEYS = ("eve_csi_error", "h_eve_estimate")
-_OF_ALL_MODELS = ("csi_error", "eve_csi_error")
+_OF_ALL_MODELS = ("csi_error", "eve_csi_error", "other_users")
 _3GPP = {"num_subcarriers": 24, "subcarrier_spacing": 240e3, "carrier_frequency": 3.5e9}
 _3GPP_TIME = dict.fromkeys(TIME_KEYS) | {"speed": 0.0, "csi_delay": 0.0}
 _NORMAL_PREFIX = 144 / 2048  # of a symbol, in LTE and 5G
@@ -94,6 +94,7 @@ class ChannelSpec:
     h_eve_places: str | None = None
     eve_csi_error: float | None = None
     h_eve_estimate: str | None = None
+    other_users: str | None = None
 
     def __post_init__(self) -> None:
         own = MODELS[self.model]
@@ -167,7 +168,7 @@ class ChannelSpec:
     def identity(self) -> dict[str, object]:
         """The keys, but not the unset ones that an earlier format did not have."""
         keys = {k: v for k, v in vars(self).items() if v or k not in (*_LAYOUT_KEYS, *TIME_KEYS)}
-        later = "eve_guard_deg", "eve_csi_error"  # for which 0 is a value like any other
+        later = "eve_guard_deg", "eve_csi_error", "other_users"  # for which 0 would be a value
         return {k: v for k, v in keys.items() if k not in later or v is not None}
 
     def without_layout(self) -> "ChannelSpec":
@@ -186,6 +187,8 @@ def check_key(name: str, value: object) -> object:
         return check.choice(name, value, MODELS)
     if name == "estimator":
         return check.choice(name, value, ESTIMATORS)
+    if name == "other_users":
+        return check.choice(name, value, OTHER_USERS)
     if name == "csi_delay":
         return check_delay(value)
     if name in _COUNTS:

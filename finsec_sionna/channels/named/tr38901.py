@@ -74,7 +74,7 @@ def draw_rows(
         wanted = slice(max(rows.start - number * size, 0), rows.stop - number * size)
         a, tau = (x[wanted] for x in _chunk(geometry, stream, number))
         parts.append(frequency_response(context.complex(a * scale), context.real(tau), frequencies))
-    blocks = from_receivers(link, xp.concat(parts, 0))
+    blocks = from_receivers(link, xp.concat(parts, 0), xp)
     return with_old_estimate(blocks, spec.timing, spec.eve_csi_error is not None)
 
 

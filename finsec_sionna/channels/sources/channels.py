@@ -126,7 +126,7 @@ class IndependentSource(Source):
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
         bob, eves = self._widened(self._bob(size)), self._widened(self._eves(size))
-        return self._sampling.with_old_estimates(Blocks(bob=as_antennas(bob), eves=eves))
+        return self._sampling.with_old_estimates(Blocks(bob=as_antennas(bob, xp), eves=eves))
 
     def _widened(self, h: Tensor) -> Tensor:
         count = self.num_subcarriers or 1
@@ -162,7 +162,9 @@ class JointSource(Source):
 
     def __call__(self, size: Size) -> Blocks[Tensor]:
         if self._model:
-            return self._sampling.with_old_estimates(from_receivers(self._link, self._model(size)))
+            return self._sampling.with_old_estimates(
+                from_receivers(self._link, self._model(size), xp)
+            )
         parts = self._parts(size)
         _check_rows("source", parts[0], size)
         return self._checked(parts)
@@ -273,10 +275,11 @@ class _Receivers:
             or (len(middle) == 2 and (middle[0] != self._count or self._count == 1))
         ):
             field = "num_bob_ant" if self.name == "bob_channel" else "num_eve_ant"
+            rx = self._count if self._are_users else self._matrix[0]
             raise InputError(
                 f"the output of {self.name} must have shape [B, rx, M] or [B, F, rx, M], or on a "
                 "resource grid [B, T, F, rx, M], with "
-                f"rx = {self._count if self._are_users else self._matrix[0]} ({field}) and M = num_tx_ant = {self._matrix[1]}, "
+                f"rx = {rx} ({field}) and M = num_tx_ant = {self._matrix[1]}, "
                 f"got {list(h.shape)}"
             )
         if middle == [self._count] and self._count > 1 and not self._wideband:
