@@ -189,11 +189,7 @@ class DownlinkStock(Stock):
             spanned = xp.conj(along) * xp.solve_positive(xp.matmul_adjoint(h, h), along)
             outside = xp.sum(power(h_eve, xp), (1, 2)) - xp.real(xp.sum(spanned, (1, 2)))
             jamming = outside[:, None] * ((1 - self.split) / (link.num_tx_ant - users))
-        own = (
-            linalg_ops.diagonal(gains, 0, 1, 2)
-            if xp.NAME == "torch"
-            else linalg_ops.diag_part(gains)
-        )
+        own = (linalg_ops.diagonal if xp.NAME == "torch" else linalg_ops.diag_part)(gains)
         across = power(gains, xp) * xp.constant(1 - np.eye(users), xp.real(gains))
 
         def sinr(g, no):

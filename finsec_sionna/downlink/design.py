@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..backend import NUMPY, host_copy
-from ..backend.arithmetic import adjoint
 from ..backend.protocol import ArrayOps, Tensor
 from ..calibration.result.design import weaknesses_in_words
 from ..calibration.result.sinr_design import SinrDesign
@@ -131,9 +130,9 @@ class DownlinkDesign(BaseDesign):
         zeros. One who is served but is sent no packet keeps his beam, and its power is not used.
         """
         h, is_flat = self._checked(h_estimate)
-        signal, noise = self._station.precoder(h, NUMPY)
-        rows = signal, np.zeros_like(signal[..., :1, :]) if noise is None else noise
-        return Beams(*(adjoint(x[:, 0] if is_flat else x, NUMPY) for x in rows))
+        signal, noise = self._station.precoder(h, NUMPY).columns(NUMPY)
+        columns = signal, np.zeros_like(signal[..., :1]) if noise is None else noise
+        return Beams(*(x[:, 0] if is_flat else x for x in columns))
 
     def _choose_for(self, plan: Plan, xp: ArrayOps) -> tuple[Allocation, Tensor]:
         """The allocation and the index of each user's code, [B, U]."""

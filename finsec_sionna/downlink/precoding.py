@@ -4,14 +4,12 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
-from ..backend.arithmetic import adjoint, diagonal, inverse_root, power, squared_norm, sum_last
+from ..backend.arithmetic import adjoint, diagonal, inverse_root, power, sum_last, trace_product
 from ..backend.protocol import ArrayOps, Tensor
 from ..beamforming.certified import CertifiedBeamformer
 from ..common.records import stored_as
 from ..link import WiretapLink
-from .reception import UserBeams, inverse_with_diagonal
+from .reception import NullSpaceNoise, OwnNoise, UserBeams, inverse_with_diagonal
 from .selection import Selection
 
 _LEAST_RIDGE = 1e-9  # of a user's gain, so that two equal channels leave a matrix with an inverse
@@ -69,7 +67,7 @@ class ZeroForcing:
 
     def _for_all(self, h: Tensor, xp: ArrayOps) -> UserBeams:
         """The beams to each row of `h` that is not all zeros."""
-        gram, m = xp.matmul_adjoint(h, h), self.link.num_tx_ant
+        gram = xp.matmul_adjoint(h, h)
         gains = diagonal(gram, xp)
         is_live = xp.cast(gains > 1e-30, gains)
         ridge, count = _LEAST_RIDGE * gains + (1 - is_live), sum_last(is_live, xp)[..., None]
@@ -80,8 +78,8 @@ class ZeroForcing:
             nulling = rows
             if self.regularization:
                 nulling = xp.matmul(inverse_with_diagonal(gram, ridge, xp), h)
-            spare = xp.constant(np.eye(m), h) - xp.matmul(adjoint(h, xp), nulling)
-            noise, split = xp.fused(lambda spare: self._noise(spare, xp))(spare)
+            scale, split = xp.fused(lambda x, y: self._noise(x, y, xp))(h, nulling)
+            noise = NullSpaceNoise(h, nulling, scale)
 
         def scaled(rows: Tensor, share: Tensor) -> Tensor:
             unit = inverse_root(sum_last(power(rows, xp), xp), xp)[..., 0]
@@ -89,12 +87,13 @@ class ZeroForcing:
 
         return UserBeams(xp.fused(scaled)(rows, split / xp.maximum(count, 1.0)), noise)
 
-    def _noise(self, spare: Tensor, xp: ArrayOps) -> tuple[Tensor, Any]:
-        """The noise's rows and the users' share [B, F, 1], from the projection onto the rest."""
-        scale = inverse_root(squared_norm(spare, xp), xp, 0.5)
+    def _noise(self, h: Tensor, nulling: Tensor, xp: ArrayOps) -> tuple[Tensor, Any]:
+        """The scale of the noise, and the users' share [B, F, 1]."""
+        directions = self.link.num_tx_ant - trace_product(nulling, h, xp)
+        scale = inverse_root(directions, xp, 0.5)
         is_full = xp.cast(scale[..., 0] <= 0, scale)
         split = self.split + (self._full_split - self.split) * is_full
-        return xp.scale(spare, scale * (1 - self.split) ** 0.5), split
+        return scale * (1 - self.split) ** 0.5, split
 
 
 @stored_as("CertifiedPrecoder")
@@ -119,7 +118,7 @@ class OwnPrecoding:
         signal = adjoint(xp.double(signal), xp) * self.split**0.5
         if noise is None or self.split == 1:
             return UserBeams(signal, None)
-        return UserBeams(signal, adjoint(xp.double(noise), xp) * (1 - self.split) ** 0.5)
+        return UserBeams(signal, OwnNoise(adjoint(xp.double(noise), xp) * (1 - self.split) ** 0.5))
 
     def check_unchanged(self) -> None:
         self.beamformer.check_unchanged()

@@ -8,26 +8,78 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..backend.arithmetic import diagonal, power, squared_norm, sum_last, swap_last
+from ..backend.arithmetic import (
+    adjoint,
+    diagonal,
+    power,
+    squared_norm,
+    sum_last,
+    swap_last,
+    times,
+    trace_product,
+)
 from ..backend.protocol import ArrayOps, Tensor
 from ..link import WiretapLink
-from ..transmission import Heard, resolvable, solve
+from ..transmission import Beams, Heard, resolvable, solve
+
+
+class OwnNoise(NamedTuple):
+    """Any artificial noise, as the conjugated beams' `rows` [B, F, A, M] with their powers."""
+
+    rows: Tensor
+
+    def at(self, h: Tensor, xp: ArrayOps) -> Tensor:
+        """What the channels [..., B, F, rx, M] receive of each beam, [..., B, F, rx, A]."""
+        return xp.matmul_adjoint(h, self.rows)
+
+    def share(self, covariance: Tensor, xp: ArrayOps) -> Tensor:
+        """The mean power [B, F] at an antenna with this transmit covariance of mean diagonal 1."""
+        return trace_product(times(self.rows, covariance, xp), self.rows, xp)
+
+
+class NullSpaceNoise(NamedTuple):
+    """The noise scale·(I − servedᴴ·nulling), with the methods of `OwnNoise`, and never formed.
+
+    Attributes:
+        served, nulling: The channels H of the users who are served, and (HHᴴ)⁻¹·H: [B, F, k, M].
+        scale: [B, F, 1, 1].
+    """
+
+    served: Tensor
+    nulling: Tensor
+    scale: Tensor
+
+    def at(self, h: Tensor, xp: ArrayOps) -> Tensor:
+        spanned = xp.matmul(xp.matmul_adjoint(h, self.served), self.nulling)
+        return xp.fused(lambda h, x, scale: xp.scale(h - x, scale))(h, spanned, self.scale)
+
+    def share(self, covariance: Tensor, xp: ArrayOps) -> Tensor:
+        def rest(heard: Tensor, served: Tensor, scale: Tensor) -> Tensor:
+            outside = served.shape[-1] - trace_product(heard, served, xp)
+            return xp.maximum(outside, 0.0) * (scale * scale)[..., 0, 0]
+
+        return xp.fused(rest)(times(self.nulling, covariance, xp), self.served, self.scale)
 
 
 class UserBeams(NamedTuple):
-    """The conjugated beams as rows, in double precision. Their powers add up to at most 1.
+    """The beams of a batch, in double precision. Their powers add up to at most 1.
 
     Attributes:
-        signal: [B, F, U, M], with zeros for a user who is not served.
-        noise: [B, F, A, M], or `None` without artificial noise.
+        signal: The conjugated beams as rows [B, F, U, M], with zeros for a user who is not served.
+        noise: `None` without artificial noise.
     """
 
     signal: Tensor
-    noise: Tensor | None
+    noise: OwnNoise | NullSpaceNoise | None
 
     def powers(self, xp: ArrayOps) -> Tensor:
         """Each user's share of the power, [B, U]."""
         return xp.sum(sum_last(power(self.signal, xp), xp), 1) / self.signal.shape[1]
+
+    def columns(self, xp: ArrayOps) -> Beams:
+        """The beams as matrices [B, F, M, U] and [B, F, M, A]."""
+        identity = xp.constant(np.eye(self.signal.shape[-1]), self.signal)
+        return Beams(adjoint(self.signal, xp), self.noise and self.noise.at(identity, xp))
 
 
 class AtUsers(NamedTuple):
@@ -56,7 +108,7 @@ class AtUsers(NamedTuple):
 def at_users(h: Tensor, beams: UserBeams, no: float, other_users: str, xp: ArrayOps) -> AtUsers:
     h = xp.double(h)
     signal = xp.matmul_adjoint(h, beams.signal)
-    noise = None if beams.noise is None else xp.matmul_adjoint(h, beams.noise)
+    noise = beams.noise and beams.noise.at(h, xp)
     others = 1 - np.eye(h.shape[-2])
 
     def powers(signal: Tensor, noise: Tensor | None) -> AtUsers:
@@ -76,18 +128,18 @@ def at_users(h: Tensor, beams: UserBeams, no: float, other_users: str, xp: Array
 
 def at_eves(h: Tensor, beams: UserBeams, no: float, xp: ArrayOps) -> Tensor:
     """The SINRs [B, U, K, F] of each codeword behind each outside Eve's MMSE filter."""
-    h = xp.double(h)
-    signal = xp.matmul_adjoint(h, beams.signal[:, None])
+    h = xp.transpose(xp.double(h), (1, 0, 2, 3, 4))  # so that the beams hold for all Eves
+    signal = xp.matmul_adjoint(h, beams.signal)
     level = resolvable(no, squared_norm(h, xp), 1, xp)[..., None]
     if beams.noise is None:
         sinrs = xp.sum(power(signal, xp), -2) / level
     elif h.shape[-2] == 1:
-        jamming = sum_last(power(xp.matmul_adjoint(h, beams.noise[:, None]), xp), xp)
+        jamming = sum_last(power(beams.noise.at(h, xp), xp), xp)
         sinrs = power(signal[..., 0, :], xp) / (jamming + level)
     else:
-        inverse = _inverse_covariance(xp.matmul_adjoint(h, beams.noise[:, None]), level, xp)
+        inverse = _inverse_covariance(beams.noise.at(h, xp), level, xp)
         sinrs = xp.sum(xp.real(xp.matmul(inverse, signal) * xp.conj(signal)), -2)
-    return xp.transpose(xp.maximum(sinrs, 0.0), (0, 3, 1, 2))
+    return xp.transpose(xp.maximum(sinrs, 0.0), (1, 3, 0, 2))
 
 
 def heard(

@@ -124,13 +124,13 @@ def radiate(symbols: Tensor, beams: UserBeams, is_sent: Tensor, context: Context
 
     The noise stays on as long as any user `is_sent` [B, U] a packet.
     """
-    signal = xp.scale(xp.conj(xp.cast(beams.signal, symbols)), is_sent[:, None, :, None])
-    x = xp.matmul(swap_last(symbols, xp), signal)
-    if beams.noise is None:
-        return x
-    is_on = xp.amax(is_sent, 1)[:, None, None, None]
-    noise = context.complex_normal([*xp.shape(x)[:-1], beams.noise.shape[-2]])
-    return x + xp.matmul(noise, xp.scale(xp.conj(xp.cast(beams.noise, x)), is_on))
+    signal, noise = beams.columns(xp)
+    signal = xp.scale(xp.cast(signal, symbols), is_sent[:, None, None])
+    x = xp.matmul(signal, symbols)
+    if noise is not None:
+        z = context.complex_normal([*xp.shape(x)[:2], noise.shape[-1], xp.shape(x)[-1]])
+        x = x + xp.matmul(xp.scale(xp.cast(noise, x), xp.amax(is_sent, 1)[:, None, None, None]), z)
+    return swap_last(x, xp)
 
 
 def ideal_outcome(

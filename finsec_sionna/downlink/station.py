@@ -1,7 +1,7 @@
 """All that Alice does with a block's estimate before she picks the rates."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from ..backend.arithmetic import max_last, safe_sqrt, sum_last, swap_last, times, trace_product
@@ -47,9 +47,10 @@ class OutsideEve:
         xp.prepare(self, "_covariance")
         covariance = self._covariance.like(beams.signal, xp)
         rows = beams.signal[..., None, :]
-        sinrs = trace_product(times(rows, covariance, xp), rows, xp) * self.snr
+        signal = xp.fused(partial(trace_product, xp=xp))(times(rows, covariance, xp), rows)
+        sinrs = signal * self.snr
         if beams.noise is not None:
-            noise = trace_product(times(beams.noise, covariance, xp), beams.noise, xp)
+            noise = beams.noise.share(covariance, xp)
             sinrs = sinrs / (1 + noise[..., None] * self.snr)
         return effective_sinr(swap_last(sinrs, xp), xp)
 

@@ -187,13 +187,13 @@ def test_a_user_who_is_served_too_rarely_stays_silent_and_is_named():
 @pytest.mark.parametrize("regularization", [0.0, 1.0])
 def test_the_beams_are_those_of_sionnas_rzf(regularization):
     h = complex_normal(np.random.default_rng(0), 20, 1, 3, 4)
-    signal, noise = ZeroForcing(LINK, 0.6, regularization)(h, NUMPY)
+    signal, noise = ZeroForcing(LINK, 0.6, regularization)(h, NUMPY).columns(NUMPY)
     alpha = np.float64(regularization * 3 * LINK.no_bob)
     theirs = rzf_precoding_matrix(
         xp.from_numpy(h), xp.from_numpy(np.array(alpha)), precision="double"
     )
-    np.testing.assert_allclose(adjoint(signal), 0.2**0.5 * array(theirs), atol=1e-6)
-    np.testing.assert_allclose(h @ adjoint(noise), 0, atol=1e-6)
+    np.testing.assert_allclose(signal, 0.2**0.5 * array(theirs), atol=1e-6)
+    np.testing.assert_allclose(h @ noise, 0, atol=1e-6)
     np.testing.assert_allclose(np.sum(np.abs(noise) ** 2, axis=(2, 3)), 0.4)
 
 
@@ -203,12 +203,12 @@ def test_any_choice_of_users_has_finite_beams_of_at_most_unit_power(m, users, sc
     h = scale * complex_normal(np.random.default_rng(seed), 4, 2, users, m)
     h[0], h[1, :, 0], h[2, :, 1] = 0, 0, h[2, :, 0]
     selection = Selection(link, "curious", link.no_bob, (0.5,) * min(m, users))
-    signal, noise = ZeroForcing(link, 0.5, 0.0, selection)(h, NUMPY)
-    total = np.sum(np.abs(np.concatenate([signal, noise], -2)) ** 2, axis=(2, 3))
+    signal, noise = ZeroForcing(link, 0.5, 0.0, selection)(h, NUMPY).columns(NUMPY)
+    total = np.sum(np.abs(np.concatenate([signal, noise], -1)) ** 2, axis=(2, 3))
     np.testing.assert_allclose(total[signal.any(axis=(2, 3))], 1, atol=1e-6)
     assert total.max() <= 1 + 1e-6
     assert signal[3].any()
-    assert np.all(np.count_nonzero(np.abs(signal).sum(axis=(1, 3)), axis=1) <= m)
+    assert np.all(np.count_nonzero(np.abs(signal).sum(axis=(1, 2)), axis=1) <= m)
 
 
 @pytest.mark.parametrize("num_users", [2, 5])
