@@ -298,6 +298,36 @@ def optimizer():
     report("SecrecyOptimizer / Algorithm 1", ratio, 10_000, f"{BLOCKS / ours:,.0f} blocks/s")
 
 
+def audit():
+    """The baseline is one complex matrix product and a log-sum-exp, over what fits in the cache."""
+    logsumexp = xp.torch.logsumexp if ON_TORCH else xp.tf.reduce_logsumexp
+    for secret_bits, random_bits, count in ((4, 3, 100_000), (4, 12, 2000), (10, 10, 200)):
+        secrets, n, rng = 2**secret_bits, 16, np.random.default_rng(0)
+        table = (
+            rng.normal(size=(secrets << random_bits, n, 2)).astype(np.float32) @ [1, 1j] / 2**0.5
+        )
+        words, rows = CONTEXT.complex(table), max(2**22 // len(table), 8)
+        energies = xp.sum(xp.real(words * xp.conj(words)), 1)
+
+        def plain(words, energies, rows=rows, secrets=secrets):
+            y = xp.take(words, CONTEXT.integers(words.shape[0], [rows]))
+            y = y + CONTEXT.complex_normal(y.shape)
+            logs = 2 * xp.real(xp.matmul_adjoint(y, words)) - energies
+            logs = logsumexp(xp.reshape(logs, (rows, secrets, -1)), 2)
+            logs = logs - logsumexp(logs, 1)[:, None]
+            p = xp.exp(logs)
+            return xp.sum(p * logs, 1), xp.sum(xp.maximum(p - 1 / secrets, 0.0), 1), xp.amax(p, 1)
+
+        def encoder(secret, random, table=table):
+            bits = np.hstack([secret, random])
+            return table[(bits @ 2.0 ** np.arange(bits.shape[1])).astype(int)]
+
+        ours = partial(layers.audit, encoder, secret_bits, random_bits, 1.0, count, progress=False)
+        mine, baseline = race(ours, fastest(plain, words, energies, compile_torch=False), rounds=5)
+        work = f"audit of 2^{secret_bits + random_bits} words / product and log-sum-exp"
+        report(work, baseline / rows * count / mine, 1, f"{count / mine:,.0f} receptions/s")
+
+
 def design():
     for scheme in ("adaptive", "nonadaptive"):
         ours, baseline = race(
@@ -415,7 +445,7 @@ def campaign():
 
 if __name__ == "__main__":
     every = link, steered, informed, robust, downlink, streams, symbols, optimizer, design
-    every += calibration, proof, zone, decoder, coded, grid, coded_start, precoder, campaign
+    every += audit, calibration, proof, zone, decoder, coded, grid, coded_start, precoder, campaign
     rows = {row.__name__: row for row in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(rows)}")

@@ -17,6 +17,7 @@ from .downlink import listeners as _listeners  # noqa: F401, likewise
 from .link import WiretapLink
 from .theory.decoding import capacity, dispersion, success_probability
 from .theory.leakage import leakage_probability, redundancy_rate
+from .theory.leaked_bits import leaked_bits_bound
 from .theory.secrecy_bound import secrecy_bound
 from .theory.secrecy_rate import secrecy_rate, secure_error_probability
 from .zones import worst_places as _worst_places  # noqa: F401, likewise
@@ -30,6 +31,7 @@ __all__ = [
     "capacity",
     "dispersion",
     "leakage_probability",
+    "leaked_bits_bound",
     "load_design",
     "optimize",
     "optimize_blocklength",

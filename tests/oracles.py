@@ -125,3 +125,32 @@ def information_density(snr, m):
     y = points[:, None] + noise
     mixture = special.logsumexp(-((y[..., None] - points) ** 2) / 2, axis=-1, b=1 / len(points))
     return (-(noise**2) / 2 - mixture).ravel(), special.softmax(-(noise**2) / 2 + 0 * y).ravel()
+
+
+def block_law(snr, n, m, size=6000):
+    """The law of a block's information density, by direct convolution: no transform, no table."""
+
+    def on_grid(values, mass, step):
+        values, mass = values[mass > 1e-22], mass[mass > 1e-22]
+        step = step or max(np.ptp(values), 1e-9) / size
+        index, share = np.divmod((values.max() - values) / step, 1)
+        index = index.astype(int)
+        mass = np.bincount(np.r_[index, index + 1], np.r_[mass * (1 - share), mass * share])
+        return values.max(), step, mass / mass.sum()
+
+    def add(a, b):
+        start, step, mass = on_grid(*a, None)
+        other, _, other_mass = on_grid(*b, step)
+        mass = np.convolve(mass, other_mass)
+        return start + other - step * np.arange(len(mass)), mass
+
+    law = one = information_density(snr, m)
+    for bit in f"{n if m is None else 2 * n:b}"[1:]:
+        law = add(law, law)
+        if bit == "1":
+            law = add(law, one)
+    values, mass = law[0][::-1], law[1][::-1]
+    if np.ptp(values) > 300:  # resolve the theorem's own scale of one nat
+        fine = np.arange(values[0], values[-1], 0.05)
+        return fine, special.softmax(np.interp(fine, values, np.log(np.maximum(mass, 1e-300))))
+    return law

@@ -86,3 +86,13 @@ def test_every_user_keeps_his_error_limit_in_sionnas_own_chain(example):
     for is_sent, is_lost in found["results"]:
         assert is_sent.mean() > 0.5
         assert_at_most(is_lost[is_sent], found["LINK"].max_error)
+
+
+@pytest.mark.slow
+def test_the_wiretap_autoencoder_beats_the_polar_code_on_both_counts(example):
+    found = example("wiretap_autoencoder")
+    assert found["polar"] == (pytest.approx(0.306, abs=0.005), pytest.approx(2.2e-3, rel=0.15))
+    bits, error = found["learned"][30]
+    assert (bits <= 0.28, error <= 1e-3) == (True, True)
+    leaked = [bits for bits, _ in found["on_fading"].values()]
+    assert leaked == sorted(leaked, reverse=True)

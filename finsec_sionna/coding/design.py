@@ -16,11 +16,11 @@ from ..common.checks import Array, InputError, array
 from ..common.records import stored_as
 from ..design.allocation import Allocation, Policy, mean_gain, on_off
 from ..design.base import BaseDesign, refuse_nan
-from ..design.optimize import ExactDesign
+from ..design.optimize import ExactDesign, SentBlocks
 from ..link import WiretapLink, fixed_split, message_rate, num_symbols, secret_in_words
 from ..theory.decoding import TO_DB
 from ..theory.gain_law import gain_law
-from ..theory.leakage import leakage_probability, redundancy_rate
+from ..theory.leakage import redundancy_rate
 from ..theory.modulation import Modulation, Points, square_or_gaussian
 from ..theory.points import leakage_excess
 from ..theory.table import Constant
@@ -174,7 +174,7 @@ class CodedDesign(WithCodes, ExactDesign):
     """What a `CodedLink` does, and the throughput that the measured error rates predict for it.
 
     It has all that a `Design` has, for QAM input, and the following. With your own constellation
-    the leakage is that of Gaussian input, and `secrecy_bound` is `None`.
+    the leakage is that of Gaussian input, and both proven bounds are `None`.
 
     Attributes:
         codes: A `MeasuredCode` for each code considered.
@@ -221,24 +221,23 @@ class CodedDesign(WithCodes, ExactDesign):
         """The lower edge of each gain bin."""
         return 10 * math.log10(self.threshold) + _BIN_DB * np.arange(len(self._policy.choices))
 
-    def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
-        if not self.throughput or (model == "proven" and self._points):
-            return np.empty(0), np.empty(0)
-        table, link = self._policy.choices, self.link
-        distinct, back = np.unique(table, axis=0, return_inverse=True)
-        choices, values = _Choices(*distinct.T), np.empty(len(distinct))
+    @property
+    def _has_proof(self) -> bool:
+        return not self._points
+
+    def _sent_blocks(self) -> list[SentBlocks]:
+        if not self.throughput:
+            return []
+        distinct, back = np.unique(self._policy.choices, axis=0, return_inverse=True)
+        weights = np.bincount(back.ravel(), _bin_masses(self.link, self._edges_db))
+        choices, groups = _Choices(*distinct.T), []
         modulations = [self.codes[int(i)].modulation for i in choices.code]
-        for m in set(modulations):
+        for m in dict.fromkeys(modulations):
             uses_it = np.array([each == m for each in modulations])
-            mine = choices.at(uses_it)
-            values[uses_it] = leakage_probability(
-                link,
-                mine.random_bits / link.blocklength,
-                mine.power_fraction,
-                num_bits_per_symbol=square_or_gaussian(m),
-                model=model,
-            )
-        return values, np.bincount(back.ravel(), _bin_masses(link, self._edges_db))
+            _, phi, *bits = choices.at(uses_it)
+            rates = (x / self.link.blocklength for x in bits)
+            groups.append(SentBlocks(square_or_gaussian(m), weights[uses_it], phi, *rates))
+        return groups
 
 
 def optimize_coded(

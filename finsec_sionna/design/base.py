@@ -1,7 +1,9 @@
 """What every kind of design has: a policy, a summary, a file, and no NaN."""
 
+import decimal
 import importlib
 import json
+import math
 import os
 import warnings
 from dataclasses import fields, is_dataclass
@@ -41,8 +43,10 @@ class BaseDesign:
     _estimator = "perfect"  # the name of Bob's
     _is_for_a_grid = False
     eve_estimate_error: float | None = None
-    leakage: Any  # this and the next are a field or a property, and `None` if nothing is sent
+    leakage: Any  # this and the next three are a field or a property, and `None` if nothing is sent
     secrecy_bound: Any
+    leaked_bits_bound: Any
+    _secret_bits: Any  # the mean of a packet that is sent
     loss: Any  # a property
     loss_interval: Any = None  # a field or a property, where the loss is an estimate
 
@@ -57,7 +61,8 @@ class BaseDesign:
         title += f", {link.num_secret_bits} secret bits" if link.num_secret_bits else ""
         if self.reason:
             return "\n  ".join([title, f"Nothing is sent, because {self.reason}.", *self._limits()])
-        lines = [title, *self._figures(), *self._delivery(), *self._knowledge(), *self._limits()]
+        lines = [title, *self._figures(), *self._bits_in_words(), *self._delivery()]
+        lines += [*self._knowledge(), *self._limits()]
         if caution := bound_caution(self.secrecy_bound, self.leakage, link.max_leakage):
             lines.append(f"Note that {caution}.")
         return "\n  ".join(lines)
@@ -138,6 +143,16 @@ class BaseDesign:
     def _figures(self) -> list[str]:
         """The lines of the summary, if anything is sent."""
         raise NotImplementedError
+
+    def _bits_in_words(self) -> list[str]:
+        if (bits := self.leaked_bits_bound) is None:
+            return []
+        rounded_up = float(decimal.Context(2, decimal.ROUND_CEILING).create_decimal(repr(bits)))
+        most = min(rounded_up, math.ceil(self._secret_bits))
+        return [
+            f"Eve learns at most {most:g} of {self._secret_bits:.0f} secret bits a packet, on "
+            "average, by a proven bound."
+        ]
 
     def _delivery(self) -> list[str]:
         """How many packets are sent, and how many lost."""

@@ -1,9 +1,10 @@
 """The design of a link: its throughput-optimal threshold, power split and rates."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,11 +18,23 @@ from ..theory.bob import gains_above, mean_loss
 from ..theory.decoding import margin, moments, success_probability
 from ..theory.gain_law import gain_law
 from ..theory.leakage import leakage_probability
+from ..theory.leaked_bits import mean_leaked_bits
+from ..theory.modulation import Modulation
 from .allocation import Allocation
 from .base import BaseDesign, refuse_nan
 from .rayleigh import RayleighPolicy, is_eve_unstoppable
 
 _RAREST_PACKET = 1e-12  # a fixed message that could be sent less often counts as not fitting
+
+
+class SentBlocks(NamedTuple):
+    """Kinds of transmitted block with one `modulation` for Eve, and how often each occurs."""
+
+    modulation: Modulation
+    weights: Array
+    power_fraction: Array
+    secrecy_rate: Array
+    redundancy_rate: Array
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -51,15 +64,48 @@ class ExactDesign(BaseDesign):
 
         It is `None` if there are none. Only `leakage_model="proven"` keeps it within δ.
         """
-        return self._mean(*self._weighted_leakages("proven"))
+        return self._mean(*self._weighted_leakages("proven")) if self._has_proof else None
+
+    @cached_property
+    def leaked_bits_bound(self) -> float | None:
+        """The proven bound on the bits that Eve learns of a packet, averaged likewise."""
+
+        def bits(blocks: SentBlocks) -> Array:
+            secret_bits = blocks.secrecy_rate * self.link.blocklength
+            given = blocks.redundancy_rate, blocks.power_fraction, secret_bits
+            return mean_leaked_bits(self.link, *given, blocks.modulation)
+
+        return self._mean(*self._weighted(bits)) if self._has_proof else None
+
+    @property
+    def _secret_bits(self) -> float | None:
+        return self._mean(*self._weighted(lambda x: x.secrecy_rate * self.link.blocklength))
 
     @cached_property
     def _leakages(self) -> tuple[Array, Array]:
         return self._weighted_leakages("exact")
 
-    def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
-        """The leakage of each kind of transmitted block, and how often it occurs."""
+    @property
+    def _has_proof(self) -> bool:
+        """Whether the proven bounds cover the design's symbols."""
+        return True
+
+    def _sent_blocks(self) -> list[SentBlocks]:
+        """The kinds of transmitted block, by their modulation."""
         raise NotImplementedError
+
+    def _weighted(self, figure: Callable[[SentBlocks], Array]) -> tuple[Array, Array]:
+        """A figure of each kind of transmitted block, and how often that kind occurs."""
+        groups = self._sent_blocks()
+        values, weights = [figure(x) for x in groups], [x.weights for x in groups]
+        return np.concatenate([[], *values]), np.concatenate([[], *weights])
+
+    def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
+        def leakages(blocks: SentBlocks) -> Array:
+            given = self.link, blocks.redundancy_rate, blocks.power_fraction
+            return leakage_probability(*given, num_bits_per_symbol=blocks.modulation, model=model)
+
+        return self._weighted(leakages)
 
     def _mean(self, leakages: Array, weights: Array) -> float | None:
         refuse_nan("leakage", leakages)
@@ -127,10 +173,10 @@ class Design(ExactDesign):
         gains, _ = gains_above(self.link, self.threshold, 2)
         return float(np.max(self.allocate(gains).secrecy_rate, initial=0))
 
-    def _weighted_leakages(self, model: str) -> tuple[Array, Array]:
+    def _sent_blocks(self) -> list[SentBlocks]:
         gain, weights = gains_above(self.link, math.inf if self.reason else self.threshold, 161)
-        on, _, phi, _, redundancy = map(np.asarray, self.allocate(gain))
-        return leakage_probability(self.link, redundancy[on], phi[on], model=model), weights[on]
+        on, _, *settings = map(np.asarray, self.allocate(gain))
+        return [SentBlocks(None, weights[on], *(x[on] for x in settings))]
 
 
 def optimize(link: WiretapLink, scheme: str = "adaptive") -> Design:

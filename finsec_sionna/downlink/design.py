@@ -110,6 +110,15 @@ class DownlinkDesign(BaseDesign):
         return self._over_packets("secrecy_bound")
 
     @property
+    def leaked_bits_bound(self) -> float | None:
+        """The mean of the users' `leaked_bits_bound` over all packets, where they have one."""
+        return self._over_packets("leaked_bits_bound")
+
+    @property
+    def _secret_bits(self) -> float | None:
+        return self._over_packets("_secret_bits")
+
+    @property
     def reason(self) -> str | None:  # type: ignore[override]
         """Why nothing is sent to anyone, if so."""
         is_silent = all(user.reason for user in self.users)

@@ -6,7 +6,7 @@ from ..calibration import budget
 from ..link import MAX_USERS, WiretapLink
 
 _KEPT_BYTES = 2**29  # of SINRs; if all users' would take more, the draws are gone through again
-_MOST_BLOCKS = 2 * 10**6  # by default
+_MOST_BLOCKS, _MOST_TURNS = 2 * 10**6, 4  # by default: in all, and over the draws for one user
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,9 @@ class Sizes:
     def usual_blocks(self, confidence: float, is_slow: bool) -> int:
         """More than for one user, where the users have to take turns."""
         usual = budget.usual_blocks(self.link, self.users_confidence(confidence), is_slow)
-        return budget.round_up(max(min(usual / self.served_share, _MOST_BLOCKS), usual))
+        return budget.round_up(
+            max(min(usual / max(self.served_share, 1 / _MOST_TURNS), _MOST_BLOCKS), usual)
+        )
 
     def most_blocks(self, is_coded: bool) -> int:
         return budget.most_blocks(self.users_link, self.num_subcarriers, is_coded)

@@ -17,6 +17,7 @@ from ..calibration.leakage_map import leakage_map
 from ..calibration.result.design import CalibratedDesign
 from ..channels.shapes import Channels, InformedChannels
 from ..channels.sinrs import Sinrs
+from ..coding.audit import audit
 from ..coding.chain import CodedOutcome
 from ..coding.packets import PacketHeader
 from ..design.allocation import Allocation
@@ -38,6 +39,7 @@ from .layered_ldpc_decoder import LayeredLDPCDecoder
 from .legitimate_receiver import LegitimateReceiver
 from .matched_beamformer import MatchedBeamformer
 from .ofdm_precoder import OFDMANPrecoder
+from .optimal_eavesdropper import OptimalEavesdropper
 from .optimizer import SecrecyOptimizer
 from .packet_decoder import PacketDecoder
 from .packet_encoder import PacketEncoder
@@ -71,6 +73,7 @@ __all__ = [
     "MMSEEavesdropper",
     "MatchedBeamformer",
     "OFDMANPrecoder",
+    "OptimalEavesdropper",
     "Outcome",
     "PacketDecoder",
     "PacketEncoder",
@@ -85,6 +88,7 @@ __all__ = [
     "WiretapChannel",
     "WiretapDecoder",
     "WiretapEncoder",
+    "audit",
     "calibrate",
     "leakage_map",
     "load_design",

@@ -27,6 +27,7 @@ class WiretapEncoder(BaseLayer):
         bits: Zeros and ones, [..., k_s].
         diagonals: Optional zeros and ones [..., k_s + k_r] that give each block its own public
             matrix T[i, j] = diagonals[k_s + j − i], as the proven bound needs.
+        random_bits: Optional zeros and ones [..., k_r] in place of fresh ones, as `audit` needs.
 
     Returns:
         [..., k_s + k_r], for any Sionna encoder.
@@ -44,10 +45,19 @@ class WiretapEncoder(BaseLayer):
         self._seed = check.integer("seed", seed, 0)
         self._hash = seeded_hash(self._seed, self._num_secret_bits + self._num_random_bits)
 
-    def call(self, bits: TensorLike, diagonals: TensorLike | None = None) -> Tensor:
+    def call(
+        self,
+        bits: TensorLike,
+        diagonals: TensorLike | None = None,
+        random_bits: TensorLike | None = None,
+    ) -> Tensor:
         inputs = Inputs(self._context)
         secret = inputs.bits("bits", bits, self._num_secret_bits)
         random = self._context.bits([*xp.shape(secret)[:-1], self._num_random_bits])
+        if random_bits is not None:
+            given = inputs.bits("random_bits", random_bits, self._num_random_bits)
+            inputs.same_shape("random_bits", given, random)
+            random = given
         return self._mix(inputs, xp.concat([secret, random], -1), diagonals)
 
     def draw_diagonals(self, batch_size: Size) -> Tensor:

@@ -1,5 +1,6 @@
 """From SINRs and rates to the chances that Bob decodes and that the block leaks."""
 
+from collections.abc import Callable
 from typing import Generic, NamedTuple
 
 import numpy as np
@@ -10,8 +11,7 @@ from ..common.checks import Array
 from ..link import WiretapLink, num_symbols
 from ..theory.decoding import codeword_moments, margin, normal_cdf
 from ..theory.modulation import Modulation, square_or_gaussian
-from ..theory.secrecy_bound import bound_at
-from ..theory.subcarrier_bound import spread_bound
+from ..theory.secrecy_bound import distance_at
 from .reception import Heard
 
 _NEGLIGIBLE = 1e-3  # of δ: below it, Chernoff's bound may stand in for the proven one
@@ -60,13 +60,15 @@ def judge(
 
 
 def proven_bound(
-    link: WiretapLink, eves: Array, redundancy_rate: Array, modulation: Modulation
+    link: WiretapLink,
+    eves: Array,
+    redundancy_rate: Array,
+    modulation: Modulation,
+    bound: Callable[..., Array] = distance_at,
 ) -> Array:
-    """The proven bound [B] of the strongest Eve, for her SINRs [B, K, F·S], in NumPy."""
+    """A proven `bound` [B] of the strongest Eve, for her SINRs [B, K, F·S], in NumPy."""
     n, rate = num_symbols(link), redundancy_rate[:, None] / link.num_streams
-    if eves.shape[-1] == 1:
-        return np.max(bound_at(eves[..., 0], n, rate, modulation), axis=1)
-    return np.max(spread_bound(eves, n, rate, modulation, _NEGLIGIBLE * link.max_leakage), axis=1)
+    return np.max(bound(eves, n, rate, modulation, _NEGLIGIBLE * link.max_leakage), axis=1)
 
 
 def eves_modulation(modulation: Modulation, num_streams: int) -> Modulation:

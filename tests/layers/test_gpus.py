@@ -162,6 +162,7 @@ CASES = {
         lambda: layers.SecureLink(LINK, channel=noisy_channel(), design=calibrated(own_beams)),
         5,
     ),
+    "OptimalEavesdropper": (layers.OptimalEavesdropper, np.ones((2, 2, 4)), np.ones((5, 2))),
     "OFDMANPrecoder": (
         lambda: layers.OFDMANPrecoder(ResourceGrid(3, 8, 30e3)),
         np.ones((5, 1, 1, 3, 8)),

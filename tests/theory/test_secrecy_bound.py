@@ -6,42 +6,14 @@ import oracles
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import integrate, optimize, special, stats
+from oracles import block_law
+from scipy import integrate, optimize, stats
 from support import DATA, assert_mean, make_link
 
 import finsec_sionna as fs
 
 REFERENCE = json.loads((DATA / "bounds.json").read_text())
 LN2 = math.log(2)
-
-
-def block_law(snr, n, m, size=6000):
-    """The law of a block's information density, by direct convolution: no transform, no table."""
-
-    def on_grid(values, mass, step):
-        values, mass = values[mass > 1e-22], mass[mass > 1e-22]
-        step = step or max(np.ptp(values), 1e-9) / size
-        index, share = np.divmod((values.max() - values) / step, 1)
-        index = index.astype(int)
-        mass = np.bincount(np.r_[index, index + 1], np.r_[mass * (1 - share), mass * share])
-        return values.max(), step, mass / mass.sum()
-
-    def add(a, b):
-        start, step, mass = on_grid(*a, None)
-        other, _, other_mass = on_grid(*b, step)
-        mass = np.convolve(mass, other_mass)
-        return start + other - step * np.arange(len(mass)), mass
-
-    law = one = oracles.information_density(snr, m)
-    for bit in f"{n if m is None else 2 * n:b}"[1:]:
-        law = add(law, law)
-        if bit == "1":
-            law = add(law, one)
-    values, mass = law[0][::-1], law[1][::-1]
-    if np.ptp(values) > 300:  # resolve the theorem's own scale of one nat
-        fine = np.arange(values[0], values[-1], 0.05)
-        return fine, special.softmax(np.interp(fine, values, np.log(np.maximum(mass, 1e-300))))
-    return law
 
 
 def theorem(law, random_bits):

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 from ...common.checks import Array
 from ...link import WiretapLink
 from ...theory.decoding import MAX_SINR, margin, moments
+from ...theory.leaked_bits import bits_at
 from ...theory.modulation import Modulation
 from ...theory.secrecy_bound import bound_at
 from ...transmission import Grid, proven_bound
@@ -39,6 +40,10 @@ class Metric:
     ) -> Array:
         """The metric [B], for Eve's SINRs [B, K, F·S] and her `leakage` at this redundancy rate."""
         return leakage
+
+    def has_proof(self, is_flat: bool) -> bool:
+        """Whether the draws keep all that the proven bounds need to know of Eve."""
+        return is_flat
 
     def bound_figures(
         self, flat_bound: Callable[[], float | None], mean: float, high: float
@@ -79,6 +84,18 @@ class ProvenBound(Metric):
         self, flat_bound: Callable[[], float | None], mean: float, high: float
     ) -> Bounds:
         return mean, high
+
+    def has_proof(self, is_flat: bool) -> bool:
+        return True
+
+
+class LeakedBits(Metric):
+    """The proven bound on the bits that Eve learns. Designs only report it."""
+
+    def of_blocks(
+        self, link: WiretapLink, leakage: Array, sinrs: Array, rate: Array, modulation: Modulation
+    ) -> Array:
+        return proven_bound(link, sinrs, rate, modulation, bits_at)
 
 
 def metric_for(link: WiretapLink) -> Metric:

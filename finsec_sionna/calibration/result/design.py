@@ -46,6 +46,8 @@ class CalibratedDesign(BaseDesign):
         secrecy_bound: The measured mean of the proven bound; on subcarriers or streams it is
             `None` unless `leakage_model="proven"`. With your own constellation it is `None`.
         secrecy_bound_high: The bound's certified upper limit, under `leakage_model="proven"` only.
+        leaked_bits_bound: The measured mean of the proven bound on the bits that Eve learns of a
+            packet. It is `None` where `secrecy_bound` is, and in a design from before version 0.5.
         num_blocks: The distinct draws used: half to fit, and half to certify.
         independent_rows: `None`, unless the draws were found to depend on each other. Then about
             this many were independent, and the certificate is for these rows only.
@@ -87,6 +89,8 @@ class CalibratedDesign(BaseDesign):
     loss_interval: tuple[float, float] | None = None
     cautions: tuple[str, ...] = ()
     eve_estimate_error: float | None = None
+    leaked_bits_bound: float | None = None
+    _secret_bits: float | None = None
     _estimator: str = "perfect"
     _csi_delay: float = 0.0
     _is_for_a_grid: bool = False

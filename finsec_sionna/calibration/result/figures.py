@@ -10,7 +10,7 @@ from ...common.checks import Array
 from ...theory.intervals import Estimate, estimate
 from ...zones.findings import Findings
 from ..draws import Draws
-from ..fitting.metric import ProvenBound
+from ..fitting.metric import LeakedBits, ProvenBound
 from ..fitting.plan import Menu, Plan
 from ..testing.certificate import Certificate
 from ..testing.trial import Sent, Trial
@@ -41,13 +41,16 @@ class DesignMaker:
     ) -> CalibratedDesign:
         """The design with the policy that passed in this `trial`."""
         policy, sent, leakage_high, metric_high, error_high = certificate
+        metric = self.plan.fit.problem.metric
+        is_flat = policy.num_subcarriers == policy.link.num_streams == 1
+        has_proof = metric.has_proof(is_flat) and not any(code.points for code in self.plan.codes)
+        secret_bits, leaked = sent.secrecy_rate * policy.link.blocklength, None
+        if has_proof:
+            leaked = float(np.minimum(trial(policy, LeakedBits()).metric, secret_bits).mean())
 
         def flat_bound() -> float | None:
-            is_flat = policy.num_subcarriers == policy.link.num_streams == 1
-            has_proof = is_flat and not any(code.points for code in self.plan.codes)
             return float(trial(policy, ProvenBound()).metric.mean()) if has_proof else None
 
-        metric = self.plan.fit.problem.metric
         bound, bound_high = metric.bound_figures(flat_bound, float(sent.metric.mean()), metric_high)
         throughput = _delivered(sent, sent.secrecy_rate, trial.size)
         packets = _delivered(sent, np.ones(sent.size), trial.size)
@@ -66,6 +69,8 @@ class DesignMaker:
             error_high=error_high,
             secrecy_bound=bound,
             secrecy_bound_high=bound_high,
+            leaked_bits_bound=leaked,
+            _secret_bits=float(secret_bits.mean()),
             _findings=findings,
             _policy=policy,
         )

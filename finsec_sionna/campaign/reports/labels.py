@@ -62,6 +62,7 @@ MEASURED = {
     "ber_eve": "Eve's bit error rate",
     "transmit_probability": "Share of blocks sent",
     "secrecy_bound": "Proven secrecy bound",
+    "leaked_bits_bound": "Bound on the bits that Eve learns",
     "least_user_throughput": "Throughput of the worst user (bit/use)",
     "threshold": "Threshold on Bob's gain",
 }

@@ -81,7 +81,9 @@ def _row(title: str, point: Point, total: Batch) -> Row:
     later |= {name: estimates.pop(name) for name in ("bler_bob_low", "bler_bob_high")}
     losses = {name: estimates.pop(name) for name in ("loss", "loss_low", "loss_high")}
     bler_bob, bound = estimates.pop("bler_bob"), prediction.secrecy_bound
+    leaked_bits = prediction.leaked_bits_bound
     if point.is_off_its_channel:
+        leaked_bits = _ratio(counts.leaked_bits_sum, counts.num_transmitted)
         bound = _ratio(counts.bound_sum, counts.num_transmitted)
     throughputs = prediction.throughput_interval or (None, None)
     leakages = prediction.leakage_interval or (None, None)
@@ -143,7 +145,8 @@ def _row(title: str, point: Point, total: Batch) -> Row:
         "loss_predicted": prediction.loss,
     }
     row["loss_predicted_low"], row["loss_predicted_high"] = prediction.loss_interval or (None, None)
-    return row | last_keys | {"num_users": point.num_users} | _of_each_user(counts)
+    row |= last_keys | {"num_users": point.num_users} | _of_each_user(counts)
+    return row | {"leaked_bits_bound": leaked_bits}
 
 
 def _of_each_user(counts: Counts) -> Row:

@@ -54,6 +54,7 @@ def design_data(design: Design) -> dict[str, Any]:
         "reason": design.reason,
         "secrecy_bound": design.secrecy_bound,
         "loss": design.loss,
+        "leaked_bits_bound": design.leaked_bits_bound,
         "blocks": [
             {k: float(np.asarray(v)[i]) for k, v in settings.items()} for i in range(len(gains))
         ],

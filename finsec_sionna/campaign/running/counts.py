@@ -14,7 +14,9 @@ from ...common.checks import Array
 from ...design.estimates import on_host
 from ...design.outcome import Outcome
 from ...downlink.simulation import CodedDownlinkOutcome, DownlinkOutcome
-from ...theory.secrecy_bound import bound_at
+from ...theory.leaked_bits import bits_at
+from ...theory.modulation import Modulation
+from ...theory.secrecy_bound import distance_at
 from ...transmission import Heard, judge
 from ..scenario.point import Point
 from ..store.batches import Counts
@@ -82,23 +84,27 @@ def _counts(
         "num_secret_bits": 0,
     }
     if point.is_off_its_channel and point.num_elements == 1:
-        sums["bound_sum"] = _bound_sum(point, outcome, codes)
+        sums |= _bound_sums(point, outcome, codes)
     return Counts.model_validate(
         {k: x if x is None else float(x) for k, x in (sums | more).items()}
     )
 
 
-def _bound_sum(
+def _bound_sums(
     point: Point, outcome: Outcome | CodedOutcome, codes: Sequence[MeasuredCode]
-) -> float:
+) -> dict[str, float]:
+    """The sums of both proven bounds over the blocks that were sent."""
     on, _, _, secrecy, redundancy = map(on_host, outcome.allocation)
     sinr, n = on_host(outcome.sinr_eve), point.link.blocklength
-    if not isinstance(outcome, CodedOutcome):
-        return float(bound_at(sinr[on > 0], n, redundancy[on > 0], None).sum())
-    k, m, total = np.rint((secrecy + redundancy) * n), on_host(outcome.num_bits_per_symbol), 0.0
-    for size, qam in {
-        (c.num_info_bits, c.num_bits_per_symbol): c.modulation for c in codes
-    }.items():
-        if (mine := (k == size[0]) & (m == size[1])).any():
-            total += bound_at(sinr[mine], n, redundancy[mine], qam).sum()
-    return total
+    groups: list[tuple[Array, Modulation]] = [(on > 0, None)]
+    if isinstance(outcome, CodedOutcome):
+        k, m = np.rint((secrecy + redundancy) * n), on_host(outcome.num_bits_per_symbol)
+        kinds = {(c.num_info_bits, c.num_bits_per_symbol): c.modulation for c in codes}
+        groups = [((k == size) & (m == order), qam) for (size, order), qam in kinds.items()]
+    distance = bits = 0.0
+    for mine, qam in groups:
+        if mine.any():
+            given = sinr[mine, None], n, redundancy[mine], qam
+            distance += distance_at(*given).sum()
+            bits += np.minimum(bits_at(*given), secrecy[mine] * n).sum()
+    return {"bound_sum": distance, "leaked_bits_sum": bits}

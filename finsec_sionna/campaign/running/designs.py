@@ -90,6 +90,7 @@ def _prediction(design: BaseDesign) -> Prediction:
         **figures,
         transmit_probability=design.transmit_probability,
         throughput=design.throughput,
+        leaked_bits_bound=design.leaked_bits_bound,
         loss=design.loss,
         loss_interval=design.loss_interval,
         max_rate=design._max_rate() if design.throughput else 0.0,

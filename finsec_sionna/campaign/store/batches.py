@@ -35,8 +35,9 @@ class Counts(_Record):
     # Of Bob's error probability, with the ideal code. Format 1 lacks them.
     error_sum: float | None = None
     error_squares: float | None = None
-    # Of the proven bound, where the design's own figure is for another channel.
+    # Of the proven bounds, where the design's own figures are for another channel.
     bound_sum: float | None = None
+    leaked_bits_sum: float | None = None
     # Of each user of a downlink. The sums above are then over the packets of all users.
     user_throughput_sums: list[float] | None = None
     user_transmitted: list[float] | None = None
@@ -67,6 +68,7 @@ class Prediction(_Record):
     # Format 3 lacks these.
     loss: float | None = None
     loss_interval: tuple[float, float] | None = None
+    leaked_bits_bound: float | None = None  # which format 4 lacks
 
     def agrees_with(self, other: Self) -> bool:
         """Whether both are of one design, but for the rounding of another machine."""
