@@ -5,6 +5,7 @@ need no training, since Bob and Eve both weigh every word. The loss is Eve's bit
 times the bits that Bob lacks, and the weight traces the trade-off. A polar code is the baseline.
 """
 
+import logging
 from functools import reduce
 
 import matplotlib.pyplot as plt
@@ -74,7 +75,7 @@ def audited(encoder, sinr_bob=SINR_BOB, sinr_eve=SINR_EVE):
 
 def behind_artificial_noise(power_fraction):
     """Samples of both SINRs, if `ANPrecoder` sends from four antennas over Rayleigh fading."""
-    link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=15, snr_eve_db=0, blocklength=20, max_leakage=1)
+    link = fs.WiretapLink(num_tx_ant=4, snr_bob_db=5, snr_eve_db=0, blocklength=20, max_leakage=1)
     h_bob, h_eve = layers.WiretapChannel(link)(100_000)
     return (
         layers.LegitimateReceiver().sinr(h_bob, h_bob, power_fraction, link.no_bob),
@@ -83,11 +84,12 @@ def behind_artificial_noise(power_fraction):
 
 
 if __name__ == "__main__":
+    logging.getLogger("tensorflow").setLevel("ERROR")  # it warns of the gradient of view_as_complex
     folder, config.seed = output_folder(__doc__), 1
     encoders = {weight: trained_encoder(weight) for weight in WEIGHTS}
     learned = {weight: audited(encoder) for weight, encoder in encoders.items()}
     polar = audited(polar_encoder)
-    on_fading = {phi: audited(encoders[30], *behind_artificial_noise(phi)) for phi in (1, 0.3, 0.1)}
+    on_fading = {phi: audited(encoders[30], *behind_artificial_noise(phi)) for phi in (1, 0.5, 0.2)}
     results = {"Polar code": polar} | {f"Learned with weight {k}": x for k, x in learned.items()}
     results |= {f"Weight 30 on fading, at φ = {phi}": x for phi, x in on_fading.items()}
     for name, (bits, error) in results.items():

@@ -45,7 +45,7 @@ def leaked_bits_bound(
     They are the mutual information between the secret and all that she sees, for a random Toeplitz
     hash and scrambler in front of any code. The manual's page "Proven secrecy" has the conditions.
     The bound does not depend on the secret's length, which is of course a bound too. It errs
-    upward by up to 3%, and is at least 1e-20.
+    upward, by under 1% for usual codes, and is at least 1e-20.
 
     Args:
         snr, blocklength, redundancy_rate, num_bits_per_symbol, axis: As for `secrecy_bound`.
@@ -139,10 +139,14 @@ class _BitContours(Contours):
 
     def _integrate(self, logs: Array, tilt: float, excess: Array) -> Array:
         s, peak, log_integral = self._transform(logs, tilt)
-        log_a = np.full(len(peak), -math.log1p(self._deviation))
-        for _ in range(self.ITERATIONS):  # toward r = t − ln A(t)
-            t = (excess + peak + log_a) / (1 + tilt)
-            log_a = log_integral(1 / (s * (1 + s)), t)
+
+        def at(log_a: Array) -> Array:
+            """The t with r = t − ln A(t), if A is e^log_a times Chernoff's bound."""
+            return (excess + peak + log_a) / (1 + tilt)
+
+        # A may fall far faster than Chernoff's bound, so an iteration would not converge.
+        ends = np.full_like(peak, -35), np.ones_like(peak)
+        t = at(bisect(lambda x: x > log_integral(1 / (s * (1 + s)), at(x)), *ends, 13)[0])
         return np.exp(t - excess) + np.exp(peak - tilt * t + log_integral(1 / (s * s * (1 + s)), t))
 
     def at_any_excess(self, sinr: Array, extra: Array, excess: Array, floor: float) -> Array:

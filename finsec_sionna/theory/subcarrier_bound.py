@@ -31,6 +31,7 @@ from .table import Axis
 _TILTS = 2.0, 7.0  # over the deviation of ι: one for its bulk, and one for its tail
 _MOST_TILT = 0.75
 _FADED, _ALLOWANCE = 1e-11, 1e-9  # of the integrand's peak
+_ITERATIONS = 5
 _QAM_SNRS = Axis(-28.0, 23.0, 409)  # `snr_position`; beyond them, 1e6 symbols change by 1e-4 nats
 _ENTRIES_AT_A_TIME = 2**16
 _FACTORS_AT_A_TIME = 32  # whose product stays within double precision
@@ -78,8 +79,6 @@ class Contours:
 
     Another bound overrides `at_any_excess`, `_log_chernoff` and `_integrate`.
     """
-
-    ITERATIONS = 5
 
     def __init__(self, deviation: float, repeats: int, modulation: Modulation) -> None:
         self._deviation, self._repeats, self._modulation = deviation, repeats, modulation
@@ -158,7 +157,7 @@ class Contours:
         s, peak, log_integral = self._transform(logs, tilt)
         for_a, for_d = 1 / (s * (1 + s)), 2 / (1 - s * s)
         log_d = np.full(len(peak), -math.log1p(self._deviation))
-        for _ in range(self.ITERATIONS):  # toward r = t − ln 4D(t)
+        for _ in range(_ITERATIONS):  # toward r = t − ln 4D(t)
             t = (excess + 2 * LN2 + peak + log_d) / (1 + tilt)
             log_d = log_integral(for_d, t)
         chernoff = peak - tilt * t
