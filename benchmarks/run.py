@@ -301,7 +301,7 @@ def optimizer():
 def audit():
     """The baseline is one complex matrix product and a log-sum-exp, over what fits in the cache."""
     logsumexp = xp.torch.logsumexp if ON_TORCH else xp.tf.reduce_logsumexp
-    for secret_bits, random_bits, count in ((4, 3, 100_000), (4, 12, 2000), (10, 10, 200)):
+    for secret_bits, random_bits, count in ((4, 3, 200_000), (4, 12, 2000), (10, 10, 1000)):
         secrets, n, rng = 2**secret_bits, 16, np.random.default_rng(0)
         table = (
             rng.normal(size=(secrets << random_bits, n, 2)).astype(np.float32) @ [1, 1j] / 2**0.5

@@ -73,7 +73,7 @@ def sizes_at_a_time(num_secrets: int, num_random: int, num_symbols: int) -> tupl
 def features(words: Tensor, width: int) -> Tensor:
     """The terms [W, 2n + F + 1] of the words [W, n] in which a log-likelihood is linear."""
     energies = xp.sum(xp.reshape(power(words, xp), (-1, width, words.shape[1] // width)), -1)
-    return xp.concat([xp.real(words), xp.imag(words), energies, xp.ones_like(energies[:, :1])], 1)
+    return xp.concat([_side_by_side(words), energies, xp.ones_like(energies[:, :1])], 1)
 
 
 def reception(sent: Tensor, sinr: Tensor, context: Context) -> Tensor:
@@ -82,14 +82,15 @@ def reception(sent: Tensor, sinr: Tensor, context: Context) -> Tensor:
     They give each word's log-likelihood less that of the word that was sent. Its exponential has a
     mean of 1, so it cannot overflow, and no pass over all words has to find the largest.
     """
-    count, sinr = sent.shape[1], xp.clip(xp.cast(sinr, xp.real(sent)), 0.0, _MOST_SINR)
-    width = sinr.shape[1]
-    gain = xp.permute(safe_sqrt(sinr, xp), np.arange(count) // (count // width))
-    noise = xp.cast(context.complex_normal(xp.shape(sent)), sent)
-    y = xp.scale(sent, gain) + noise
-    matched = xp.scale(y, 2 * gain)
-    own = xp.sum(power(y, xp) - power(noise, xp), 1)[:, None]
-    return xp.concat([xp.real(matched), xp.imag(matched), -sinr, -own], 1)
+    x = _side_by_side(sent)
+    sinr, count = xp.clip(xp.cast(sinr, x), 0.0, _MOST_SINR), sent.shape[1]
+    gain = safe_sqrt(sinr, xp)
+    if (width := sinr.shape[1]) > 1:
+        gain = xp.permute(gain, np.arange(2 * count) % count // (count // width))
+    signal, noise = gain * x, xp.cast(_side_by_side(context.complex_normal(xp.shape(sent))), x)
+    y = signal + noise
+    own = xp.sum(signal * (y + noise), 1)[:, None]
+    return xp.concat([y * (2 * gain), -sinr, -own], 1)
 
 
 def learned(weights: Tensor, parts: Iterable[Tensor], num_secrets: int, num_random: int) -> Learned:
@@ -107,6 +108,10 @@ def learned(weights: Tensor, parts: Iterable[Tensor], num_secrets: int, num_rand
         total_variation=xp.sum(xp.maximum(ratio - 1, 0.0), 1) / num_secrets,
         guess=xp.amax(ratio, 1) / num_secrets,
     )
+
+
+def _side_by_side(x: Tensor) -> Tensor:
+    return xp.concat([xp.real(x), xp.imag(x)], 1)
 
 
 def _sum_of_each(values: Tensor, groups: int) -> Tensor:
