@@ -81,6 +81,7 @@ def test_the_cost_of_the_proof_is_drawn(example, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 def test_every_user_keeps_his_error_limit_in_sionnas_own_chain(example):
     found = example("several_users")
     for is_sent, is_lost in found["results"]:
@@ -89,6 +90,7 @@ def test_every_user_keeps_his_error_limit_in_sionnas_own_chain(example):
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_the_wiretap_autoencoder_beats_the_polar_code_on_both_counts(example):
     found = example("wiretap_autoencoder")
     assert found["polar"] == (pytest.approx(0.306, abs=0.005), pytest.approx(2.2e-3, rel=0.15))

@@ -32,6 +32,7 @@ class SteeredBeamformer(BeamformerLayer):
 
     Call arguments:
         h_estimate: Alice's estimate h of Bob's channel, [B, Nb, M], with any number of batch axes.
+        h_eve_estimate: Not used. It is taken so that any design's beamformer can be given one.
 
     Returns:
         `Beams` of shapes [B, M, S] and [B, M, M], each of unit norm. The noise is `None` with

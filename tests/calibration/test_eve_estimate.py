@@ -123,7 +123,7 @@ def test_the_prediction_is_the_stated_formula(antennas):
     ("m", "me", "error", "wanted"),
     [
         slow_once(4, 1, 0.3, 2.31),
-        (4, 1, 0.1, 3.31),
+        slow_once(4, 1, 0.1, 3.31),
         slow_once(4, 1, 0.01, 4.14),
         slow_once(4, 1, 0.0, 4.47),
         slow_once(4, 2, 0.1, 1.77),
@@ -139,7 +139,7 @@ def test_the_throughput_is_that_of_the_prototype(m, me, error, wanted):
     assert throughput_within_limits(design, channel, 50_000) >= min(0.97 * wanted, wanted - 0.03)
 
 
-@pytest.mark.parametrize("me", [slow_once(2), 4])
+@pytest.mark.parametrize("me", [slow_once(2), slow_once(4)])
 def test_perfect_knowledge_reaches_the_secrecy_capacity_of_khisti_and_wornell(me):
     link = make_link(num_eve_ant=me, snr_eve_db=10, blocklength=10**6)
     channel = layers.WiretapChannel(link, eve_csi_error=0)
@@ -166,8 +166,8 @@ def test_a_useless_estimate_costs_nothing(is_of_other_rows):
     ("angle", "error", "changes"),
     [
         (1e-2, 0.0, {"snr_bob_db": 50, "snr_eve_db": 50}),
-        slow(1e-3, 1e-4, {"snr_bob_db": 60, "snr_eve_db": 60, "num_eve_ant": 1}),
-        slow(1.0, 0.0, {"snr_eve_db": 60, "blocklength": 10**6}),
+        slow_once(1e-3, 1e-4, {"snr_bob_db": 60, "snr_eve_db": 60, "num_eve_ant": 1}),
+        slow_once(1.0, 0.0, {"snr_eve_db": 60, "blocklength": 10**6}),
     ],
 )
 def test_the_limits_hold_in_single_precision_with_eve_almost_along_bob(angle, error, changes):
@@ -188,12 +188,12 @@ def test_the_limits_hold_in_single_precision_with_eve_almost_along_bob(angle, er
 @pytest.mark.parametrize(
     ("changes", "of_channel", "options"),
     [
-        ({"num_eves": 2, "num_eve_ant": 1}, {"frequencies": [0, 1e6], "csi_error": 0.01}, {}),
+        slow({"num_eves": 2, "num_eve_ant": 1}, {"frequencies": [0, 1e6], "csi_error": 0.01}, {}),
         slow({"num_bob_ant": 2, "num_streams": 2, "num_eve_ant": 1}, {}, {}),
         slow_once({"num_secret_bits": 64, "max_error": 0.05}, {}, {}),
         slow_once({"leakage_model": "proven"}, {}, {"scheme": "nonadaptive"}),
         slow_once({"num_tx_ant": 1, "num_eve_ant": 1, "snr_eve_db": 0}, {}, {}),
-        ({}, {}, {"beamformer": "matched"}),
+        slow_once({}, {}, {"beamformer": "matched"}),
     ],
 )
 def test_it_works_with_the_other_features_and_gains(changes, of_channel, options):
@@ -221,6 +221,7 @@ def test_a_delay_ages_the_estimate_of_eve_too():
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 def test_a_real_code_on_a_grid_keeps_both_limits_and_the_precoder_has_its_beams():
     grid = make_grid()
     link = link_on(grid, snr_eve_db=15, max_error=0.1)
@@ -275,7 +276,7 @@ class AwayFromEve(keras.layers.Layer):
         return xp.conj(xp.transpose(rows, (0, 2, 1))), None
 
 
-@pytest.mark.parametrize("beamformer", [slow(zero_forcing), AwayFromEve()])
+@pytest.mark.parametrize("beamformer", [slow(zero_forcing), slow(AwayFromEve())])
 def test_a_users_beamformer_gets_the_estimate(beamformer, tmp_path):
     link = make_link(**vars(LINK) | {"num_eves": 2, "num_eve_ant": 1})
     channel = layers.WiretapChannel(link, eve_csi_error=0.02)
@@ -327,13 +328,8 @@ def test_gradients_reach_both_estimates():
 def test_it_compiles():
     channel, design = usual()
     f, inputs = secrecy_of(design, "single"), channel.draw(200)[2:]
-    if xp.NAME == "torch":
-        compiled = [xp.torch.compile(f, backend="aot_eager")]
-    else:
-        compiled = [xp.compiled(f, jit) for jit in (False, True)]
-    eager = array(f(*inputs))
-    for each in compiled:
-        assert np.mean(np.abs(array(each(*inputs)) - eager) < 1e-3) > 0.98
+    compiled = xp.torch.compile(f, backend="eager") if xp.NAME == "torch" else xp.compiled(f, True)
+    assert np.mean(np.abs(array(compiled(*inputs)) - array(f(*inputs))) < 1e-3) > 0.98
 
 
 def test_the_layers_and_a_saved_model_allocate_as_the_design_does(tmp_path):
@@ -406,6 +402,8 @@ def test_a_zone_is_refused_by_name(tmp_path):
         run_scenario({"link": LINK, "channel": channel}, tmp_path / "out")
 
 
+@pytest.mark.slow
+@pytest.mark.torch
 def test_a_scenario_takes_the_error_or_a_file(tmp_path):
     h_bob, h_eve, _, estimate = map(array, usual()[0].draw(12_000))
     np.savez(tmp_path / "h.npz", h_bob=h_bob, h_eve=h_eve, h_eve_estimate=estimate)

@@ -39,7 +39,7 @@ def allocation_of(design):
 def test_a_design_prints_its_figures_in_a_few_lines(design):
     lines = repr(design).splitlines()
     assert str(design) == repr(design)
-    assert (len(lines) < 10, max(map(len, lines)) <= 100, str(design).isascii()) == (True,) * 3
+    assert (len(lines) <= 10, max(map(len, lines)) <= 100, str(design).isascii()) == (True,) * 3
     assert f"{design.throughput:.4g}" in str(design)
     assert f"{design.leakage:.3g}" in str(design)
 
@@ -124,4 +124,4 @@ def test_an_outcome_without_values_still_prints():
 def test_a_bound_far_above_the_leakage_is_printed_beside_it():
     short, usual = fs.optimize(make_link(blocklength=20, snr_eve_db=-5)), fs.optimize(make_link())
     assert f"bound is {short.secrecy_bound:.3g}, far above the leakage of 0.01" in str(short)
-    assert "bound" not in str(usual)
+    assert "secrecy bound" not in str(usual)

@@ -12,7 +12,16 @@ from oracles import adjoint, complex_normal
 from scipy import special
 from sionna.phy import channel as sionna
 from sionna.phy.mimo import rzf_precoding_matrix
-from support import array, assert_at_most, assert_mean, gradients, make_link, slow, slow_once
+from support import (
+    array,
+    assert_at_most,
+    assert_mean,
+    gradients,
+    make_link,
+    slow,
+    slow_on_torch,
+    slow_once,
+)
 
 import finsec_sionna as fs
 from finsec_sionna import layers
@@ -117,6 +126,8 @@ def test_the_sum_rate_is_that_of_the_prototype(m, users, snrs, wanted):
     assert throughput_within_limits(calibrate(channel, 40_000), channel) >= 0.95 * wanted
 
 
+@pytest.mark.slow
+@pytest.mark.torch
 def test_one_user_gets_what_the_link_for_one_bob_gives():
     alone = calibrate(layers.WiretapChannel(LINK), 30_000).throughput
     assert calibrate(layers.DownlinkChannel(LINK, 1), 30_000).throughput == pytest.approx(
@@ -130,7 +141,7 @@ def one_weak_user(link, num_users, loss_db):
     return lambda size: gains * complex_normal(rng, size, num_users, link.num_tx_ant)
 
 
-@pytest.mark.parametrize("other_users", ["curious", "colluding"])
+@pytest.mark.parametrize("other_users", [slow_on_torch("curious"), slow_on_torch("colluding")])
 def test_both_limits_hold_for_each_user_also_for_a_weak_one(other_users):
     link = changed(num_tx_ant=6, snr_bob_db=25, max_error=0.05)
     options = {"csi_error": 1e-3, "other_users": other_users}
@@ -144,7 +155,7 @@ def test_both_limits_hold_for_each_user_also_for_a_weak_one(other_users):
 @pytest.mark.parametrize(
     ("num_users", "changes", "of_channel", "options"),
     [
-        (5, {"num_tx_ant": 3, "num_eves": 2}, {"other_users": "trusted"}, {}),
+        slow(5, {"num_tx_ant": 3, "num_eves": 2}, {"other_users": "trusted"}, {}),
         (2, {"num_eve_ant": 2}, {"frequencies": [0, 1e6], "csi_error": 0.02}, {}),
         slow(4, {"num_eve_ant": 5, "snr_eve_db": -10}, {"other_users": "colluding"}, {}),
         slow_once(4, {"num_secret_bits": 128, "max_error": 0.05}, {}, {}),
@@ -176,6 +187,8 @@ def test_the_layer_gives_what_numpy_does_with_other_features(
     assert f"user {num_users - 1}" in repr(out)
 
 
+@pytest.mark.slow
+@pytest.mark.torch
 def test_a_user_who_is_served_too_rarely_stays_silent_and_is_named():
     channel = layers.DownlinkChannel(LINK, 4, one_weak_user(LINK, 4, 25))
     design = calibrate(channel, 4000)
@@ -280,13 +293,15 @@ def test_the_layers_compile():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("frequencies", [None, [0, 1e6]])
+@pytest.mark.parametrize("frequencies", [None, slow_on_torch([0, 1e6])])
 def test_real_bits_keep_each_users_limits(frequencies):
     link = changed(blocklength=32, max_error=0.1, max_leakage=0.1)
-    channel = layers.DownlinkChannel(link, 2, csi_error=0.01, frequencies=frequencies)
+    users = one_weak_user(link, 3, 30)
+    channel = layers.DownlinkChannel(link, 3, users, csi_error=1e-3, frequencies=frequencies)
     design = calibrate(channel, 3000, **CODES)
-    out = layers.Downlink(link, channel=channel, design=design)(2000)
-    for user, expected in zip(out.users, design.users, strict=True):
+    *served, silent = layers.Downlink(link, channel=channel, design=design)(2000).users
+    assert not array(silent.num_secret_bits).any()
+    for user, expected in zip(served, design.users, strict=False):
         on = array(user.allocation.transmit)
         assert_at_most(array(user.bit_errors_bob)[on] > 0, link.max_error)
         assert_at_most(array(user.leakage)[on], link.max_leakage)
@@ -332,6 +347,7 @@ def test_sionnas_channels_may_have_one_user_or_all():
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 def test_a_umi_model_has_the_users_and_then_the_eves():
     array_of = sionna.tr38901.PanelArray
     user, station = (array_of(1, n, "single", "V", "omni", 3.5e9) for n in (1, 4))
@@ -342,6 +358,8 @@ def test_a_umi_model_has_the_users_and_then_the_eves():
     assert throughput_within_limits(calibrate(channel, 1200), channel, 800) > 2
 
 
+@pytest.mark.slow
+@pytest.mark.torch
 def test_stored_rows_give_the_same_design_however_many_users_fit_in_memory(monkeypatch):
     channel = layers.DownlinkChannel.from_samples(LINK, *map(array, usual()[0](3000)))
     whole = calibrate(channel, None)
@@ -399,7 +417,7 @@ def test_what_does_not_fit_is_refused_by_name():
         ({}, {}),
         slow_once({"model": "tdl-a", "num_subcarriers": 2, "other_users": "colluding"}, {}),
         slow_once({"model": "file", "path": "h.npz"}, {}),
-        slow({}, {"code": "ldpc", "decoder": "layered", "scheme": "nonadaptive"}),
+        slow_on_torch({}, {"code": "ldpc", "decoder": "layered", "scheme": "nonadaptive"}),
     ],
 )
 def test_a_scenario_gives_each_users_figures(channel, simulation, tmp_path, monkeypatch):

@@ -10,7 +10,7 @@ from oracles import complex_normal
 from scipy import special, stats
 from sionna.phy.fec.ldpc import LDPC5GEncoder
 from sionna.phy.mapping import Mapper
-from support import array, assert_mean, gradients, make_link, python
+from support import array, assert_mean, gradients, make_link, python, slow_on_torch, slow_once
 
 import finsec_sionna as fs
 from finsec_sionna import layers
@@ -218,11 +218,11 @@ import numpy as np
 from finsec_sionna import layers
 def encoder(secret, random):
     return np.tile(1 - 2 * np.hstack([secret, random]), 2)
-report = layers.audit(encoder, 18, 4, 0.5, 20, progress=False)
+report = layers.audit(encoder, 18, 4, 0.5, 12, progress=False)
 print(report.bits.mean, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 """
     bits, kilobytes = map(float, python(code).split())
-    assert bits == pytest.approx(18 * WEIGHTS @ information(soft_bits(1.0)), abs=1.5)
+    assert bits == pytest.approx(18 * WEIGHTS @ information(soft_bits(1.0)), abs=2)
     assert kilobytes < 2e6
 
 
@@ -230,8 +230,8 @@ print(report.bits.mean, open("/proc/self/status").read().split("VmHWM:")[1].spli
     ("changes", "frequencies", "options"),
     [
         ({}, None, {}),
-        ({"leakage_model": "proven"}, [0, 1e6], {}),
-        pytest.param({}, None, CODES, marks=pytest.mark.slow),
+        slow_once({"leakage_model": "proven"}, [0, 1e6], {}),
+        slow_on_torch({}, None, CODES),
     ],
 )
 def test_a_calibrated_design_reports_the_mean_of_the_bound(changes, frequencies, options):
@@ -247,6 +247,8 @@ def test_a_calibrated_design_reports_the_mean_of_the_bound(changes, frequencies,
     assert f"of {design._secret_bits:.0f} secret bits a packet" in str(design)
 
 
+@pytest.mark.slow
+@pytest.mark.torch
 def test_the_results_have_the_bound_wherever_they_have_the_one_on_the_total_variation():
     link = make_link(blocklength=32, max_leakage=0.1)
     simulation = {

@@ -192,7 +192,7 @@ def test_gradients_pass_through_the_estimator():
     config.precision = "double"
     grid = make_grid()
     channel = moving_channel(link_on(grid), grid)
-    bob, eves, old, _ = channel._sampler(3)
+    bob, eves, old, *_ = channel._sampler(3)
 
     def sinrs(h):
         phi = xp.Context("double").real(np.full(3, 0.5))
