@@ -142,15 +142,18 @@ def certifiable(
     from .checked import CheckedBeamformer, probes, public_eves
 
     lead = [num_subcarriers] if num_subcarriers else []
-    bob, eves = [link.num_bob_ant], [link.num_eves, link.num_eve_ant]
-    estimates = probes(*([*lead, *x, link.num_tx_ant] for x in (bob, eves)[: 1 + has_eve_estimate]))
-    probe, eve_probe = estimates[0], [public_eves(x, backend.NUMPY) for x in estimates[1:]]
+    bob = [*lead, link.num_bob_ant, link.num_tx_ant]
+    eves = [*lead, link.num_eves, link.num_eve_ant, link.num_tx_ant]
+    estimates = probes(bob, eves) if has_eve_estimate else probes(bob)
+    probe, eve_probe = estimates[0], None
+    if has_eve_estimate:
+        eve_probe = public_eves(estimates[1], backend.NUMPY)
     if getattr(given, "_is_ours", False) is True:  # on a class, it is a property
-        given(probe, *eve_probe)  # which refuses other antenna counts
+        given(probe, h_eve_estimate=eve_probe)  # which refuses other antenna counts
         beamformer = given._beamformer
     else:
-        eve_probe *= CheckedBeamformer(given, context).reads_eve
-        beamformer = CertifiedBeamformer.of(given, probe, context.precision, *eve_probe)
+        eve_probe = eve_probe if CheckedBeamformer(given, context).reads_eve else None
+        beamformer = CertifiedBeamformer.of(given, probe, context.precision, eve_probe)
     if (found := beamformer.beams_for(estimates, backend.NUMPY).num_streams) != link.num_streams:
         raise InputError(
             f"beamformer must give the link's num_streams = {link.num_streams} signal beams, got "

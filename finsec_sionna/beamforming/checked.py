@@ -41,6 +41,7 @@ class CheckedBeamformer(Beamformer):
         second = _second_parameter(function)
         self._needs_eve = second is not None and second.default is second.empty
         self._names_eve = second is not None and second.name == "h_eve_estimate"
+        self._had_eve = False  # when it was tried out; a wrapper may not need what it seems to
 
     @property
     def reads_eve(self) -> bool:
@@ -70,7 +71,7 @@ class CheckedBeamformer(Beamformer):
 
     def columns(self, h: Tensor, *eves: Tensor) -> Tensor:
         """The signal and the noise side by side, as the function gives them for its arguments."""
-        if self._needs_eve and not eves:
+        if self._needs_eve and self._had_eve and not eves:
             raise InputError(NEEDS_EVE_ESTIMATE)
         if self._takes_arrays is None and xp.placement(h):  # and so not in a dry run
             with xp.outside_graph():
@@ -120,6 +121,8 @@ class CheckedBeamformer(Beamformer):
         except InputError:
             raise
         except Exception as error:
+            if self._needs_eve and not eves:
+                raise InputError(NEEDS_EVE_ESTIMATE) from error
             raise InputError(
                 f"beamformer cannot be used on h_estimate of shape {list(h.shape)}: as a tensor it "
                 f"raised {failure!r:.300}, and as a NumPy array {error!r:.300}"
@@ -135,6 +138,7 @@ class CheckedBeamformer(Beamformer):
                 "blocks of the batch; put batch normalization into its inference mode"
             )
         self._takes_arrays, self._num_columns = takes_arrays, first.shape[-1]
+        self._had_eve = bool(eves)
 
     def _checked(self, result: object, h: Tensor) -> Tensor:
         signal, noise = checked_beams("beamformer", result, h, self._context)

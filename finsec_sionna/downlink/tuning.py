@@ -120,9 +120,8 @@ class Tuner:
             beams = UserBeams(np.pad(np.asarray(signal), others), noise)
             mean = np.asarray(station.outside.mean_sinrs(beams, NUMPY))
             eve = strongest(at_eves(blocks.eves, beams, link.no_eve, NUMPY), NUMPY)
-            parts.append(
-                np.stack([eve, mean, 0 * mean + self._surprise(blocks, beams)])[:, mean > 0]
-            )
+            surprise = np.broadcast_to(self._surprise(blocks, beams), mean.shape)
+            parts.append(np.stack([eve, mean, surprise])[:, mean > 0])
         eve, mean, surprise = np.hstack(parts)
         level = 1 - min(max(self._link.max_leakage, _RAREST), 0.5)
         factor, slack = np.quantile([eve / mean, surprise], level, axis=1)

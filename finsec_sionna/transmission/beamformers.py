@@ -208,11 +208,10 @@ class InformedSteering(Steering):
         # The noise is (I − VVᴴ)·[C^½, Ĥᴴ], since that matrix is a root of R too.
         root = self._matrices[1].like(rows, xp)
 
-        def factor(eve: Tensor, spared: Tensor, also_spared: Tensor) -> Tensor:
-            whole = squared_norm(eve, xp) + squared_norm(root, xp)
-            return inverse_root(
-                whole - squared_norm(spared, xp) - squared_norm(also_spared, xp), xp, 1e-10
-            )
+        def factor(eve: Tensor, *on_bob: Tensor) -> Tensor:
+            """1 over the noise's norm: that of both parts, less what would have reached Bob."""
+            whole = squared_norm(root, xp) + squared_norm(eve, xp)
+            return inverse_root(whole - sum(squared_norm(x, xp) for x in on_bob), xp, 1e-10)
 
         scale = xp.fused(factor)(eve, times(rows, root, xp), xp.matmul_adjoint(rows, eve))
         return FactoredBeams(h_estimate, signal, root, scale, rows, aimed=eve)

@@ -1,7 +1,7 @@
 """Alice has an estimate of Eve's channel. Designs are judged in plain NumPy, from their beams."""
 
 import itertools
-from functools import cache
+from functools import cache, wraps
 
 import keras
 import numpy as np
@@ -300,6 +300,17 @@ def test_a_beamformer_with_an_optional_second_argument_is_called_as_before():
     h, estimate = usual()[0].draw(3)[2:]
     x = layers.ANPrecoder(beamformer=matched)(np.ones((3, 1)), h, 1.0, h_eve_estimate=estimate)
     np.testing.assert_allclose(array(x), unit(array(h)).conj(), atol=1e-6)
+
+
+def test_so_is_a_wrapper_that_supplies_the_second_argument_itself():
+    def scaled(h, scale):
+        return scale * adjoint(np.asarray(h)), None
+
+    h = usual()[0].draw(3).h_estimate
+    x = layers.ANPrecoder(beamformer=wraps(scaled)(lambda h: scaled(h, 2)))(np.ones((3, 1)), h, 1.0)
+    np.testing.assert_allclose(array(x), unit(array(h)).conj(), atol=1e-6)
+    with pytest.raises(ValueError, match="h_eve_estimate must be given"):
+        layers.ANPrecoder(beamformer=scaled)(np.ones((3, 1)), h, 1.0)
 
 
 def secrecy_of(design, precision):
