@@ -187,7 +187,7 @@ def test_gradients_are_finite_where_eigenvalues_coincide(streams):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("nb", [2, 3])
+@pytest.mark.parametrize("nb", [pytest.param(2, marks=pytest.mark.tensorflow), 3])
 def test_a_compiled_link_agrees_with_the_eager_one_and_is_saved(nb, tmp_path):
     link = replace(LINK, num_bob_ant=nb, num_streams=nb)
     channel = layers.WiretapChannel(link)
