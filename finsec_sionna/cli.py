@@ -178,6 +178,22 @@ def _table(
     print(CAVEAT if no_intervals else f"Intervals are at 95%. {CAVEAT}", file=sys.stderr)
 
 
+@_app.command("check")
+def _check() -> None:
+    """Test the layers on this machine's device, and measure their speed.
+
+    Each family of layers runs on fixed inputs, eagerly and compiled, and is compared with NumPy in
+    double precision. Put the output into any bug report.
+    """
+    from .selfcheck import check_installation
+
+    with _plain_errors():
+        failed = check_installation()
+    if failed:
+        print(f"error: the check failed for {'; '.join(failed)}", file=sys.stderr)
+        raise typer.Exit(1)
+
+
 @_app.command("init")
 def _init(
     path: Annotated[Path, Argument(help="The file to write.")] = _SCENARIO,

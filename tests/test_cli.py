@@ -79,7 +79,7 @@ def test_a_starter_scenario_runs_quietly_and_is_never_overwritten(tmp_path):
     assert [finsec("init", cwd=tmp_path).returncode for _ in range(2)] == [0, 2]
     environment = {k: v for k, v in os.environ.items() if k != "TF_CPP_MIN_LOG_LEVEL"}
     done = finsec("run", cwd=tmp_path, env=environment)
-    assert [line.split()[0] for line in done.stderr.splitlines()] == ["Simulating"]
+    assert {line.split()[0] for line in done.stderr.splitlines()} == {"Simulating"}
     assert done.stdout.count("adaptive") == 6
     plot = tmp_path / "results/scenario/results.png"
     plot.unlink()

@@ -21,6 +21,7 @@ ORDER += [
     "downlink",
     "layers",
     "campaign",
+    "selfcheck",
     "cli",
 ]
 
@@ -91,6 +92,7 @@ def test_only_the_back_end_imports_a_framework():
         "channels",
         "coding",
         "layers",
+        "selfcheck",
     }
 
 

@@ -205,7 +205,10 @@ class Backend(ArrayOps, Protocol):
         """`f` as a graph, where that is cheap. `foreign` code may branch on tensors."""
 
     def optimized(self, f: Callable[P, R], /) -> Callable[P, R]:
-        """`f` compiled, even where that takes many seconds."""
+        """`f` compiled, even where that takes many seconds. Without a compiler it runs as it is."""
+
+    def strictly_optimized(self, f: Callable[P, R], /) -> Callable[P, R]:
+        """`optimized`, but a call raises if `f` cannot be compiled."""
 
     def eagerly(
         self, what: str, f: Callable[[Any], T], argument: Size, like: T, shape: Sequence[Size]

@@ -239,7 +239,7 @@ def compiled(f: Callable[P, R], jit: bool = False, foreign: bool = False) -> Cal
     return call
 
 
-optimized = compiled
+optimized = strictly_optimized = compiled
 
 
 def _call(f: Callable[..., R], args: Sequence[object]) -> R:

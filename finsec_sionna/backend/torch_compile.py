@@ -13,12 +13,17 @@ from torch import Tensor
 from .protocol import P, R, Size
 
 
-def compiled_if_possible(f: Callable[P, R]) -> Callable[P, R]:
-    """`f` under `torch.compile`, or as it is where that fails for want of a compiler."""
+def strictly_optimized(f: Callable[P, R]) -> Callable[P, R]:
+    """`f` under `torch.compile`."""
     # PyTorch gives up on a code object after eight variants, so each function gets its own.
     code = f.__code__.replace(co_name=f"{f.__name__}_{id(f)}")
     own = types.FunctionType(code, f.__globals__, closure=f.__closure__)
-    current = torch.compile(own, dynamic=False)
+    return torch.compile(own, dynamic=False)
+
+
+def compiled_if_possible(f: Callable[P, R]) -> Callable[P, R]:
+    """`f` under `torch.compile`, or as it is where that fails for want of a compiler."""
+    current = strictly_optimized(f)
 
     def call(*args: P.args, **kwargs: P.kwargs) -> R:
         nonlocal current

@@ -22,6 +22,7 @@ from .host_generators import seed_host_generators
 from .protocol import P, R, Size, TensorLike
 from .small_products import adjoint_product, is_tiny
 from .torch_compile import compiled_if_possible, opaque_copy, uniform
+from .torch_compile import strictly_optimized as strictly_optimized
 from .torch_private import LayerMixin as LayerMixin
 from .torch_private import count_dispatch_modes, in_function_transform
 

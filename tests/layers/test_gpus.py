@@ -15,6 +15,7 @@ from support import array, make_link
 from finsec_sionna import layers
 from finsec_sionna.backend.active import xp
 from finsec_sionna.campaign import run_scenario
+from finsec_sionna.selfcheck import cases, report
 
 LINK = make_link(num_eve_ant=2, blocklength=24, max_leakage=0.1)
 QUICK = {"num_trials": 64, "progress": False}
@@ -209,6 +210,15 @@ def test_a_layer_computes_on_its_device_and_follows_a_move(name, gpus):
         # These pick each code's blocks, compare a user's beams or decode on the host.
         if not name.startswith(("CodedLink", "Packet", "SecureLink-own", "Layered")):
             assert gpus.host_reads == []
+
+
+@pytest.mark.torch
+@pytest.mark.slow
+def test_finsec_check_passes_on_a_gpu(gpus, monkeypatch):
+    monkeypatch.setattr(xp, "strictly_optimized", None)  # a compiler would see through these GPUs
+    monkeypatch.setattr(cases, "coded_link", cache(cases.coded_link.__wrapped__))
+    monkeypatch.setattr(report, "_speeds", lambda optimized: [])
+    assert report.compare_and_time() == []
 
 
 @pytest.mark.torch
