@@ -17,7 +17,7 @@ os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.optimize import bisect
-from sionna.phy.channel.tr38901 import TDL
+from sionna.phy.channel.tr38901 import CDL, TDL, PanelArray
 from sionna.phy.fec.ldpc import LDPC5GDecoder, LDPC5GEncoder
 from sionna.phy.ofdm import ResourceGrid
 from stock import PHI, DownlinkStock, GridStock, InformedStock, SteeredStock, Stock, StreamsStock
@@ -211,6 +211,33 @@ def proof():
     proven, exact = race(*calls, rounds=3)
     detail = f"{proven:.1f} s, {cost:.1%} less throughput"
     report("calibrate on TDL-A, proven / exact", proven / exact, 5, detail, True)
+
+
+def cdl():
+    """Bob's and Eve's channels come from one model, and then each from a model of its own."""
+    link, count = replace(ONE_EVE, blocklength=288), 30_000
+    user, station = (
+        PanelArray(1, size, "single", "V", pattern, 3.5e9)
+        for size, pattern in ((1, "omni"), (link.num_tx_ant, "38.901"))
+    )
+    bob, eve = (CDL("C", 300e-9, 3.5e9, user, station, "downlink") for _ in range(2))
+
+    def draw_a_fifth():
+        for _ in range(2 * count // 5000):
+            bob(1000, 1, 1.0)
+
+    def calibrate(*models):
+        channel = layers.WiretapChannel(link, *models, frequencies=240e3 * np.arange(-12, 12))
+        return partial(layers.calibrate, link, channel, num_blocks=count, progress=False)
+
+    *ours, fifth = race(calibrate(bob, bob), calibrate(bob, eve), draw_a_fifth, rounds=3)
+    eager = 5 * fifth
+    for models, taken in zip(("one model", "two models"), ours, strict=True):
+        work, detail = (
+            f"calibrate on CDL, {models} / eager draws",
+            f"{taken:.0f} s against {eager:.0f} s",
+        )
+        report(work, taken / eager, None if ON_TORCH else 0.5, detail, True)
 
 
 def calibration():
@@ -445,7 +472,19 @@ def campaign():
 
 if __name__ == "__main__":
     every = link, steered, informed, robust, downlink, streams, symbols, optimizer, design
-    every += audit, calibration, proof, zone, decoder, coded, grid, coded_start, precoder, campaign
+    every += (
+        audit,
+        calibration,
+        cdl,
+        proof,
+        zone,
+        decoder,
+        coded,
+        grid,
+        coded_start,
+        precoder,
+        campaign,
+    )
     rows = {row.__name__: row for row in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(rows)}")

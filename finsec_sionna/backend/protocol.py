@@ -210,6 +210,12 @@ class Backend(ArrayOps, Protocol):
     def strictly_optimized(self, f: Callable[P, R], /) -> Callable[P, R]:
         """`optimized`, but a call raises if `f` cannot be compiled."""
 
+    def with_own_stream(self, f: Callable[[], R], /) -> Callable[[int], R]:
+        """`f` as a function of a seed, whose stream takes the place of Sionna's generator.
+
+        Several threads may call it at once. On TensorFlow it runs under XLA.
+        """
+
     def eagerly(
         self, what: str, f: Callable[[Any], T], argument: Size, like: T, shape: Sequence[Size]
     ) -> T:

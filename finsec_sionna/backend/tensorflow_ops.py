@@ -258,6 +258,18 @@ with suppress(KeyError):  # unless TensorFlow has one by now
     tf.RegisterGradient("XlaOptimizationBarrier")(lambda op, *gradients: gradients)
 
 
+def with_own_stream(f: Callable[[], R]) -> Callable[[int], R]:
+    def on_stream(state: tf.Variable) -> R:
+        with ExitStack() as undo:  # which happens only while it is traced
+            undo.callback(setattr, config, "_tf_rng", config.tf_rng)
+            config._tf_rng = tf.random.Generator(state=state, alg="philox")
+            return f()
+
+    graph = compiled(on_stream, jit=True)
+    # The seed is Philox's key. A whole generator as the argument would be traced anew each time.
+    return lambda seed: graph(tf.Variable([0, 0, seed], trainable=False, dtype=tf.int64))
+
+
 def eagerly(
     what: str, f: Callable[[Size], Tensor], argument: Size, like: Tensor, shape: Sequence[Size]
 ) -> Tensor:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from functools import partial
 from operator import attrgetter
+from typing import Any
 
 import keras
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from sionna.phy import config, dtypes, utils
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
+from torch.overrides import TorchFunctionMode
 from torch.utils.module_tracker import ModuleTracker
 
 from ..common.checks import Array, InputError
@@ -296,6 +298,32 @@ def barrier(x: Tensor) -> Tensor:
     if not is_tracing() or x.device.type != "cpu" or torch.compiler.is_exporting():
         return x
     return x if in_function_transform() else opaque_copy(x)
+
+
+class _OwnStream(TorchFunctionMode):
+    """Within its thread, this puts a generator of its own in the place of any that is passed."""
+
+    def __init__(self, seed: int) -> None:
+        super().__init__()
+        self._seed = seed
+        self._generators: dict[torch.device, torch.Generator] = {}
+
+    def __torch_function__(self, f: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if kwargs and kwargs.get("generator"):
+            device = kwargs["generator"].device
+            if device not in self._generators:
+                self._generators[device] = torch.Generator(device)
+                _seed(self._generators[device], self._seed)
+            kwargs = {**kwargs, "generator": self._generators[device]}
+        return f(*args, **kwargs or {})
+
+
+def with_own_stream(f: Callable[[], R]) -> Callable[[int], R]:
+    def call(seed: int) -> R:
+        with _OwnStream(seed):
+            return f()
+
+    return call
 
 
 @torch.compiler.disable

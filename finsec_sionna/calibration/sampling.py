@@ -27,6 +27,7 @@ from .draws import Draws, Sender
 
 _ENTRIES_AT_A_TIME, _STORED_ENTRIES_AT_A_TIME = 2**21, 2**18
 _ROWS_AT_A_TIME = 10_000
+_LEAST_BULK = 4000  # blocks, from which compiling a slow model pays
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +80,8 @@ def draws_of(
         source, count = NumberedRows.of(stored, order, sampler.context), min(count, len(order))
         sampler = replace(sampler, source=source, is_seeded=True)
         most_entries //= 1 if np.iscomplexobj(stored.bob) else 8  # or the copies outweigh the SINRs
+    if count >= _LEAST_BULK:
+        sampler = replace(sampler, source=sampler.source.in_bulk())
     antennas, batch = link.num_bob_ant + link.num_eves * link.num_eve_ant, sampler.source.batch
     size = most_entries // (antennas * link.num_tx_ant * sampler.num_elements)
     size = min(size, _ROWS_AT_A_TIME // (10 if sampler.source.is_slow else 1))

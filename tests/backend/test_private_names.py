@@ -65,6 +65,7 @@ USES = {
     "tensorflow_ops.py": [
         ("__internal__.get_enclosing_xla_context", lambda: xp.tf, "tensorflow"),
         ("optimization_barrier", xla, "tensorflow"),
+        ("_tf_rng", lambda: phy.config, "tensorflow"),
     ],
     "torch_private.py": [
         ("_C._are_functorch_transforms_active", lambda: xp.torch, "torch"),

@@ -8,7 +8,7 @@ import inspect
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cache, lru_cache, partial
 from typing import Self, cast
 
 import numpy as np
@@ -22,6 +22,7 @@ from ...link import WiretapLink
 from ...transmission import Blocks
 from ..grids.timing import STILL, Timing, interference_cautions
 from ..shapes import from_receivers, shared_antennas, shared_receivers, with_old_estimate
+from ..sources.bulk import bulk_draw
 from ..sources.models import frequency_response, paths
 from .catalog import ChannelSpec
 
@@ -29,6 +30,8 @@ _MAX_CHUNK_ROWS = 500
 _CHUNK_ENTRIES = 4000  # antenna pairs in a chunk: Sionna holds some 500 rays for each
 _KEPT_CHUNKS = 512  # of at most 1 MB each, unless one row is larger
 _SCALE_ROWS = 2000
+# A stream's later chunks are drawn faster. The number alone decides, so all workers agree.
+_PLAIN_CHUNKS = 4
 # Sionna 1 follows TR 38.901 v16.1. Sionna 2 offers a choice, and its default is another channel.
 _SPEC_VERSION = (
     {"spec_version": "16.1"} if "spec_version" in inspect.signature(tr38901.UMa).parameters else {}
@@ -105,11 +108,12 @@ def _chunk(geometry: Geometry, stream: tuple[str, int], number: int) -> Paths:
     # All speeds share their random numbers, which makes a sweep over them smooth.
     place = {name: x for name, x in vars(geometry).items() if name not in ("speed", "timing")}
     with xp.Context("single").seeded(derive_seed([place, stream, number])):
-        return draw()
+        return draw(number >= _PLAIN_CHUNKS)
 
 
 @lru_cache(maxsize=4)
-def _model(geometry: Geometry) -> Callable[[], Paths]:
+def _model(geometry: Geometry) -> Callable[[bool], Paths]:
+    """A function that draws a chunk, which for a long run first takes seconds to compile."""
     context, rows, receivers = xp.Context("single"), geometry.chunk_rows, 1 + geometry.num_eves
     options, carrier = context.block_options, geometry.carrier_frequency
     kind, _, profile = geometry.model.upper().partition("-")
@@ -147,7 +151,7 @@ def _model(geometry: Geometry) -> Callable[[], Paths]:
             **pinned,
         )
 
-    def draw() -> Paths:
+    def plain() -> tuple[Tensor, Tensor]:
         if not profile:  # users of one sector, dropped anew for each row
             topology = gen_single_sector_topology(
                 rows,
@@ -164,7 +168,17 @@ def _model(geometry: Geometry) -> Callable[[], Paths]:
                 model.set_topology(*topology, ut_spatial_region_ids=[0] * receivers)
             else:
                 model.set_topology(*topology)
-        a, tau = map(xp.to_numpy, paths(model, rows * receivers, geometry.timing, context))
+        return paths(model, rows * receivers, geometry.timing, context)
+
+    @cache
+    def fast() -> Callable[[], tuple[Tensor, Tensor]]:
+        if not profile:  # XLA cannot run these, but a plain graph halves their time
+            return xp.compiled(plain, foreign=True)
+        bulk = bulk_draw(model, geometry.timing, context)
+        return partial(bulk, rows * receivers) if bulk else plain
+
+    def draw(is_long_run: bool = False) -> Paths:
+        a, tau = map(xp.to_numpy, (fast() if is_long_run else plain)())
         return a.reshape(rows, receivers, *a.shape[2:]).copy(), tau.reshape(rows, receivers, -1)
 
     return draw

@@ -3,8 +3,9 @@
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from copy import copy
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import keras
 import numpy as np
@@ -27,7 +28,9 @@ from ..shapes import (
     with_elements,
     with_old_estimate,
 )
-from .models import ModelReader, at_any_size, needs_time
+from .bulk import BulkDraws
+from .models import at_any_size, needs_time
+from .reader import ModelReader
 
 # A Sionna channel, a Keras layer or a function of the batch size.
 ChannelSource: TypeAlias = Callable[..., Any]
@@ -87,6 +90,10 @@ class Source:
     def __call__(self, size: Size) -> AnyBlocks[Tensor]:
         raise NotImplementedError
 
+    def in_bulk(self) -> Self:
+        """The source for the eager calls of one long run, which may take seconds to set up."""
+        return self
+
     def note_estimates(self, given: AnyBlocks[Any]) -> None:
         """Note which estimates there are in some of the user's blocks."""
         if isinstance(given, Blocks):
@@ -127,6 +134,11 @@ class IndependentSource(Source):
     def __call__(self, size: Size) -> Blocks[Tensor]:
         bob, eves = self._widened(self._bob(size)), self._widened(self._eves(size))
         return self._sampling.with_old_estimates(Blocks(bob=as_antennas(bob, xp), eves=eves))
+
+    def in_bulk(self) -> Self:
+        source, bulk = copy(self), BulkDraws()
+        source._bob, source._eves = self._bob.in_bulk(bulk), self._eves.in_bulk(bulk)
+        return source
 
     def _widened(self, h: Tensor) -> Tensor:
         count = self.num_subcarriers or 1
@@ -240,6 +252,12 @@ class _Receivers:
         return (
             h if self._per_row == self._count else xp.reshape(h, (size, self._count, *h.shape[2:]))
         )
+
+    def in_bulk(self, bulk: BulkDraws) -> Self:
+        receivers = copy(self)
+        if isinstance(self._read, ModelReader):
+            receivers._read = self._read.in_bulk(bulk)
+        return receivers
 
     def shuffle(self) -> None:
         if isinstance(self._read, ModelReader):

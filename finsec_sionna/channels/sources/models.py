@@ -1,15 +1,12 @@
-"""Reading a Sionna `ChannelModel` on subcarriers and over time, for any batch size."""
+"""One call of a Sionna `ChannelModel`: its paths over time, and their response on subcarriers."""
 
-import atexit
 import math
-import weakref
 from collections.abc import Callable
 from contextlib import suppress
 from traceback import walk_tb
 from typing import Any
 
-import numpy as np
-from sionna.phy.channel import ChannelModel, CIRDataset, RayleighBlockFading
+from sionna.phy.channel import ChannelModel, RayleighBlockFading
 from sionna.phy.channel.tr38901 import SystemLevelChannel
 
 from ...backend.active import xp
@@ -19,18 +16,9 @@ from ...common.checks import Array, InputError
 from ...link import WiretapLink
 from ..grids.timing import Timing, has_moved, interference_cautions
 
-_ROWS_AT_A_TIME = 2000  # a clustered model's rays take far more memory than its result
-_DATA_SETS: weakref.WeakSet[CIRDataset] = weakref.WeakSet()  # that have been read
 _ROWS_FOR_A_LOOK = 64
 
 Paths = tuple[Tensor, Tensor]  # gains and delays
-
-
-@atexit.register
-def _stop_reading_ahead() -> None:
-    """TensorFlow reads a data set ahead on a thread, and hangs if Python ends meanwhile."""
-    for model in list(_DATA_SETS):
-        model.batch_size = model.batch_size  # which drops its iterator
 
 
 def frequency_response(a: Tensor, tau: Tensor, frequencies: Array | None) -> Tensor:
@@ -77,17 +65,22 @@ def at_any_size(draw: Callable[[Size], Any], size: Size) -> Any:
         were_reset.append(model)
 
 
+def num_steps(model: ChannelModel, timing: Timing) -> int:
+    """The time steps that `paths` asks for. Most models also draw all that lie within the delay."""
+    is_uneven = timing.delay and rates_for(model, timing.times) is not None
+    return len(timing.times) if is_uneven else timing.steps_before + timing.num_symbols
+
+
 def paths(model: ChannelModel, size: Size, timing: Timing, context: Context) -> Paths:
     """The paths of one call of a model, at the `times`, in the shapes of `frequency_response`.
 
     The gains of a model without a time axis keep their single step.
     """
-    times, before = timing.times, timing.steps_before
-    rates = rates_for(model, times) if timing.delay else None
+    wanted, before = num_steps(model, timing), timing.steps_before
+    rates = rates_for(model, timing.times) if timing.delay else None
     if rates is not None:
         rate = xp.Context(model.precision, getattr(model, "device", None)).real(rates)
-        return _call(model, size, len(times), rate, context)
-    wanted = before + timing.num_symbols
+        return _call(model, size, wanted, rate, context)
     a, tau = _call(model, size, wanted, 1 / timing.step, context)
     found = a.shape[-1]
     if timing.delay and (found == 1 or isinstance(model, RayleighBlockFading)):
@@ -163,50 +156,3 @@ def _call(
         )
     delays = tau[:, :, 0] if len(full) == 4 else tau[:, :, :, 0]
     return context.complex(a[:, :, :, 0]), context.real(delays)
-
-
-class ModelReader:
-    """A function from the batch size to [B, rx, time·F, ant, M].
-
-    `batch` is the size that a model with a topology or a data set always gives, and else `None`.
-    A topology's rows keep their order unless only some are wanted, or it `always_shuffles`.
-    """
-
-    def __init__(
-        self,
-        name: str,
-        model: ChannelModel,
-        frequencies: Array | None,
-        timing: Timing,
-        context: Context,
-    ) -> None:
-        self._name, self._model, self._frequencies = name, model, frequencies
-        self._timing, self._context, self.always_shuffles = timing, context, False
-        if isinstance(model, CIRDataset):
-            _DATA_SETS.add(model)
-        self.probe = self._read(2)
-        self._has_fixed_batch = self.probe.shape[0] != 2 or self._read(3).shape[0] != 3
-        self.batch = self.probe.shape[0] if self._has_fixed_batch else None
-
-    def __call__(self, size: Size) -> Tensor:
-        if xp.is_tracing() and not self._has_fixed_batch:
-            return self._read(size)
-        what, shape = f"{self._name}, with its fixed batch size,", (size, *self.probe.shape[1:])
-        return xp.eagerly(what, self._gather, size, self.probe, shape)
-
-    def _gather(self, size: int) -> Tensor:
-        parts, missing = [], int(size)
-        while missing:
-            part = self._read(min(missing, math.ceil(_ROWS_AT_A_TIME / len(self._timing.times))))
-            # Or a small batch would always have the same few places.
-            shuffles = self.always_shuffles or part.shape[0] > missing
-            if shuffles and self._has_fixed_batch and not isinstance(self._model, CIRDataset):
-                keys = self._context.integers(2**31 - 1, part.shape[:1])
-                part = xp.take(part, xp.constant(np.argsort(xp.to_numpy(keys)), keys))
-            parts.append(part[:missing])
-            missing -= parts[-1].shape[0]
-        return parts[0] if len(parts) == 1 else xp.concat(parts, 0)
-
-    def _read(self, size: Size) -> Tensor:
-        drawn = paths(self._model, size, self._timing, self._context)
-        return frequency_response(*drawn, self._frequencies)
