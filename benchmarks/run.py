@@ -114,9 +114,10 @@ def steered():
         ours, matched = race(*calls, rounds=3)
         report(f"calibrate {m} x {me}, steered / matched", ours / matched, 3, f"{ours:.1f} s", True)
         model = layers.SecureLink(array, channel=channel, design=calibrate(beamformer="steered"))
-        ours, baseline = race(*(fastest(partial(f, size)) for f in (model, stock.blocks)))
-        detail = f"{size / ours:,.0f} blocks/s"
-        report(f"Steered SecureLink {m} x {me} / stock", baseline / ours, 1, detail)
+        calls = model, stock.blocks, channel
+        ours, baseline, draw = race(*(fastest(partial(f, size)) for f in calls), rounds=31)
+        detail = f"{size / ours:,.0f} blocks/s, {draw / ours:.0%} of the time for the channels"
+        report(f"Steered SecureLink {m} x {me} / stock", baseline / ours, 1.3, detail)
 
 
 def informed():

@@ -8,6 +8,7 @@ from scipy import special
 
 from ..common.checks import Array
 from .protocol import P, R
+from .small_products import minus_product
 
 NAME = "numpy"
 
@@ -29,6 +30,11 @@ def complex(real: Array, imag: Array) -> Array:
 
 def matmul_adjoint(x: Array, y: Array) -> Array:
     return x @ y.conj().swapaxes(-1, -2)
+
+
+def gram_of_rest(x: Array, columns: Array, rows: Array) -> Array:
+    rest = double(minus_product(x, columns, rows))
+    return matmul_adjoint(rest, rest)
 
 
 def cast(x: Array, like: Array) -> Array:

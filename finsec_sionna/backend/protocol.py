@@ -79,6 +79,9 @@ class ArrayOps(Protocol):
     def matmul_adjoint(self, x: T, y: T, /) -> T:
         """x·yᴴ."""
 
+    def gram_of_rest(self, x: T, columns: T, rows: T, /) -> T:
+        """y·yᴴ in double precision, for y = x − columns·rows with a few rows."""
+
     def solve_positive(self, matrix: T, columns: T, /) -> T:
         """matrix⁻¹·columns, for Hermitian positive definite matrices."""
 

@@ -22,3 +22,10 @@ def adjoint_product(x_re: T, x_im: T, y_re: T, y_im: T) -> tuple[T, T]:
         terms.append((a * c + b * d, b * c - a * d))
     re, im = (sum(parts[1:], parts[0]) for parts in zip(*terms, strict=True))
     return re, im
+
+
+def minus_product(x: T, columns: T, rows: T) -> T:
+    """x − columns·rows. For a few rows, this is faster than a matrix product."""
+    for i in range(rows.shape[-2]):
+        x = x - columns[..., i, None] * rows[..., None, i, :]
+    return x

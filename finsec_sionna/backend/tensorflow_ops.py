@@ -15,7 +15,7 @@ from ..common.checks import Array, InputError
 from . import protocol
 from .host_generators import seed_host_generators
 from .protocol import P, R, Size, TensorLike
-from .small_products import adjoint_product, is_tiny
+from .small_products import adjoint_product, is_tiny, minus_product
 
 NAME = "tensorflow"
 BATCHES_WORTH_COMPILING = 8
@@ -111,6 +111,11 @@ def matmul_adjoint(x: Tensor, y: Tensor) -> Tensor:
     if _in_xla() and is_complex(x) and is_tiny(x, y):  # where XLA's own is ten times slower
         return complex(*map(barrier, adjoint_product(real(x), imag(x), real(y), imag(y))))
     return tf.matmul(x, y, adjoint_b=True)
+
+
+def gram_of_rest(x: Tensor, columns: Tensor, rows: Tensor) -> Tensor:
+    rest = fused(lambda *given: double(minus_product(*given)))(x, columns, rows)
+    return matmul_adjoint(rest, rest)
 
 
 def solve_positive(matrix: Tensor, columns: Tensor) -> Tensor:

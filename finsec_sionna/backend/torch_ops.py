@@ -22,7 +22,7 @@ from ..common.seeds import derive_seed
 from . import protocol
 from .host_generators import seed_host_generators
 from .protocol import P, R, Size, TensorLike
-from .small_products import adjoint_product, is_tiny
+from .small_products import adjoint_product, is_tiny, minus_product
 from .torch_compile import compiled_if_possible, opaque_copy, uniform
 from .torch_compile import strictly_optimized as strictly_optimized
 from .torch_private import LayerMixin as LayerMixin
@@ -159,6 +159,19 @@ def matmul_adjoint(x: Tensor, y: Tensor) -> Tensor:
     if is_tracing() and x.is_complex() and is_tiny(x, y):
         return complex(*adjoint_product(x.real, x.imag, y.real, y.imag))
     return x @ y.mH
+
+
+def gram_of_rest(x: Tensor, columns: Tensor, rows: Tensor) -> Tensor:
+    if not is_tracing() or x.shape[-2] > 4 or x.shape[-1] > 16:
+        rest = double(minus_product(x, columns, rows))
+        return matmul_adjoint(rest, rest)
+    # Term by term it is one kernel. Writing the rest out would take longer than the product.
+    re, im = x.real, x.imag
+    for i in range(rows.shape[-2]):
+        less_re, less_im = _product(columns[..., i, None], rows[..., None, i, :])
+        re, im = re - less_re, im - less_im
+    re, im = re.double(), im.double()
+    return complex(*adjoint_product(re, im, re, im))
 
 
 def solve_positive(matrix: Tensor, columns: Tensor) -> Tensor:

@@ -28,6 +28,7 @@ from ..backend.arithmetic import (
     trace_product,
 )
 from ..backend.protocol import ArrayOps, Backend, Tensor
+from ..backend.small_products import minus_product
 from ..common.checks import Array
 from ..theory.table import Constant
 from .eigenbeams import direction, direction_parts
@@ -160,7 +161,7 @@ class FactoredBeams(NamedTuple):
             signal = xp.double(self.signal_at(h, xp))
             if self.scale is None:
                 return Arrival(signal, None)
-            first, *more = (xp.matmul_adjoint(x, x) for x in map(xp.double, self._noise_at(h, xp)))
+            first, *more = self._noise_grams(h, xp)
             return Arrival(signal, xp.scale(sum(more, first), xp.double(self.scale * self.scale)))
         h, rows, scale = xp.double(h), xp.double(self.spared), xp.double(self.scale)
 
@@ -234,11 +235,24 @@ class FactoredBeams(NamedTuple):
         """factor·h·noise."""
         if self.scale is None:
             return None
-        return xp.scale(xp.concat(self._noise_at(h, xp), -1), self.scale * factor)
+        return xp.scale(
+            xp.concat(self._on_columns(self._across(h, xp), xp), -1), self.scale * factor
+        )
 
-    def _noise_at(self, h: Tensor, xp: ArrayOps) -> list[Tensor]:
-        """h·noise/scale, for the columns of the `basis` and for any `aimed` ones."""
-        h = self._across(h, xp)
+    def _noise_grams(self, h: Tensor, xp: ArrayOps) -> list[Tensor]:
+        """x·xᴴ in double precision, for each part x of h·noise/scale.
+
+        What the spared rows would have got is taken away last, so that x is never stored.
+        """
+        parts = self._on_columns(h, xp)
+        if self.spared is None:
+            return [xp.matmul_adjoint(x, x) for x in map(xp.double, parts)]
+        spared = xp.cast(self.spared, h)
+        along, removed = xp.matmul_adjoint(h, spared), self._on_columns(spared, xp)
+        return [xp.gram_of_rest(x, along, rows) for x, rows in zip(parts, removed, strict=True)]
+
+    def _on_columns(self, h: Tensor, xp: ArrayOps) -> list[Tensor]:
+        """h times the columns of the `basis`, and times any `aimed` ones."""
         parts = [h if self.basis is None else times(h, self.basis, xp)]
         return parts if self.aimed is None else [*parts, xp.matmul_adjoint(h, self.aimed)]
 
@@ -246,14 +260,8 @@ class FactoredBeams(NamedTuple):
         """h·(I − sparedᴴ·spared)."""
         if self.spared is None:
             return h
-
-        def without(h: Tensor, along: Tensor, spared: Tensor) -> Tensor:
-            for stream in range(spared.shape[-2]):  # faster than a product of such small matrices
-                h = h - along[..., stream, None] * spared[..., None, stream, :]
-            return h
-
         spared = xp.cast(self.spared, h)
-        return xp.fused(without)(h, xp.matmul_adjoint(h, spared), spared)
+        return xp.fused(minus_product)(h, xp.matmul_adjoint(h, spared), spared)
 
 
 class DirectBeam(NamedTuple):

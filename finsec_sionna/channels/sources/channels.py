@@ -334,11 +334,28 @@ def trying(name: str, source: object, context: Context) -> Iterator[None]:
 
 def of_batch_size(source: ChannelSource) -> ChannelSource:
     if isinstance(source, sionna.FlatFadingChannel):
-        return source.generate
+        source = source.generate
+    if type(source) is sionna.GenerateFlatFadingChannel:
+        return _with_our_normals(source)
     if not isinstance(source, keras.layers.Layer):
         return source
     name = next(iter(inspect.signature(source.call).parameters))
     return lambda size: source(**{name: size})  # Keras takes only tensors by position
+
+
+def _with_our_normals(fading: sionna.GenerateFlatFadingChannel) -> ChannelSource:
+    """The same fading, with the same correlation, from Gaussian numbers that are drawn faster.
+
+    They come from Sionna's generator too, and take half of the time of a whole link otherwise.
+    """
+    antennas = fading(2).shape[1:]
+    context = xp.Context(fading.precision, getattr(fading, "device", None))
+
+    def draw(size: Size) -> Tensor:
+        white = context.complex_normal([size, *antennas])
+        return white if fading.spatial_corr is None else fading.spatial_corr(white)
+
+    return draw
 
 
 def _is_rayleigh(source: ChannelSource | None) -> bool:
