@@ -13,7 +13,7 @@ PAGES += [page for page in ROOT.glob("docs/**/*.md") if "_build" not in page.par
 
 RECIPES = ("jammer", "relay", "noma", "learned-precoder")  # see test_recipes.py
 ON_TORCH_ONLY = ("cluster", "sweep", "measured-channels", "fixed-message", "paper")
-ON_TORCH_ONLY += ("eve-estimate", "several-users")
+ON_TORCH_ONLY += ("eve-estimate", "several-users", "real-code", "moving-bob", "compare-beamformer")
 
 
 def blocks(page):

@@ -17,6 +17,7 @@ def test_the_papers_figures_are_drawn(example, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 def test_training_comes_within_one_percent_of_the_optimum_under_the_limit(example):
     result = example("train_link")
     assert 0.99 < result["throughput"] / result["best"] < 1.002
@@ -45,6 +46,7 @@ def test_calibration_cures_what_correlation_and_a_poor_estimate_break(example):
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 def test_artificial_noise_lets_the_secrecy_rate_grow_with_the_snr(example):
     curves = example("classic_curves")["curves"]
     (jammed, rare, short, errors), (plain, common, _, plain_errors) = curves[0.5], curves[1.0]
@@ -57,6 +59,7 @@ def test_artificial_noise_lets_the_secrecy_rate_grow_with_the_snr(example):
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_a_trained_beamformer_is_certified_and_beats_the_matched_one(example):
     matched, steered, trained = example("trained_beamformer")["results"].values()
     assert trained[0] > max(steered[0], matched[0])

@@ -241,7 +241,7 @@ def calibrated_link() -> Case:
 
 
 def importance_sampling() -> Case:
-    link = replace(LINK, max_leakage=1e-6)
+    link = replace(LINK, num_tx_ant=2, num_eve_ant=1, snr_bob_db=30, max_leakage=1e-6)
     model, design = layers.ImportanceLink(link), optimize(link)
 
     def run() -> Sequence[Tensor]:

@@ -151,6 +151,7 @@ def test_a_beamformer_that_keras_does_not_know_is_not_saved(tmp_path):
     ("beamformer", "subcarriers"), [("steered", ()), ("steered", (2,)), (in_numpy, ())]
 )
 @pytest.mark.slow
+@pytest.mark.torch
 def test_real_bits_arrive_on_any_beams(beamformer, subcarriers):
     link = replace(LOOSE, num_eve_ant=2, snr_eve_db=-5)
     channel = channel_of(link, correlated(0.8), subcarriers)

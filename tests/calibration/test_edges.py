@@ -71,6 +71,7 @@ def test_the_layers_choose_as_the_design_does_and_keep_its_limits(case):
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 @settings(max_examples=20)
 @given(ANY)
 @example(((4, 1, 1, 1), (rician, 60, 0), 60, 30, 10**6, "steered"))

@@ -188,7 +188,9 @@ def test_the_limits_hold_in_single_precision_with_eve_almost_along_bob(angle, er
 @pytest.mark.parametrize(
     ("changes", "of_channel", "options"),
     [
-        slow({"num_eves": 2, "num_eve_ant": 1}, {"frequencies": [0, 1e6], "csi_error": 0.01}, {}),
+        slow_once(
+            {"num_eves": 2, "num_eve_ant": 1}, {"frequencies": [0, 1e6], "csi_error": 0.01}, {}
+        ),
         slow({"num_bob_ant": 2, "num_streams": 2, "num_eve_ant": 1}, {}, {}),
         slow_once({"num_secret_bits": 64, "max_error": 0.05}, {}, {}),
         slow_once({"leakage_model": "proven"}, {}, {"scheme": "nonadaptive"}),

@@ -12,7 +12,7 @@ from sionna.phy.channel import (
     exp_corr_mat,
 )
 from sionna.phy.channel.tr38901 import TDL
-from support import array, assert_at_most, make_link, slow_once
+from support import array, assert_at_most, make_link, slow_on_torch, slow_once
 
 import finsec_sionna as fs
 from finsec_sionna import layers
@@ -131,6 +131,7 @@ def test_rows_of_rank_one_or_zero_as_a_ray_tracer_gives_them_are_sent_safely():
 
 @pytest.mark.parametrize(("streams", "subcarriers"), [(1, 4), (2, 2)])
 @pytest.mark.slow
+@pytest.mark.torch
 def test_the_certified_bound_is_that_of_eves_own_sinrs(streams, subcarriers):
     link = replace(LINK, num_streams=streams, num_eves=2, leakage_model="proven")
     channel = tdl_channel(link, subcarriers)
@@ -194,7 +195,7 @@ def test_a_sweep_skips_more_streams_than_antennas(tmp_path, capsys):
     "model",
     [
         "file",
-        *(slow_once(x) for x in ("cdl-c", "umi")),
+        *(slow_on_torch(x) for x in ("cdl-c", "umi")),
     ],
 )
 def test_a_scenario_runs_streams_on(model, tmp_path):

@@ -101,6 +101,7 @@ def test_a_3gpp_channel_is_scaled_by_one_constant_to_unit_power(model):
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 def test_tdl_gains_from_frequency_diversity_as_an_independent_prototype_did(tmp_path):
     data = scenario({"model": "tdl-a"}, {"max_leakage": 0.01}, num_blocks=6000)
     (row,) = run(data, tmp_path)
@@ -110,6 +111,7 @@ def test_tdl_gains_from_frequency_diversity_as_an_independent_prototype_did(tmp_
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 def test_3300_subcarriers_keep_to_the_memory_budget(tmp_path):
     channel = {"model": "tdl-a", "num_subcarriers": 3300, "subcarrier_spacing": 30e3}
     data = scenario(
@@ -244,6 +246,7 @@ def test_a_spoiled_file_is_named_but_its_power_is_no_fault(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 def test_a_calibrated_predictions_interval_covers_the_simulation():
     """The simulation has 50 times the draws, and so stands for the truth."""
     data = scenario({"correlation": 0.5}, seed=range(12), calibration_blocks=4000, num_blocks=1e5)

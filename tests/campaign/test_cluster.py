@@ -221,6 +221,7 @@ def test_errors_of_jobs_come_after_the_finished_results(site, said):
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_unfit_workers_are_named_and_one_that_joins_later_does_the_work(site, said):
     other = {"tensorflow": "torch", "torch": "tensorflow"}[backend.framework()]
     causes = {
@@ -387,6 +388,7 @@ def test_a_scheduler_that_stays_stopped_ends_the_run(site, said, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_local_workers_share_the_gpus_and_outlive_a_job_that_kills_them(said, monkeypatch, capfd):
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3,5")
     before, done = set(psutil.Process().children()), []

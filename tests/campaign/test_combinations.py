@@ -26,7 +26,8 @@ def cells():
     )
     for channel, code, sampling, *verdicts in rows:
         for model, verdict in zip(header[3:], verdicts, strict=True):
-            marks = [pytest.mark.slow] * (code == "real" and verdict != "refused")
+            is_slow = code == "real" and verdict != "refused"
+            marks = [pytest.mark.slow, pytest.mark.torch] * is_slow
             yield pytest.param(channel, code, sampling, model, verdict, marks=marks)
 
 

@@ -225,6 +225,19 @@ def test_a_users_graph_draws_without_a_word_from_autograph(caplog):
     assert (h_bob.shape, caplog.text) == ((2, 3, 12, 1, 4), "")
 
 
+def test_the_steps_within_a_long_delay_count_toward_the_size_of_a_call():
+    class Counting(Turning):
+        def __call__(self, batch_size, num_time_steps, sampling_frequency):
+            asked.append((batch_size, num_time_steps))
+            return super().__call__(batch_size, num_time_steps, sampling_frequency)
+
+    asked, grid = [], make_grid()
+    channel = layers.WiretapChannel(link_on(grid), Counting(1), resource_grid=grid, csi_delay=0.02)
+    asked.clear()
+    assert channel(50)[0].shape[0] == sum(rows for rows, _ in asked) == 50
+    assert all(steps > 500 and (rows - 1) * steps < 2000 for rows, steps in asked)
+
+
 class Echo(sionna.ChannelModel):
     """A direct path, and one from the same side with 1% of its power, `late` after the prefix."""
 

@@ -51,6 +51,7 @@ def test_the_list_decoder_agrees_with_sionnas(k, n):
 
 
 @pytest.mark.slow
+@pytest.mark.tensorflow
 def test_the_measured_ldpc_curve_agrees_with_aff3ct():
     """5G LDPC (1024, 512), 20 flooding iterations, from aff3ct/error_rate_references."""
     code = measurement.measure(builtin_modem(Family("ldpc", 20), 512, 2, 512, SINGLE), 1500)

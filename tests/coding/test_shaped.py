@@ -76,9 +76,8 @@ def test_a_saved_link_keeps_its_levels_and_its_leakage_is_theirs(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("streams", "model"), [(2, "exact"), pytest.param(1, "proven", marks=pytest.mark.torch)]
-)
+@pytest.mark.torch
+@pytest.mark.parametrize(("streams", "model"), [(2, "exact"), (1, "proven")])
 def test_they_combine_with_steering_streams_subcarriers_and_the_proof(streams, model):
     link = replace(LINK, num_bob_ant=2, num_streams=streams, leakage_model=model, blocklength=96)
     bob, eve = (TDL("A", 300e-9, 3.5e9, num_tx_ant=4, num_rx_ant=count) for count in (2, 1))

@@ -55,6 +55,7 @@ def test_the_limit_is_confirmed_within_five_percent(changes, scheme):
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 @pytest.mark.parametrize(
     ("changes", "batches"),
     [

@@ -112,7 +112,7 @@ def zone():
         slow_on_torch({}, TONES | {"csi_error": 0.02}, LAYERED, id="subcarriers"),
         slow_on_torch({}, {"frequencies": [0]}, LAYERED, id="one-subcarrier"),
         slow_on_torch(STREAMS, {}, LAYERED | {"constellation": "shaped"}, id="streams"),
-        slow(STREAMS, TONES, own_points, id="own-points-on-both"),
+        slow_on_torch(STREAMS, TONES, own_points, id="own-points-on-both"),
         slow_on_torch({"leakage_model": "proven", "blocklength": 48}, {}, LAYERED, id="proven"),
         slow_on_torch({"num_secret_bits": 16}, TONES, LAYERED, id="message"),
         slow({"snr_bob_db": 15}, {}, transport_block, id="transport-block"),

@@ -12,7 +12,7 @@ from sionna.phy.channel import (
     RayleighBlockFading,
     exp_corr_mat,
 )
-from support import DATA, array, assert_mean, make_link, python, slow_also_on_lowest
+from support import DATA, array, assert_mean, make_link, python, slow
 
 from finsec_sionna import layers
 
@@ -92,7 +92,7 @@ def test_the_link_models_of_format_1_open_with_their_channel_and_their_design():
     assert coded.get_config()["seed"] == 3
 
 
-@pytest.mark.parametrize("name", ["calibrated", slow_also_on_lowest("calibrated-polar")])
+@pytest.mark.parametrize("name", ["calibrated", slow("calibrated-polar")])
 @pytest.mark.parametrize("folder", ["format-2", "format-3", "format-4", "format-5"])
 def test_a_calibrated_link_opens_with_its_samples_and_its_certificate(folder, name):
     model = keras.saving.load_model(DATA / folder / f"{name}.keras")

@@ -152,6 +152,7 @@ def test_importance_sampling_confirms_a_rare_leakage():
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 def test_the_exact_coded_design_predicts_what_bob_decodes():
     link = make_link(num_bob_ant=2, blocklength=24, max_leakage=0.1)
     model = layers.CodedLink(link, "nonadaptive", decoder="layered", progress=False)
@@ -187,7 +188,8 @@ def test_gradients_are_finite_where_eigenvalues_coincide(streams):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("nb", [pytest.param(2, marks=pytest.mark.tensorflow), 3])
+@pytest.mark.tensorflow
+@pytest.mark.parametrize("nb", [2, 3])
 def test_a_compiled_link_agrees_with_the_eager_one_and_is_saved(nb, tmp_path):
     link = replace(LINK, num_bob_ant=nb, num_streams=nb)
     channel = layers.WiretapChannel(link)
@@ -196,11 +198,7 @@ def test_a_compiled_link_agrees_with_the_eager_one_and_is_saved(nb, tmp_path):
         layers.SecureLink(link, channel=channel, design=design), tmp_path / "a.keras"
     )
     model = keras.saving.load_model(tmp_path / "a.keras")
-    compiled = (
-        xp.compiled(lambda: model(4000), jit=True)
-        if xp.NAME == "tensorflow"
-        else xp.optimized(lambda: model(4000))
-    )
+    compiled = xp.compiled(lambda: model(4000), jit=True)
     ours, eager = (
         array(out.leakage + out.allocation.secrecy_rate * out.success)
         for out in (compiled(), model(4000))

@@ -8,7 +8,7 @@ choose this way by the work that is asked for, and never by a clock or by what h
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import cast
@@ -24,7 +24,8 @@ from .models import Paths, num_steps, paths
 
 # Rows times pairs of antennas times time steps in a call, so that its rays stay near a CPU's cache.
 _ENTRIES = 500
-_LEAST_ROWS, _ROWS_ON_A_GPU = 25, 1000
+_LEAST_ROWS = 25
+_STEPS_ON_A_GPU = 1000  # rows times time steps
 _MOST_THREADS = 8  # each holds the rays of one call
 
 Draw = Callable[[Size], Paths]
@@ -46,15 +47,18 @@ class BulkDraws:
 
 
 def bulk_draw(model: ChannelModel, timing: Timing, context: Context) -> Draw | None:
-    """`paths` as a function of the batch size, or `None` if the model is not suited to this."""
+    """`paths` as a function of the batch size, or `None` if the model is not suited to this.
+
+    Each call of the model has a seed of its own, so the result is the same on any number of cores.
+    """
     if type(model) is not CDL:
         return None
     with context.seeded(0):
         gains, _ = paths(model, 1, timing, context)
-    rows = max(_ENTRIES // (math.prod(gains.shape[1:4]) * num_steps(model, timing)), _LEAST_ROWS)
-    threads = min(usable_cores(), _MOST_THREADS)
+    pairs, steps = math.prod(gains.shape[1:4]), num_steps(model, timing)
+    rows = max(_ENTRIES // (pairs * steps), _LEAST_ROWS)
     if context.accelerated:
-        rows, threads = math.ceil(_ROWS_ON_A_GPU / num_steps(model, timing)), 1
+        rows = math.ceil(_STEPS_ON_A_GPU / steps)
     call = xp.with_own_stream(partial(paths, model, rows, timing, context))
     try:
         call(0)
@@ -64,8 +68,10 @@ def bulk_draw(model: ChannelModel, timing: Timing, context: Context) -> Draw | N
     def draw(size: Size) -> Paths:
         count = math.ceil(cast(int, size) / rows)
         seeds = xp.to_numpy(context.integers(2**31 - 1, [count, 2])) @ [2**31, 1]
-        with ThreadPoolExecutor(threads) as pool:
-            gains, delays = zip(*pool.map(call, seeds.tolist()), strict=True)
+        with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
+            # A GPU is chosen for each thread, and has no use for several.
+            each: Callable[..., Iterator[Paths]] = map if context.accelerated else pool.map
+            gains, delays = zip(*each(call, seeds.tolist()), strict=True)
         return xp.concat(gains, 0)[:size], xp.concat(delays, 0)[:size]
 
     return draw
