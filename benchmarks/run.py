@@ -234,10 +234,8 @@ def cdl():
     *ours, fifth = race(calibrate(bob, bob), calibrate(bob, eve), draw_a_fifth, rounds=3)
     eager = 5 * fifth
     for models, taken in zip(("one model", "two models"), ours, strict=True):
-        work, detail = (
-            f"calibrate on CDL, {models} / eager draws",
-            f"{taken:.0f} s against {eager:.0f} s",
-        )
+        work = f"calibrate on CDL, {models} / eager draws"
+        detail = f"{taken:.0f} s against {eager:.0f} s"
         report(work, taken / eager, None if ON_TORCH else 0.5, detail, True)
 
 
@@ -473,19 +471,8 @@ def campaign():
 
 if __name__ == "__main__":
     every = link, steered, informed, robust, downlink, streams, symbols, optimizer, design
-    every += (
-        audit,
-        calibration,
-        cdl,
-        proof,
-        zone,
-        decoder,
-        coded,
-        grid,
-        coded_start,
-        precoder,
-        campaign,
-    )
+    every += audit, calibration, cdl, proof, zone, decoder, coded, grid, coded_start
+    every += precoder, campaign
     rows = {row.__name__: row for row in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(rows)}")

@@ -24,8 +24,8 @@ LINK = WiretapLink(
     num_tx_ant=4, num_eve_ant=2, snr_bob_db=10, snr_eve_db=0, blocklength=128, max_leakage=0.01
 )
 HAS_NUMBA = importlib.util.find_spec("numba") is not None
-# Rounding stays far below the first. The second is over six standard errors of each mean here.
-_EXACT, _MEAN = 1e-3, 0.05
+_EXACT = 1e-3  # the tolerance for rounding, which stays under 2e-5 on a CPU
+_MEAN = 0.05  # that for a mean of random numbers: over six standard errors of each one here
 _BLOCKS, _SYMBOLS, _MANY_BLOCKS = 200, 32, 50_000
 _PHI = np.linspace(0.1, 0.9, _BLOCKS).astype(np.float32).astype(float)
 _COVARIANCE, _AVOIDANCE = toeplitz(0.7 ** np.arange(LINK.num_tx_ant)), 3.0
@@ -82,10 +82,8 @@ def channels() -> Case:
 
 
 def beamformers() -> Case:
-    matched, steered = (
-        layers.MatchedBeamformer(2),
-        layers.SteeredBeamformer(_COVARIANCE, _AVOIDANCE),
-    )
+    matched = layers.MatchedBeamformer(2)
+    steered = layers.SteeredBeamformer(_COVARIANCE, _AVOIDANCE)
     two_antennas = _normal(5, 2, 4)
     signal, noise = formulas.steered_beams(_H_BOB, _COVARIANCE, _AVOIDANCE)
     figures = [
@@ -192,10 +190,8 @@ def coded_link(decoder: str) -> layers.CodedLink:
 def packets() -> Case:
     """Packets come back whole from a clean channel."""
     design = coded_link("layered" if HAS_NUMBA else "sionna").design
-    choose, encode = (
-        layers.SecrecyOptimizer(design.link, design=design),
-        layers.PacketEncoder(design),
-    )
+    choose = layers.SecrecyOptimizer(design.link, design=design)
+    encode = layers.PacketEncoder(design)
     decode, bits = layers.PacketDecoder(encode), _bits(4, encode.k)
     allocation, code = choose.with_code(np.ones((_BLOCKS, 1, LINK.num_tx_ant)))
 

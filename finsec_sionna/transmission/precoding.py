@@ -235,14 +235,13 @@ class FactoredBeams(NamedTuple):
         """factor·h·noise."""
         if self.scale is None:
             return None
-        return xp.scale(
-            xp.concat(self._on_columns(self._across(h, xp), xp), -1), self.scale * factor
-        )
+        parts = self._on_columns(self._across(h, xp), xp)
+        return xp.scale(xp.concat(parts, -1), self.scale * factor)
 
     def _noise_grams(self, h: Tensor, xp: ArrayOps) -> list[Tensor]:
         """x·xᴴ in double precision, for each part x of h·noise/scale.
 
-        What the spared rows would have got is taken away last, so that x is never stored.
+        What the spared rows would have got is taken away last, where a compiler can fuse it.
         """
         parts = self._on_columns(h, xp)
         if self.spared is None:

@@ -69,7 +69,7 @@ def bulk_draw(model: ChannelModel, timing: Timing, context: Context) -> Draw | N
         count = math.ceil(cast(int, size) / rows)
         seeds = xp.to_numpy(context.integers(2**31 - 1, [count, 2])) @ [2**31, 1]
         with ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS)) as pool:
-            # A GPU is chosen for each thread, and has no use for several.
+            # A GPU needs no threads, and a new one would not inherit the user's choice of device.
             each: Callable[..., Iterator[Paths]] = map if context.accelerated else pool.map
             gains, delays = zip(*each(call, seeds.tolist()), strict=True)
         return xp.concat(gains, 0)[:size], xp.concat(delays, 0)[:size]

@@ -346,7 +346,7 @@ def of_batch_size(source: ChannelSource) -> ChannelSource:
 def _with_our_normals(fading: sionna.GenerateFlatFadingChannel) -> ChannelSource:
     """The same fading, with the same correlation, from Gaussian numbers that are drawn faster.
 
-    They come from Sionna's generator too, and take half of the time of a whole link otherwise.
+    They come from Sionna's generator too. Its own way of drawing them takes half a link's time.
     """
     antennas = fading(2).shape[1:]
     context = xp.Context(fading.precision, getattr(fading, "device", None))
