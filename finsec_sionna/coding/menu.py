@@ -70,8 +70,12 @@ def check_family(
     return Family(family, num_iter, decoder, constellation)
 
 
+def has_numba() -> bool:
+    return importlib.util.find_spec("numba") is not None
+
+
 def require_numba() -> None:
-    if importlib.util.find_spec("numba") is None:
+    if not has_numba():
         raise BackendError(
             "the layered LDPC decoder needs Numba, which comes with the extra `fast`. Install it "
             "with: pip install numba"

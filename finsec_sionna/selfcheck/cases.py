@@ -1,6 +1,5 @@
 """Fixed inputs for each family of layers, with the results that are right. This loads Sionna."""
 
-import importlib.util
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
@@ -15,6 +14,7 @@ from .. import layers
 from ..backend.active import xp
 from ..backend.arithmetic import power
 from ..backend.protocol import Tensor
+from ..coding.menu import has_numba
 from ..common.checks import Array
 from ..design.optimize import optimize
 from ..link import WiretapLink
@@ -23,7 +23,7 @@ from . import formulas
 LINK = WiretapLink(
     num_tx_ant=4, num_eve_ant=2, snr_bob_db=10, snr_eve_db=0, blocklength=128, max_leakage=0.01
 )
-HAS_NUMBA = importlib.util.find_spec("numba") is not None
+HAS_NUMBA = has_numba()
 _EXACT = 1e-3  # the tolerance for rounding, which stays under 2e-5 on a CPU
 _MEAN = 0.05  # that for a mean of random numbers: over six standard errors of each one here
 _BLOCKS, _SYMBOLS, _MANY_BLOCKS = 200, 32, 50_000

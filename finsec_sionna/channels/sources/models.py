@@ -67,8 +67,13 @@ def at_any_size(draw: Callable[[Size], Any], size: Size) -> Any:
 
 def num_steps(model: ChannelModel, timing: Timing) -> int:
     """The time steps that `paths` asks for. Most models also draw all that lie within the delay."""
-    is_uneven = timing.delay and rates_for(model, timing.times) is not None
-    return len(timing.times) if is_uneven else timing.steps_before + timing.num_symbols
+    rates = _uneven_rates(model, timing)
+    return timing.steps_before + timing.num_symbols if rates is None else len(rates)
+
+
+def _uneven_rates(model: ChannelModel, timing: Timing) -> Array | None:
+    """A sampling frequency for each time step, if the model can skip the steps within the delay."""
+    return rates_for(model, timing.times) if timing.delay else None
 
 
 def paths(model: ChannelModel, size: Size, timing: Timing, context: Context) -> Paths:
@@ -77,7 +82,7 @@ def paths(model: ChannelModel, size: Size, timing: Timing, context: Context) -> 
     The gains of a model without a time axis keep their single step.
     """
     wanted, before = num_steps(model, timing), timing.steps_before
-    rates = rates_for(model, timing.times) if timing.delay else None
+    rates = _uneven_rates(model, timing)
     if rates is not None:
         rate = xp.Context(model.precision, getattr(model, "device", None)).real(rates)
         return _call(model, size, wanted, rate, context)
